@@ -1,0 +1,1 @@
+"""Optimisation: from a Pyomo model to derivatives, a solver and a certificate."""

@@ -1,0 +1,1 @@
+"""The compiler from Pyomo expressions to array code with exact derivatives."""

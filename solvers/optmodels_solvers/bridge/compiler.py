@@ -1,0 +1,200 @@
+"""A list of Pyomo expressions, compiled into one vector function with two derivatives."""
+
+from __future__ import annotations
+
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from optmodels_solvers.arrays import Component, Expression, Flags, Floats, Ints, joined
+from optmodels_solvers.bridge.batches import Batch, LinearTerms, batches
+from optmodels_solvers.bridge.graph import Node, leaves
+from optmodels_solvers.bridge.kernels import RowKernels
+from optmodels_solvers.bridge.lowering import Lowering
+from optmodels_solvers.bridge.row_sums import Entries, RowSums
+from optmodels_solvers.bridge.variables import Variables
+from optmodels_solvers.errors import SpecificationError
+
+_Part = RowSums | Batch | LinearTerms
+_Terms = list[tuple[int, Node]]
+
+
+class VectorFunction:
+    """Functions of the flat vector of variables, with sparse derivatives whose repeats add up.
+
+    A row sum that enters nonlinearly is *lifted*: it stands as a variable ``t``, and one more
+    function ``sum - t`` follows the given ones, to be held at zero. That keeps the Hessian of,
+    say, the logarithm of a sum of n weights sparse.
+
+    Attributes
+    ----------
+    size : int
+        The number of functions, those of lifted sums included.
+    lifted : ndarray
+        The variable of each lifted sum.
+    """
+
+    def __init__(self, variables: Variables, parts: list[_Part], size: int, lifted: Ints) -> None:
+        self.variables = variables
+        self.size = size
+        self.lifted = lifted
+        self._parts = parts
+        self._latest: dict[str, tuple[Floats, Floats]] = {}
+
+    def used(self) -> Flags:
+        """Mark the variables that appear in any function."""
+        used = np.zeros(self.variables.size, dtype=bool)
+        for part in self._parts:
+            for numbers in part.variables():
+                used[numbers] = True
+        return used
+
+    @cached_property
+    def jacobian_entries(self) -> Entries:
+        """The function and the variable of each value of `jacobian`."""
+        return _flat([entries for part in self._parts for entries in part.jacobian_entries])
+
+    def hessian_entries(self) -> Entries:
+        """Return the two variables of each value of `hessian`."""
+        return _flat([entries for part in self._parts for entries in part.hessian_entries])
+
+    def values(self, x: Floats) -> Floats:
+        return self._remembered("values", x, self._values)
+
+    def jacobian(self, x: Floats) -> Floats:
+        return self._remembered(
+            "jacobian", x, lambda x: joined([v for part in self._parts for v in part.jacobian(x)])
+        )
+
+    def hessian(self, x: Floats, multipliers: Floats) -> Floats:
+        """Return the entries of P, where ``P + P'`` is the Hessian of ``multipliers @ values``."""
+        with np.errstate(all="ignore"):
+            entries: Floats = joined([v for p in self._parts for v in p.hessian(x, multipliers)])
+        return entries
+
+    def gradient(self, x: Floats, multipliers: Floats) -> Floats:
+        """Return the gradient of ``multipliers @ values``."""
+        functions, variables = self.jacobian_entries
+        with np.errstate(all="ignore"):
+            terms = self.jacobian(x) * multipliers[functions]
+        return np.bincount(variables, terms, len(x)).astype(float, copy=False)
+
+    def completed(self, x: Floats) -> Floats:
+        """Return `x` with each lifted variable at the value of its sum."""
+        x = x.copy()
+        x[self.lifted] = 0.0
+        first = self.size - len(self.lifted)
+        # An inner sum has the lower number, and must be known before the outer one.
+        for at in np.argsort(self.lifted):
+            x[self.lifted[at]] = self.values(x)[first + at]
+        return x
+
+    def _values(self, x: Floats) -> Floats:
+        total = np.zeros(self.size)
+        for part in self._parts:
+            part.add_values(x, total)
+        return total
+
+    def _remembered(self, name: str, x: Floats, compute: Callable[[Floats], Floats]) -> Floats:
+        # Solvers ask for the objective and the constraints at the same point in separate calls.
+        latest = self._latest.get(name)
+        if latest is None or not np.array_equal(latest[0], x):
+            with np.errstate(all="ignore"):
+                latest = self._latest[name] = x.copy(), compute(x)
+        return latest[1]
+
+
+def _flat(entries: list[Entries]) -> Entries:
+    return joined([e[0] for e in entries], np.intp), joined([e[1] for e in entries], np.intp)
+
+
+class Compiler:
+    """Compiles expressions, and reuses from call to call whatever has not changed."""
+
+    def __init__(self) -> None:
+        self._lower = Lowering()
+        self._row_sums: dict[tuple[Any, ...], RowSums] = {}
+
+    @property
+    def variables(self) -> Variables:
+        return self._lower.variables
+
+    def compile(self, expressions: Sequence[Expression]) -> VectorFunction:
+        self._lower.refresh()
+        graph, sums = self._lower.graph, self._lower.sums
+        functions = [self._lower(expression) for expression in expressions]
+        if any(node.index is not None for node in functions):
+            raise SpecificationError("An expression of one row stands outside any row sum.")
+        constants = [0.0] * len(functions)
+        linear: list[tuple[int, int, float]] = []
+        nonlinear: _Terms = []
+        by_index: dict[int, _Terms] = defaultdict(list)
+        indices = {}
+
+        def add_sum(output: int, number: int, factor: float) -> None:
+            summand, index = sums[number]
+            indices[id(index)] = index
+            by_index[id(index)].append((output, graph.multiply((graph.constant(factor), summand))))
+
+        for output, function in enumerate(functions):
+            for factor, term in self._additive_terms(function, 1.0):
+                if term.op == "constant":
+                    constants[output] += factor * term.payload
+                elif term.op == "linear":
+                    constants[output] += factor * term.args[0].payload
+                    for number, slope in zip(term.payload, term.args[1:], strict=True):
+                        if number in sums:
+                            add_sum(output, number, factor * slope.payload)
+                        else:
+                            linear.append((output, number, factor * slope.payload))
+                else:
+                    nonlinear.append((output, graph.multiply((graph.constant(factor), term))))
+        inside = [term for terms in (nonlinear, *by_index.values()) for _, term in terms]
+        lifted = self._sums_within(inside)
+        for output, number in enumerate(lifted, len(functions)):
+            constants.append(0.0)
+            linear.append((output, number, -1.0))
+            add_sum(output, number, 1.0)
+
+        previous, self._row_sums = self._row_sums, {}
+        for identity, terms in by_index.items():
+            key = (identity, *terms)
+            count = len(self._lower.members(indices[identity]))
+            self._row_sums[key] = previous.get(key) or RowSums(RowKernels(graph, terms, count))
+        parts: list[_Part] = [LinearTerms(constants, linear), *batches(nonlinear)]
+        parts += self._row_sums.values()
+        return VectorFunction(self.variables, parts, len(constants), np.array(lifted, np.intp))
+
+    def _additive_terms(self, node: Node, factor: float) -> Iterator[tuple[float, Node]]:
+        if node.op == "add":
+            for term in node.args:
+                yield from self._additive_terms(term, factor)
+        elif node.op == "multiply" and len(node.args) == 2:
+            yield from self._additive_terms(node.args[1], factor * node.args[0].payload)
+        else:
+            yield factor, node
+
+    def _sums_within(self, nodes: list[Node]) -> list[int]:
+        """Return the row sums that appear inside `nodes`, or inside those sums in turn."""
+        sums = self._lower.sums
+        found: set[int] = set()
+        while nodes:
+            atoms = (leaf for leaf in leaves(nodes) if leaf.op == "linear")
+            new = {number for atom in atoms for number in atom.payload if number in sums} - found
+            found |= new
+            nodes = [sums[number][0] for number in new]
+        return sorted(found)
+
+
+def linearise(expressions: Sequence[Expression], variables: Component) -> tuple[Floats, Floats]:
+    """Return the values of ordinary expressions, and their dense Jacobian in `variables`."""
+    compiler = Compiler()
+    numbers = compiler.variables.numbers(variables)
+    function = compiler.compile(expressions)
+    x = compiler.variables.read().values
+    jacobian = np.zeros((function.size, len(x)))
+    np.add.at(jacobian, function.jacobian_entries, function.jacobian(x))
+    return function.values(x), jacobian[:, numbers]

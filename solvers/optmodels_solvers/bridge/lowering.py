@@ -1,0 +1,193 @@
+"""Translation of Pyomo expressions into the bridge's graph."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from functools import cache, reduce
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.common.numeric_types import native_numeric_types
+from pyomo.core import expr as ex
+from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
+from pyomo.core.expr.relational_expr import NotEqualExpression
+
+from optmodels_solvers import templates
+from optmodels_solvers.arrays import Component, Expression
+from optmodels_solvers.bridge.graph import Graph, Node
+from optmodels_solvers.bridge.jets import data_value
+from optmodels_solvers.bridge.variables import Variables
+from optmodels_solvers.errors import SpecificationError
+
+_Rule = Callable[[Graph, Expression, list[Node]], Node]
+
+
+def _relation(strict: bool) -> str:
+    return "<" if strict else "<="
+
+
+def _ranged(graph: Graph, node: Expression, args: list[Node]) -> Node:
+    sides = zip(node.strict, args, args[1:], strict=False)
+    return graph.multiply(graph.compare(_relation(strict), a, b) for strict, a, b in sides)
+
+
+def _extreme(graph: Graph, node: Expression, args: list[Node]) -> Node:
+    def pick(a: Node, b: Node) -> Node:
+        below = graph.compare("<=", a, b)
+        return graph.where(below, *((a, b) if isinstance(node, MinExpression) else (b, a)))
+
+    return reduce(pick, args)
+
+
+_RULES: tuple[tuple[Any, _Rule], ...] = (
+    (ex.SumExpression, lambda g, node, args: g.add(args)),
+    (ex.ProductExpression, lambda g, node, args: g.multiply(args)),
+    (ex.NegationExpression, lambda g, node, args: g.multiply((g.constant(-1), args[0]))),
+    (
+        ex.DivisionExpression,
+        lambda g, node, args: g.multiply((args[0], g.power(args[1], g.constant(-1)))),
+    ),
+    (ex.PowExpression, lambda g, node, args: g.power(*args)),
+    (ex.UnaryFunctionExpression, lambda g, node, args: g.call(node.getname(), args[0])),
+    (ex.Expr_ifExpression, lambda g, node, args: g.where(*args)),
+    (ex.InequalityExpression, lambda g, node, args: g.compare(_relation(node.strict), *args)),
+    (ex.EqualityExpression, lambda g, node, args: g.compare("==", *args)),
+    (NotEqualExpression, lambda g, node, args: g.compare("!=", *args)),
+    (ex.RangedExpression, _ranged),
+    (ex.AndExpression, lambda g, node, args: g.multiply(args)),
+    (ex.OrExpression, lambda g, node, args: g.compare("<", g.zero, g.add(args))),
+    (ex.NotExpression, lambda g, node, args: g.compare("==", args[0], g.zero)),
+    ((MinExpression, MaxExpression), _extreme),
+)
+
+
+@cache
+def _rule_for(kind: type) -> _Rule:
+    for base, rule in _RULES:
+        if issubclass(kind, base):
+            return rule
+    raise SpecificationError(f"Pyomo's {kind.__name__} cannot be differentiated by the bridge.")
+
+
+class Lowering:
+    """Lowers expressions into one graph, and remembers the ones it has seen.
+
+    Each row sum becomes a variable of its own, listed in `sums`. The compiler then either puts
+    the sum back where that variable enters linearly, or keeps it with a defining constraint.
+    """
+
+    def __init__(self) -> None:
+        self.graph = Graph()
+        self.variables = Variables()
+        self.sums: dict[int, tuple[Node, templates.RowIndex]] = {}
+        # Entries hold their Pyomo object, so that its id cannot be reused.
+        self._seen: dict[int, tuple[Expression, Node]] = {}
+        self._members: dict[int, tuple[templates.RowIndex, Any]] = {}
+        self._lookups: dict[tuple[Any, ...], tuple[Component, Node]] = {}
+        self._sum_numbers: dict[tuple[Node, int], int] = {}
+        self._unchanged: list[Callable[[], bool]] = []
+
+    def refresh(self) -> None:
+        """Forget what was lowered if a mutable Param or a named Expression has changed since."""
+        if not all(check() for check in self._unchanged):
+            self._seen.clear()
+            self._unchanged.clear()
+
+    def members(self, index: templates.RowIndex) -> Any:
+        """Return the rows that an index ranges over."""
+        if id(index) not in self._members:
+            self._members[id(index)] = index, templates.members(index)
+        return self._members[id(index)][1]
+
+    def __call__(self, node: Expression) -> Node:
+        if type(node) in native_numeric_types or isinstance(node, bool | np.number | np.bool_):
+            return self.graph.constant(node)
+        if id(node) not in self._seen:
+            self._seen[id(node)] = node, self._lower(node)
+        return self._seen[id(node)][1]
+
+    def _lower(self, node: Expression) -> Node:
+        if not templates.is_expression(node):
+            raise SpecificationError(f"Expected a number or an expression, not {node!r}.")
+        if not node.is_expression_type():
+            return self._leaf(node)
+        if node.is_named_expression_type():
+            body = node.expr
+            self._unchanged.append(lambda: node.expr is body)
+            return self(body)
+        if templates.is_lookup(node):
+            return self._lookup(node.args[0], node.args[1:])
+        if templates.is_row_sum(node):
+            return self._row_sum(*templates.split_sum(node))
+        kind: type = type(node)
+        return _rule_for(kind)(self.graph, node, [self(arg) for arg in node.args])
+
+    def _leaf(self, node: Expression) -> Node:
+        if templates.is_index(node):
+            return self.graph.by_row("column", self.members(node).astype(float), node)
+        if node.is_variable_type():
+            return self.graph.variable(self.variables.number(node))
+        value = pyo.value(node)
+        self._unchanged.append(lambda: bool(pyo.value(node) == value))
+        return self.graph.constant(value)
+
+    def _row_sum(self, summand: Expression, index: templates.RowIndex) -> Node:
+        body = self(summand)
+        if body.index is not None and body.index is not index:
+            raise SpecificationError("An inner row sum may not depend on the outer sum's row.")
+        count = len(self.members(index))
+        if not (body.varies and count):
+            total = np.broadcast_to(data_value(body), count).sum() if count else 0.0
+            return self.graph.constant(total)
+        if (body, id(index)) not in self._sum_numbers:
+            self._sum_numbers[body, id(index)] = number = self.variables.reserve()
+            self.sums[number] = body, index
+        return self.graph.variable(self._sum_numbers[body, id(index)])
+
+    def _lookup(self, component: Component, keys: tuple[Any, ...]) -> Node:
+        if component.ctype is pyo.Param and component.mutable:
+            node = self._new_lookup(component, keys)
+            before = component.extract_values()
+            self._unchanged.append(lambda: bool(component.extract_values() == before))
+            return node
+        signature = (id(component), *map(self._key_signature, keys))
+        if signature not in self._lookups:
+            self._lookups[signature] = component, self._new_lookup(component, keys)
+        return self._lookups[signature][1]
+
+    def _key_signature(self, key: Any) -> Any:
+        if not templates.is_expression(key):
+            return key
+        return ("index", id(key)) if templates.is_index(key) else self(key)
+
+    def _key_values(self, key: Any) -> tuple[Any, Any]:
+        """Return a key's value in each row, and the index that it depends on."""
+        if not templates.is_expression(key):
+            return key, None
+        if templates.is_index(key):
+            return self.members(key), key
+        node = self(key)
+        if node.varies:
+            raise SpecificationError(f"The subscript {key} depends on a variable.")
+        return np.asarray(data_value(node)).astype(np.intp), node.index
+
+    def _new_lookup(self, component: Component, keys: tuple[Any, ...]) -> Node:
+        values, indices = zip(*map(self._key_values, keys), strict=True)
+        index = next((index for index in indices if index is not None), None)
+        if index is None:
+            return self(component[tuple(np.asarray(value).item() for value in values)])
+        if isinstance(component, templates.RowVar):
+            numbers = self.variables.numbers(component)[values[0]]
+            return self.graph.by_row("gather", numbers, index)
+        if isinstance(component, templates.DataTable) and indices[0] is None:
+            column = np.asarray(component.arrays.columns[values[0]], dtype=float)
+            return self.graph.by_row("column", templates.take(column, values[1], keys[1]), index)
+        # An ordinary component has no array behind it, so it is read entry by entry.
+        columns = (array.tolist() for array in np.broadcast_arrays(*values))
+        entries = [component[key] for key in zip(*columns, strict=True)]
+        if component.ctype is pyo.Var:
+            return self.graph.by_row("gather", self.variables.numbers(entries), index)
+        if component.ctype is not pyo.Param:
+            raise SpecificationError(f"A row sum can index a Var or a Param, not {component.name}.")
+        return self.graph.by_row("column", np.array([pyo.value(e) for e in entries], float), index)

@@ -1,0 +1,100 @@
+"""Values and sparse derivatives of all the sums over one row set."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from optmodels_solvers.arrays import Floats, Ints
+from optmodels_solvers.bridge.jets import Pair
+from optmodels_solvers.bridge.kernels import Atom, RowKernels, chunks
+
+Entries = tuple[Ints, Ints]
+
+
+def _entries(left: Atom, right: Atom) -> Entries:
+    """Return where the values of `_contract` belong."""
+    if left.design is None and right.design is None:
+        return left.variables, right.variables
+    if left.design is None:
+        return _entries(right, left)[::-1]
+    rows, columns = np.broadcast_arrays(left.variables[:, None], right.variables)
+    return rows, columns
+
+
+def _contract(total: Floats, left: Atom, right: Atom, weight: Any, rows: slice) -> None:
+    """Add ``left diag(weight) right'`` on one chunk of rows to `total`."""
+    designs = sorted((a.design[:, rows] for a in (left, right) if a.design is not None), key=len)
+    if not designs:
+        total[rows] += weight
+    elif len(designs) == 1:
+        total[:, rows] += designs[0] * weight
+    else:
+        product = (designs[0] * weight) @ designs[1].T
+        total += product if len(left.variables) <= len(right.variables) else product.T
+
+
+class RowSums:
+    """Sums of row expressions. Entries may repeat, and repeats add up.
+
+    The Hessian is ``P + P'``, and the entries given are those of ``P``. Every method takes an
+    optional weight for each row, on top of the expressions' own factors.
+    """
+
+    def __init__(self, rows: RowKernels) -> None:
+        self._rows = rows
+        self._outputs = {k.node: Atom(k.outputs, k.factors) for k in rows.kernels}
+        self._slopes = [(k.node, atom) for k in rows.kernels for atom in k.pattern.first]
+        self._pairs = list(dict.fromkeys(p for k in rows.kernels for p in k.pattern.second))
+
+    def variables(self) -> list[Ints]:
+        return [atom.variables for atom in self._rows.atoms.values()]
+
+    @cached_property
+    def jacobian_entries(self) -> list[Entries]:
+        return [_entries(self._outputs[k], self._rows.atoms[a]) for k, a in self._slopes]
+
+    @cached_property
+    def hessian_entries(self) -> list[Entries]:
+        return [_entries(self._rows.atoms[a], self._rows.atoms[b]) for a, b in self._pairs]
+
+    def add_values(self, x: Floats, total: Floats) -> None:
+        for rows in chunks(self._rows.count):
+            for kernel, jet in self._rows.jets(x, rows, 0):
+                factors = kernel.factors[:, rows]
+                sums = factors @ jet.value if np.ndim(jet.value) else factors.sum(1) * jet.value
+                np.add.at(total, kernel.outputs, sums)
+
+    def jacobian(self, x: Floats, weights: Floats | None = None) -> list[Floats]:
+        totals = [np.zeros(rows.shape) for rows, _ in self.jacobian_entries]
+        places = dict(zip(self._slopes, totals, strict=True))
+        for rows in chunks(self._rows.count):
+            for kernel, jet in self._rows.jets(x, rows, 1):
+                for atom, slope in jet.first.items():
+                    weight = slope if weights is None else slope * weights[rows]
+                    sides = self._outputs[kernel.node], self._rows.atoms[atom]
+                    _contract(places[kernel.node, atom], *sides, weight, rows)
+        return list(totals)
+
+    def hessian(
+        self, x: Floats, multipliers: Floats, weights: Floats | None = None
+    ) -> list[Floats]:
+        totals = [np.zeros(rows.shape) for rows, _ in self.hessian_entries]
+        places = dict(zip(self._pairs, totals, strict=True))
+        for rows in chunks(self._rows.count) if totals else ():
+            curvatures: dict[Pair, Any] = {}
+            for kernel, jet in self._rows.jets(x, rows, 2):
+                if not jet.second:
+                    continue
+                factor = multipliers[kernel.outputs] @ kernel.factors[:, rows]
+                if weights is not None:
+                    factor *= weights[rows]
+                for pair, second in jet.second.items():
+                    term = factor * second
+                    curvatures[pair] = curvatures[pair] + term if pair in curvatures else term
+            for (a, b), curvature in curvatures.items():
+                weight = 0.5 * curvature if a is b else curvature
+                _contract(places[a, b], self._rows.atoms[a], self._rows.atoms[b], weight, rows)
+        return list(totals)

@@ -1,0 +1,131 @@
+"""Functions of one argument that the bridge can evaluate and differentiate twice."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from scipy import special
+
+from optmodels_solvers.arrays import Expression
+
+_ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
+
+
+@dataclass(frozen=True)
+class Function:
+    """A function and its derivatives, on arrays.
+
+    Attributes
+    ----------
+    value : callable
+        ``f(x)``.
+    slope : callable or None
+        ``f'`` from ``(x, f)``; None for a step function.
+    curvature : callable or None
+        ``f''`` from ``(x, f, f')``; None where it is zero.
+    ordinary : callable or None
+        The same function in operators of the NL format; None where that has no way to say it.
+    """
+
+    value: Callable[[Any], Any]
+    slope: Callable[[Any, Any], Any] | None
+    curvature: Callable[[Any, Any, Any], Any] | None
+    ordinary: Callable[[Expression], Expression] | None = None
+
+
+def _norm_pdf(x: Any) -> Any:
+    return np.exp(-0.5 * x * x) / _ROOT_TWO_PI
+
+
+def _inverse_mills(x: Any) -> Any:
+    return (2 / _ROOT_TWO_PI) / special.erfcx(-x / np.sqrt(2))
+
+
+def _expit(x: Any) -> Any:
+    return special.expit(x)
+
+
+def _log_expit(x: Any) -> Any:
+    return special.log_expit(x)
+
+
+def _norm_cdf(x: Any) -> Any:
+    return special.ndtr(x)
+
+
+def _norm_logcdf(x: Any) -> Any:
+    return special.log_ndtr(x)
+
+
+def _gammaln(x: Any) -> Any:
+    return special.gammaln(x)
+
+
+FUNCTIONS: dict[str, Function] = {
+    "exp": Function(np.exp, lambda x, f: f, lambda x, f, d: f, pyo.exp),
+    "log": Function(np.log, lambda x, f: 1 / x, lambda x, f, d: -d * d, pyo.log),
+    "log10": Function(
+        np.log10, lambda x, f: 1 / (x * np.log(10)), lambda x, f, d: -d / x, pyo.log10
+    ),
+    "sqrt": Function(np.sqrt, lambda x, f: 0.5 / f, lambda x, f, d: -0.5 * d / x, pyo.sqrt),
+    "abs": Function(np.abs, lambda x, f: np.sign(x), None, abs),
+    "floor": Function(np.floor, None, None, pyo.floor),
+    "ceil": Function(np.ceil, None, None, pyo.ceil),
+    "sin": Function(np.sin, lambda x, f: np.cos(x), lambda x, f, d: -f, pyo.sin),
+    "cos": Function(np.cos, lambda x, f: -np.sin(x), lambda x, f, d: -f, pyo.cos),
+    "tan": Function(np.tan, lambda x, f: 1 + f * f, lambda x, f, d: 2 * f * d, pyo.tan),
+    "sinh": Function(np.sinh, lambda x, f: np.cosh(x), lambda x, f, d: f, pyo.sinh),
+    "cosh": Function(np.cosh, lambda x, f: np.sinh(x), lambda x, f, d: f, pyo.cosh),
+    "tanh": Function(np.tanh, lambda x, f: 1 - f * f, lambda x, f, d: -2 * f * d, pyo.tanh),
+    "asin": Function(
+        np.arcsin, lambda x, f: 1 / np.sqrt(1 - x * x), lambda x, f, d: x * d**3, pyo.asin
+    ),
+    "acos": Function(
+        np.arccos, lambda x, f: -1 / np.sqrt(1 - x * x), lambda x, f, d: x * d**3, pyo.acos
+    ),
+    "atan": Function(
+        np.arctan, lambda x, f: 1 / (1 + x * x), lambda x, f, d: -2 * x * d * d, pyo.atan
+    ),
+    "asinh": Function(
+        np.arcsinh, lambda x, f: 1 / np.sqrt(x * x + 1), lambda x, f, d: -x * d**3, pyo.asinh
+    ),
+    "acosh": Function(
+        np.arccosh, lambda x, f: 1 / np.sqrt(x * x - 1), lambda x, f, d: -x * d**3, pyo.acosh
+    ),
+    "atanh": Function(
+        np.arctanh, lambda x, f: 1 / (1 - x * x), lambda x, f, d: 2 * x * d * d, pyo.atanh
+    ),
+    "log1p": Function(
+        np.log1p, lambda x, f: 1 / (1 + x), lambda x, f, d: -d * d, lambda x: pyo.log(1 + x)
+    ),
+    "expm1": Function(
+        np.expm1, lambda x, f: np.exp(x), lambda x, f, d: d, lambda x: pyo.exp(x) - 1
+    ),
+    "expit": Function(
+        _expit,
+        lambda x, f: f * _expit(-x),
+        lambda x, f, d: d * (1 - 2 * f),
+        lambda x: 1 / (1 + pyo.exp(-x)),
+    ),
+    "log_expit": Function(
+        _log_expit,
+        lambda x, f: _expit(-x),
+        lambda x, f, d: -d * np.exp(f),
+        lambda x: -pyo.log(1 + pyo.exp(-x)),
+    ),
+    "norm_pdf": Function(
+        _norm_pdf,
+        lambda x, f: -x * f,
+        lambda x, f, d: (x * x - 1) * f,
+        lambda x: pyo.exp(-0.5 * x**2) / _ROOT_TWO_PI,
+    ),
+    "norm_cdf": Function(_norm_cdf, lambda x, f: _norm_pdf(x), lambda x, f, d: -x * d),
+    "norm_logcdf": Function(
+        _norm_logcdf, lambda x, f: _inverse_mills(x), lambda x, f, d: -d * (x + d)
+    ),
+    "gammaln": Function(
+        _gammaln, lambda x, f: special.digamma(x), lambda x, f, d: special.polygamma(1, x)
+    ),
+}

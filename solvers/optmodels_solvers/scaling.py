@@ -1,0 +1,208 @@
+"""The program as a solver sees it: free variables only, with everything of order one."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from optmodels_solvers.arrays import Component, Flags, Floats, Ints
+from optmodels_solvers.layout import Axis, Layout
+from optmodels_solvers.program import Program
+
+# A direction that the root barely sees gets a plain unit, since its own would be enormous.
+_FLAT = 1e-10
+
+
+@dataclass(frozen=True)
+class Scaling:
+    """The natural units of a model. Whatever is not listed is scaled automatically.
+
+    Attributes
+    ----------
+    units : sequence of (variables, size)
+        Variables (an indexed Var or a list) and the size of a unit step, one for all or one each.
+    roots : sequence of (variables, matrix)
+        Variables and a matrix F for which a step ``d`` has unit length when ``|F d| = 1``:
+        a square root of the objective's curvature.
+    whiteners : sequence of (constraints, matrix)
+        Equality constraints and the square matrix that multiplies them.
+    objective : float
+        The factor of the objective.
+    """
+
+    units: Sequence[tuple[Component, float | Floats]] = ()
+    roots: Sequence[tuple[Component, Floats]] = ()
+    whiteners: Sequence[tuple[Component, Floats]] = ()
+    objective: float = 1.0
+
+
+def _variable_axis(program: Program, scaling: Scaling, x: Floats) -> Axis:
+    state, lifted = program.state, program.functions.lifted
+    unbounded = np.isinf(state.lower) & np.isinf(state.upper)
+    units = np.ones(len(x))
+    units[lifted] = np.where(np.isfinite(x[lifted]) & (x[lifted] != 0), np.abs(x[lifted]), 1.0)
+    plain = program.free.copy()
+    for variables, size in scaling.units:
+        units[program.variables.numbers(variables)] = size
+    blocks = []
+    for variables, root in scaling.roots:
+        numbers = program.variables.numbers(variables)
+        if not np.isfinite(root).all():
+            continue
+        lengths = np.linalg.norm(root, axis=0)
+        seen = lengths > 0
+        units[numbers[seen]] = 1 / lengths[seen]
+        # A bounded variable is not mixed with others, so that its bounds stay simple bounds.
+        mixed = seen & plain[numbers] & unbounded[numbers]
+        if mixed.sum() > 1:
+            _, sizes, directions = np.linalg.svd(root[:, mixed] / lengths[mixed])
+            sizes = np.pad(sizes, (0, len(directions) - len(sizes)))
+            sizes[sizes < _FLAT] = 1.0
+            blocks.append((numbers[mixed], directions / sizes[:, None] / lengths[mixed]))
+            plain[numbers[mixed]] = False
+    return Axis(len(x), blocks, np.flatnonzero(plain), units[plain])
+
+
+def _gradient_lengths(program: Program, x: Floats, wanted: Flags, variables: Axis) -> Floats:
+    """Return the length of each wanted function's gradient in the scaled variables."""
+    count = int(wanted.sum())
+    if not count:
+        return np.empty(0)
+    functions, numbers = program.functions.jacobian_entries
+    chosen = wanted[functions]
+    axis = Axis(len(wanted), [], np.flatnonzero(wanted), np.ones(count))
+    layout = Layout((functions[chosen], numbers[chosen]), axis, variables)
+    with np.errstate(all="ignore"):
+        squares = layout(program.functions.jacobian(x)[chosen]) ** 2
+    lengths = np.sqrt(np.bincount(layout.rows, squares, count))
+    return np.where(np.isfinite(lengths) & (lengths > 0), lengths, 1.0)
+
+
+def _constraint_axis(program: Program, scaling: Scaling, x: Floats, variables: Axis) -> Axis:
+    plain = np.arange(program.functions.size) > 0
+    blocks = []
+    for constraints, matrix in scaling.whiteners:
+        rows = program.rows(constraints)
+        intact = len(rows) == len(matrix) and (rows >= 0).all() and np.isfinite(matrix).all()
+        if intact and np.array_equal(program.lower[rows], program.upper[rows]):
+            blocks.append((rows + 1, matrix))
+            plain[rows + 1] = False
+    lengths = _gradient_lengths(program, x, plain, variables)
+    return Axis(len(plain), blocks, np.flatnonzero(plain), 1 / lengths)
+
+
+class ScaledProgram:
+    """Minimise `objective` with ``lower <= constraints(s) <= upper``, ``floor <= s <= ceiling``.
+
+    This is all that a solver's adapter works with. The Lagrangian is ``objective + y'constraints``,
+    so the multiplier of a binding upper limit is positive.
+
+    Parameters
+    ----------
+    x : ndarray
+        The point, in the model's units, that becomes `start`.
+    """
+
+    def __init__(self, program: Program, scaling: Scaling, x: Floats) -> None:
+        self.program = program
+        self._functions = program.functions
+        self._weight = program.sign * scaling.objective
+        self.variable_axis = variables = _variable_axis(program, scaling, x)
+        self.constraint_axis = constraints = _constraint_axis(program, scaling, x, variables)
+
+        # Blocks move from where they start. Plain variables keep their zero, so that one that
+        # is close to a bound there keeps its digits.
+        plain = variables.raw[variables.mixed :]
+        self._origin = x.copy()
+        self._origin[plain] = 0.0
+        self._x = x
+        self.start = self.scaled_point(x)
+        self.floor = program.state.lower[variables.raw] / variables.factors
+        self.ceiling = program.state.upper[variables.raw] / variables.factors
+
+        lower, upper = (np.append(0.0, side) for side in (program.lower, program.upper))
+        self._shift = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0.0))
+        self.lower = (lower - self._shift)[constraints.raw] * constraints.factors
+        self.upper = (upper - self._shift)[constraints.raw] * constraints.factors
+
+    def model_point(self, s: Floats) -> Floats:
+        """Convert a point to the model's units."""
+        if np.array_equal(s, self.start):
+            return self._x  # exactly, so that what was evaluated there is not evaluated again
+        return self._origin + self.variable_axis.transposed(s)
+
+    def scaled_point(self, x: Floats) -> Floats:
+        """Convert a point from the model's units."""
+        return self.variable_axis.solve_transposed(x - self._origin)
+
+    def model_multipliers(self, y: Floats) -> Floats:
+        """Convert multipliers to the model's units and its order of constraints."""
+        return self.constraint_axis.transposed(y)[1:] / abs(self._weight)
+
+    def scaled_multipliers(self, y: Floats) -> Floats:
+        """Convert multipliers from the model's units."""
+        return self.constraint_axis.solve_transposed(np.append(0.0, y)) * abs(self._weight)
+
+    def model_objective(self, value: float) -> float:
+        """Convert a value of the objective to the model's units and sign."""
+        return value / self._weight
+
+    def objective(self, s: Floats) -> float:
+        return self._weight * float(self._functions.values(self.model_point(s))[0])
+
+    def constraints(self, s: Floats) -> Floats:
+        values = self._functions.values(self.model_point(s))
+        return self.constraint_axis.forward(values - self._shift)
+
+    def _combination(self, y: Floats, objective_factor: float) -> Floats:
+        combination = self.constraint_axis.transposed(y)
+        combination[0] = objective_factor * self._weight
+        return combination
+
+    def lagrangian_gradient(self, s: Floats, y: Floats) -> Floats:
+        raw = self._functions.gradient(self.model_point(s), self._combination(y, 1.0))
+        return self.variable_axis.forward(raw)
+
+    @cached_property
+    def _objective_entries(self) -> tuple[Ints, Ints]:
+        functions, variables = self._functions.jacobian_entries
+        chosen = np.flatnonzero(functions == 0)
+        return chosen, variables[chosen]
+
+    def gradient(self, s: Floats) -> Floats:
+        chosen, variables = self._objective_entries
+        terms = self._functions.jacobian(self.model_point(s))[chosen]
+        raw = np.bincount(variables, terms, len(self._x)).astype(float, copy=False)
+        return self._weight * self.variable_axis.forward(raw)
+
+    @cached_property
+    def jacobian_layout(self) -> Layout:
+        """The distinct ``rows`` and ``columns`` of `jacobian`."""
+        return Layout(self._functions.jacobian_entries, self.constraint_axis, self.variable_axis)
+
+    @cached_property
+    def hessian_layout(self) -> Layout:
+        """The distinct ``rows`` and ``columns`` of `hessian`, in the lower triangle."""
+        return Layout(self._functions.hessian_entries(), self.variable_axis)
+
+    def jacobian(self, s: Floats) -> Floats:
+        return self.jacobian_layout(self._functions.jacobian(self.model_point(s)))
+
+    def hessian(self, s: Floats, y: Floats, objective_factor: float) -> Floats:
+        combination = self._combination(y, objective_factor)
+        return self.hessian_layout(self._functions.hessian(self.model_point(s), combination))
+
+    def jacobian_matrix(self, s: Floats) -> sparse.csr_array:
+        layout = self.jacobian_layout
+        shape = len(self.lower), len(s)
+        return sparse.csr_array((self.jacobian(s), (layout.rows, layout.columns)), shape=shape)
+
+    def hessian_matrix(self, s: Floats, y: Floats, objective_factor: float) -> sparse.csr_array:
+        layout = self.hessian_layout
+        entries = self.hessian(s, y, objective_factor), (layout.rows, layout.columns)
+        triangle = sparse.csr_array(entries, shape=(len(s), len(s)))
+        return triangle + sparse.tril(triangle, -1, format="csr").T

@@ -1,0 +1,266 @@
+"""Row sums in Pyomo: a sum is stated once, for one row.
+
+Every use of Pyomo's lightly documented template classes is in this module.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+from pyomo.common.errors import PyomoException, TemplateExpressionError
+from pyomo.common.numeric_types import native_types
+from pyomo.core.base.param import IndexedParam
+from pyomo.core.base.set import FiniteSetOf
+from pyomo.core.base.var import IndexedVar
+from pyomo.core.expr import numeric_expr, template_expr
+
+from optmodels_solvers.arrays import Component, Expression, Floats, Ints
+from optmodels_solvers.errors import SpecificationError
+from optmodels_solvers.functions import FUNCTIONS
+
+# What Pyomo raises when Python or NumPy asks an expression for a number or a truth value.
+NOT_A_NUMBER_ERRORS = (PyomoException, TemplateExpressionError, TypeError, AttributeError)
+
+
+class RowIndex(template_expr.IndexTemplate):  # type: ignore[misc]
+    """The ``i`` of a row sum, which ranges over one Pyomo set."""
+
+    __slots__ = ()
+
+    def getname(self, *args: Any, **kwargs: Any) -> str:
+        return "i"
+
+    def __deepcopy__(self, memo: dict[Any, Any]) -> Any:
+        # Pyomo shares templates between clones, which would tie a clone to the original's set.
+        return numeric_expr.NumericValue.__deepcopy__(self, memo)
+
+
+class _Positions:
+    """Sorted row numbers as the container behind a Pyomo set, shared between clones."""
+
+    def __init__(self, array: Ints) -> None:
+        self.array = array
+
+    def __len__(self) -> int:
+        return len(self.array)
+
+    def __iter__(self) -> Iterator[int]:
+        return map(int, self.array)
+
+    def __contains__(self, row: int) -> bool:
+        return bool(row in self.array)
+
+    def __repr__(self) -> str:
+        return np.array2string(self.array, threshold=6, separator=", ")
+
+    def __deepcopy__(self, memo: dict[Any, Any]) -> _Positions:
+        return self
+
+
+class RowSubset(FiniteSetOf):  # type: ignore[misc]
+    """A Pyomo set of row numbers that takes no Python loop to build."""
+
+    def __init__(self, positions: Ints) -> None:
+        super().__init__(_Positions(positions))
+
+    @property
+    def dimen(self) -> int:
+        return 1
+
+
+class _Arrays:
+    """Columns by name as the default rule of a Param, shared between clones."""
+
+    def __init__(self, columns: Mapping[str, Any]) -> None:
+        self.columns = columns
+
+    def __call__(self, block: Component, name: str, row: int) -> Any:
+        return self.columns[name][row].item()
+
+    def __deepcopy__(self, memo: dict[Any, Any]) -> _Arrays:
+        return self
+
+
+class DataTable(IndexedParam):  # type: ignore[misc]
+    """A Param ``data[column, row]`` that reads from arrays."""
+
+    def __init__(self, names: Component, rows: Component, columns: Mapping[str, Any]) -> None:
+        self.arrays = _Arrays(columns)
+        super().__init__(names, rows, default=self.arrays, within=pyo.Any)
+
+
+class RowVar(IndexedVar):  # type: ignore[misc]
+    """A Var over the rows ``0..n-1`` whose values live in an array.
+
+    It acts as a dense Var, so ``setub`` and loops reach every row, but a row's Python object is
+    only made when something asks for it.
+    """
+
+    def __init__(self, rows: Component, *, lower: float | None = None) -> None:
+        super().__init__(rows, dense=False, bounds=(lower, None))
+        self.floor = lower
+        self.array: Floats = np.zeros(len(rows))
+
+    def __len__(self) -> int:
+        return len(self.array)
+
+    def __contains__(self, row: object) -> bool:
+        return row in self.index_set()
+
+    def _getitem_when_not_present(self, row: int) -> Component:
+        entry = super()._getitem_when_not_present(row)
+        entry.set_value(float(self.array[row]), skip_validation=True)
+        return entry
+
+    def _pprint(self) -> Any:
+        headers, _, fields, describe = super()._pprint()
+        shown = [(row, self[row]) for row in range(min(len(self), 5))]
+        return [*headers, ("Shown", f"first {len(shown)}")], shown, fields, describe
+
+    def touched(self) -> Mapping[int, Component]:
+        """Return the rows that exist as objects, and so may have been edited."""
+        entries: Mapping[int, Component] = self._data
+        return entries
+
+    def read(self) -> Floats:
+        """Return every row's value."""
+        values = self.array.copy()
+        for row, entry in self.touched().items():
+            if entry.value is not None:
+                values[row] = entry.value
+        return values
+
+    def write(self, values: Floats) -> None:
+        """Set the value of every row that is not fixed."""
+        self.array = np.array(values, dtype=float)
+        for row, entry in self.touched().items():
+            if not entry.fixed:
+                entry.set_value(float(values[row]), skip_validation=True)
+
+
+class _PlainLookup:
+    """A lookup that is a number, where Pyomo's answers any attribute with a new expression."""
+
+    __slots__ = ()
+
+    def __getattr__(self, name: str) -> Any:
+        raise AttributeError(f"an expression has no attribute {name!r}")
+
+    def _apply_operation(self, parts: Any) -> Any:
+        # Pyomo's own returns the variable, which `pyo.value` cannot take the logarithm of.
+        return pyo.value(parts[0][tuple(parts[1:])])
+
+
+class _DataLookup(_PlainLookup, template_expr.NPV_Numeric_GetItemExpression):  # type: ignore[misc]
+    __slots__ = ()
+
+
+class _VarLookup(_PlainLookup, template_expr.Numeric_GetItemExpression):  # type: ignore[misc]
+    __slots__ = ()
+
+
+def lookup(component: Component, *keys: Any) -> Expression:
+    """Return ``component[keys]`` for keys that depend on a row index."""
+    kind = _VarLookup if component.ctype is pyo.Var else _DataLookup
+    return kind((component, *keys))
+
+
+def row_sum(summand: Expression, index: RowIndex) -> Expression:
+    """Return the sum of `summand` over the rows that `index` ranges over."""
+    return template_expr.TemplateSumExpression((summand,), ((index,),))
+
+
+def is_expression(value: object) -> bool:
+    """Tell a Pyomo expression, variable or parameter from a number or an array."""
+    return isinstance(value, pyo.expr.numvalue.PyomoObject)
+
+
+def call(name: str, argument: Any) -> Any:
+    """Apply a function of `FUNCTIONS` to an expression, a number or an array."""
+    function = FUNCTIONS[name].value
+    if not is_expression(argument):
+        return function(argument)
+    if argument.is_potentially_variable():
+        return numeric_expr.UnaryFunctionExpression((argument,), name, function)
+    return numeric_expr.NPV_UnaryFunctionExpression((argument,), name, function)
+
+
+def is_index(node: Expression) -> bool:
+    """Tell whether a node is a row index."""
+    return isinstance(node, template_expr.IndexTemplate)
+
+
+def is_lookup(node: Expression) -> bool:
+    """Tell whether a node is ``component[keys]``; its ``args`` are the component and the keys."""
+    return isinstance(node, template_expr.GetItemExpression)
+
+
+def is_row_sum(node: Expression) -> bool:
+    """Tell whether a node is a row sum."""
+    return isinstance(node, template_expr.TemplateSumExpression)
+
+
+def split_sum(node: Expression) -> tuple[Expression, RowIndex]:
+    """Return the summand and the index of a row sum."""
+    groups = node.template_iters()
+    if len(groups) != 1 or len(groups[0]) != 1:
+        raise SpecificationError("A row sum must range over one set of single indices.")
+    return node.template_args()[0], groups[0][0]
+
+
+def members(index: RowIndex) -> Any:
+    """Return the members of the set that an index ranges over, as an array."""
+    rows = index._set
+    if isinstance(rows, RowSubset):
+        return rows._ref.array
+    if rows.ctype is pyo.RangeSet and len(rows):
+        first, last, step = rows.get_interval()
+        if step == 1:
+            return np.arange(int(first), int(last) + 1)
+    return np.array(list(rows))
+
+
+def take(column: Floats, rows: Any, key: Expression) -> Floats:
+    """Return ``column[rows]``, without a copy where `key` is an index over all rows."""
+    whole = is_index(key) and key._set.ctype is pyo.RangeSet and len(rows) == len(column)
+    return column if whole else column[rows]
+
+
+def rebuild(
+    node: Expression,
+    replace: Callable[[Expression], Expression | None],
+    memo: dict[int, Expression],
+) -> Expression:
+    """Copy an expression, putting ``replace(part)`` for each part where that is not None.
+
+    Parts that are shared stay shared across all calls with the same `memo`.
+    """
+    if type(node) in native_types:
+        return node
+    if id(node) not in memo:
+        copy = replace(node)
+        if copy is None:
+            copy = _copy_from_parts(node, replace, memo)
+        memo[id(node)] = copy
+    return memo[id(node)]
+
+
+def _copy_from_parts(
+    node: Expression,
+    replace: Callable[[Expression], Expression | None],
+    memo: dict[int, Expression],
+) -> Expression:
+    if not node.is_expression_type():
+        return node
+    if node.is_named_expression_type():
+        return rebuild(node.expr, replace, memo)
+    if is_row_sum(node):
+        summand, index = split_sum(node)
+        return row_sum(rebuild(summand, replace, memo), index)
+    parts = tuple(rebuild(part, replace, memo) for part in node.args)
+    if all(type(part) in native_types for part in parts):
+        return node._apply_operation(parts)
+    return node.create_node_with_local_data(parts)
