@@ -1,0 +1,1 @@
+"""One module for each simulator, with a function ``simulate(rng, n=..., *, ...)``."""

@@ -1,0 +1,64 @@
+"""Econometric estimators as explicit, certified Pyomo programs."""
+
+from optmodels import data, solvers
+from optmodels.core.errors import (
+    ConvergenceError,
+    DataError,
+    IdentificationError,
+    InfeasibleError,
+    OptModelsError,
+    OptModelsWarning,
+    SpecificationError,
+)
+from optmodels.core.expressions import (
+    exp,
+    expit,
+    expm1,
+    gammaln,
+    log,
+    log1p,
+    log_expit,
+    norm_cdf,
+    norm_logcdf,
+    norm_pdf,
+    sqrt,
+    where,
+)
+from optmodels.core.problem import Problem
+from optmodels.core.result import Result
+from optmodels.inference.hypothesis import HypothesisTest
+from optmodels.moments.divergence import CressieRead
+from optmodels.moments.linear_iv import LinearIV
+from optmodels.moments.user_moments import Moments
+
+__version__ = "0.1.0"
+
+__all__ = [
+    "ConvergenceError",
+    "CressieRead",
+    "DataError",
+    "HypothesisTest",
+    "IdentificationError",
+    "InfeasibleError",
+    "LinearIV",
+    "Moments",
+    "OptModelsError",
+    "OptModelsWarning",
+    "Problem",
+    "Result",
+    "SpecificationError",
+    "data",
+    "exp",
+    "expit",
+    "expm1",
+    "gammaln",
+    "log",
+    "log1p",
+    "log_expit",
+    "norm_cdf",
+    "norm_logcdf",
+    "norm_pdf",
+    "solvers",
+    "sqrt",
+    "where",
+]

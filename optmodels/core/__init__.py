@@ -1,0 +1,1 @@
+"""What every estimator shares: the sample, formulas, the Problem and the Result."""

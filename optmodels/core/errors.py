@@ -1,0 +1,63 @@
+"""Errors and warnings, and the wording that their messages share."""
+
+import difflib
+import inspect
+import warnings
+from collections.abc import Iterable
+
+from optmodels_solvers.errors import (
+    ConvergenceError,
+    DataError,
+    IdentificationError,
+    InfeasibleError,
+    OptModelsError,
+    SolveError,
+    SpecificationError,
+)
+
+__all__ = [
+    "ConvergenceError",
+    "ConvexHullError",
+    "DataError",
+    "IdentificationError",
+    "InfeasibleError",
+    "OptModelsError",
+    "OptModelsWarning",
+    "SolveError",
+    "SpecificationError",
+    "listing",
+    "suggestion",
+    "warn",
+]
+
+
+class ConvexHullError(InfeasibleError):
+    """No positive weights make the moments zero, though the constraints on theta can be met."""
+
+
+class OptModelsWarning(UserWarning):
+    """Base of every warning that the library gives."""
+
+
+def warn(message: str) -> None:
+    """Warn, pointing at the first caller outside the library."""
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith("optmodels."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, OptModelsWarning, stacklevel=level)
+
+
+def listing(items: Iterable[object], most: int = 8) -> str:
+    """Name the first few items, and count the rest."""
+    every = list(items)
+    shown = ", ".join(
+        repr(str(item)) if isinstance(item, str) else str(item) for item in every[:most]
+    )
+    return shown + (f" and {len(every) - most} more" if len(every) > most else "")
+
+
+def suggestion(name: object, known: Iterable[object]) -> str:
+    """Return a sentence that offers the closest known name, or else lists them."""
+    names = [str(item) for item in known]
+    close = difflib.get_close_matches(str(name), names, n=1)
+    return f"Did you mean {close[0]!r}?" if close else f"The choices are {listing(names, 20)}."

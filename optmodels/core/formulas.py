@@ -1,0 +1,228 @@
+"""Formulas, read by formulaic and turned into checked columns."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import formulaic
+import numpy as np
+import pandas as pd
+from formulaic.errors import FormulaicError
+
+from optmodels.core.errors import DataError, IdentificationError, SpecificationError, listing
+from optmodels.core.linalg import dependent_columns
+from optmodels.core.sample import check_finite, numeric_column
+from optmodels_solvers.arrays import Floats
+
+_QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+# In a factor's Python code: a quoted column, or a name that is no call, attribute or keyword.
+_MENTION = re.compile(
+    rf"`([^`]*)`|\bQ\(['\"](.*?)['\"]\)|{_QUOTED}|(?<![\w.])([^\W\d]\w*)\b(?!\s*\(|\s*=[^=])"
+)
+
+
+@dataclass(frozen=True)
+class Design:
+    """The columns of some terms.
+
+    Attributes
+    ----------
+    columns : mapping of str to ndarray
+    spec : formulaic.ModelSpec or None
+        How they were coded; None if they are plain columns.
+    """
+
+    columns: Mapping[str, Floats]
+    spec: Any
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.columns)
+
+
+@dataclass(frozen=True)
+class Terms:
+    """One side of a formula."""
+
+    terms: tuple[Any, ...]
+
+    @classmethod
+    def parse(cls, text: str, *, intercept: bool = True) -> Terms:
+        """Read terms, with the intercept implied or else left out."""
+        if not isinstance(text, str):
+            raise SpecificationError(f"A formula must be a string, not {type(text).__name__}.")
+        try:
+            parsed = formulaic.Formula(text if text.strip() else "1")
+        except (FormulaicError, SyntaxError) as error:
+            cause = str(error).splitlines()[0]
+            raise SpecificationError(f"Cannot read the formula {text.strip()!r}: {cause}") from None
+        if not isinstance(parsed, formulaic.SimpleFormula):
+            raise SpecificationError(f"Expected terms joined by '+', not {text.strip()!r}.")
+        return cls(tuple(term for term in parsed if intercept or str(term) != "1"))
+
+    def __add__(self, other: Terms) -> Terms:
+        return Terms(tuple(dict.fromkeys(self.terms + other.terms)))
+
+    def _factors(self, kind: str) -> list[str]:
+        factors = (factor for term in self.terms for factor in term.factors)
+        return list(dict.fromkeys(f.expr for f in factors if f.eval_method.value == kind))
+
+    def variables(self, data: pd.DataFrame) -> list[str]:
+        """Return the columns that the terms read.
+
+        formulaic's own list leaves out a column with a dot in its name, or one named like a
+        transform (``scale``), and their missing values would escape the sample mask.
+        """
+        found = (match for code in self._factors("python") for match in _MENTION.findall(code))
+        mentioned = [name for match in found for name in match if name in data.columns and name]
+        return list(dict.fromkeys(self._factors("lookup") + mentioned))
+
+    def design(self, frame: pd.DataFrame, like: Design | None = None) -> Design:
+        """Evaluate the terms on selected rows; with `like`, coded as they were there."""
+        plain = self._factors("lookup")
+        text = [name for name in plain if not pd.api.types.is_numeric_dtype(frame[name])]
+        for name in text:
+            _check_categories(frame[name])
+        names = [str(term.factors[0].expr) for term in self.terms]
+        simple = all(len(term.factors) == 1 for term in self.terms) and not self._factors("python")
+        if (like.spec is None) if like else (simple and not text):
+            # The common case, and many times faster than formulaic's general one.
+            columns = [
+                numeric_column(frame, n) if n in plain else np.ones(len(frame)) for n in names
+            ]
+            names = [name if name in plain else "Intercept" for name in names]
+            spec = None
+        else:
+            matrix = self._materialise(frame, like)
+            spec, names = matrix.model_spec, list(matrix.model_spec.column_names)
+            columns = list(np.ascontiguousarray(np.asarray(matrix, dtype=float).T))
+            for name, column in zip(names, columns, strict=True):
+                advice = "Drop those rows, or change the term."
+                check_finite(column, frame.index, f"The term {name!r}", advice)
+        if len(set(names)) < len(names):
+            raise SpecificationError(f"Two terms have the same name among {listing(names, 20)}.")
+        return Design(dict(zip(names, columns, strict=True)), spec)
+
+    def _materialise(self, frame: pd.DataFrame, like: Design | None) -> Any:
+        formula = formulaic.SimpleFormula(self.terms, _ordering="none")
+        rows = frame.reset_index(drop=True)
+        try:
+            with np.errstate(all="ignore"):
+                if like is not None:
+                    return like.spec.get_model_matrix(rows)
+                return formula.get_model_matrix(rows, output="numpy", na_action="ignore")
+        except (FormulaicError, TypeError, ValueError) as error:
+            cause = str(error).splitlines()[0]
+            raise SpecificationError(f"Cannot evaluate the formula: {cause}") from None
+
+
+def _check_categories(column: pd.Series) -> None:
+    """Refuse a column of numbers that was read as text, which would become a set of dummies."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return
+    name = column.name
+    if column.dtype.kind in "mM":
+        raise DataError(f"Column {name!r} holds times. Convert it to numbers, or write C({name}).")
+    words = pd.to_numeric(column.astype(object), errors="coerce").isna().to_numpy()
+    if not words.any():
+        raise DataError(
+            f"Column {name!r} holds numbers stored as text. Convert it with pandas.to_numeric, "
+            f"or write C({name}) for a set of dummies."
+        )
+    if words.mean() <= 0.5 or column[words].nunique() < column[~words].nunique():
+        raise DataError(
+            f"Column {name!r} holds numbers, but row {column.index[words][0]} holds "
+            f"{column[words].iloc[0]!r}. Correct that cell, or write C({name}) for dummies."
+        )
+
+
+@dataclass(frozen=True)
+class Equation:
+    """A formula ``outcome ~ exogenous + [endogenous ~ instruments]``."""
+
+    outcome: Terms
+    exogenous: Terms
+    endogenous: Terms
+    excluded: Terms
+
+    @classmethod
+    def parse(cls, formula: str, *, instruments: bool = False) -> Equation:
+        """Read a formula; only with `instruments` may it have a bracket."""
+        if not isinstance(formula, str):
+            raise SpecificationError(f"A formula must be a string, not {type(formula).__name__}.")
+        masked = _top_level(formula)
+        brackets = list(re.finditer(r"\+?\s*\[([^\[\]~]*)~([^\[\]~]*)\]", masked))
+        if len(brackets) > instruments:
+            allowed = "one bracket" if instruments else "no bracket"
+            raise SpecificationError(
+                f"{formula!r} may have {allowed} of instruments in this model."
+            )
+        endogenous = excluded = Terms(())
+        for bracket in brackets:
+            sides = (formula[slice(*bracket.span(side))] for side in (1, 2))
+            endogenous, excluded = (Terms.parse(side, intercept=False) for side in sides)
+            formula = formula[: bracket.start()] + formula[bracket.end() :]
+            masked = masked[: bracket.start()] + masked[bracket.end() :]
+        left, right = formula[: masked.find("~")], formula[masked.find("~") + 1 :]
+        if masked.count("~") != 1 or not left.strip():
+            raise SpecificationError(
+                f"Cannot read {formula!r}: write it as 'y ~ x1 + x2'"
+                + (", with instruments as '+ [x3 ~ z1 + z2]'." if instruments else ".")
+            )
+        equation = cls(Terms.parse(left, intercept=False), Terms.parse(right), endogenous, excluded)
+        for term in endogenous.terms:
+            if term in equation.exogenous.terms or term in excluded.terms:
+                raise SpecificationError(f"{str(term)!r} is both endogenous and exogenous.")
+        return equation
+
+    @property
+    def regressors(self) -> Terms:
+        return self.exogenous + self.endogenous
+
+    @property
+    def instruments(self) -> Terms:
+        return self.exogenous + self.excluded
+
+    def variables(self, data: pd.DataFrame) -> list[str]:
+        """Return the columns that the formula reads."""
+        return (self.outcome + self.regressors + self.excluded).variables(data)
+
+    def response(self, frame: pd.DataFrame) -> tuple[str, Floats]:
+        """Return the name and the values of the outcome."""
+        for name in self.outcome._factors("lookup"):
+            frame = frame.assign(**{name: numeric_column(frame, name)})
+        columns = self.outcome.design(frame).columns
+        if len(columns) != 1:
+            raise SpecificationError(f"The outcome must be one column, not {listing(columns)}.")
+        return next(iter(columns.items()))
+
+
+def _top_level(formula: str) -> str:
+    """Blank out what is quoted or in parentheses, keeping the positions of the rest."""
+    masked, inner = formula, re.compile(rf"{_QUOTED}|\([^()]*\)|\{{[^{{}}]*\}}")
+    masked = re.sub(_QUOTED, lambda match: "_" * len(match[0]), masked)
+    while inner.search(masked):
+        masked = inner.sub(lambda match: "_" * len(match[0]), masked)
+    return masked
+
+
+def describe_dependence(dependent: Mapping[str, list[str]]) -> str:
+    """Say which columns are combinations of which."""
+    return "; ".join(
+        f"{name!r} is a combination of {listing(others)}" if others else f"{name!r} is always zero"
+        for name, others in dependent.items()
+    )
+
+
+def require_full_rank(matrix: Floats, names: Iterable[str], what: str = "regressors") -> None:
+    """Refuse collinear columns, naming them."""
+    rows, count = matrix.shape
+    if rows < count:
+        raise IdentificationError(f"There are {count} {what} but only {rows} rows.")
+    if dependent := dependent_columns(matrix, list(names)):
+        raise IdentificationError(
+            f"The {what} are collinear: {describe_dependence(dependent)}. Drop a term."
+        )

@@ -1,0 +1,343 @@
+"""The one kind of result."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable
+from dataclasses import asdict, replace
+from functools import cached_property
+from typing import TYPE_CHECKING, Any, Self
+
+import numpy as np
+import pandas as pd
+
+from optmodels.core.errors import SpecificationError, listing, suggestion, warn
+from optmodels.core.formulation import Inference, without_caches
+from optmodels.core.linalg import lengths, null_space, rank_of
+from optmodels.inference import wald
+from optmodels.inference.hypothesis import HypothesisTest
+from optmodels.inference.ratio import ratio_test
+from optmodels.report.summary import Summary, summarise
+from optmodels_solvers.arrays import Floats
+from optmodels_solvers.report import SolveReport
+
+if TYPE_CHECKING:
+    from optmodels.core.problem import Optimum, Problem
+
+FORMAT_VERSION = 1
+
+
+class Result:
+    """A certified estimate, with its covariance, tests and solver report.
+
+    It is immutable: each pandas object that it hands out is a copy. It pickles, which is meant for
+    moving it between processes; to store a result, use `to_dict`.
+    """
+
+    def __init__(
+        self,
+        problem: Problem,
+        optimum: Optimum,
+        inference: Inference,
+        cov_type: str,
+        optima: pd.DataFrame | None,
+    ) -> None:
+        self._problem = problem
+        self._formulation = problem._formulation
+        self._source = problem._formulation.source
+        self._theta = optimum.theta
+        self._criterion = optimum.criterion
+        self._report = optimum.report
+        self._binding = optimum.binding
+        self._cov_type = cov_type
+        self._optima = optima
+        self._inference = self._qualified(inference)
+
+    def _qualified(self, inference: Inference) -> Inference:
+        """Apply what holds for every estimator: factors, cautions, and withholding."""
+        binding, notes, warnings = self._binding, [*inference.notes], [*inference.warnings]
+        if self._problem._settings.small_sample:
+            inference = replace(inference, cov=inference.cov * self._small_sample_factor())
+            notes.append("The covariance has a small-sample factor.")
+        if binding.inequalities:
+            notes.append(
+                f"Binding: {listing(binding.inequalities)}. Standard errors and tests treat "
+                "what binds as an equality known beforehand."
+            )
+        if binding.boundary:
+            warnings.append(
+                f"The estimate of {listing(binding.boundary)} is on the boundary of the parameter "
+                "space, so it has no Wald interval. The other standard errors take it as known."
+            )
+        optima = self._optima
+        if optima is not None and len(optima) > 1:
+            values = ", ".join(f"{value:.7g}" for value in optima.iloc[:8, 0])
+            (warnings if self._formulation.warns_of_other_optima else notes).append(
+                f"There are several optima, with objectives {values}. This is the best one found; "
+                "`optima` lists them, and start= reaches another."
+            )
+        if optima is not None and optima.attrs["failed"]:
+            notes.append(f"{optima.attrs['failed']} starting points led to no certified optimum.")
+        if self._withheld:
+            warnings.append(self._withheld)
+            tests = {name: HypothesisTest.withheld(self._withheld) for name in inference.tests}
+            inference = replace(inference, cov=inference.cov * np.nan, bread=None, tests=tests)
+        return replace(inference, notes=notes, warnings=warnings)
+
+    @property
+    def _withheld(self) -> str:
+        """The reason why there is no inference, or nothing."""
+        causes = " and ".join(self._binding.foreign)
+        return causes and (
+            f"Standard errors and tests are withheld: the usual ones do not hold with {causes}."
+        )
+
+    @property
+    def _free_count(self) -> int:
+        """The number of parameters less the number of restrictions that bind."""
+        return len(self._theta) - rank_of(self._binding.jacobian)
+
+    def _small_sample_factor(self) -> float:
+        sample = self._source._sample
+        if sample is None or self._cov_type == "classical" or len(sample) <= self._free_count:
+            raise SpecificationError("small_sample=True does not apply to this covariance.")
+        units = len(sample.units)
+        return units / (units - 1) * (len(sample) - 1) / (len(sample) - self._free_count)
+
+    def _warned(self) -> Self:
+        for message in self._inference.warnings:
+            warn(message)
+        return self
+
+    def _influence(self) -> Floats:
+        """Return each row's share in the error of the estimate, shape (n, k)."""
+        if self._inference.bread is None:
+            raise SpecificationError(self._withheld or "This fit has no contributions by row.")
+        return self._formulation.contributions(self._theta) @ self._inference.bread.T
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError("A Result is immutable.")
+        super().__setattr__(name, value)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without_caches(self)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._problem._named(self._theta.copy())
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        names = self._source._names
+        return pd.DataFrame(self._inference.cov.copy(), names, names)
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance, as ``cov=`` names it."""
+        return self._cov_type
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """Standard errors: zero for a parameter that constraints pin, NaN for one on a boundary."""
+        errors = wald.standard_errors(self._inference.cov)
+        named = pd.Series(errors, self._source._names, name="std_error")
+        return named.mask(named.index.isin(self._binding.boundary))
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Estimates over their standard errors."""
+        return self.to_frame()["t"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values from the normal distribution."""
+        return self.to_frame()["pvalue"]
+
+    @property
+    def nobs(self) -> int | None:
+        """The number of rows used."""
+        sample = self._source._sample
+        return None if sample is None else len(sample)
+
+    @property
+    def loglik(self) -> float | None:
+        """The log likelihood, for a model that has one."""
+        return self._inference.loglik
+
+    @property
+    def weights(self) -> pd.Series | None:
+        """The primal weights, which sum to one, by row or cluster; None for a model without."""
+        weights = self._inference.weights
+        return None if weights is None else weights.copy()
+
+    @property
+    def multipliers(self) -> pd.Series | None:
+        """The multipliers by moment, such that EL has ``p_i = 1/(n (1 - lambda'g_i))``."""
+        multipliers = self._inference.multipliers
+        return None if multipliers is None else multipliers.copy()
+
+    @property
+    def shadow_prices(self) -> pd.Series:
+        """The slope of the minimised objective in the right side of each user's constraint."""
+        return self._binding.shadow_prices.copy()
+
+    @property
+    def tests(self) -> dict[str, HypothesisTest]:
+        """The specification tests, by name."""
+        return dict(self._inference.tests)
+
+    @property
+    def first_step(self) -> Result | None:
+        """The fit that gave the weight matrix, for an estimator in two steps."""
+        return self._inference.first_step
+
+    @property
+    def optima(self) -> pd.DataFrame | None:
+        """After a fit from several starts, the distinct optima, best first."""
+        return None if self._optima is None else self._optima.copy()
+
+    @property
+    def solve_report(self) -> SolveReport:
+        """What the solver did, and the certificate's residuals."""
+        return self._report
+
+    @cached_property
+    def _cached_problem(self) -> Problem:
+        return self._problem._copy()
+
+    @property
+    def problem(self) -> Problem:
+        """The problem as it was solved. Editing it leaves this result as it is."""
+        return self._cached_problem
+
+    def conf_int(
+        self, level: float = 0.95, method: str = "wald", params: str | Iterable[str] | None = None
+    ) -> pd.DataFrame:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+        method : {"wald"}
+        params : str or list of str, optional
+            By default all.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``lower`` and ``upper``. A parameter held by an inequality has no Wald interval.
+        """
+        names = self._source._names
+        chosen = names if params is None else [params] if isinstance(params, str) else list(params)
+        for name in set(chosen) - set(names):
+            raise SpecificationError(f"There is no parameter {name!r}. {suggestion(name, names)}")
+        if method != "wald":
+            raise SpecificationError(f"Unknown method {method!r}. {suggestion(method, ['wald'])}")
+        return self.to_frame(level).loc[chosen, ["lower", "upper"]]
+
+    def wald(self, constraints: Any) -> HypothesisTest:
+        """Test equality constraints by the Wald statistic.
+
+        Parameters
+        ----------
+        constraints : str, callable or list of them
+            As in ``fit``.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return wald.wald_test(self, constraints)
+
+    def lr_test(self, constraints: Any) -> HypothesisTest:
+        """Test equality constraints by solving again under them.
+
+        The statistic is the likelihood ratio, the GEL ratio, or for GMM the Newey-West difference
+        with one efficient weight for both solves. Outside the convex hull it is infinite.
+
+        Parameters
+        ----------
+        constraints : str, callable or list of them
+            As in ``fit``.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return ratio_test(self, constraints)
+
+    def delta(self, function: Callable[[Any], Any], level: float = 0.95) -> pd.DataFrame:
+        """Estimate functions of the parameters, with standard errors by the delta method.
+
+        Parameters
+        ----------
+        function : callable
+            Takes ``theta`` and returns an expression, or a dict or list of them.
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each expression, with the columns of `to_frame`.
+        """
+        return wald.delta_method(self, function, level)
+
+    def summary(self) -> Summary:
+        """Return the estimates, tests, weights and solver report as text."""
+        return summarise(self)
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Return ``estimate``, ``std_error``, ``t``, ``pvalue``, ``lower`` and ``upper``."""
+        table = wald.estimate_table(self.params, self.std_errors.to_numpy(), level)
+        if self._binding.inequalities:
+            equalities = self._binding.equalities
+            room = np.abs(null_space(equalities, lengths(equalities))).sum(axis=1)
+            table.loc[(table["std_error"] == 0) & (room > 0), ["lower", "upper"]] = np.nan
+        return table
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result as strict JSON values, in a format that later releases keep reading.
+
+        A number that is not finite becomes None. The weights, one for each row, are left out.
+        """
+        report = self._report
+        multipliers = self._inference.multipliers
+        return _strict(  # type: ignore[no-any-return]
+            {
+                "format_version": FORMAT_VERSION,
+                "model": type(self._source).__name__,
+                "description": self._source._description,
+                "method": self._formulation.title,
+                "nobs": self.nobs,
+                "params": self.params.to_dict(),
+                "std_errors": self.std_errors.to_dict(),
+                "cov_type": self._cov_type,
+                "cov": self.cov.to_dict(),
+                "loglik": self.loglik,
+                "tests": {name: asdict(test) for name, test in self.tests.items()},
+                "multipliers": None if multipliers is None else multipliers.to_dict(),
+                "shadow_prices": self.shadow_prices.to_dict(),
+                "notes": [*self._inference.warnings, *self._inference.notes],
+                "solve_report": {
+                    "solver": report.solver,
+                    "version": report.version,
+                    "status": report.status,
+                    "iterations": report.iterations,
+                    "seconds": report.seconds,
+                    "objective": report.objective,
+                    **asdict(report.certificate),
+                },
+            }
+        )
+
+
+def _strict(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _strict(item) for key, item in value.items()}
+    value = value.item() if isinstance(value, np.generic) else value
+    return None if isinstance(value, float) and not np.isfinite(value) else value

@@ -1,0 +1,102 @@
+"""Inference from the covariance alone: intervals, Wald tests and the delta method."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from optmodels.core.errors import SpecificationError, listing
+from optmodels.core.linalg import rank_of
+from optmodels.core.recording import explaining_misuse, named, numeric
+from optmodels.core.restrictions import Restrictions
+from optmodels.core.rows import Parameters, parameter_model, write_values
+from optmodels.inference.hypothesis import HypothesisTest
+from optmodels_solvers.arrays import Floats
+from optmodels_solvers.bridge.compiler import linearise
+
+if TYPE_CHECKING:
+    from optmodels.core.result import Result
+
+
+def standard_errors(cov: Floats) -> Floats:
+    """Return the square roots of a diagonal, which rounding may have pushed just below zero."""
+    return np.sqrt(np.maximum(np.diag(cov), 0.0))
+
+
+def check_level(level: float) -> None:
+    """Refuse a confidence level outside (0, 1)."""
+    if not 0 < level < 1:
+        raise SpecificationError(f"level must lie between 0 and 1, as 0.95 does; got {level}.")
+
+
+def estimate_table(estimates: pd.Series, errors: Floats, level: float = 0.95) -> pd.DataFrame:
+    """Put estimates beside their standard errors, tests and normal intervals."""
+    check_level(level)
+    values = estimates.to_numpy()
+    t = values / np.where(errors > 0, errors, np.nan)
+    reach = special.ndtri(0.5 + level / 2) * errors
+    columns = {"estimate": values, "std_error": errors, "t": t, "pvalue": 2 * special.ndtr(-abs(t))}
+    return pd.DataFrame(
+        columns | {"lower": values - reach, "upper": values + reach}, estimates.index
+    )
+
+
+def new_restrictions(fit: Result, jacobian: Floats, labels: list[str]) -> int:
+    """Count the restrictions that are independent of each other and of those that bind in `fit`."""
+    if not np.isfinite(jacobian).all():
+        raise SpecificationError(f"{listing(labels)} cannot be differentiated at the estimate.")
+    binding = fit._binding.jacobian
+    count = rank_of(np.vstack([binding, jacobian])) - rank_of(binding)
+    if count == 0:
+        raise SpecificationError(
+            f"There is nothing to test: the fit already pins down {listing(labels)}."
+        )
+    return count
+
+
+def wald_test(fit: Result, constraints: Any) -> HypothesisTest:
+    """Test equality constraints; see `Result.wald`."""
+    restrictions = Restrictions.parse(constraints, fit._source._names)
+    gaps, jacobian = restrictions.linearised(fit._theta, "A Wald test")
+    if fit._withheld:
+        return HypothesisTest.withheld(fit._withheld)
+    labels = list(restrictions.relations)
+    df = new_restrictions(fit, jacobian, labels)
+    cov = jacobian @ fit._inference.cov @ jacobian.T
+    scale = standard_errors(cov)
+    scale = np.where(scale > 0, scale, 1.0)
+    variances, directions = np.linalg.eigh(cov / np.outer(scale, scale))
+    if variances[-df] < 1e-13:
+        return HypothesisTest.withheld(
+            f"The covariance of {listing(labels)} is singular; there may be too few clusters."
+        )
+    components = directions.T @ (gaps / scale)
+    if np.abs(components[:-df]).max(initial=0.0) > 1e-6 * max(1.0, np.abs(components).max()):
+        raise SpecificationError(
+            f"The constraints {listing(labels)} contradict each other, or those of the fit."
+        )
+    return HypothesisTest.chi_square(np.sum(components[-df:] ** 2 / variances[-df:]), df)
+
+
+def delta_method(fit: Result, function: Callable[[Any], Any], level: float) -> pd.DataFrame:
+    """Estimate functions of the parameters; see `Result.delta`."""
+    if not callable(function):
+        raise SpecificationError("delta takes a function, such as lambda theta: theta['a'] ** 2.")
+    model = parameter_model(fit._source._names)
+    write_values(model.theta, fit._theta)
+    with explaining_misuse():
+        returned = named(function(Parameters(model.theta.items())), "f")
+    values, jacobian = linearise(list(numeric(returned).values()), model.theta)
+    estimates = pd.Series(values, list(returned))
+    if (bad := ~(np.isfinite(values) & np.isfinite(jacobian).all(axis=1))).any():
+        raise SpecificationError(
+            f"{listing(estimates.index[bad])} or its derivative is not finite at the estimate."
+        )
+    errors = standard_errors(jacobian @ fit._inference.cov @ jacobian.T)
+    on_boundary = np.isin(fit._source._names, fit._binding.boundary)
+    errors[jacobian[:, on_boundary].any(axis=1)] = np.nan
+    return estimate_table(estimates, errors, level)

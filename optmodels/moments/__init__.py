@@ -1,0 +1,1 @@
+"""Moment models, estimated by generalised empirical likelihood and GMM."""

@@ -1,0 +1,78 @@
+"""What the GEL and GMM formulations share."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+import pandas as pd
+
+from optmodels.core.edits import Edits
+from optmodels.core.errors import IdentificationError
+from optmodels.core.formulation import Formulation
+from optmodels.core.linalg import lengths
+from optmodels.core.restrictions import Restrictions
+from optmodels.core.rows import read_values
+from optmodels.moments.evaluation import MomentsAt
+from optmodels_solvers.arrays import Floats, PyomoModel
+
+if TYPE_CHECKING:
+    from optmodels.moments.model import MomentModel
+
+_RANDOM_FALLBACKS = 3
+
+
+class MomentFormulation(Formulation):
+    """A formulation of a moment model."""
+
+    source: MomentModel
+
+    def __init__(self, source: MomentModel, start: Floats) -> None:
+        self.source = source
+        self.start = start
+        self.count = len(source._sample.units)
+
+    def at(self, model: PyomoModel) -> MomentsAt:
+        return self.source._at(read_values(model.theta))
+
+    def contributions(self, theta: Floats) -> Floats:
+        return self.source._at(theta).rows
+
+    def spread(self, theta: Floats) -> Floats:
+        return math.sqrt(self.count) / lengths(self.source._at(theta).slope)
+
+    def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
+        if self.source._linear:
+            return
+        rng = np.random.default_rng(0)
+        nearby = [(theta + point) / 2 for point in self.draw_starts(theta, _RANDOM_FALLBACKS, rng)]
+        for point in (self.source._start(), *nearby):
+            if self.source._at(point).finite:
+                yield self.source._preliminary(point)
+
+    def check(self, theta: Floats, edits: Edits) -> None:
+        if edits.restrictions or not edits.replayable or not self._flatness(theta):
+            return
+        # A flat direction at one point can be an accident, but not at a nearby random one too.
+        nudge = 0.1 * self.spread(theta) * np.random.default_rng(0).standard_normal(len(theta))
+        if error := self._flatness(theta + nudge):
+            raise error
+
+    def _flatness(self, theta: Floats) -> IdentificationError | None:
+        at = self.source._at(theta)
+        try:
+            if at.finite:
+                at.free_directions(np.empty((0, len(theta))), self.source._names)
+        except IdentificationError as error:
+            return error
+        return None
+
+    def by_unit(self, weights: Floats) -> pd.Series:
+        return pd.Series(weights, self.source._sample.units, name="weight")
+
+    def by_moment(self, multipliers: Floats) -> pd.Series:
+        if self.source._moment_mix is not None:
+            multipliers = multipliers @ self.source._moment_mix
+        return pd.Series(multipliers, self.source._moment_names, name="multiplier")

@@ -1,0 +1,59 @@
+"""Starting values for nonlinear moments, by steps that only ever go downhill.
+
+An interior-point solver trades the objective against feasibility, and from a poor start that can
+carry it to another basin. It is started from where this ends.
+"""
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+
+from optmodels.core.linalg import lengths
+from optmodels.moments.evaluation import MomentsAt
+from optmodels_solvers.arrays import Floats
+
+_STEPS = 200
+
+
+@np.errstate(all="ignore")
+def descend(
+    evaluate: Callable[[Floats], MomentsAt],
+    theta: Floats,
+    weight_root: Floats,
+    lower: Any,
+    upper: Any,
+    *,
+    linear: bool,
+) -> Floats:
+    """Lower ``|weight_root @ moments|`` by Levenberg-Marquardt steps; one step if linear."""
+    at = evaluate(theta)
+    gap, damping = weight_root @ at.total, 0.0 if linear else 1e-3
+    for _ in range(_STEPS):
+        slope = weight_root @ at.jacobian
+        gradient = gap @ slope
+        blocked = ((theta <= lower) & (gradient >= 0)) | ((theta >= upper) & (gradient <= 0))
+        scale = lengths(slope)
+        left, sizes, right = np.linalg.svd(slope / scale * ~blocked, full_matrices=False)
+        reachable = np.where(sizes > 1e-12, gap @ left, 0.0)
+        if reachable @ reachable <= 1e-8 * (gap @ gap):
+            break
+        while damping < 1e12:
+            step = -(reachable * sizes / (sizes**2 + damping + 1e-300)) @ right / scale
+            trial = evaluate(np.clip(theta + step, lower, upper))
+            if linear:
+                return trial.theta
+            new_gap = weight_root @ trial.total
+            if new_gap @ new_gap < gap @ gap and trial.finite:
+                break
+            damping = max(damping, 1e-12) * 5
+        else:
+            break
+        # Within a thousandth of a standard error the solver does better.
+        settled = np.linalg.norm(new_gap - gap) < 1e-3 * np.linalg.norm(
+            trial.units @ weight_root.T
+        ) / np.sqrt(len(gap))
+        theta, at, gap, damping = trial.theta, trial, new_gap, damping / 10
+        if settled and damping < 1e-7:
+            break
+    return theta

@@ -1,0 +1,148 @@
+"""The moments at one value of the parameters, with their covariance and Jacobian."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+
+from optmodels.core.errors import IdentificationError, listing
+from optmodels.core.linalg import RANK_TOLERANCE, lengths, triangular_root
+from optmodels.core.sample import Sample
+from optmodels.inference.sandwich import identified_directions
+from optmodels_solvers.arrays import Floats
+from optmodels_solvers.bridge.row_functions import RowFunctions
+
+# The standard deviation, against its usual one, granted to a combination of moments that has none.
+_VANISHED = 1e-4
+
+
+class MomentsAt:
+    """Sums over units, not means: S is the sum of ``h h'`` and G the sum of ``dh/dtheta``.
+
+    A combination of moments can be zero in every unit: that of a dummy for a single row is, at the
+    estimate. It then holds exactly, so it is given a very large weight in place of an infinite one.
+
+    Parameters
+    ----------
+    unit_weights : ndarray, optional
+        Positive factors for each unit's part in S and G.
+
+    Attributes
+    ----------
+    rows : ndarray of shape (n, m)
+        Each row's moments, times its sampling weight.
+    units : ndarray of shape (N, m)
+        Their sums h within units.
+    """
+
+    def __init__(
+        self,
+        functions: RowFunctions,
+        sample: Sample,
+        theta: Floats,
+        unit_weights: Floats | None = None,
+    ) -> None:
+        self.theta = theta.copy()
+        self._functions = functions
+        self._sample = sample
+        self._unit_weights = unit_weights
+        self.rows, self._sizes = functions.values(theta)
+        with np.errstate(all="ignore"):
+            self.units = sample.by_unit(self.rows)
+            self.total: Floats = self.units.sum(axis=0)
+
+    def reweighted(self, unit_weights: Floats) -> MomentsAt:
+        return MomentsAt(self._functions, self._sample, self.theta, unit_weights)
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        """G, of shape (m, k)."""
+        weights = self._unit_weights
+        by_row = None if weights is None else self._sample.by_row(weights)
+        return self._functions.jacobian(self.theta, by_row)
+
+    @cached_property
+    def finite(self) -> bool:
+        """Whether the moments, their squares and their derivatives are all finite."""
+        largest = max(self.units.max(), -self.units.min(), np.abs(self.jacobian).max())
+        return bool(
+            np.isfinite(self.total).all() and np.isfinite(self.jacobian).all() and largest < 1e150
+        )
+
+    @cached_property
+    def root(self) -> Floats:
+        """An upper triangle R with ``R'R = S``."""
+        weights = self._unit_weights
+        return triangular_root(
+            self.units if weights is None else self.units * np.sqrt(weights)[:, None]
+        )
+
+    @cached_property
+    def _spectrum(self) -> tuple[Floats, Floats]:
+        """Return the standard deviations of combinations of the moments, and those combinations."""
+        # In a perfect fit the moments are rounding errors in terms of this size.
+        terms = np.abs(self.jacobian) @ np.abs(self.theta) / len(self.rows)
+        sizes = np.where(
+            np.isfinite(self._sizes), self._sizes, lengths(self.rows) / len(self.rows) ** 0.5
+        )
+        sizes = np.where(sizes > 1e-12 * terms, sizes, terms)
+        scale = np.where(sizes > 0, sizes, 1.0) * np.sqrt(len(self.rows))
+        _, deviations, combinations = np.linalg.svd(self.root / scale)
+        return deviations, combinations / scale
+
+    @property
+    def rank(self) -> int:
+        """The rank of S."""
+        return int((self._spectrum[0] > RANK_TOLERANCE / 10).sum())
+
+    def _whitener(self, vanished: float) -> Floats:
+        deviations, combinations = self._spectrum
+        kept = np.arange(len(deviations)) < self.rank
+        return combinations / np.where(kept, deviations, vanished)[:, None]
+
+    @cached_property
+    def whitener(self) -> Floats:
+        """M with ``M S M' = I``, so ``M'M`` is the efficient weight. Vanished rows come last."""
+        return self._whitener(_VANISHED)
+
+    @cached_property
+    def slope(self) -> Floats:
+        """``M G``, a square root of the information on theta."""
+        return self.whitener @ self.jacobian
+
+    @cached_property
+    def whitened(self) -> Floats:
+        """The units' moments in an orthonormal basis, of shape (N, rank)."""
+        return (self.whitener[: self.rank] @ self.units.T).T
+
+    @property
+    def j_statistic(self) -> float:
+        """``total' S^-1 total``."""
+        return float(np.sum((self.whitener @ self.total) ** 2))
+
+    def free_directions(self, binding: Floats, names: Sequence[str]) -> Floats:
+        """Return the directions in which theta may move, refusing any that is not identified."""
+        return identified_directions(self._whitener(1.0) @ self.jacobian, binding, names)
+
+    def singularity(self, moments: Sequence[str]) -> IdentificationError | None:
+        """Return the error to raise where S must be inverted, if it cannot be."""
+        count, unit = len(self.units), self._sample.unit_name
+        if count <= len(moments):
+            return IdentificationError(
+                f"There are {len(moments)} moments but only {count} {unit}, so their covariance "
+                f"cannot be inverted. Use fewer moments, more {unit}, or a one-step method."
+            )
+        vanished = self._spectrum[1][self.rank :]
+        if not len(vanished):
+            return None
+        pinning = vanished @ self.jacobian / lengths(self._whitener(1.0) @ self.jacobian)
+        if np.linalg.matrix_rank(pinning, tol=1e-12) == len(vanished):
+            return None
+        shares = np.abs(vanished / lengths(self._spectrum[1])).max(axis=0)
+        involved = [name for name, share in zip(moments, shares, strict=True) if share > 1e-3]
+        return IdentificationError(
+            f"The moments {listing(involved)} are linearly dependent across {unit}, so their "
+            "covariance cannot be inverted. Drop one of them."
+        )

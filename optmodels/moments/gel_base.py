@@ -1,0 +1,162 @@
+"""Starting, checking and reading a GEL program, whichever its form."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Iterator
+from typing import TYPE_CHECKING
+
+import numpy as np
+
+from optmodels.core.edits import Binding, Edits
+from optmodels.core.errors import (
+    ConvergenceError,
+    ConvexHullError,
+    InfeasibleError,
+    SolveError,
+    SpecificationError,
+)
+from optmodels.core.formulation import Inference, Preparation, Settings
+from optmodels.core.linalg import rank_of
+from optmodels.core.problem import Optimum, Problem
+from optmodels.core.restrictions import Restrictions
+from optmodels.core.rows import read_values, write_values
+from optmodels.inference.hypothesis import HypothesisTest
+from optmodels.inference.sandwich import moment_bread, sandwich
+from optmodels.moments.base import MomentFormulation
+from optmodels.moments.divergence import Divergence
+from optmodels.moments.gmm import GMM
+from optmodels.moments.tilting import Tilt, find_tilt, inside_hull
+from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels_solvers.solve import Solution
+from optmodels_solvers.solver import Solver
+
+if TYPE_CHECKING:
+    from optmodels.moments.model import MomentModel
+
+_OUTSIDE_HULL = (
+    "No positive weights make the moments zero: zero is not inside the convex hull of the moments "
+    "{where}. The data reject the model or its constraints; 'cue' and 'twostep' need no hull."
+)
+
+
+class GEL(MomentFormulation):
+    """The base of the primal and the dual program."""
+
+    form: str
+
+    def __init__(self, source: MomentModel, start: Floats, divergence: Divergence) -> None:
+        super().__init__(source, start)
+        self.divergence = divergence
+        self.title = f"{divergence.title} ({self.form})"
+        self.covariances = {
+            "robust": "efficient sandwich, inv(G' inv(S) G)/n",
+            "implied": "efficient sandwich, with the primal weights inside G and S",
+            **source._classical_offer(exact_only=True),
+        }
+
+    @abstractmethod
+    def start_from(self, model: PyomoModel, tilt: Tilt | None) -> Preparation:
+        """Set the variables other than theta from a tilt, or to uniform weights without one."""
+
+    @abstractmethod
+    def solved_tilt(self, model: PyomoModel, solution: Solution) -> Tilt:
+        """Read the multipliers and the weights of a solution."""
+
+    def _restricted_gmm(self, theta: Floats, restrictions: Restrictions) -> Optimum:
+        """Solve the small program that finds the best start among the restricted parameters."""
+        gmm = GMM(self.source, theta, self.source._efficient_weight(theta), "GMM for a start")
+        return Problem(gmm, Settings(restrictions))._optimise(Solver())
+
+    def prepare(
+        self, model: PyomoModel, restrictions: Restrictions, solver: Solver, *, cold: bool = False
+    ) -> Preparation:
+        if cold:
+            return self.start_from(model, None)
+        if not self.at(model).finite:
+            raise ConvergenceError("The moments are not finite at this starting point.")
+        pinned = False
+        if restrictions:
+            optimum = self._restricted_gmm(read_values(model.theta), restrictions)
+            write_values(model.theta, optimum.theta)
+            pinned = rank_of(optimum.binding.equalities) == len(optimum.theta)
+        tilt = find_tilt(self.at(model), self.divergence)
+        if tilt is None and pinned and self._outside_hull(read_values(model.theta)):
+            raise ConvexHullError(_OUTSIDE_HULL.format(where="at the constrained parameters"))
+        return self.start_from(model, tilt)
+
+    def _outside_hull(self, theta: Floats) -> bool:
+        return not (self.divergence.signed or inside_hull(self.source._at(theta)))
+
+    def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
+        # ET has no barrier at the edge of the hull and CUE no hull, so they reach more.
+        for power in (p for p in (0, 1) if p > self.divergence.power):
+            easier = type(self)(self.source, theta, Divergence(power, self.count))
+            try:
+                problem = Problem(easier, Settings(restrictions))
+                yield problem._optimise(Solver(), fall_back=False).theta
+            except SolveError:
+                continue
+        yield from super().fallbacks(theta, restrictions)
+
+    def verify(self, model: PyomoModel, solution: Solution, binding: Binding) -> None:
+        if binding.foreign:
+            return
+        at, solved = self.at(model), self.solved_tilt(model, solution)
+        implied = Tilt.of(at, self.divergence, solved.multipliers).scaled_weights
+        agree = np.allclose(solved.scaled_weights, implied, rtol=1e-3, atol=1e-3)
+        if not (agree and solved.balances(at, self.divergence, 1e-5)):
+            raise InfeasibleError(
+                "The solver's weights are not valid: they gather on the edge of the convex hull of "
+                "the moments. Try other starting values, or 'cue', which needs no hull.",
+                solution.report,
+            )
+
+    def explain(self, error: SolveError, theta: Floats, edits: Edits) -> Exception:
+        if isinstance(error, ConvexHullError) or error.cut_short:
+            return error
+        if edits.restrictions:
+            theta = self._restricted_gmm(theta, edits.restrictions).theta
+        if self.source._at(theta).finite and self._outside_hull(theta):
+            message = _OUTSIDE_HULL.format(where="at any parameters that the solver found")
+            return ConvexHullError(message, error.report, error.last_iterate)
+        return error
+
+    def criterion(self, model: PyomoModel, solution: Solution) -> float:
+        v = self.at(model).units @ self.solved_tilt(model, solution).multipliers
+        with np.errstate(all="ignore"):
+            return 2 * float(self.divergence.rho(v).sum())
+
+    def infer(self, model: PyomoModel, solution: Solution, binding: Binding, cov: str) -> Inference:
+        source, at, tilt = self.source, self.at(model), self.solved_tilt(model, solution)
+        source._require_invertible(at)
+        free = at.free_directions(binding.jacobian, source._names)
+        df = len(at.total) - free.shape[1]
+        statistics = {
+            "LR": self.criterion(model, solution),
+            "LM": float(np.sum((at.root @ tilt.multipliers) ** 2)),
+            "J": at.j_statistic,
+        }
+        bread = moment_bread(at.jacobian, at.whitener, free)
+        if cov == "implied":
+            covariance = self._implied_covariance(model, tilt, free)
+        else:
+            filling = source._classical_root(at, free) if cov == "classical" else at.root
+            covariance = sandwich(bread, filling)
+        return Inference(
+            cov=covariance,
+            bread=bread,
+            tests={k: HypothesisTest.chi_square(value, df) for k, value in statistics.items()},
+            weights=self.by_unit(tilt.scaled_weights / self.count),
+            multipliers=self.by_moment(tilt.multipliers),
+            notes=source._notes(at.theta),
+            warnings=source._warnings(at.theta),
+        )
+
+    def _implied_covariance(self, model: PyomoModel, tilt: Tilt, free: Floats) -> Floats:
+        if (negative := int((tilt.scaled_weights < 0).sum())) > 0:
+            raise SpecificationError(
+                f"cov='implied' needs positive weights, but {negative} are negative. Use 'robust'."
+            )
+        at = self.at(model).reweighted(tilt.scaled_weights)
+        return sandwich(moment_bread(at.jacobian, at.whitener, free), at.root)

@@ -1,0 +1,7 @@
+"""Solvers, and their reports."""
+
+from optmodels_solvers.certificate import Certificate
+from optmodels_solvers.report import SolveReport
+from optmodels_solvers.solver import Solver
+
+__all__ = ["Certificate", "SolveReport", "Solver"]
