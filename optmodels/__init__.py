@@ -1,5 +1,8 @@
 """Econometric estimators as explicit, certified Pyomo programs."""
 
+from importlib import import_module
+from typing import Any
+
 from optmodels import data, solvers
 from optmodels.core.errors import (
     ConvergenceError,
@@ -62,3 +65,25 @@ __all__ = [
     "sqrt",
     "where",
 ]
+
+_HOMES = {
+    "likelihood": "Logit Probit Poisson NegativeBinomial Interval Heckman",
+    "likelihood.user_likelihood": "Likelihood",
+    "distance": "stack MinimumDistance pool CDM",
+    "moments.ipw": "IPW",
+    "games": "Game EntryGame",
+    "production": "Production",
+    "inference.monte_carlo": "monte_carlo",
+    "cli.files": "read_table",
+    "report.tables": "table",
+    "core.comparison": "compare_solvers",
+}
+
+
+def __getattr__(name: str) -> Any:
+    for home, names in _HOMES.items():
+        if name in names.split():
+            return getattr(import_module(f"{__name__}.{home}"), name)
+    if name in _HOMES:
+        return import_module(f"{__name__}.{name}")
+    raise AttributeError(f"module {__name__!r} has no attribute {name!r}")

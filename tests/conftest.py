@@ -1,9 +1,12 @@
+import os
+
 import pytest
 from hypothesis import settings
 
 import optmodels as om
 from references import MROZ_IV
 
+os.environ["MPLBACKEND"] = "Agg"
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None, max_examples=25)
 settings.load_profile("seeded")
 

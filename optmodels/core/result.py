@@ -16,6 +16,7 @@ from optmodels.core.linalg import lengths, null_space, rank_of
 from optmodels.inference import wald
 from optmodels.inference.hypothesis import HypothesisTest
 from optmodels.inference.ratio import ratio_test
+from optmodels.report.plots import Plots
 from optmodels.report.summary import Summary, summarise
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.report import SolveReport
@@ -214,6 +215,11 @@ class Result:
     def problem(self) -> Problem:
         """The problem as it was solved. Editing it leaves this result as it is."""
         return self._cached_problem
+
+    @property
+    def plot(self) -> Plots:
+        """The plots, such as ``fit.plot.weights()``. They need matplotlib."""
+        return Plots(self)
 
     def conf_int(
         self, level: float = 0.95, method: str = "wald", params: str | Iterable[str] | None = None
