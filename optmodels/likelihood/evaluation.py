@@ -1,0 +1,92 @@
+"""The log likelihood at one value of the parameters, with its scores and curvature."""
+
+from __future__ import annotations
+
+from functools import cached_property
+
+import numpy as np
+
+from optmodels_solvers.arrays import Floats
+from optmodels_solvers.bridge.row_functions import RowFunctions
+
+_ONE = np.ones(1)
+_ROUNDING = 1e-15
+
+
+class LikelihoodAt:
+    """Sums over rows, not means, each row times its sampling weight."""
+
+    def __init__(self, density: RowFunctions, theta: Floats) -> None:
+        self.theta = theta.copy()
+        self._density = density
+
+    @cached_property
+    def rows(self) -> Floats:
+        """Each row's log density."""
+        return self._density.values(self.theta)[0][:, 0]
+
+    @cached_property
+    def value(self) -> float:
+        """The log likelihood."""
+        with np.errstate(all="ignore"):
+            return float(self.rows.sum())
+
+    @cached_property
+    def scores(self) -> Floats:
+        """Each row's gradient, of shape (n, k)."""
+        return self._density.gradients(self.theta, _ONE)
+
+    @cached_property
+    def gradient(self) -> Floats:
+        with np.errstate(all="ignore"):
+            total: Floats = self.scores.sum(axis=0)
+        return total
+
+    @cached_property
+    def information(self) -> Floats:
+        """The negative of the Hessian."""
+        return -self._density.hessian(self.theta, _ONE)
+
+    @cached_property
+    def outer_product(self) -> Floats:
+        """The sum of the rows' ``s s'``."""
+        with np.errstate(all="ignore"):
+            return self.scores.T @ self.scores
+
+    @cached_property
+    def finite(self) -> bool:
+        """Whether the value, the squared scores and the Hessian are all finite."""
+        parts = self.outer_product, self.information
+        return bool(np.isfinite(self.value) and all(np.isfinite(part).all() for part in parts))
+
+    @cached_property
+    def _spectrum(self) -> tuple[Floats, Floats, Floats]:
+        """Return the information's scale, and its absolute eigenvalues and vectors once scaled."""
+        squares = np.abs(np.diag(self.information))
+        squares = np.where(squares > 0, squares, np.diag(self.outer_product))
+        scale = np.sqrt(np.where(squares > 0, squares, 1.0))
+        sizes, directions = np.linalg.eigh(self.information / scale / scale[:, None])
+        return scale, np.where(np.abs(sizes) > _ROUNDING, np.abs(sizes), 1.0), directions
+
+    @cached_property
+    def root(self) -> Floats:
+        """F with ``F'F`` the information, any negative curvature taken as positive."""
+        scale, sizes, directions = self._spectrum
+        root: Floats = (directions * np.sqrt(sizes)).T * scale
+        return root
+
+    @cached_property
+    def inverse_root(self) -> Floats:
+        """The inverse of `root`."""
+        scale, sizes, directions = self._spectrum
+        inverse: Floats = directions / np.sqrt(sizes) / scale[:, None]
+        return inverse
+
+    @cached_property
+    def dispersion(self) -> float:
+        """The scores' variance over the information: near one unless it is a pseudo-likelihood."""
+        inverse = self.inverse_root
+        ratio = np.sum(inverse * (self.outer_product @ inverse)) / len(self.theta)
+        # In a perfect fit the scores are rounding errors in terms of this size.
+        rounding = _ROUNDING * np.sum((self._spectrum[0] * self.theta) ** 2)
+        return float(max(ratio, rounding)) or 1.0

@@ -1,0 +1,109 @@
+"""The base of likelihood models: a subclass states the log density of one row."""
+
+from __future__ import annotations
+
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+
+from optmodels.core.errors import DataError, SpecificationError, suggestion
+from optmodels.core.formulation import Formulation, Settings
+from optmodels.core.model import Model, with_options
+from optmodels.core.restrictions import Bounds
+from optmodels.core.rows import Parameters, Row, RowModel
+from optmodels.core.sample import Sample, check_finite
+from optmodels.likelihood.evaluation import LikelihoodAt
+from optmodels.likelihood.maximum import MaximumLikelihood
+from optmodels_solvers.arrays import Expression, Floats
+from optmodels_solvers.bridge.row_functions import RowFunctions
+
+
+class LikelihoodModel(Model):
+    """A model with a log density for each row."""
+
+    _sample: Sample
+    _limits: Bounds = MappingProxyType({})  # of the parameter space
+    _single_peaked = False  # so that another start cannot mend a failure
+    _cached_at: LikelihoodAt | None = None
+
+    @abstractmethod
+    def _log_density(self, row: Row, theta: Parameters) -> Expression:
+        """Return the log density of one row of the cell ``row.cell``, with all its constants."""
+
+    def _default_starts(self, theta: Floats) -> Sequence[Floats]:
+        """Return the points to start from when the user has named none."""
+        return [theta]
+
+    def _require_maximum(self, theta: Floats, held: Floats) -> None:
+        """Raise if the likelihood can be seen from `theta` to rise for ever.
+
+        Only directions ``d`` with ``held @ d = 0`` are open.
+        """
+
+    def _notes(self, theta: Floats) -> Sequence[str]:
+        """Return remarks on an estimate, for its summary."""
+        return ()
+
+    def _warnings(self, theta: Floats) -> Sequence[str]:
+        """Return reasons to distrust an estimate."""
+        return ()
+
+    def _compiled(self, basis: Floats | None = None) -> RowFunctions:
+        """Compile the weighted log density; with `basis`, in ``t`` where ``theta = basis @ t``."""
+        rows = RowModel(self._sample, self._names)
+        theta = rows.theta
+        if basis is not None:
+            mixes = (zip(line, theta.values(), strict=True) for line in basis.tolist())
+            sums = [sum(share * t for share, t in mix if share) for mix in mixes]
+            theta = Parameters(zip(self._names, sums, strict=True))
+        return rows.compile(lambda row: {"": row.weighted(self._log_density(row, theta))}, [""])
+
+    @cached_property
+    def _cached_density(self) -> RowFunctions:
+        return self._compiled()
+
+    def _at(self, theta: Floats) -> LikelihoodAt:
+        at = self._cached_at
+        if at is None or not np.array_equal(at.theta, theta):
+            at = self._cached_at = LikelihoodAt(self._cached_density, theta)
+        return at
+
+    def _within(self, theta: Floats, bounds: Bounds) -> Floats:
+        """Move `theta` inside the parameter space and the given bounds."""
+        theta = theta.copy()
+        for name, (lower, upper) in (*self._limits.items(), *bounds.items()):
+            at = self._names.index(name)
+            theta[at] = np.clip(theta[at], lower, upper)
+        return theta
+
+    def _initial(self, settings: Settings) -> Floats:
+        """Return the user's starting values or else the model's, within the bounds."""
+        theta = self._start() if settings.start is None else settings.start
+        theta = self._within(theta, settings.restrictions.bounds)
+        at = self._at(theta)
+        if not at.finite:
+            advice = "Check the data there, or choose other starting values."
+            for values, what in ((at.rows, ""), (at.scores.sum(axis=1), "the derivative of ")):
+                what = f"At the starting values, {what}the log density"
+                check_finite(values, self._sample.index, what, advice)
+            raise DataError(f"At the starting values, the log likelihood overflows. {advice}")
+        return theta
+
+    def _methods(self) -> dict[str, Callable[..., Formulation]]:
+        return {"ml": self._maximum_likelihood}
+
+    def _maximum_likelihood(self, settings: Settings) -> Formulation:
+        return MaximumLikelihood(self, self._initial(settings))
+
+    def _formulation(
+        self, method: Any, settings: Settings, options: Mapping[str, Any]
+    ) -> Formulation:
+        methods = self._methods()
+        name = next(iter(methods)) if method is None else str(method).lower()
+        if name not in methods:
+            raise SpecificationError(f"Unknown method {method!r}. {suggestion(method, methods)}")
+        return with_options(methods[name], options, settings, method=name)
