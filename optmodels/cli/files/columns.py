@@ -1,0 +1,191 @@
+"""What the cells of a column mean: numbers, truth values or text."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import cached_property
+from itertools import compress, filterfalse
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmodels.cli.files.grid import Grid
+from optmodels.cli.files.options import Options
+from optmodels.cli.files.spelling import MISSING, MISSING_NUMBER, NUMBER, UNITS, is_number, plain
+from optmodels.core.errors import DataError, suggestion, warn
+
+_EXACT = 2**53  # whole numbers from here on lose digits as floats
+_FEW = 50  # categories, as against identifiers
+
+
+def typed_columns(
+    positions: Mapping[str, int], body: Grid, options: Options, needed: Callable[[str], bool]
+) -> dict[str, Any]:
+    """Convert each column. One that is not `needed` stays text, and so cannot be at fault."""
+    for name in set(options.text) - set(positions):
+        raise DataError(
+            f"The option text names {name!r}, which is no column. {suggestion(name, positions)}"
+        )
+    columns = {name: _Column(name, body, at, options) for name, at in positions.items()}
+    marks = _DecimalMarks([c for name, c in columns.items() if name not in options.text], options)
+    return {
+        name: column.converted(marks)
+        if needed(name) and name not in options.text
+        else column.as_text(frozenset([""]))
+        for name, column in columns.items()
+    }
+
+
+class _Column:
+    def __init__(self, name: str, body: Grid, at: int, options: Options) -> None:
+        self.name, self.rows, self.delimiter = name, body.rows, body.delimiter
+        self.cells = body.cells[:, at]
+        self.declared = frozenset(map(str, options.missing))
+        missing = MISSING_NUMBER | self.declared
+        self.present = ~np.fromiter(map(missing.__contains__, self.cells.tolist()), bool)
+        self.typed = self.present if body.stored is None else self.present & ~body.stored[:, at]
+
+    @property
+    def written(self) -> list[str]:
+        """The cells whose spelling has to be read."""
+        return self.cells[self.typed].tolist()  # type: ignore[no-any-return]
+
+    def place(self, cell: str) -> str:
+        row = self.rows[(self.cells == cell) & self.typed][0]
+        return f"row {row} of column {self.name!r} holds {cell[:60]!r}"
+
+    @cached_property
+    def marks(self) -> frozenset[str]:
+        """The decimal marks with which every cell is a number."""
+        cells = self.written
+        joined = "".join(cells)
+        if not re.search(r"[^-+.\deE]", joined, re.ASCII):
+            with suppress(ValueError):  # the common case, without a match for each cell
+                np.array(cells, float)
+                either = "." not in joined or all(map(NUMBER[","].fullmatch, cells))
+                return frozenset(".," if either else ".")
+        return frozenset(mark for mark in ".," if all(map(NUMBER[mark].fullmatch, cells)))
+
+    def converted(self, marks: _DecimalMarks) -> Any:
+        if self.marks:
+            return self._as_numbers(marks.of(self))
+        counts = Counter(self.written)
+        if {cell.lower() for cell in counts} <= {"true", "false"} and not self._stored.any():
+            truth = np.array([cell.lower() == "true" for cell in self.cells.tolist()])
+            return truth if self.present.all() else pd.arrays.BooleanArray(truth, ~self.present)
+        self._refuse_stray_cells(counts)
+        self._warn_of_doubtful_words(counts)
+        return self.as_text(MISSING | self.declared)
+
+    @property
+    def _stored(self) -> Any:
+        return self.present & ~self.typed
+
+    def as_text(self, missing: frozenset[str]) -> Any:
+        codes, words = pd.factorize(self.cells.astype(object))
+        spelled = [None if w in missing else unicodedata.normalize("NFC", w) for w in words]
+        return np.array(spelled, object)[codes]
+
+    def _as_numbers(self, decimal: str) -> Any:
+        cells, percent = self.cells.copy(), self._unit() == "%"
+        if percent:
+            cells[self.typed] = [repr(float(c) / 100) for c in plain(self.written, decimal)]
+        else:
+            cells[self.typed] = plain(self.written, decimal)
+        digits = cells[self.present].tolist()
+        values = np.full(len(cells), np.nan)
+        values[self.present] = np.array(digits, float)
+        codes = [float(code) for code in self.declared if re.fullmatch(r"-?\d+(\.\d+)?", code)]
+        values[np.isin(values, codes)] = np.nan
+        if not digits or re.search(r"[^-+\d]", "".join(digits)):
+            return values
+        known = ~np.isnan(values)
+        if not (np.abs(values) >= _EXACT).any():
+            return values.astype(np.int64) if known.all() else values
+        # Long identifiers: as floats, two firms could become one.
+        if np.abs(values[known]).max() >= 2**63:
+            return self.as_text(MISSING_NUMBER | self.declared)
+        whole = np.zeros(len(cells), np.int64)
+        whole[known] = [int(cell) for cell in compress(digits, known[self.present])]
+        return whole if known.all() else pd.arrays.IntegerArray(whole, ~known)
+
+    def _unit(self) -> str:
+        """Return the column's currency or percent sign, refusing a mixture."""
+        cells = self.written
+        joined = "".join(cells)
+        units = [unit for unit in UNITS if unit in joined]
+        if len(units) > 1 or units == ["%"]:
+            marked = next(cell for cell in cells if units[0] in cell)
+            for cell in cells:
+                if units[0] not in cell or any(unit in cell for unit in units[1:]):
+                    raise DataError(
+                        f"The units differ: {self.place(marked)}, but {self.place(cell)}."
+                    )
+        return "".join(units)
+
+    def _refuse_stray_cells(self, counts: Counter[str]) -> None:
+        """Refuse a column of numbers but for a few cells; codes such as 12 and 12A are text."""
+        words = list(filterfalse(is_number, counts))
+        if not words:
+            point, comma = (next(filterfalse(NUMBER[m].fullmatch, counts)) for m in ",.")
+            raise DataError(
+                f"The decimal marks differ: {self.place(point)}, but {self.place(comma)}."
+            )
+        share = sum(counts[word] for word in words) / self.present.sum()
+        if share <= 0.05 or (share <= 0.5 and len(words) <= 3):
+            raise DataError(
+                f"Among numbers, {self.place(words[0])}. Correct that cell, list the word in the "
+                "option missing, or name the column in the option text."
+            )
+
+    def _warn_of_doubtful_words(self, counts: Counter[str]) -> None:
+        if all(re.fullmatch("[A-Z]{2}", word) for word in counts) and (self.cells == "NA").any():
+            warn(
+                f"Column {self.name!r} holds two-letter codes, and 'NA' is read as missing. "
+                "If it is a code, name the column in the option text."
+            )
+        seen: dict[str, str] = {}
+        for word in counts if len(counts) <= _FEW else ():
+            key = unicodedata.normalize("NFKC", word).casefold().rstrip(".")
+            other = seen.setdefault(key, word)
+            if len(key) > 1 and len({unicodedata.normalize("NFC", w) for w in (word, other)}) > 1:
+                warn(f"These count as two categories: {self.place(other)}, and {self.place(word)}.")
+
+
+class _DecimalMarks:
+    """Decides whether 1.234 and 1,234 are above a thousand, from the file's other numbers."""
+
+    def __init__(self, columns: list[_Column], options: Options) -> None:
+        self._columns, self._given = columns, options.decimal
+
+    @cached_property
+    def _shown(self) -> set[str]:
+        return {mark for c in self._columns if len(c.marks) == 1 for mark in c.marks}
+
+    def of(self, column: _Column) -> str:
+        if self._given:
+            if self._given not in column.marks:
+                cell = next(filterfalse(NUMBER[self._given].fullmatch, column.written))
+                raise DataError(
+                    f"The decimal mark is {self._given!r}, but {column.place(cell)}. Correct that "
+                    "cell, or name the column in the option text."
+                )
+            return self._given
+        if len(column.marks) == 1:
+            return min(column.marks)
+        cell = next((cell for cell in column.written if "." in cell or "," in cell), None)
+        if cell is None:
+            return "."
+        if len(self._shown) == 1:
+            return min(self._shown)
+        doubt = f"The decimal mark is in doubt: {column.place(cell)}."
+        if self._shown or column.delimiter in (";", None):
+            raise DataError(f"{doubt} Set the option decimal to '.' or ','.")
+        if "," in cell or column.delimiter != ",":
+            warn(f"{doubt} It is taken to be a point; the option decimal says which it is.")
+        return "."
