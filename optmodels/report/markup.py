@@ -1,0 +1,189 @@
+"""A table of text in each output format, escaped so that users' text stays text."""
+
+from __future__ import annotations
+
+import csv
+import html
+import io
+import re
+import unicodedata
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from typing import Self
+
+Rows = Sequence[Sequence[str]]
+
+_LATEX = str.maketrans(
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
+    | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"}
+    # At the start of a row, the \\ before it would take these for its own arguments.
+    | {"[": "{[}", "]": "{]}", "*": "{*}"}
+)
+
+
+class Figure(str):
+    """A number that the library formatted, perhaps with stars, and so needs no escaping."""
+
+    __slots__ = ()
+
+
+class Shown(str):
+    """Text that shows as it prints, and in a notebook as HTML."""
+
+    _html: str | None = None
+
+    def __repr__(self) -> str:
+        return str(self)
+
+    def _repr_html_(self) -> str:
+        return self._html or preformatted(self)
+
+    def _with_html(self, markup: str | None) -> Self:
+        self._html = markup
+        return self
+
+
+@dataclass(frozen=True)
+class Layout:
+    """A header, blocks of rows with a rule between them, and notes."""
+
+    header: Sequence[str]
+    blocks: Sequence[Rows]
+    notes: Sequence[str] = ()
+
+    @property
+    def rows(self) -> Rows:
+        return [self.header, *(row for block in self.blocks for row in block)]
+
+
+def _one_line(text: str) -> str:
+    return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text)
+
+
+def _width(text: str) -> int:
+    """Return the columns that text takes in a terminal."""
+    visible = (character for character in text if not unicodedata.combining(character))
+    return sum(2 if unicodedata.east_asian_width(character) in "WF" else 1 for character in visible)
+
+
+def _padded(rows: Rows) -> list[list[str]]:
+    """Pad cells to their column's width: the first to the left, the others to the right."""
+    rows = [[*map(_one_line, row)] for row in rows]
+    widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
+    return [
+        [
+            " " * (width - _width(cell)) + cell if at else cell + " " * (width - _width(cell))
+            for at, (cell, width) in enumerate(zip(row, widths, strict=True))
+        ]
+        for row in rows
+    ]
+
+
+def aligned(rows: Rows) -> list[str]:
+    """Lay out cells in columns: the first to the left, the others to the right."""
+    return ["  ".join(row).rstrip() for row in _padded(rows)]
+
+
+def _ruled(lines: Sequence[str], layout: Layout, rule: str) -> list[str]:
+    """Put a rule round the header and after each block."""
+    ruled, at = [rule, lines[0], rule], 1
+    for block in filter(None, layout.blocks):
+        ruled += [*lines[at : at + len(block)], rule]
+        at += len(block)
+    return ruled
+
+
+def as_text(layout: Layout) -> str:
+    """Return plain text, in which digits line up whatever follows them."""
+    rows = layout.rows
+    tails = [
+        [len(cell) - len(cell.rstrip("*)")) if isinstance(cell, Figure) else 0 for cell in row]
+        for row in rows
+    ]
+    longest = max(map(max, tails))
+    lines = aligned(
+        [
+            [cell + " " * (longest - tail) for cell, tail in zip(row, ends, strict=True)]
+            for row, ends in zip(rows, tails, strict=True)
+        ]
+    )
+    return "\n".join([*_ruled(lines, layout, "-" * max(map(_width, lines))), *layout.notes])
+
+
+def _markdown_cell(text: str) -> str:
+    if isinstance(text, Figure):
+        return text.replace("*", r"\*")
+    return re.sub(r"[\\`*_\[\]|~$^@]", r"\\\g<0>", html.escape(text, quote=False))
+
+
+def as_markdown(layout: Layout) -> str:
+    """Return a pipe table."""
+    header, *body = _padded([[*map(_markdown_cell, row)] for row in layout.rows])
+    dashes = ["-" * max(_width(cell) - 1, 2) for cell in header]
+    rule = [":" + dashes[0], *(dash + ":" for dash in dashes[1:])]
+    lines = [f"| {' | '.join(row)} |" for row in (header, rule, *body)]
+    return "\n\n".join(["\n".join(lines), *map(_markdown_cell, layout.notes)])
+
+
+def _latex_cell(text: str) -> str:
+    if not isinstance(text, Figure):
+        return re.sub("-(?=-)", "-{}", text.translate(_LATEX))
+    text = re.sub(r"e([-+]\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}{{}}", text)
+    return "$" + re.sub(r"\*+", r"^{\g<0>}", text).replace(",", "{,}") + "$"
+
+
+def as_latex(layout: Layout) -> str:
+    """Return a ``tabular`` that needs no package."""
+    count = len(layout.header)
+    rows = _padded([[*map(_latex_cell, row)] for row in layout.rows])
+    notes = [
+        rf"\multicolumn{{{count}}}{{l}}{{\footnotesize {_latex_cell(note)}}} \\"
+        for note in layout.notes
+    ]
+    lines = _ruled([" & ".join(row) + r" \\" for row in rows], layout, r"\hline")
+    opening = rf"\begin{{tabular}}{{l{'c' * (count - 1)}}}"
+    return "\n".join([opening, *lines, *notes, r"\end{tabular}"])
+
+
+def html_text(text: str) -> str:
+    """Escape text for HTML. Notebooks would read what stands between bare dollars as TeX."""
+    return html.escape(text).replace("$", "<span>$</span>")
+
+
+def preformatted(text: str) -> str:
+    """Return text as HTML that keeps its layout."""
+    return f"<pre>{html.escape(text)}</pre>"
+
+
+def as_html(layout: Layout) -> str:
+    """Return a ``table`` element, with a ``tbody`` for each block."""
+
+    def row(cells: Sequence[str], tag: str = "td") -> str:
+        label, *others = map(html_text, cells)
+        rest = "".join(f'<{tag} style="text-align:right">{cell}</{tag}>' for cell in others)
+        return f'<tr><th style="text-align:left">{label}</th>{rest}</tr>'
+
+    lines = ['<table style="border-collapse:collapse">']
+    lines.append(f"<thead>{row(layout.header, 'th')}</thead>")
+    for block in filter(None, layout.blocks):
+        lines += ['<tbody style="border-top:1px solid">', *map(row, block), "</tbody>"]
+    if layout.notes:
+        notes = "<br>".join(map(html_text, layout.notes))
+        cell = f'<td colspan="{len(layout.header)}" style="text-align:left">{notes}</td>'
+        lines.append(f'<tfoot style="border-top:1px solid"><tr>{cell}</tr></tfoot>')
+    return "\n".join([*lines, "</table>"])
+
+
+def as_csv(rows: Iterable[Iterable[object]]) -> str:
+    """Return CSV. An apostrophe goes before text that a spreadsheet would run as a formula."""
+    buffer = io.StringIO()
+    csv.writer(buffer, lineterminator="\n").writerows(map(_csv_cell, row) for row in rows)
+    return buffer.getvalue()
+
+
+def _csv_cell(value: object) -> object:
+    if not isinstance(value, str):
+        return None if value != value else value
+    text = _one_line(value)
+    return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

@@ -1,0 +1,186 @@
+"""Fits side by side."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Iterable, Iterator, Mapping, Sequence
+from numbers import Integral, Real
+from typing import Any
+
+import pandas as pd
+
+from optmodels.core.errors import SpecificationError, suggestion
+from optmodels.core.result import Result
+from optmodels.report import markup
+from optmodels.report.markup import Figure, Layout, Shown
+from optmodels.report.summary import number
+
+_RENDERERS = {
+    "text": markup.as_text,
+    "markdown": markup.as_markdown,
+    "latex": markup.as_latex,
+    "html": markup.as_html,
+}
+_STARS = (0.1, 0.05, 0.01)
+
+
+def table(
+    fits: Result | Sequence[Result] | Mapping[str, Result],
+    format: str = "text",
+    *,
+    params: Sequence[str] | Mapping[str, str] | None = None,
+    digits: int | None = None,
+    stars: bool | Sequence[float] = False,
+) -> str:
+    """Set fits side by side, with standard errors, sample sizes and specification tests.
+
+    Parameters
+    ----------
+    fits : list or dict of Result
+        A dict's keys head the columns; a list's are numbered.
+    format : {"text", "markdown", "latex", "html", "csv"}
+        CSV has a column for the estimates and one for the standard errors, with every digit.
+    params : list or dict of str, optional
+        The parameters to show, in order; a dict maps them to labels. By default all.
+    digits : int, optional
+        Decimals. By default four, or more where a number is too small to show in four.
+    stars : bool or list of float, default False
+        Mark p-values below 0.1, 0.05 and 0.01, or below these levels.
+
+    Returns
+    -------
+    str
+        In a notebook the text, Markdown and HTML forms display as a table.
+    """
+    if format not in (formats := [*_RENDERERS, "csv"]):
+        raise SpecificationError(f"Unknown format {format!r}. {suggestion(format, formats)}")
+    if digits is not None and not (isinstance(digits, Integral) and digits >= 0):
+        raise SpecificationError(f"digits= must be a number of decimals, not {digits!r}.")
+    named, levels = _named(fits), _levels(stars)
+    frames = [fit.to_frame() for _, fit in named]
+    labels = _labels(params, frames)
+    facts = [dict(_facts(fit)) for _, fit in named]
+    kinds = sorted(dict.fromkeys(kind for each in facts for kind in each), key=_is_test)
+    footer = {kind: [each.get(kind) for each in facts] for kind in kinds}
+    titles = [title for title, _ in named]
+    if format == "csv":
+        return Shown(markup.as_csv(_csv_rows(titles, frames, labels, footer)))
+    layout = Layout(
+        ["", *titles],
+        [
+            list(_estimate_rows(frames, labels, digits, levels)),
+            [[kind, *(_fact(v, digits) for v in values)] for kind, values in footer.items()],
+        ],
+        _notes(levels),
+    )
+    shown = Shown(_RENDERERS[format](layout))
+    return shown if format == "latex" else shown._with_html(markup.as_html(layout))
+
+
+def _named(fits: Any) -> list[tuple[str, Result]]:
+    if isinstance(fits, Mapping):
+        named = [(str(title), fit) for title, fit in fits.items()]
+    else:
+        listed = fits if isinstance(fits, Iterable) else [fits]
+        named = [(f"({at})", fit) for at, fit in enumerate(listed, 1)]
+    if not named:
+        raise SpecificationError("A table needs at least one fit.")
+    for title, fit in named:
+        if not isinstance(fit, Result):
+            raise SpecificationError(
+                f"Column {title} of the table is a {type(fit).__name__}, not a result of fit()."
+            )
+    return named
+
+
+def _levels(stars: Any) -> list[float]:
+    if isinstance(stars, bool):
+        return list(_STARS) if stars else []
+    levels = list(stars) if isinstance(stars, Iterable) else [stars]
+    if not all(isinstance(level, Real) and 0 < float(level) < 1 for level in levels):
+        raise SpecificationError(f"stars= must be True, or levels between 0 and 1, not {stars!r}.")
+    return sorted(set(levels), reverse=True)
+
+
+def _labels(params: Any, frames: Sequence[pd.DataFrame]) -> dict[str, str]:
+    known = {name: name for frame in frames for name in frame.index}
+    if params is None:
+        return known
+    chosen = [params] if isinstance(params, str) else list(params)
+    for name in (name for name in chosen if name not in known):
+        raise SpecificationError(f"No fit has a parameter {name!r}. {suggestion(name, known)}")
+    return {name: str(params[name]) if isinstance(params, Mapping) else name for name in chosen}
+
+
+def _facts(fit: Result) -> Iterator[tuple[str, str | float]]:
+    yield "Covariance", fit.cov_type
+    if fit.nobs is not None:
+        yield "Observations", fit.nobs
+    sample = fit._source._sample
+    if sample is not None and sample.clusters is not None:
+        yield "Clusters", len(sample.units)
+    if fit.loglik is not None:
+        yield "Log likelihood", fit.loglik
+    for name, test in fit.tests.items():
+        if test.df:
+            yield f"{name} statistic", float(test.statistic)
+            yield f"{name} df", test.df
+            yield f"{name} p-value", _PValue(test.pvalue)
+
+
+class _PValue(float):
+    pass
+
+
+def _is_test(kind: str) -> bool:
+    return kind not in ("Covariance", "Observations", "Clusters", "Log likelihood")
+
+
+def _figure(value: float, digits: int | None) -> str:
+    return number(value) if digits is None or math.isnan(value) else f"{value:.{digits}f}"
+
+
+def _fact(value: str | float | None, digits: int | None) -> str:
+    if value is None or isinstance(value, str):
+        return value or ""
+    if isinstance(value, _PValue):
+        return Figure(f"{value:.3f}")
+    return Figure(f"{value:,}" if isinstance(value, Integral) else _figure(value, digits))
+
+
+def _estimate_rows(
+    frames: Sequence[pd.DataFrame], labels: Mapping[str, str], digits: int | None, levels: Any
+) -> Iterator[list[str]]:
+    for name, label in labels.items():
+        estimates, errors = [label], [""]
+        for frame in frames:
+            if name not in frame.index:
+                estimates.append("")
+                errors.append("")
+                continue
+            estimate, error, pvalue = frame.loc[name][["estimate", "std_error", "pvalue"]]
+            marks = "*" * sum(pvalue < level for level in levels)
+            estimates.append(Figure(_figure(estimate, digits) + marks))
+            errors.append(Figure(f"({_figure(error, digits)})"))
+        yield from (estimates, errors)
+
+
+def _notes(levels: Sequence[float]) -> list[str]:
+    legend = ", ".join(f"{'*' * count} p < {level:g}" for count, level in enumerate(levels, 1))
+    return ["Standard errors in parentheses." + (f" {legend}." if legend else "")]
+
+
+def _csv_rows(
+    titles: Sequence[str],
+    frames: Sequence[pd.DataFrame],
+    labels: Mapping[str, str],
+    footer: Mapping[str, Sequence[object]],
+) -> Iterator[list[object]]:
+    """Keep standard errors in their own columns: a spreadsheet reads (0.5) as minus 0.5."""
+    parts = ["estimate", "std_error"]
+    yield ["term", *(f"{title} {part}" for title in titles for part in parts)]
+    numbers = pd.concat([frame[parts].reindex(list(labels)) for frame in frames], axis=1)
+    for label, values in zip(labels.values(), numbers.to_numpy().tolist(), strict=True):
+        yield [label, *values]
+    for kind, facts in footer.items():
+        yield [kind, *(cell for fact in facts for cell in (fact, None))]
