@@ -2,6 +2,6 @@
 
 from optmodels_solvers.certificate import Certificate
 from optmodels_solvers.report import SolveReport
-from optmodels_solvers.solver import Solver
+from optmodels_solvers.solver import Solver, available
 
-__all__ = ["Certificate", "SolveReport", "Solver"]
+__all__ = ["Certificate", "SolveReport", "Solver", "available"]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 import re
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
@@ -13,6 +14,7 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 
 from optmodels.core.errors import DataError, IdentificationError, SpecificationError, listing
+from optmodels.core.limits import require_size
 from optmodels.core.linalg import dependent_columns
 from optmodels.core.sample import check_finite, numeric_column
 from optmodels_solvers.arrays import Floats
@@ -86,6 +88,8 @@ class Terms:
         text = [name for name in plain if not pd.api.types.is_numeric_dtype(frame[name])]
         for name in text:
             _check_categories(frame[name])
+        advice = "Use fewer rows or terms, or a coarser grouping for the dummies."
+        require_size(len(frame), self._width(frame, text), "columns in the formula", advice)
         names = [str(term.factors[0].expr) for term in self.terms]
         simple = all(len(term.factors) == 1 for term in self.terms) and not self._factors("python")
         if (like.spec is None) if like else (simple and not text):
@@ -105,6 +109,14 @@ class Terms:
         if len(set(names)) < len(names):
             raise SpecificationError(f"Two terms have the same name among {listing(names, 20)}.")
         return Design(dict(zip(names, columns, strict=True)), spec)
+
+    def _width(self, frame: pd.DataFrame, text: list[str]) -> int:
+        """Count, near enough, the columns that the terms will make."""
+        levels = {name: frame[name].nunique() for name in text}
+        for code in self._factors("python"):
+            if (found := re.match(r"C\(`?([^`,)]+)`?[,)]", code)) and found[1] in frame:
+                levels[code] = frame[found[1]].nunique()
+        return sum(math.prod(levels.get(f.expr, 1) for f in term.factors) for term in self.terms)
 
     def _materialise(self, frame: pd.DataFrame, like: Design | None) -> Any:
         formula = formulaic.SimpleFormula(self.terms, _ordering="none")

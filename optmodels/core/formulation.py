@@ -43,6 +43,7 @@ class Settings:
     small_sample: bool = False
     starts: int | Sequence[Floats] | None = None
     seed: int = 0
+    n_jobs: int | None = None
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Preparation:
     """What getting ready for a solve gave: a warm start if there is one, and what it cost."""
 
     multipliers: Multipliers | None = None
-    iterations: int = 0
+    iterations: int | None = 0
 
 
 @dataclass(frozen=True)

@@ -2,10 +2,11 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from optmodels.core.problem import Problem
 from optmodels.core.restrictions import Bounds, Restrictions
 from optmodels.core.result import Result
 from optmodels.core.sample import Sample
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Floats, Ints
 from optmodels_solvers.solver import as_solver
 
 T = TypeVar("T")
@@ -52,6 +53,7 @@ class Model(ABC):
         small_sample: bool = False,
         starts: int | Sequence[Any] | None = None,
         seed: int = 0,
+        n_jobs: int | None = None,
         **options: Any,
     ) -> Problem:
         """State the estimator as a Pyomo model, which can be printed, edited and solved.
@@ -71,6 +73,7 @@ class Model(ABC):
             small_sample=small_sample,
             starts=self._starts(starts),
             seed=seed,
+            n_jobs=n_jobs,
         )
         formulation = self._formulation(method, settings, options)
         return Problem(formulation, settings, (method, options))
@@ -87,6 +90,7 @@ class Model(ABC):
         small_sample: bool = False,
         starts: int | Sequence[Any] | None = None,
         seed: int = 0,
+        n_jobs: int | None = None,
         **options: Any,
     ) -> Result:
         """Estimate the model. Short for ``formulate(...).solve()``.
@@ -111,6 +115,8 @@ class Model(ABC):
             Try this many starting points, or these ones, and keep the best optimum.
         seed : int, default 0
             For the random starting points.
+        n_jobs : int, optional
+            Workers for the starting points, as in joblib. The result does not depend on it.
         **options
             The method's own, such as ``form=`` or ``first_step=``.
 
@@ -133,9 +139,22 @@ class Model(ABC):
             small_sample=small_sample,
             starts=starts,
             seed=seed,
+            n_jobs=n_jobs,
             **options,
         )
         return problem._estimate()._warned()
+
+    def _with_sample(self, sample: Sample) -> Self:
+        """Return the same model on other rows. Extend it to redo what else depends on them."""
+        twin = copy.copy(self)
+        twin._sample = sample
+        return twin
+
+    def _resampled(self, draw: Callable[[int], Ints]) -> Self:
+        """Return the model on a bootstrap sample; ``draw(n)`` picks positions among n units."""
+        if self._sample is None:
+            raise SpecificationError("A bootstrap needs the rows of data, and this model has none.")
+        return self._with_sample(self._sample.take(draw(len(self._sample.units))))
 
     def _values(self, given: Any, argument: str, *, complete: bool = False) -> Floats:
         """Read values by name or in order; the model's own start fills in for those not named."""

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import copy
+import os
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import cached_property
@@ -18,6 +19,7 @@ from optmodels.core.multistart import best_start
 from optmodels.core.rows import read_values, write_values
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.bridge.compiler import Compiler
+from optmodels_solvers.expand import expand, write_nl
 from optmodels_solvers.report import SolveReport
 from optmodels_solvers.solve import Solution, solve
 from optmodels_solvers.solver import Solver, as_solver
@@ -71,6 +73,7 @@ class Problem:
         cov: str | None = None,
         starts: int | Sequence[Any] | None = None,
         seed: int | None = None,
+        n_jobs: int | None = None,
     ) -> Result:
         """Solve the model as it stands, certify the solution and compute the covariance.
 
@@ -78,7 +81,7 @@ class Problem:
 
         Parameters
         ----------
-        solver, cov, starts, seed : optional
+        solver, cov, starts, seed, n_jobs : optional
             As in ``fit``. The defaults are what ``formulate`` was given.
 
         Returns
@@ -91,9 +94,37 @@ class Problem:
             "cov": cov,
             "starts": self._formulation.source._starts(starts),
             "seed": seed,
+            "n_jobs": n_jobs,
         }
         changes: dict[str, Any] = {k: v for k, v in given.items() if v is not None}
         return self._estimate(replace(self._settings, **changes), keep=True)._warned()
+
+    def expand(self) -> PyomoModel:
+        """Return a copy of the model as an ordinary Pyomo model, written out row by row.
+
+        Any Pyomo solver or tool can take it. It is far slower to build than the model itself.
+
+        Returns
+        -------
+        pyomo.environ.ConcreteModel
+        """
+        ordinary = expand(self.model)
+        del ordinary._statement, ordinary._warm_start
+        return ordinary
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as an AMPL ``.nl`` file.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Raises
+        ------
+        SpecificationError
+            If the model has a function that the format cannot express.
+        """
+        write_nl(self.model, path)
 
     def __repr__(self) -> str:
         return f"<Problem: {self._formulation.title} for {self._formulation.source!r}>"
@@ -125,8 +156,19 @@ class Problem:
     def _estimate(self, settings: Settings | None = None, *, keep: bool = False) -> Result:
         """Solve and infer, without warning. Without `keep`, the Result takes the model over."""
         settings = settings or self._settings
-        cov = self._covariance(settings.cov)
+        self._covariance(settings.cov)
         optimum, optima = self._best_optimum(settings)
+        return self._result(optimum, settings, optima, keep=keep)
+
+    def _result(
+        self,
+        optimum: Optimum,
+        settings: Settings,
+        optima: pd.DataFrame | None = None,
+        *,
+        keep: bool = False,
+    ) -> Result:
+        cov = self._covariance(settings.cov)
         inference = self._formulation.infer(self.model, optimum.solution, optimum.binding, cov)
         solved = self._copy() if keep else copy.copy(self)
         solved._settings = settings
@@ -197,7 +239,7 @@ class Problem:
         binding = edits.binding(solution)
         formulation.verify(model, solution, binding)
         model._warm_start = solution.warm_start()
-        report = replace(solution.report, presolve_iterations=preparation.iterations)
+        report = replace(solution.report, presolve_iterations=preparation.iterations or 0)
         criterion = formulation.criterion(model, solution)
         return Optimum(read_values(model.theta), criterion, solution, binding, report)
 

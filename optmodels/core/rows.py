@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from optmodels.core.errors import SpecificationError, suggestion
+from optmodels.core.limits import require_size
 from optmodels.core.sample import Sample
 from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
 from optmodels_solvers.bridge.row_functions import RowFunctions
@@ -142,6 +143,7 @@ class RowModel:
         self, functions: Callable[[Row], Mapping[str, Expression]], names: Sequence[str]
     ) -> RowFunctions:
         """Compile named functions of a row and `theta`, to be evaluated row by row."""
+        require_size(self._count, len(names), "moments", "Use fewer moments or fewer rows.")
         numbers = {name: number for number, name in enumerate(names)}
         cells = [
             (row.index, {numbers[name]: value for name, value in functions(row).items()})

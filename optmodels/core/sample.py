@@ -68,6 +68,32 @@ class Sample:
         assert (np.sum(list(cells.values()), axis=0) == 1).all(), "cells must partition the rows"
         return replace(added, cells={k: np.flatnonzero(v) for k, v in cells.items() if v.any()})
 
+    def take(self, units: Ints) -> Sample:
+        """Return the sample of these units, by position. One taken twice counts as two units."""
+        rows, clusters, labels = units, None, None
+        if self.clusters is not None:
+            sizes = np.bincount(self.clusters, minlength=len(self.units))
+            clusters = np.repeat(np.arange(len(units)), sizes[units])
+            shift = np.cumsum(sizes)[units] - np.cumsum(sizes[units])
+            rows = np.argsort(self.clusters, kind="stable")[
+                np.arange(len(clusters)) + shift[clusters]
+            ]
+            labels = pd.RangeIndex(len(units), name=self.units.name)
+        weights = None if self.weights is None else self.weights[rows]
+        if weights is not None and not weights.any():
+            raise DataError("The sample weights of the rows drawn are all zero.")
+        cells = {name: np.flatnonzero(np.isin(rows, at)) for name, at in self.cells.items()}
+        return replace(
+            self,
+            index=self.index[rows],
+            dropped=0,
+            clusters=clusters,
+            cluster_labels=labels,
+            weights=None if weights is None else weights / weights.mean(),
+            columns={name: values[rows] for name, values in self.columns.items()},
+            cells={name: at for name, at in cells.items() if len(at)},
+        )
+
     def matrix(self, names: Iterable[str]) -> Floats:
         """Return columns side by side."""
         return np.array([self.columns[name] for name in names]).reshape(-1, len(self)).T
@@ -90,9 +116,20 @@ class Sample:
 
 def as_frame(data: Any) -> pd.DataFrame:
     """Return the user's data as a DataFrame, which must not be changed."""
-    if not isinstance(data, pd.DataFrame):
-        raise DataError(f"data must be a DataFrame, not {type(data).__name__}.")
-    return data
+    if isinstance(data, pd.DataFrame):
+        return data
+    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+        # Polars' own conversion would need pyarrow.
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    raise DataError(f"data must be a pandas or Polars DataFrame, not {type(data).__name__}.")
+
+
+def _from_polars(column: Any) -> Any:
+    kind = type(column.dtype).__name__
+    if kind in ("Enum", "Categorical"):
+        order = column.dtype.categories.to_list() if kind == "Enum" else None
+        return pd.Categorical(column.to_numpy(), order)
+    return (column.cast(float) if kind == "Decimal" else column).to_numpy()
 
 
 def require_columns(data: pd.DataFrame, names: Iterable[str]) -> None:

@@ -41,6 +41,10 @@ class Certificate:
         return self.feasibility <= TOLERANCE
 
     @property
+    def worst(self) -> float:
+        return max(self.feasibility, self.stationarity, self.complementarity)
+
+    @property
     def passed(self) -> bool:
         return (
             self.feasible

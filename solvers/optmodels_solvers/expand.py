@@ -2,6 +2,10 @@
 
 from __future__ import annotations
 
+import io
+import os
+from collections.abc import Iterator
+from pathlib import Path
 from typing import Any
 
 import pyomo.core as pyo
@@ -9,12 +13,21 @@ from pyomo.core.expr import Expr_ifExpression, UnaryFunctionExpression
 
 from optmodels_solvers import templates
 from optmodels_solvers.arrays import Expression, PyomoModel
+from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.functions import FUNCTIONS
 
+MAX_NODES = 30_000_000  # several gigabytes, and some minutes
 
-def expanded(expression: Expression, index: Any = None, row: Any = None) -> Expression:
-    """Write out every row sum of an expression, with `index` standing at `row`."""
-    memo: dict[int, Expression] = {}
+
+def expanded(
+    expression: Expression, memos: dict[Any, Any] | None = None, index: Any = None, row: Any = None
+) -> Expression:
+    """Write out every row sum of an expression, with `index` standing at `row`.
+
+    What expressions share, they still share after calls with the same `memos`.
+    """
+    memos = {} if memos is None else memos
+    memo = memos.setdefault((id(index), row), {})
 
     def inner(node: Expression) -> Expression:
         return templates.rebuild(node, replace, memo)
@@ -24,7 +37,9 @@ def expanded(expression: Expression, index: Any = None, row: Any = None) -> Expr
             return row
         if templates.is_row_sum(node):
             summand, own = templates.split_sum(node)
-            return sum(expanded(summand, own, each) for each in templates.members(own).tolist())
+            return sum(
+                expanded(summand, memos, own, each) for each in templates.members(own).tolist()
+            )
         if templates.is_lookup(node):
             return node.args[0][tuple(map(inner, node.args[1:]))]
         if isinstance(node, Expr_ifExpression):
@@ -41,13 +56,68 @@ def expanded(expression: Expression, index: Any = None, row: Any = None) -> Expr
     return inner(expression)
 
 
+def _parts(model: PyomoModel) -> Iterator[tuple[Expression, int]]:
+    """Yield each distinct node of the active expressions, with the number of its copies."""
+    components = model.component_data_objects((pyo.Objective, pyo.Constraint), active=True)
+    for component in components:
+        seen, pending = set(), [(component.expr, 1)]
+        while pending:
+            node, copies = pending.pop()
+            if not templates.is_expression(node) or id(node) in seen:
+                continue
+            seen.add(id(node))
+            yield node, copies
+            if templates.is_row_sum(node):
+                summand, index = templates.split_sum(node)
+                pending.append((summand, copies * len(templates.members(index))))
+            elif node.is_expression_type() and not templates.is_lookup(node):
+                pending += [(part, copies) for part in node.args]
+
+
+def require_nl(model: PyomoModel) -> None:
+    """Refuse a model with a function of the variables that the NL format has no operator for."""
+    for node, _ in _parts(model):
+        if isinstance(node, UnaryFunctionExpression) and node.is_potentially_variable():
+            function = FUNCTIONS.get(node.getname())
+            if function is not None and function.ordinary is None:
+                raise SpecificationError(
+                    f"The NL format cannot express the function {node.getname()!r}. Use a solver "
+                    "that takes derivatives from this library: 'ipopt', 'scipy', 'uno' or 'pounce'."
+                )
+
+
+def write_nl(model: PyomoModel, path: str | os.PathLike[str]) -> None:
+    """Write a model as an NL file; nothing is written if that fails."""
+    from pyomo.repn.plugins.nl_writer import NLWriter
+
+    if Path(path).suffix != ".nl":
+        raise SpecificationError(
+            f"write() makes '.nl' files, not {Path(path).name!r}. For Pyomo's other formats, "
+            "call write on the model that expand() returns."
+        )
+    require_nl(model)
+    text = io.StringIO()
+    NLWriter().write(expand(model), text, linear_presolve=False, scale_model=False)
+    Path(path).write_text(text.getvalue(), newline="")
+
+
 def expand(model: PyomoModel) -> PyomoModel:
     """Return a copy of a model in which no row sum is left."""
+    size = sum(copies for _, copies in _parts(model))
+    if size > MAX_NODES:
+        raise SpecificationError(
+            f"Written out row by row, this model has {size:,} terms; the limit is {MAX_NODES:,}. "
+            "Use fewer rows, or a built-in solver, which needs no expansion."
+        )
     ordinary = model.clone()
+    memos: dict[Any, Any] = {}
+    replaced = []  # kept alive, as the memos know their parts by id
     for constraint in ordinary.component_data_objects(pyo.Constraint):
         lower, body, upper = constraint.to_bounded_expression()
-        body = expanded(body)
+        replaced.append(body)
+        body = expanded(body, memos)
         constraint.set_value((body, lower) if constraint.equality else (lower, body, upper))
     for part in ordinary.component_data_objects((pyo.Objective, pyo.Expression)):
-        part.expr = expanded(part.expr)
+        replaced.append(part.expr)
+        part.expr = expanded(part.expr, memos)
     return ordinary

@@ -27,7 +27,8 @@ class SolveReport:
     solver, version : str
     status : str
         Why the solver stopped, in its own words. It is the certificate that decides.
-    iterations : int
+    iterations : int or None
+        None if the solver does not tell.
     seconds : float
         Wall time, with compilation.
     objective : float
@@ -41,7 +42,7 @@ class SolveReport:
     solver: str
     version: str
     status: str
-    iterations: int
+    iterations: int | None
     seconds: float
     objective: float
     certificate: Certificate

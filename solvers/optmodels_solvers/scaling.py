@@ -95,6 +95,11 @@ def _constraint_axis(program: Program, scaling: Scaling, x: Floats, variables: A
     return Axis(len(plain), blocks, np.flatnonzero(plain), 1 / lengths)
 
 
+def _nearest_anchor(x: Floats, lower: Floats, upper: Floats) -> Floats:
+    bound = np.where(x - lower <= upper - x, lower, upper)
+    return np.where(np.abs(x - bound) < np.abs(x), bound, 0.0)
+
+
 class ScaledProgram:
     """Minimise `objective` with ``lower <= constraints(s) <= upper``, ``floor <= s <= ceiling``.
 
@@ -114,15 +119,16 @@ class ScaledProgram:
         self.variable_axis = variables = _variable_axis(program, scaling, x)
         self.constraint_axis = constraints = _constraint_axis(program, scaling, x, variables)
 
-        # Blocks move from where they start. Plain variables keep their zero, so that one that
-        # is close to a bound there keeps its digits.
+        # Blocks move from where they start. A plain variable counts from zero or from a bound,
+        # whichever is nearer, so that its distance to that bound keeps its digits.
         plain = variables.raw[variables.mixed :]
+        lower, upper = program.state.lower, program.state.upper
         self._origin = x.copy()
-        self._origin[plain] = 0.0
+        self._origin[plain] = _nearest_anchor(x[plain], lower[plain], upper[plain])
         self._x = x
         self.start = self.scaled_point(x)
-        self.floor = program.state.lower[variables.raw] / variables.factors
-        self.ceiling = program.state.upper[variables.raw] / variables.factors
+        self.floor = (lower - self._origin)[variables.raw] / variables.factors
+        self.ceiling = (upper - self._origin)[variables.raw] / variables.factors
 
         lower, upper = (np.append(0.0, side) for side in (program.lower, program.upper))
         self._shift = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0.0))

@@ -95,10 +95,10 @@ def solve(
 
     nlp = scaled_at(program.start)
     y = None if multipliers is None else nlp.scaled_multipliers(_by_row(program, multipliers))
-    iterations, history = 0, []
+    counts, history = [], []
     for _ in range(_ROUNDS):
         outcome = _run(solver, nlp, y)
-        iterations += outcome.iterations
+        counts.append(outcome.iterations)
         history += [
             Iteration(nlp.model_objective(step.objective), *step[1:]) for step in outcome.history
         ]
@@ -116,9 +116,9 @@ def solve(
 
     report = SolveReport(
         solver=solver.name,
-        version=solver.version,
+        version=solver._version(),
         status=outcome.status,
-        iterations=iterations,
+        iterations=None if None in counts else sum(filter(None, counts)),
         seconds=time.perf_counter() - started,
         objective=nlp.model_objective(nlp.objective(nlp.start)),
         certificate=certificate,
@@ -162,7 +162,8 @@ def _best_multipliers(nlp: ScaledProgram, outcome: Outcome) -> Floats:
 
 
 def _failure(nlp: ScaledProgram, stop: Stop, report: SolveReport) -> SolveError:
-    account = f"{report.solver} stopped after {report.iterations} iterations ({report.status})"
+    when = "" if report.iterations is None else f" after {report.iterations} iterations"
+    account = f"{report.solver} stopped{when} ({report.status})"
     if stop is Stop.INFEASIBLE and len(nlp.lower) and not report.certificate.feasible:
         worst = np.argmax(violations(nlp.constraints(nlp.start), nlp.lower, nlp.upper))
         name = nlp.program.name(int(nlp.constraint_axis.raw[worst]) - 1)

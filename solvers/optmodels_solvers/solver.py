@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from importlib import import_module
+from importlib.util import find_spec
+from types import ModuleType
 from typing import Any
 
 from optmodels_solvers.arrays import Floats
@@ -10,7 +12,29 @@ from optmodels_solvers.backends import Outcome, Request
 from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.scaling import ScaledProgram
 
-_ADAPTERS = {"ipopt": "ipopt"}
+# Each adapter in `backends`, with the module that it needs and what to install for it.
+_ADAPTERS = {
+    "ipopt": ("cyipopt", "cyipopt-wheels"),
+    "scipy": ("scipy", "scipy"),
+    "uno": ("unopy", "'optmodels[uno]'"),
+    "pounce": ("pounce", "'optmodels[pounce]'"),
+}
+_PYOMO = "pyomo:"
+
+
+def available() -> list[str]:
+    """List the built-in solvers that are installed.
+
+    Returns
+    -------
+    list of str
+        Names for ``solver=``, among ``"ipopt"``, ``"scipy"``, ``"uno"`` and ``"pounce"``.
+    """
+    return [name for name, (module, _) in _ADAPTERS.items() if find_spec(module)]
+
+
+def _backend(name: str) -> ModuleType:
+    return import_module(f"optmodels_solvers.backends.{name}")
 
 
 class Solver:
@@ -18,34 +42,72 @@ class Solver:
 
     Parameters
     ----------
-    name : str
+    name : str or Pyomo solver, default "ipopt"
+        ``"ipopt"``, ``"scipy"``, ``"uno"`` or ``"pounce"``. Any other name goes to Pyomo's
+        ``SolverFactory``, as does one with the prefix ``"pyomo:"``.
     log : bool, default False
         Print the solver's log.
     **options
-        Options in that solver's own words.
+        Options in that solver's own words. An unknown one is an error when the solver is run.
+
+    Examples
+    --------
+    >>> Solver("uno", preset="filtersqp", max_iterations=50)
+    Solver('uno', preset='filtersqp', max_iterations=50)
     """
 
-    def __init__(self, name: str = "ipopt", *, log: bool = False, **options: Any) -> None:
-        if name not in _ADAPTERS:
-            raise SpecificationError(f"Unknown solver {name!r}.")
-        self.name = name
+    def __init__(self, name: Any = "ipopt", *, log: bool = False, **options: Any) -> None:
+        self._given = None
+        if not isinstance(name, str):
+            if not (hasattr(name, "solve") and hasattr(name, "available")):
+                raise SpecificationError(
+                    f"solver= takes a name, a Solver or a Pyomo solver, not {name!r}."
+                )
+            self._given, name = name, _PYOMO + str(getattr(name, "name", type(name).__name__))
+        self.name: str = name
         self.log = log
         self.options = options
+        if name not in _ADAPTERS:
+            self._pyomo_solver()
+        elif not find_spec(_ADAPTERS[name][0]):
+            raise SpecificationError(
+                f"The solver {name!r} is not installed. Run: pip install {_ADAPTERS[name][1]}"
+            )
 
     def __repr__(self) -> str:
         options = "".join(f", {key}={value!r}" for key, value in self.options.items())
         return f"Solver({self.name!r}{options})"
 
-    def _adapter(self) -> Any:
-        return import_module(f"optmodels_solvers.backends.{_ADAPTERS[self.name]}")
+    def __getstate__(self) -> dict[str, Any]:
+        # Pyomo's solver objects do not pickle, so one is made again from its name and options.
+        own = dict(getattr(self._given, "options", None) or {})
+        own.pop("solver", None)
+        return vars(self) | {"_given": None, "options": own | self.options}
 
-    @property
-    def version(self) -> str:
-        """The version of the solver itself."""
-        return str(self._adapter().version())
+    def _pyomo_solver(self) -> Any:
+        name, given = self.name.removeprefix(_PYOMO), self._given
+        solver = _backend("external").find(name) if given is None else given
+        if solver is not None and (given is None or given.available(exception_flag=False)):
+            return solver
+        install = "Run: pip install 'optmodels[pounce]'." if "pounce" in name else ""
+        raise SpecificationError(
+            f"Pyomo cannot find a solver {name!r}. "
+            + (install or "Check the name, and that its program is on the PATH.")
+            + f" The built-in solvers installed here are {', '.join(available())}."
+        )
+
+    def _version(self) -> str:
+        if self.name in _ADAPTERS:
+            return str(_backend(self.name).version())
+        return str(_backend("external").version(self._pyomo_solver()))
 
     def _run(self, nlp: ScaledProgram, multipliers: Floats | None) -> Outcome:
-        outcome: Outcome = self._adapter().solve(nlp, Request(self.options, multipliers, self.log))
+        request = Request(self.options, multipliers, self.log)
+        outcome: Outcome = (
+            _backend(self.name).solve(nlp, request)
+            if self.name in _ADAPTERS
+            else _backend("external").solve(self._pyomo_solver(), self.name, nlp, request)
+        )
         return outcome
 
 

@@ -6,13 +6,21 @@ in `optmodels_solvers.solver`.
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
 
+import numpy as np
+
 from optmodels_solvers.arrays import Floats
+from optmodels_solvers.certificate import certify
+from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.report import Iteration
+from optmodels_solvers.scaling import ScaledProgram
+
+# An interior-point method's first barrier parameter, which can be small in a scaled program.
+COLD_BARRIER = 1e-3
 
 
 class Stop(Enum):
@@ -57,5 +65,31 @@ class Outcome:
     multipliers: Floats | None
     stop: Stop
     status: str
-    iterations: int
+    iterations: int | None
     history: Sequence[Iteration] = ()
+
+
+def warm_barrier(nlp: ScaledProgram, multipliers: Floats | None) -> float:
+    """Return a barrier parameter that neither undoes a good start nor traps a poor one."""
+    if multipliers is None:
+        return COLD_BARRIER
+    return float(np.clip(1e-3 * certify(nlp, nlp.start, multipliers).worst, 1e-11, COLD_BARRIER))
+
+
+def set_option(setter: Callable[[str, Any], Any], name: str, value: Any) -> None:
+    """Pass an option to a solver that minds its type, taking 5 for 5.0."""
+    value = value.item() if isinstance(value, np.generic) else value
+    try:
+        setter(name, value)
+    except (TypeError, KeyError, ValueError):
+        if type(value) is not int:
+            raise rejected_option(name) from None
+        set_option(setter, name, float(value))
+
+
+def rejected_option(name: str) -> SpecificationError:
+    """Return the error for an option that the solver does not take."""
+    return SpecificationError(
+        f"The solver rejects the option {name!r}. Check its name and its allowed values in that "
+        "solver's own documentation."
+    )

@@ -18,6 +18,8 @@ from optmodels_solvers.bridge.row_sums import Entries, RowSums
 from optmodels_solvers.bridge.variables import Variables
 from optmodels_solvers.errors import SpecificationError
 
+MAX_ENTRIES = 200_000_000  # of the Jacobian and the Hessian; each takes about 100 bytes in a solve
+
 _Part = RowSums | Batch | LinearTerms
 _Terms = list[tuple[int, Node]]
 
@@ -111,6 +113,16 @@ def _flat(entries: list[Entries]) -> Entries:
     return joined([e[0] for e in entries], np.intp), joined([e[1] for e in entries], np.intp)
 
 
+def _require_size(parts: list[_Part]) -> None:
+    count = sum(rows.size for p in parts for rows, _ in (*p.jacobian_entries, *p.hessian_entries))
+    if count > MAX_ENTRIES:
+        raise SpecificationError(
+            f"The derivatives of this program have {count:,} entries; the limit is "
+            f"{MAX_ENTRIES:,}. Use form='dual' or GMM, which have no variable for each row, or "
+            "fewer rows or moments."
+        )
+
+
 class Compiler:
     """Compiles expressions, and reuses from call to call whatever has not changed."""
 
@@ -166,6 +178,7 @@ class Compiler:
             self._row_sums[key] = previous.get(key) or RowSums(RowKernels(graph, terms, count))
         parts: list[_Part] = [LinearTerms(constants, linear), *batches(nonlinear)]
         parts += self._row_sums.values()
+        _require_size(parts)
         return VectorFunction(self.variables, parts, len(constants), np.array(lifted, np.intp))
 
     def _additive_terms(self, node: Node, factor: float) -> Iterator[tuple[float, Node]]:

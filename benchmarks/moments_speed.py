@@ -1,0 +1,150 @@
+"""GEL and GMM against R's gmm, linearmodels and a row-by-row Pyomo model.
+
+Run ``python benchmarks/moments_speed.py [part ...]``. It needs R with the package gmm, and
+``optmodels[benchmark,pounce]``. Times run from the DataFrame to the standard errors.
+"""
+
+import multiprocessing
+import resource
+import subprocess
+import sys
+import tempfile
+from pathlib import Path
+
+import numpy as np
+from timing import medians, report
+
+import optmodels as om
+
+
+def ours(data, method, **options):
+    fit = om.LinearIV(data.attrs["formula"], data).fit(method, **options)
+    return fit.params, fit.std_errors
+
+
+def gel(data, design="linear", repeats=3):
+    with tempfile.TemporaryDirectory() as folder:
+        data.to_csv(path := Path(folder) / "data.csv", index=False)
+        command = ["Rscript", Path(__file__).with_name("gel.R"), path, design, str(repeats)]
+        seconds, *estimates = map(float, subprocess.check_output(command).split())
+    return seconds, np.array(estimates)
+
+
+def check(answer, theirs):
+    """Stop unless the estimates agree to a hundredth of a standard error."""
+    params, errors = answer
+    gap = (np.abs(params - theirs) / errors).max()
+    if not gap < 0.01:
+        sys.exit(f"The estimates differ by {gap:.3g} standard errors.")
+
+
+def against_gel():
+    for n, target, repeats in [(1000, 2, 15), (10_000, 8, 7), (100_000, 8, 3)]:
+        data = om.data.simulate("iv", n)
+        runs = {form: lambda d=data, f=form: ours(d, "el", form=f) for form in ("primal", "dual")}
+        seconds, answers = medians(runs, max(repeats, 5))
+        peer, estimates = gel(data, repeats=repeats)
+        for form, least in [("primal", target), ("dual", 20 if n == 100_000 else None)]:
+            check(answers[form], estimates)
+            report(f"EL, {form}, {n:,} rows: gel / ours", peer, seconds[form], at_least=least)
+
+
+def against_linearmodels():
+    from linearmodels.iv import IVGMM, IVGMMCUE
+
+    data = om.data.simulate("iv", 100_000).assign(Intercept=1.0)
+
+    def peer(estimator):
+        exogenous = data[["Intercept", "x1", "x2", "x3"]]
+        fit = estimator(data.y, exogenous, data.d, data.filter(regex="^z")).fit()
+        return fit.params, fit.std_errors
+
+    for work, estimator, run, target in [
+        ("CUE, dual", IVGMMCUE, lambda: ours(data, "cue", form="dual"), 4),
+        ("two-step GMM", IVGMM, lambda: ours(data, "twostep"), 1),
+    ]:
+        seconds, answers = medians({"peer": lambda e=estimator: peer(e), "ours": run})
+        check(answers["ours"], answers["peer"][0])
+        label = f"{work}, 100,000 rows: {estimator.__name__} / ours"
+        report(label, seconds["peer"], seconds["ours"], at_least=target)
+
+
+def peak_gigabytes(form):
+    ours(om.data.simulate("iv", 1_000_000), "el", form=form)
+    return resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9  # kilobytes on Linux
+
+
+def million():
+    for form, limit in [("primal", 4), ("dual", 1.5)]:
+        with multiprocessing.get_context("spawn").Pool(1) as pool:
+            peak = pool.apply(peak_gigabytes, [form])
+        report(
+            f"EL, {form}, 1,000,000 rows: peak memory / limit", peak, limit, at_most=1, unit="GB"
+        )
+    samples = {n: om.data.simulate("iv", n) for n in (1_000_000, 100_000)}
+    seconds, _ = medians({n: lambda d=data: ours(d, "el") for n, data in samples.items()}, 3)
+    report("EL, primal: 1,000,000 rows / 100,000 rows", *seconds.values(), at_most=13)
+
+
+def nonlinear():
+    data = om.data.simulate("iv", 10_000)
+    index = 0.2 * (1 + data.x1 + data.x2 + data.x3 + data.d)
+    error = data.y - 1 - 0.5 * (data.x1 + data.x2 + data.x3) - data.d
+    data = data.assign(y=np.exp(index) + error)
+    regressors, instruments = ["x1", "x2", "x3", "d"], list(data.filter(regex="^[xz]"))
+
+    def moments(row, theta):
+        u = row["y"] - om.exp(theta["Intercept"] + sum(theta[x] * row[x] for x in regressors))
+        return [u, *(row[z] * u for z in instruments)]
+
+    def run():
+        fit = om.Moments(moments, data, params=dict.fromkeys(["Intercept", *regressors], 0)).fit()
+        return fit.params, fit.std_errors
+
+    seconds, answers = medians({"ours": run})
+    peer, estimates = gel(data, "exponential")
+    check(answers["ours"], estimates)
+    report("EL, exponential mean, 10,000 rows: gel / ours", peer, seconds["ours"])
+
+
+def wide():
+    data = om.data.simulate("iv", 10_000, exogenous=28, instruments=71)
+    seconds, answers = medians({"ours": lambda: ours(data, "el")}, 3)
+    peer, estimates = gel(data, repeats=1)
+    check(answers["ours"], estimates)
+    report("EL, 30 parameters, 100 moments, 10,000 rows: gel / ours", peer, seconds["ours"])
+
+
+def row_by_row():
+    import pyomo.environ as pyo
+    import pyomo_pounce  # noqa: F401
+
+    def by_hand(data):
+        n, y = len(data), data.y.tolist()
+        x = data.assign(one=1.0)[["one", "x1", "x2", "x3", "d"]].to_numpy().tolist()
+        z = data.assign(one=1.0).filter(regex="^(one|x|z)").to_numpy().T.tolist()
+        model = pyo.ConcreteModel()
+        model.theta = theta = pyo.Var(range(5), initialize=dict(enumerate(ours(data, "2sls")[0])))
+        model.w = w = pyo.Var(range(n), bounds=(0, None), initialize=1)
+        u = [y[i] - sum(x[i][k] * theta[k] for k in theta) for i in w]
+        model.objective = pyo.Objective(expr=-sum(pyo.log(w[i]) for i in w))
+        model.simplex = pyo.Constraint(expr=sum(w.values()) == n)
+        model.moment = pyo.Constraint(
+            range(len(z)), rule=lambda _, j: sum(z[j][i] * w[i] * u[i] for i in w) == 0
+        )
+        pyo.SolverFactory("pounce").solve(model)
+        return np.array([entry.value for entry in theta.values()])
+
+    for n in (1000, 10_000):
+        data = om.data.simulate("iv", n)
+        runs = {"rows": lambda d=data: by_hand(d), "ours": lambda d=data: ours(d, "el")}
+        seconds, answers = medians(runs, 3 if n == 1000 else 1)
+        check(answers["ours"], answers["rows"])
+        report(f"EL, {n:,} rows: Pyomo row by row with POUNCE / ours", *seconds.values())
+
+
+if __name__ == "__main__":
+    parts = [against_gel, against_linearmodels, million, nonlinear, wide, row_by_row]
+    for part in parts:
+        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
+            part()
