@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable
 from dataclasses import asdict, replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
@@ -10,10 +9,10 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import SpecificationError, listing, suggestion, warn
-from optmodels.core.formulation import Inference, without_caches
-from optmodels.core.linalg import lengths, null_space, rank_of
-from optmodels.inference import wald
+from optmodels.core.errors import SpecificationError, listing, warn
+from optmodels.core.estimates import Estimates
+from optmodels.core.formulation import Inference
+from optmodels.core.linalg import rank_of
 from optmodels.inference.hypothesis import HypothesisTest
 from optmodels.inference.ratio import ratio_test
 from optmodels.report.plots import Plots
@@ -27,7 +26,7 @@ if TYPE_CHECKING:
 FORMAT_VERSION = 1
 
 
-class Result:
+class Result(Estimates):
     """A certified estimate, with its covariance, tests and solver report.
 
     It is immutable: each pandas object that it hands out is a copy. It pickles, which is meant for
@@ -42,16 +41,17 @@ class Result:
         cov_type: str,
         optima: pd.DataFrame | None,
     ) -> None:
+        names = problem._formulation.source._names
+        super().__init__(names, optimum.theta, inference.cov, optimum.binding)
         self._problem = problem
         self._formulation = problem._formulation
         self._source = problem._formulation.source
-        self._theta = optimum.theta
         self._criterion = optimum.criterion
         self._report = optimum.report
-        self._binding = optimum.binding
         self._cov_type = cov_type
         self._optima = optima
         self._inference = self._qualified(inference)
+        self._cov = self._inference.cov
 
     def _qualified(self, inference: Inference) -> Inference:
         """Apply what holds for every estimator: factors, cautions, and withholding."""
@@ -85,14 +85,6 @@ class Result:
         return replace(inference, notes=notes, warnings=warnings)
 
     @property
-    def _withheld(self) -> str:
-        """The reason why there is no inference, or nothing."""
-        causes = " and ".join(self._binding.foreign)
-        return causes and (
-            f"Standard errors and tests are withheld: the usual ones do not hold with {causes}."
-        )
-
-    @property
     def _free_count(self) -> int:
         """The number of parameters less the number of restrictions that bind."""
         return len(self._theta) - rank_of(self._binding.jacobian)
@@ -115,49 +107,16 @@ class Result:
             raise SpecificationError(self._withheld or "This fit has no contributions by row.")
         return self._formulation.contributions(self._theta) @ self._inference.bread.T
 
-    def __setattr__(self, name: str, value: Any) -> None:
-        if not name.startswith("_"):
-            raise AttributeError("A Result is immutable.")
-        super().__setattr__(name, value)
-
-    def __getstate__(self) -> dict[str, Any]:
-        return without_caches(self)
-
     def __repr__(self) -> str:
         return str(self.summary())
 
-    @property
-    def params(self) -> pd.Series:
-        """The estimates."""
-        return self._problem._named(self._theta.copy())
-
-    @property
-    def cov(self) -> pd.DataFrame:
-        """The covariance of the estimates."""
-        names = self._source._names
-        return pd.DataFrame(self._inference.cov.copy(), names, names)
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
 
     @property
     def cov_type(self) -> str:
         """The kind of covariance, as ``cov=`` names it."""
         return self._cov_type
-
-    @property
-    def std_errors(self) -> pd.Series:
-        """Standard errors: zero for a parameter that constraints pin, NaN for one on a boundary."""
-        errors = wald.standard_errors(self._inference.cov)
-        named = pd.Series(errors, self._source._names, name="std_error")
-        return named.mask(named.index.isin(self._binding.boundary))
-
-    @property
-    def tvalues(self) -> pd.Series:
-        """Estimates over their standard errors."""
-        return self.to_frame()["t"]
-
-    @property
-    def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution."""
-        return self.to_frame()["pvalue"]
 
     @property
     def nobs(self) -> int | None:
@@ -221,45 +180,6 @@ class Result:
         """The plots, such as ``fit.plot.weights()``. They need matplotlib."""
         return Plots(self)
 
-    def conf_int(
-        self, level: float = 0.95, method: str = "wald", params: str | Iterable[str] | None = None
-    ) -> pd.DataFrame:
-        """Return confidence intervals.
-
-        Parameters
-        ----------
-        level : float, default 0.95
-        method : {"wald"}
-        params : str or list of str, optional
-            By default all.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Columns ``lower`` and ``upper``. A parameter held by an inequality has no Wald interval.
-        """
-        names = self._source._names
-        chosen = names if params is None else [params] if isinstance(params, str) else list(params)
-        for name in set(chosen) - set(names):
-            raise SpecificationError(f"There is no parameter {name!r}. {suggestion(name, names)}")
-        if method != "wald":
-            raise SpecificationError(f"Unknown method {method!r}. {suggestion(method, ['wald'])}")
-        return self.to_frame(level).loc[chosen, ["lower", "upper"]]
-
-    def wald(self, constraints: Any) -> HypothesisTest:
-        """Test equality constraints by the Wald statistic.
-
-        Parameters
-        ----------
-        constraints : str, callable or list of them
-            As in ``fit``.
-
-        Returns
-        -------
-        HypothesisTest
-        """
-        return wald.wald_test(self, constraints)
-
     def lr_test(self, constraints: Any) -> HypothesisTest:
         """Test equality constraints by solving again under them.
 
@@ -277,34 +197,9 @@ class Result:
         """
         return ratio_test(self, constraints)
 
-    def delta(self, function: Callable[[Any], Any], level: float = 0.95) -> pd.DataFrame:
-        """Estimate functions of the parameters, with standard errors by the delta method.
-
-        Parameters
-        ----------
-        function : callable
-            Takes ``theta`` and returns an expression, or a dict or list of them.
-        level : float, default 0.95
-
-        Returns
-        -------
-        pandas.DataFrame
-            A row for each expression, with the columns of `to_frame`.
-        """
-        return wald.delta_method(self, function, level)
-
     def summary(self) -> Summary:
         """Return the estimates, tests, weights and solver report as text."""
         return summarise(self)
-
-    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Return ``estimate``, ``std_error``, ``t``, ``pvalue``, ``lower`` and ``upper``."""
-        table = wald.estimate_table(self.params, self.std_errors.to_numpy(), level)
-        if self._binding.inequalities:
-            equalities = self._binding.equalities
-            room = np.abs(null_space(equalities, lengths(equalities))).sum(axis=1)
-            table.loc[(table["std_error"] == 0) & (room > 0), ["lower", "upper"]] = np.nan
-        return table
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as strict JSON values, in a format that later releases keep reading.

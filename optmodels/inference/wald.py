@@ -11,15 +11,13 @@ from scipy import special
 
 from optmodels.core.errors import SpecificationError, listing
 from optmodels.core.linalg import rank_of
-from optmodels.core.recording import explaining_misuse, named, numeric
 from optmodels.core.restrictions import Restrictions
-from optmodels.core.rows import Parameters, parameter_model, write_values
 from optmodels.inference.hypothesis import HypothesisTest
+from optmodels.inference.targets import read_targets
 from optmodels_solvers.arrays import Floats
-from optmodels_solvers.bridge.compiler import linearise
 
 if TYPE_CHECKING:
-    from optmodels.core.result import Result
+    from optmodels.core.estimates import Estimates
 
 
 def standard_errors(cov: Floats) -> Floats:
@@ -45,7 +43,7 @@ def estimate_table(estimates: pd.Series, errors: Floats, level: float = 0.95) ->
     )
 
 
-def new_restrictions(fit: Result, jacobian: Floats, labels: list[str]) -> int:
+def new_restrictions(fit: Estimates, jacobian: Floats, labels: list[str]) -> int:
     """Count the restrictions that are independent of each other and of those that bind in `fit`."""
     if not np.isfinite(jacobian).all():
         raise SpecificationError(f"{listing(labels)} cannot be differentiated at the estimate.")
@@ -58,15 +56,15 @@ def new_restrictions(fit: Result, jacobian: Floats, labels: list[str]) -> int:
     return count
 
 
-def wald_test(fit: Result, constraints: Any) -> HypothesisTest:
-    """Test equality constraints; see `Result.wald`."""
-    restrictions = Restrictions.parse(constraints, fit._source._names)
+def wald_test(fit: Estimates, constraints: Any) -> HypothesisTest:
+    """Test equality constraints; see `Estimates.wald`."""
+    restrictions = Restrictions.parse(constraints, fit._names)
     gaps, jacobian = restrictions.linearised(fit._theta, "A Wald test")
     if fit._withheld:
         return HypothesisTest.withheld(fit._withheld)
     labels = list(restrictions.relations)
     df = new_restrictions(fit, jacobian, labels)
-    cov = jacobian @ fit._inference.cov @ jacobian.T
+    cov = jacobian @ fit._cov @ jacobian.T
     scale = standard_errors(cov)
     scale = np.where(scale > 0, scale, 1.0)
     variances, directions = np.linalg.eigh(cov / np.outer(scale, scale))
@@ -82,21 +80,13 @@ def wald_test(fit: Result, constraints: Any) -> HypothesisTest:
     return HypothesisTest.chi_square(np.sum(components[-df:] ** 2 / variances[-df:]), df)
 
 
-def delta_method(fit: Result, function: Callable[[Any], Any], level: float) -> pd.DataFrame:
-    """Estimate functions of the parameters; see `Result.delta`."""
+def delta_method(fit: Estimates, function: Callable[[Any], Any], level: float) -> pd.DataFrame:
+    """Estimate functions of the parameters; see `Estimates.delta`."""
     if not callable(function):
         raise SpecificationError("delta takes a function, such as lambda theta: theta['a'] ** 2.")
-    model = parameter_model(fit._source._names)
-    write_values(model.theta, fit._theta)
-    with explaining_misuse():
-        returned = named(function(Parameters(model.theta.items())), "f")
-    values, jacobian = linearise(list(numeric(returned).values()), model.theta)
-    estimates = pd.Series(values, list(returned))
-    if (bad := ~(np.isfinite(values) & np.isfinite(jacobian).all(axis=1))).any():
-        raise SpecificationError(
-            f"{listing(estimates.index[bad])} or its derivative is not finite at the estimate."
-        )
-    errors = standard_errors(jacobian @ fit._inference.cov @ jacobian.T)
-    on_boundary = np.isin(fit._source._names, fit._binding.boundary)
+    targets = read_targets(fit._names, function)
+    values, jacobian = targets.at_estimate(fit._theta)
+    errors = standard_errors(jacobian @ fit._cov @ jacobian.T)
+    on_boundary = np.isin(fit._names, fit._binding.boundary)
     errors[jacobian[:, on_boundary].any(axis=1)] = np.nan
-    return estimate_table(estimates, errors, level)
+    return estimate_table(pd.Series(values, targets.labels), errors, level)

@@ -5,20 +5,41 @@ carry it to another basin. It is started from where this ends.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 
 from optmodels.core.linalg import lengths
-from optmodels.moments.evaluation import MomentsAt
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Component, Floats
 
 _STEPS = 200
 
 
+class Evaluation(Protocol):
+    """Moments at one point: their total, its Jacobian, and a root of its covariance as `units`."""
+
+    @property
+    def theta(self) -> Floats: ...
+    @property
+    def total(self) -> Floats: ...
+    @property
+    def jacobian(self) -> Floats: ...
+    @property
+    def units(self) -> Floats: ...
+    @property
+    def finite(self) -> bool: ...
+
+
+def limits(theta: Component) -> tuple[Floats, Floats]:
+    """Return the lower and upper limits of an indexed Var; both are the value of a fixed entry."""
+    pairs = [(entry.value,) * 2 if entry.fixed else entry.bounds for entry in theta.values()]
+    lower, upper = np.array(pairs, dtype=float).T
+    return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
+
+
 @np.errstate(all="ignore")
 def descend(
-    evaluate: Callable[[Floats], MomentsAt],
+    evaluate: Callable[[Floats], Evaluation],
     theta: Floats,
     weight_root: Floats,
     lower: Any,

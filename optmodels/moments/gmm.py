@@ -16,6 +16,7 @@ from optmodels.core.rows import read_values, write_values
 from optmodels.inference.hypothesis import HypothesisTest
 from optmodels.inference.sandwich import moment_bread, sandwich
 from optmodels.moments.base import MomentFormulation
+from optmodels.moments.descent import limits
 from optmodels.moments.evaluation import MomentsAt
 from optmodels.moments.weights import Weight
 from optmodels_solvers.arrays import Floats, PyomoModel
@@ -84,7 +85,7 @@ class GMM(MomentFormulation):
                 return Preparation()
             raise ConvergenceError("The moments are not finite at this starting point.")
         if not (cold or restrictions.relations or self.source._linear):
-            lower, upper = np.array([_limits(entry) for entry in model.theta.values()]).T
+            lower, upper = limits(model.theta)
             start = self.source._descend(read_values(model.theta), self.weight, lower, upper)
             write_values(model.theta, start)
         write_values(model.whitened, self.weight.root @ self.at(model).total / self.count)
@@ -138,10 +139,3 @@ class GMM(MomentFormulation):
         slope, gap = at.slope @ free, at.whitener @ at.total
         left = gap - slope @ (left_inverse(slope) @ gap)
         return {"J": HypothesisTest.chi_square(float(left @ left), df)}
-
-
-def _limits(variable: pyo.Var) -> tuple[float, float]:
-    if variable.fixed:
-        return variable.value, variable.value
-    lower, upper = variable.bounds
-    return -np.inf if lower is None else lower, np.inf if upper is None else upper

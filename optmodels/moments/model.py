@@ -32,6 +32,7 @@ from optmodels.moments.efficient import EfficientGMM, iterate
 from optmodels.moments.evaluation import MomentsAt
 from optmodels.moments.gel import DualGEL, PrimalGEL
 from optmodels.moments.gmm import GMM
+from optmodels.moments.result import MomentResult
 from optmodels.moments.weights import Weight
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.bridge.row_functions import RowFunctions
@@ -48,6 +49,7 @@ class MomentModel(Model):
     # B, if the Pyomo model holds B g in place of the moments g that the user knows
     _moment_mix: Floats | None = None
     _default_method = "el"
+    _result_type: type[Result] = MomentResult
     _linear = False  # in theta, so that GMM has one minimum
     _cached_at: MomentsAt | None = None
 
