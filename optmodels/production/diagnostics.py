@@ -1,0 +1,80 @@
+"""What a reader of an estimate should be told."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from typing import TYPE_CHECKING
+
+from optmodels.production.equation import PRICE_OF
+
+if TYPE_CHECKING:
+    from optmodels.production.model import Production
+
+_NEAR_ONE = 0.9
+
+
+def notes(model: Production) -> Iterator[str]:
+    """Yield remarks for the summary."""
+    panel, equation = model._panel, model._equation
+    yield f"{(panel.previous < 0).sum():,} rows have no previous year, and serve only as lags."
+    if equation.price_dummies:
+        yield "Year dummies (price_...) stand in for the wages or prices that the data lack."
+    if equation.demand_terms:
+        yield (
+            "The elasticity of demand is normalised to 2 where price and shifter are 0: its "
+            "variation is estimated, but not its level."
+        )
+
+
+def warnings(model: Production, theta: Mapping[str, float]) -> Iterator[str]:
+    """Yield reasons to distrust an estimate."""
+    equation, observed = model._equation, model._panel.observed
+    variable = equation.variable_inputs
+    unpriced = not any(PRICE_OF[name] in observed for name in variable)
+    if unpriced and len(variable) > 1:
+        yield (
+            "With gross output and no input prices, the first-order conditions make the ratio of "
+            "materials to labour the same for all firms in a year, so the model does not identify "
+            "their two elasticities, however plausible the estimates. Give wage= or "
+            "materials_price=, or use value added."
+        )
+    elif unpriced and not equation.demand_terms and "price" not in observed:
+        yield (
+            "Without wages or prices nothing but productivity and capital moves labour within a "
+            "year, so the model identifies capital / (1 - labor) well, but the labour elasticity "
+            "only weakly, through the year effects. Give wage= if you can."
+        )
+    if equation.demand_terms and model._choices.instruments == "competitive":
+        yield (
+            "The 'competitive' instruments include current prices relative to the firm's own, "
+            "which respond to its productivity under imperfect competition. Use 'paper'."
+        )
+    yield from _implausible(model, theta)
+
+
+def _implausible(model: Production, theta: Mapping[str, float]) -> Iterator[str]:
+    equation = model._equation
+    variable = equation.variable_inputs
+    outside = [name for name in equation.inputs if not 0 < theta[name] < 1]
+    near_one = [name for name in variable if theta[name] > _NEAR_ONE]
+    total = sum(theta[name] for name in variable)
+    if outside:
+        values = " and ".join(f"{name} ({theta[name]:.3f})" for name in outside)
+        yield (
+            f"The elasticity of {values} is not between 0 and 1, which the model's firms could "
+            "not have. The instruments may be too weak to tell the inputs apart, or the proxy may "
+            "not be a freely variable input. Look at `optima` and `specification_tests()`, and "
+            "try the other proxy=, or bounds=."
+        )
+    if near_one:
+        yield (
+            f"The elasticity of {near_one[0]} is {theta[near_one[0]]:.3f}. The model has spurious "
+            "solutions near 1, where the equation only restates that input's first-order "
+            "condition. Current input prices as instruments ('competitive') rule them out under "
+            "perfect competition; `optima` lists the other minima, and start= reaches them."
+        )
+    elif total >= 1 and not equation.demand_terms:
+        yield (
+            f"The elasticities of labour and materials sum to {total:.3f}. At 1 or more a firm "
+            "that takes prices as given has no best scale, so the inverse demand does not hold."
+        )

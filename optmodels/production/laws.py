@@ -1,0 +1,167 @@
+"""Laws of motion: expected productivity g, given last year's productivity h and log R&D r.
+
+``value`` takes Pyomo rows or arrays. The other methods take arrays.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, Literal, NamedTuple
+
+import numpy as np
+
+from optmodels.core.expressions import exp
+from optmodels.production.sieve import monomials
+from optmodels_solvers.arrays import Floats
+
+Columns = Mapping[str, Floats]
+Values = Mapping[str, Any]
+
+
+class Term(NamedTuple):
+    """The monomial ``h^a r^b`` on the rows of one group."""
+
+    group: Literal["all", "performers", "nonperformers"]
+    a: int
+    b: int = 0
+
+    def data_factor(self, row: Any, dr: int = 0) -> Any:
+        """Return all of the term but its power of h, differentiated `dr` times in r."""
+        if self.group == "all":
+            return float(dr == 0)
+        if self.group == "nonperformers":
+            return (1 - row["performer_lag"]) * float(dr == 0)
+        if self.b <= dr:
+            return row["performer_lag"] * math.perm(self.b, dr)
+        return row["performer_lag"] * math.perm(self.b, dr) * row["log_rd_lag"] ** (self.b - dr)
+
+
+@dataclass(frozen=True)
+class Sieve:
+    """A polynomial with one parameter for each term. Its constant is the model's intercept."""
+
+    terms: Mapping[str, Term]
+
+    @classmethod
+    def exogenous(cls, degree: int) -> Sieve:
+        """Return ``g(h)``, the same for all firms."""
+        return cls({"g_" + "h" * a: Term("all", a) for a in range(1, degree + 1)})
+
+    @classmethod
+    def controlled(cls, degree: int, *, nonperformers: bool) -> Sieve:
+        """Return ``g0(h)`` for non-performers and ``performer + g1(h, r)`` for performers."""
+        g0 = {"g0_" + "h" * a: Term("nonperformers", a) for a in range(1, degree + 1)}
+        g1 = {
+            "g1_" + "".join(factors): Term("performers", factors.count("h"), factors.count("r"))
+            for factors in monomials("hr", degree)
+        }
+        return cls({"performer": Term("performers", 0), **g0, **g1} if nonperformers else g1)
+
+    def separable(self) -> Sieve:
+        """Return this law without the products of h and r."""
+        return Sieve({name: term for name, term in self.terms.items() if not (term.a and term.b)})
+
+    @property
+    def linear(self) -> list[str]:
+        """The parameters in which g is linear."""
+        return list(self.terms)
+
+    @property
+    def nonlinear(self) -> list[str]:
+        return []
+
+    @property
+    def degree(self) -> int:
+        return max(term.a for term in self.terms.values())
+
+    def value(self, h: Any, row: Any, theta: Values) -> Any:
+        """Return g. Horner's rule leaves the solver one linear index for each power of h."""
+        total: Any = 0
+        for power in range(self.degree, -1, -1):
+            terms = [(name, term) for name, term in self.terms.items() if term.a == power]
+            total = total * h + sum(theta[name] * term.data_factor(row) for name, term in terms)
+        return total
+
+    def basis(self, h: Floats, row: Columns, dh: int = 0, dr: int = 0) -> Floats:
+        """Return each term's derivative of order `dh` in h and `dr` in r, of shape (terms, n)."""
+        return np.array(
+            [
+                math.perm(term.a, dh) * h ** max(term.a - dh, 0) * term.data_factor(row, dr)
+                for term in self.terms.values()
+            ]
+        )
+
+    def on(self, row: Columns) -> SieveOnRows:
+        return SieveOnRows(self, row)
+
+
+class SieveOnRows:
+    """A sieve with its data factors at hand, for the many evaluations of a search."""
+
+    def __init__(self, sieve: Sieve, row: Columns) -> None:
+        self._exponents = np.array([term.a for term in sieve.terms.values()])
+        self._factors = Sieve.basis(sieve, np.ones(len(row["output"])), row)
+        self._powers = np.ones((sieve.degree + 1, self._factors.shape[1]))
+
+    def split(self, h: Floats, nonlinear: Floats) -> tuple[Floats | float, Floats]:
+        """Return the part of g that has no linear parameter, and what those multiply."""
+        for a in range(1, len(self._powers)):
+            np.multiply(self._powers[a - 1], h, out=self._powers[a])
+        return 0.0, self._factors * self._powers[self._exponents]
+
+    def slopes(self, linear: Floats) -> tuple[Floats, Floats]:
+        """Return the derivatives of g in h and in the nonlinear parameters, at the last split."""
+        orders = np.arange(1, len(self._powers))[:, None]
+        by_power = ((self._exponents == orders) * orders * linear) @ self._factors
+        return np.einsum("an,an->n", by_power, self._powers[:-1]), self._powers[:0]
+
+
+@dataclass(frozen=True)
+class KnowledgeCapital:
+    """``g = h + D (performer + gamma exp(r - h / epsilon))``, with D the performers' dummy.
+
+    The parameter is ``1 / epsilon``, and h and r are measured from typical values. Both only
+    rescale gamma, and keep it a number that a solver can hold.
+    """
+
+    typical_h: float
+    typical_r: float
+    nonperformers: bool
+
+    @property
+    def linear(self) -> list[str]:
+        return ["performer"] * self.nonperformers + ["gamma"]
+
+    @property
+    def nonlinear(self) -> list[str]:
+        return ["inverse_epsilon"]
+
+    def investment_rate(self, h: Any, row: Any, inverse_epsilon: Any) -> Any:
+        performer = row["performer_lag"]
+        exponent = row["log_rd_lag"] - self.typical_r - inverse_epsilon * (h - self.typical_h)
+        return performer * exp(performer * exponent)
+
+    def value(self, h: Any, row: Any, theta: Values) -> Any:
+        shift = theta["performer"] * row["performer_lag"] if self.nonperformers else 0
+        return h + shift + theta["gamma"] * self.investment_rate(h, row, theta["inverse_epsilon"])
+
+    def on(self, row: Columns) -> KnowledgeCapitalOnRows:
+        return KnowledgeCapitalOnRows(self, row)
+
+
+class KnowledgeCapitalOnRows:
+    """The counterpart of `SieveOnRows`."""
+
+    def __init__(self, law: KnowledgeCapital, row: Columns) -> None:
+        self._law, self._row = law, row
+
+    def split(self, h: Floats, nonlinear: Floats) -> tuple[Floats | float, Floats]:
+        self._h, self._inverse_epsilon = h, nonlinear[0]
+        self._rate = self._law.investment_rate(h, self._row, nonlinear[0])
+        return h, np.array([self._row["performer_lag"]] * self._law.nonperformers + [self._rate])
+
+    def slopes(self, linear: Floats) -> tuple[Floats, Floats]:
+        added = linear[-1] * self._rate
+        return 1 - self._inverse_epsilon * added, (added * (self._law.typical_h - self._h))[None]
