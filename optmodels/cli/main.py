@@ -1,32 +1,49 @@
 """The ``optmodels`` command."""
 
-import argparse
-import pkgutil
+import io
+import os
 import sys
+import warnings
 from collections.abc import Sequence
-from importlib import import_module
+from typing import Any
 
-import optmodels as om
-from optmodels.cli import demos
+from optmodels.cli.arguments import UsageError, parser
+from optmodels.core.errors import OptModelsError, OptModelsWarning
 
 
-def _parser() -> argparse.ArgumentParser:
-    parser = argparse.ArgumentParser(prog="optmodels", description=om.__doc__, allow_abbrev=False)
-    parser.add_argument("--version", action="version", version=f"optmodels {om.__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    demo = commands.add_parser("demo", help="run a worked example")
-    names = [module.name for module in pkgutil.iter_modules(demos.__path__)]
-    demo.add_argument("name", nargs="?", default="mroz", choices=names)
-    demo.set_defaults(run=lambda args: import_module(f"{demos.__name__}.{args.name}").run())
-    return parser
+def _say(message: object) -> None:
+    print("optmodels:", " ".join(str(message).splitlines()), file=sys.stderr)
+
+
+def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+    _say(f"warning: {message}")
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run a command, and return its exit status."""
-    args = _parser().parse_args(argv)
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(errors="backslashreplace")  # a console may lack a name's letters
     try:
-        args.run(args)
-    except om.OptModelsError as error:
-        print(f"optmodels: {error}", file=sys.stderr)
+        args = parser().parse_args(argv)
+    except UsageError as error:
+        _say(error)
+        return 2
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("default", OptModelsWarning)
+            warnings.showwarning = _show_warning
+            args.run(args)
+        sys.stdout.flush()
+    except KeyboardInterrupt:
+        _say("Interrupted.")
+        return 130
+    except BrokenPipeError:  # as under `| head`; Python would complain again on exit
+        os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
+        return 141
+    except Exception as error:
+        if args.traceback:
+            raise
+        expected = isinstance(error, OptModelsError)
+        _say(error if expected else f"{type(error).__name__}: {error} (--traceback shows where)")
         return 1
     return 0

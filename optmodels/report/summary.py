@@ -102,9 +102,10 @@ def _footing(fit: Result) -> Iterator[Field]:
     presolve = (
         f" after {report.presolve_iterations} on the dual" if report.presolve_iterations else ""
     )
+    iterations = "" if report.iterations is None else f", {report.iterations} iterations"
     yield (
         "Solver",
-        f"{report.solver} {report.version}: {report.status}, {report.iterations} iterations"
+        f"{report.solver} {report.version}: {report.status}{iterations}"
         f"{presolve}, {report.seconds:.2f} s",
     )
     yield ("Certificate", str(report.certificate))

@@ -15,6 +15,8 @@ from optmodels.report import markup
 from optmodels.report.markup import Figure, Layout, Shown
 from optmodels.report.summary import number
 
+Fact = str | float | None
+
 _RENDERERS = {
     "text": markup.as_text,
     "markdown": markup.as_markdown,
@@ -29,6 +31,7 @@ def table(
     format: str = "text",
     *,
     params: Sequence[str] | Mapping[str, str] | None = None,
+    tests: Sequence[str] | None = None,
     digits: int | None = None,
     stars: bool | Sequence[float] = False,
 ) -> str:
@@ -42,6 +45,8 @@ def table(
         CSV has a column for the estimates and one for the standard errors, with every digit.
     params : list or dict of str, optional
         The parameters to show, in order; a dict maps them to labels. By default all.
+    tests : list of str, optional
+        The tests to show, by their names in ``fit.tests``. By default all.
     digits : int, optional
         Decimals. By default four, or more where a number is too small to show in four.
     stars : bool or list of float, default False
@@ -59,9 +64,7 @@ def table(
     named, levels = _named(fits), _levels(stars)
     frames = [fit.to_frame() for _, fit in named]
     labels = _labels(params, frames)
-    facts = [dict(_facts(fit)) for _, fit in named]
-    kinds = sorted(dict.fromkeys(kind for each in facts for kind in each), key=_is_test)
-    footer = {kind: [each.get(kind) for each in facts] for kind in kinds}
+    footer = _footer([fit for _, fit in named], tests, numbered=not isinstance(fits, Mapping))
     titles = [title for title, _ in named]
     if format == "csv":
         return Shown(markup.as_csv(_csv_rows(titles, frames, labels, footer)))
@@ -102,45 +105,46 @@ def _levels(stars: Any) -> list[float]:
     return sorted(set(levels), reverse=True)
 
 
-def _labels(params: Any, frames: Sequence[pd.DataFrame]) -> dict[str, str]:
-    known = {name: name for frame in frames for name in frame.index}
-    if params is None:
-        return known
-    chosen = [params] if isinstance(params, str) else list(params)
+def _chosen(given: Any, known: Iterable[str], kind: str) -> list[str]:
+    known = list(dict.fromkeys(known))
+    chosen = known if given is None else [given] if isinstance(given, str) else list(given)
     for name in (name for name in chosen if name not in known):
-        raise SpecificationError(f"No fit has a parameter {name!r}. {suggestion(name, known)}")
+        raise SpecificationError(f"No fit has a {kind} {name!r}. {suggestion(name, known)}")
+    return chosen
+
+
+def _labels(params: Any, frames: Sequence[pd.DataFrame]) -> dict[str, str]:
+    chosen = _chosen(params, (name for frame in frames for name in frame.index), "parameter")
     return {name: str(params[name]) if isinstance(params, Mapping) else name for name in chosen}
 
 
-def _facts(fit: Result) -> Iterator[tuple[str, str | float]]:
-    yield "Covariance", fit.cov_type
-    if fit.nobs is not None:
-        yield "Observations", fit.nobs
-    sample = fit._source._sample
-    if sample is not None and sample.clusters is not None:
-        yield "Clusters", len(sample.units)
-    if fit.loglik is not None:
-        yield "Log likelihood", fit.loglik
-    for name, test in fit.tests.items():
-        if test.df:
-            yield f"{name} statistic", float(test.statistic)
-            yield f"{name} df", test.df
-            yield f"{name} p-value", _PValue(test.pvalue)
-
-
 class _PValue(float):
-    pass
+    """A number shown to three decimals, whatever ``digits`` is."""
 
 
-def _is_test(kind: str) -> bool:
-    return kind not in ("Covariance", "Observations", "Clusters", "Log likelihood")
+def _footer(fits: Sequence[Result], tests: Any, *, numbered: bool) -> dict[str, list[Fact]]:
+    """Return the rows below the estimates, leaving out those that no fit has."""
+    samples = [fit._source._sample for fit in fits]
+    rows: dict[str, list[Fact]] = {
+        "Estimator": [fit._formulation.title if numbered else None for fit in fits],
+        "Covariance": [fit.cov_type for fit in fits],
+        "Observations": [fit.nobs for fit in fits],
+        "Clusters": [None if s is None or s.clusters is None else len(s.units) for s in samples],
+        "Log likelihood": [fit.loglik for fit in fits],
+    }
+    for name in _chosen(tests, (name for fit in fits for name in fit.tests), "test"):
+        found = [fit.tests.get(name) for fit in fits]
+        rows[f"{name} statistic"] = [t.statistic if t and t.df else None for t in found]
+        rows[f"{name} df"] = [t.df if t and t.df else None for t in found]
+        rows[f"{name} p-value"] = [_PValue(t.pvalue) if t and t.df else None for t in found]
+    return {kind: facts for kind, facts in rows.items() if facts != [None] * len(fits)}
 
 
 def _figure(value: float, digits: int | None) -> str:
     return number(value) if digits is None or math.isnan(value) else f"{value:.{digits}f}"
 
 
-def _fact(value: str | float | None, digits: int | None) -> str:
+def _fact(value: Fact, digits: int | None) -> str:
     if value is None or isinstance(value, str):
         return value or ""
     if isinstance(value, _PValue):

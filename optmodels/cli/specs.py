@@ -1,0 +1,179 @@
+"""Spec files: a model, its data and its fit in TOML, under the names that Python uses."""
+
+from __future__ import annotations
+
+import inspect
+import re
+import runpy
+import tomllib
+import unicodedata
+from collections.abc import Callable, Iterator, Mapping
+from dataclasses import dataclass, field, replace
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+import optmodels as om
+from optmodels.cli.files.delimited import decode
+from optmodels.cli.files.options import Options
+from optmodels.cli.files.reading import read, read_bytes
+from optmodels.core.errors import DataError, SpecificationError, listing, suggestion
+from optmodels.core.model import Model
+
+FORMAT_VERSION = 1
+
+FORMULA_MODELS = ("LinearIV", "Logit", "Probit", "Poisson", "NegativeBinomial")
+MODELS = (
+    *FORMULA_MODELS,
+    *("Moments", "IPW", "Interval", "Heckman", "Likelihood", "stack", "MinimumDistance", "pool"),
+    *("CDM", "Game", "EntryGame", "Production"),
+)
+_FUNCTION = re.compile(r"(.+\.py):(\w+)")
+
+
+@dataclass(frozen=True)
+class Spec:
+    """The keys of a spec, and the folder from which its paths start.
+
+    Attributes
+    ----------
+    inputs : list of Path
+        The files read so far, by this spec and those within it.
+    """
+
+    keys: Mapping[str, Any]
+    folder: Path = Path()
+    inputs: list[Path] = field(default_factory=list)
+
+    @classmethod
+    def load(cls, path: str) -> Spec:
+        """Read a spec file."""
+        raw = read_bytes(path)
+        try:
+            keys = tomllib.loads(unicodedata.normalize("NFC", decode(raw)))
+        except (tomllib.TOMLDecodeError, DataError) as error:
+            escapes = "\\" in str(error) or "hex" in str(error)
+            advice = " Put a path with backslashes in single quotes." if escapes else ""
+            raise SpecificationError(f"{path} is not valid TOML: {error}.{advice}") from None
+        version = keys.pop("format_version", 1)
+        if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
+            raise SpecificationError(
+                f"{path} has format_version {version!r}, and this release reads up to "
+                f"{FORMAT_VERSION}. Correct it, or upgrade optmodels."
+            )
+        return cls(keys, Path(path).parent, [Path(path)])
+
+    def fit(self) -> Any:
+        """Return the result."""
+        model, options = self.build()
+        return model.fit(**options) if isinstance(model, Model) else model
+
+    def build(self) -> tuple[Any, dict[str, Any]]:
+        """Return the model, and the arguments of its ``fit``."""
+        keys = dict(self.keys)
+        name, data, options = keys.pop("model", None), keys.pop("data", None), keys.pop("fit", {})
+        if name not in MODELS:
+            problem = "The spec has no key 'model'" if name is None else f"Unknown model {name!r}"
+            raise SpecificationError(f"{problem}. {suggestion(name, MODELS)}")
+        if not isinstance(options, dict):
+            raise SpecificationError("fit must be a table of the arguments of fit().")
+        make = getattr(om, name)
+        own, of_fit = _keywords(make), [] if name == "stack" else _keywords(Model.fit)
+        for key in (key for key in keys if key not in (*own, *of_fit)):
+            raise SpecificationError(
+                f"{name} has no argument {key!r}. {suggestion(key, [*own, *of_fit])} "
+                "A method's own options go under [fit]."
+            )
+        if twice := (keys.keys() - set(own)) & options.keys():
+            raise SpecificationError(f"{listing(twice)} stands both under [fit] and above it.")
+        if options and not of_fit:
+            raise SpecificationError("A stack has no [fit]: each of its fits has its own.")
+        options = options | {key: keys.pop(key) for key in list(keys) if key not in own}
+        _require(make, [*keys, *["data"] * (data is not None)], name)
+        arguments = {key: self._value(value, data) for key, value in keys.items()}
+        if "data" in own:
+            arguments["data"] = self._data(data)
+        return make(**arguments), self._fit_arguments(options)
+
+    def _value(self, value: Any, data: Any = None) -> Any:
+        """Turn ``file.py:name`` into a function, and a table with a key ``model`` into a fit."""
+        if isinstance(value, str) and (match := _FUNCTION.fullmatch(value)):
+            return self._function(self.folder / match[1], match[2])
+        if isinstance(value, list):
+            return [self._value(item, data) for item in value]
+        if not isinstance(value, dict):
+            return value
+        if isinstance(value.get("model"), str) and "~" not in value["model"]:
+            return replace(self, keys={"data": data} | value).fit()
+        return {key: self._value(item, data) for key, item in value.items()}
+
+    def _function(self, path: Path, name: str) -> Any:
+        if not path.is_file():
+            raise SpecificationError(f"There is no Python file {path}.")
+        self.inputs.append(path)
+        defined = runpy.run_path(str(path))
+        functions = [key for key, value in defined.items() if callable(value)]
+        if name not in functions:
+            raise SpecificationError(
+                f"{path} has no function {name!r}. {suggestion(name, functions)}"
+            )
+        return defined[name]
+
+    def _data(self, data: Any) -> pd.DataFrame:
+        keys = dict(data) if isinstance(data, dict) else {"path": data}
+        sources = [key for key in ("path", "load", "simulate") if isinstance(keys.get(key), str)]
+        if len(sources) != 1:
+            raise SpecificationError(
+                "data must be a path, or a table with one of 'path', 'load' and 'simulate'."
+            )
+        source = keys.pop(sources[0])
+        if sources == ["simulate"]:
+            return om.data.simulate(source, **keys)
+        known = _keywords(Options) if sources == ["path"] else []
+        for key in (key for key in keys if key not in known):
+            raise SpecificationError(
+                f"data has no option {key!r}. {suggestion(key, [*sources, *known])}"
+            )
+        if sources == ["load"]:
+            return om.data.load(source)
+        path = self.folder / Path(source).expanduser()
+        self.inputs.append(path)
+        frame, rows = read(path, Options(**keys), self._mentions)
+        return frame.set_axis(rows)
+
+    def _mentions(self, column: str) -> bool:
+        """Say whether the model may read a column, so that a fault in another does not stop it."""
+        texts = _strings({key: value for key, value in self.keys.items() if key != "data"})
+        word = re.compile(rf"(?<!\w){re.escape(column)}(?!\w)")
+        return any(word.search(text) or _FUNCTION.fullmatch(text) for text in texts)
+
+    def _fit_arguments(self, options: Mapping[str, Any]) -> dict[str, Any]:
+        arguments = {key: self._value(value) for key, value in options.items()}
+        if type(arguments.get("method")) in (int, float):
+            arguments["method"] = om.CressieRead(arguments["method"])
+        if isinstance(arguments.get("solver"), dict):
+            arguments["solver"] = om.solvers.Solver(**arguments["solver"])
+        return arguments
+
+
+def _keywords(function: Callable[..., Any]) -> list[str]:
+    parameters = inspect.signature(function).parameters.values()
+    return [p.name for p in parameters if p.name != "self" and p.kind is not p.VAR_KEYWORD]
+
+
+def _require(function: Callable[..., Any], given: list[str], name: str) -> None:
+    parameters = inspect.signature(function).parameters
+    needed = [
+        key for key in _keywords(function) if parameters[key].default is inspect.Parameter.empty
+    ]
+    if lacking := [key for key in needed if key not in given]:
+        raise SpecificationError(f"{name} needs {listing(lacking)} in the spec.")
+
+
+def _strings(value: Any) -> Iterator[str]:
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, dict | list):
+        for item in [*value, *value.values()] if isinstance(value, dict) else value:
+            yield from _strings(item)
