@@ -3,27 +3,32 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from types import MappingProxyType
 from typing import TYPE_CHECKING
 
+import numpy as np
 import pyomo.core as pyo
 
-from optmodels.core.edits import Binding
-from optmodels.core.errors import ConvergenceError
+from optmodels.core.edits import Binding, Edits
+from optmodels.core.errors import ConvergenceError, IdentificationError, SolveError
 from optmodels.core.formulation import Formulation, Inference, Preparation
 from optmodels.core.linalg import lengths
 from optmodels.core.restrictions import Restrictions
 from optmodels.core.rows import RowModel, read_values
-from optmodels.inference.sandwich import inverse_information, sandwich
+from optmodels.inference.sandwich import sandwich
+from optmodels.likelihood.curvature import likelihood_bread, spectrum
 from optmodels.likelihood.evaluation import LikelihoodAt
 from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels_solvers.bridge.compiler import linearise
 from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.solve import Solution
 from optmodels_solvers.solver import Solver
 
 if TYPE_CHECKING:
     from optmodels.likelihood.model import LikelihoodModel
+
+_RANDOM_FALLBACKS = 3
 
 
 class MaximumLikelihood(Formulation):
@@ -73,12 +78,68 @@ class MaximumLikelihood(Formulation):
     def default_starts(self, theta: Floats, seed: int) -> Sequence[Floats]:
         return self.source._default_starts(theta)
 
+    def draw_starts(self, theta: Floats, count: int, rng: np.random.Generator) -> Sequence[Floats]:
+        reach = np.sqrt(len(self.source._sample) / len(theta)) * self.source._at(theta).inverse_root
+        points = theta + rng.standard_normal((count, len(theta))) @ reach.T
+        for name, (lower, upper) in self.source._limits.items():
+            at = self.source._names.index(name)
+            if lower is not None and upper is not None:
+                points[:, at] = rng.uniform(lower, upper, count)
+        # The density may not exist on a limit, so a point goes at most most of the way to one.
+        inside = [self.source._within(point, {}) for point in points]
+        return [
+            np.where(a == b, a, 0.9 * b + 0.1 * theta) for a, b in zip(points, inside, strict=True)
+        ]
+
+    def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
+        own = self.source._within(self.source._start(), restrictions.bounds)
+        if not np.array_equal(own, theta):
+            yield own
+        if not self.source._single_peaked and self.source._at(own).finite:
+            yield from self.draw_starts(own, _RANDOM_FALLBACKS, np.random.default_rng(0))
+
     def prepare(
         self, model: PyomoModel, restrictions: Restrictions, solver: Solver, *, cold: bool = False
     ) -> Preparation:
         if not cold and not self.at(model).finite:
             raise ConvergenceError("The log likelihood is not finite at this starting point.")
         return Preparation()
+
+    def check(self, theta: Floats, edits: Edits) -> None:
+        if not edits.replayable:
+            return
+        restrictions, names = edits.restrictions, self.source._names
+        held = np.eye(len(names))[np.isin(names, [*restrictions.bounds, *restrictions.fixed])]
+        if bodies := [body for _, body, _ in restrictions.relations.values()]:
+            slopes = linearise(bodies, restrictions.owner.theta)[1]
+            held = np.vstack([held, np.eye(len(names))[(slopes != 0).any(axis=0)]])
+        self.source._require_maximum(theta, held)
+
+    def explain(self, error: SolveError, theta: Floats, edits: Edits) -> Exception:
+        last = None if error.last_iterate is None else np.asarray(error.last_iterate)
+        if last is not None and np.isfinite(last).all():
+            try:
+                self.check(last, edits)
+            except IdentificationError as cause:
+                return cause
+        return error
+
+    def verify(self, model: PyomoModel, solution: Solution, binding: Binding) -> None:
+        if binding.foreign:
+            return
+        for name in binding.boundary:
+            # An interior-point solver stops a hair short of the limit.
+            variable = model.theta[name]
+            limits = [limit for limit in variable.bounds if limit is not None]
+            variable.set_value(min(limits, key=lambda limit: abs(limit - variable.value)))
+        at = self.at(model)
+        self.source._require_maximum(at.theta, binding.jacobian)
+        if not at.finite:
+            raise ConvergenceError("The log likelihood is not finite on the boundary reached.")
+        if spectrum(at, binding.jacobian)[0].min(initial=0.0) < -1e-6 and not len(binding.jacobian):
+            raise ConvergenceError(
+                "The solver stopped at a saddle point. Try other starting values.", solution.report
+            )
 
     def criterion(self, model: PyomoModel, solution: Solution) -> float:
         return -2 * solution.report.objective
@@ -88,11 +149,18 @@ class MaximumLikelihood(Formulation):
 
     def infer(self, model: PyomoModel, solution: Solution, binding: Binding, cov: str) -> Inference:
         source, sample, at = self.source, self.source._sample, self.at(model)
-        bread = inverse_information(at.information, binding.jacobian, source._names)
+        bread = likelihood_bread(source, at, binding.jacobian)
+        warnings = list(source._warnings(at.theta))
+        count, free = len(sample.units), len(at.theta) - len(binding.jacobian)
+        if cov == "robust" and count <= free:
+            warnings.append(
+                f"With {count} {sample.unit_name} for {free} parameters the covariance is "
+                "singular, and its standard errors are not to be trusted."
+            )
         return Inference(
             cov=bread if cov == "hessian" else sandwich(bread, sample.by_unit(at.scores)),
             bread=bread,
             loglik=at.value,
             notes=source._notes(at.theta),
-            warnings=source._warnings(at.theta),
+            warnings=warnings,
         )

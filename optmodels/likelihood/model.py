@@ -39,7 +39,7 @@ class LikelihoodModel(Model):
         return [theta]
 
     def _require_maximum(self, theta: Floats, held: Floats) -> None:
-        """Raise if the likelihood can be seen from `theta` to rise for ever.
+        """Raise if the model's structure shows, from `theta`, that it has no maximum.
 
         Only directions ``d`` with ``held @ d = 0`` are open.
         """
@@ -52,13 +52,14 @@ class LikelihoodModel(Model):
         """Return reasons to distrust an estimate."""
         return ()
 
-    def _compiled(self, basis: Floats | None = None) -> RowFunctions:
-        """Compile the weighted log density; with `basis`, in ``t`` where ``theta = basis @ t``."""
+    def _compiled(self, origin: Floats | None = None, basis: Floats | None = None) -> RowFunctions:
+        """Compile the weighted log density, in theta or in t with ``theta = origin + basis t``."""
         rows = RowModel(self._sample, self._names)
         theta = rows.theta
-        if basis is not None:
-            mixes = (zip(line, theta.values(), strict=True) for line in basis.tolist())
-            sums = [sum(share * t for share, t in mix if share) for mix in mixes]
+        if origin is not None and basis is not None:
+            mixes = (zip(line, theta.values(), strict=False) for line in basis.tolist())
+            steps = [sum(share * t for share, t in mix if share) for mix in mixes]
+            sums = [start + step for start, step in zip(origin.tolist(), steps, strict=True)]
             theta = Parameters(zip(self._names, sums, strict=True))
         return rows.compile(lambda row: {"": row.weighted(self._log_density(row, theta))}, [""])
 

@@ -1,0 +1,209 @@
+"""Poisson and negative binomial regression."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmodels.core.errors import DataError, SpecificationError, listing
+from optmodels.core.expressions import exp, expm1, gammaln, log, log1p
+from optmodels.core.rows import Parameters, Row
+from optmodels.core.sample import numeric_column, require_columns
+from optmodels.likelihood.index import least_squares
+from optmodels.likelihood.regression import Predictions, Regression
+from optmodels.likelihood.separation import separation, separation_error
+from optmodels_solvers.arrays import Expression, Floats
+from optmodels_solvers.templates import call
+
+_OFFSET = "(offset)"
+# The usual densities are small differences of terms like y log y. From this count on they are
+# written in y - mu, so that those terms never arise.
+_LARGE = 1000
+
+
+def _ratio(x: Expression) -> Expression:
+    """Return ``log(1 + x) / x``, which is one at zero."""
+    return call("log1p_ratio", x)
+
+
+def _stirling(t: Expression) -> Expression:
+    """Return what Stirling's formula leaves of ``log Gamma(1/t)``, which is zero at zero."""
+    return call("stirling_remainder", t)
+
+
+class CountModel(Regression):
+    """A model with ``E y = exp(x'b + offset)``."""
+
+    _single_peaked = True
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        offset: str | None = None,
+        cluster: str | None = None,
+        sample_weights: str | None = None,
+    ) -> None:
+        frame = self._read(formula, data, offset, cluster=cluster, sample_weights=sample_weights)
+        y = self._sample.columns[self._outcome]
+        if (y < 0).any():
+            raise DataError(
+                f"The count {self._outcome!r} is negative in rows {listing(frame.index[y < 0])}. "
+                "Correct or drop those rows."
+            )
+        self._offset = offset
+        columns = {} if offset is None else {_OFFSET: numeric_column(frame, offset)}
+        cells = {"small": y < _LARGE, "large": y >= _LARGE} if y.max() >= _LARGE else None
+        self._sample = self._sample.with_columns(columns, cells)
+        if offset is not None:
+            self._description += f", offset {offset}"
+            if np.ptp(columns[_OFFSET]) > 100:
+                raise DataError(
+                    f"The offset {offset!r} spans {np.ptp(columns[_OFFSET]):.4g}, so it cannot be "
+                    "in logs. Pass a column that holds the logarithm of the exposure."
+                )
+
+    def _log_mean(self, row: Row, theta: Parameters) -> Expression:
+        return self._index(row, theta) + (0 if self._offset is None else row[_OFFSET])
+
+    def _scoring(self, steps: int) -> tuple[Floats, Floats]:
+        """Return the coefficients and the means after some Poisson scoring steps."""
+        x, y, w = self._regressors(), self._sample.columns[self._outcome], self._weights()
+        offset = self._sample.columns.get(_OFFSET, 0.0)
+        average = np.average(y, weights=w) or 1.0
+        mean = (y + average) / 2
+        for _ in range(steps):
+            # Means kept near the data make each step safe, whatever the outliers.
+            mean = np.clip(mean, np.maximum(y / 4, 1e-4 * average), max(y.max(), average))
+            target = np.log(mean) - offset + y / mean - 1
+            coefficients = least_squares(x, target, w * mean, self._index.names)
+            mean = np.exp(np.minimum(x @ coefficients + offset, 300))
+        return coefficients, mean
+
+    def _start(self) -> Floats:
+        return self._scoring(2)[0]
+
+    def _require_maximum(self, theta: Floats, held: Floats) -> None:
+        counted, names = self._counted(), self._index.names
+        zero = self._sample.columns[self._outcome][counted] == 0
+        if found := separation(-self._regressors()[counted], zero, held[:, : len(names)], names):
+            rows = self._sample.index[counted][found[0]]
+            raise separation_error(f"a zero in {self._outcome!r}", found[1], rows)
+
+    def _notes(self, theta: Floats) -> Sequence[str]:
+        y = self._sample.columns[self._outcome]
+        if (y == np.floor(y)).all():
+            return ()
+        return [
+            f"{self._outcome!r} is not all whole numbers, so this is a pseudo-likelihood: only "
+            "the robust covariance applies."
+        ]
+
+    def _predictions(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Predictions:
+        def linear() -> Floats:
+            index = self._linear(self._index, params, data)
+            if data is None or self._offset is None:
+                return index + (self._sample.columns.get(_OFFSET, 0.0) if data is None else 0.0)
+            require_columns(data, [self._offset])
+            return index + numeric_column(data, self._offset, allow_missing=True)
+
+        return {"mean": lambda: np.exp(linear()), "linear": linear}
+
+
+class Poisson(CountModel):
+    """Poisson regression. With ``mu = exp(x'theta + offset)``:
+
+    ::
+
+        maximise    sum_i y_i log mu_i - mu_i - log Gamma(y_i + 1)
+
+    It needs only the mean to be right, so the outcome may be any number that is not negative.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ x1 + x2"``.
+    data : pandas.DataFrame
+        Rows with a missing value are dropped, and counted in the summary.
+    offset : str, optional
+        A column, already in logs, that enters the index with a coefficient of one.
+    cluster : str, optional
+        The column whose values mark independent groups of rows.
+    sample_weights : str, optional
+        A column of sampling weights, which multiply each row's log density.
+    """  # noqa: D400
+
+    def _log_density(self, row: Row, theta: Parameters) -> Expression:
+        y, log_mu = row[self._outcome], self._log_mean(row, theta)
+        if row.cell != "large":
+            return y * log_mu - exp(log_mu) - gammaln(y + 1)
+        gap = log_mu - log(y)
+        return y * (gap - expm1(gap)) - log(2 * math.pi * y) / 2 - _stirling(1 / y)
+
+
+class NegativeBinomial(CountModel):
+    """NB2 regression: ``E y = mu = exp(x'b + offset)`` and ``Var y = mu + alpha mu^2``.
+
+    ::
+
+        maximise    sum_i log Gamma(y_i + 1/alpha) - log Gamma(1/alpha) - log Gamma(y_i + 1)
+                          + y_i log(alpha mu_i) - (y_i + 1/alpha) log(1 + alpha mu_i)
+        subject to  alpha >= 0
+
+    The density is stated in a form that is exact down to ``alpha = 0``, where it is Poisson's.
+
+    Parameters
+    ----------
+    formula, data, offset, cluster, sample_weights
+        As in `Poisson`.
+    alpha : float, optional
+        Hold the dispersion at this value. By default it is estimated, as the parameter ``alpha``.
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        offset: str | None = None,
+        alpha: float | None = None,
+        cluster: str | None = None,
+        sample_weights: str | None = None,
+    ) -> None:
+        if alpha is None:
+            self._limits, self._single_peaked = {"alpha": (0.0, None)}, False
+        elif not (isinstance(alpha, Real) and 0 <= alpha < math.inf):
+            raise SpecificationError(
+                f"alpha= must be a number from zero up, or None to estimate it; got {alpha!r}."
+            )
+        self._alpha = None if alpha is None else float(alpha)
+        super().__init__(
+            formula, data, offset=offset, cluster=cluster, sample_weights=sample_weights
+        )
+        if alpha is not None:
+            self._description += f", alpha held at {alpha:g}"
+
+    def _log_density(self, row: Row, theta: Parameters) -> Expression:
+        y, log_mu = row[self._outcome], self._log_mean(row, theta)
+        mu, a = exp(log_mu), theta["alpha"] if self._alpha is None else self._alpha
+        remainders = _stirling(a / (1 + a * y)) - _stirling(a)
+        if row.cell != "large":
+            gammas = (y - 0.5) * log1p(a * y) + y * _ratio(a * y) - y + remainders
+            return gammas - gammaln(y + 1) + y * (log_mu - log1p(a * mu)) - mu * _ratio(a * mu)
+        gap = (mu - y) / (1 + a * y)
+        at_peak = remainders - _stirling(1 / y) - log(2 * math.pi * y * (1 + a * y)) / 2
+        return at_peak - y * log1p(-gap / mu) - gap * _ratio(a * gap)
+
+    def _start(self) -> Floats:
+        coefficients, mean = self._scoring(2)
+        if self._alpha is not None:
+            return coefficients
+        y, w = self._sample.columns[self._outcome], self._weights()
+        alpha = w @ ((y - mean) ** 2 / np.maximum(mean, 1e-300) - 1) / (w @ mean)
+        return np.append(coefficients, np.clip(alpha, 0.0, 3.0))

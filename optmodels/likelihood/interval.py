@@ -1,0 +1,171 @@
+"""Regression of an outcome that is known only to lie between two bounds."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmodels.core.errors import DataError, IdentificationError, SpecificationError, listing
+from optmodels.core.expressions import expm1, log, log1p, norm_logcdf, where
+from optmodels.core.formulas import Terms
+from optmodels.core.rows import Parameters, Row
+from optmodels.core.sample import as_frame, numeric_column, require_columns, select_rows
+from optmodels.likelihood.index import LinearIndex, least_squares
+from optmodels.likelihood.regression import Predictions, Regression
+from optmodels.likelihood.separation import NEARLY_CERTAIN, separation, separation_error
+from optmodels_solvers.arrays import Expression, Floats
+
+_LOWER, _UPPER = "(lower)", "(upper)"
+
+
+def log_norm_pdf(x: Expression) -> Expression:
+    """Return the logarithm of the standard normal density."""
+    return -(x**2) / 2 - math.log(2 * math.pi) / 2
+
+
+def _log_mass(middle: Expression, half: Expression) -> Expression:
+    """Return ``log(Phi(middle + half) - Phi(middle - half))``, however far out or narrow."""
+    left = where(middle >= 0, -middle, middle)  # by symmetry, and the lower tail keeps its digits
+    top = norm_logcdf(left + half)
+    wide = top + log(-expm1(norm_logcdf(left - half) - top))
+    m, h = middle**2, half**2
+    series = (m - 1) / 6 + h * (((m - 6) * m + 3) / 120 + h * (((m - 15) * m + 45) * m - 15) / 5040)
+    narrow = log(2 * half) + log_norm_pdf(middle) + log1p(h * series)
+    return where(h * (1 + m) <= 1e-3, narrow, wide)
+
+
+class Interval(Regression):
+    """Normal regression ``y = x'b + sigma e``, where only ``lower <= y < upper`` is known.
+
+    ::
+
+        maximise    sum_i log(Phi((upper_i - x_i'b) / sigma) - Phi((lower_i - x_i'b) / sigma))
+        subject to  sigma > 0
+
+    A row whose bounds are equal is observed exactly and adds its density, so the tobit is a case.
+
+    Parameters
+    ----------
+    formula : str
+        The regressors alone, as ``"x1 + x2"``.
+    data : pandas.DataFrame
+        Rows that lack a regressor or both bounds are dropped, and counted in the summary.
+    lower, upper : str
+        The columns of the bounds. A missing bound is infinite.
+    cluster : str, optional
+        The column whose values mark independent groups of rows.
+    sample_weights : str, optional
+        A column of sampling weights, which multiply each row's log density.
+    """
+
+    _limits = MappingProxyType({"sigma": (0.0, None)})
+    _single_peaked = True
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        lower: str,
+        upper: str,
+        *,
+        cluster: str | None = None,
+        sample_weights: str | None = None,
+    ) -> None:
+        if isinstance(formula, str):
+            formula = formula.strip().removeprefix("~")
+            if "~" in formula and "`" not in formula:
+                raise SpecificationError(
+                    f"Give the regressors alone, as {formula.split('~')[-1].strip()!r}: lower= "
+                    "and upper= stand for the outcome."
+                )
+        terms, data = Terms.parse(formula), as_frame(data)
+        require_columns(data, [lower, upper])
+        bounds = {_LOWER: _bound(data, lower, -np.inf), _UPPER: _bound(data, upper, np.inf)}
+        frame, sample = select_rows(
+            data.assign(**bounds),
+            terms.variables(data),
+            cluster=cluster,
+            sample_weights=sample_weights,
+            needed_where=[
+                ([_LOWER], np.isnan(bounds[_UPPER])),
+                ([_UPPER], np.isnan(bounds[_LOWER])),
+            ],
+        )
+        low, high = frame[_LOWER].to_numpy(), frame[_UPPER].to_numpy()
+        if (low > high).any():
+            raise DataError(
+                f"{lower!r} exceeds {upper!r} in rows {listing(frame.index[low > high])}. Correct "
+                "them, and leave an open bound missing."
+            )
+        self._description = f"[{lower}, {upper}) ~ {formula.strip()}"
+        self._index = LinearIndex(terms)
+        cells = {"below": np.isnan(low), "above": np.isnan(high)}
+        cells |= {"between": low < high, "exact": low == high}
+        x = self._index.code(frame)
+        self._adopt(sample.with_columns({}, cells), x, {_LOWER: low, _UPPER: high})
+
+    def _log_density(self, row: Row, theta: Parameters) -> Expression:
+        mean, sigma = self._index(row, theta), theta["sigma"]
+        lower, upper = row[_LOWER], row[_UPPER]
+        if row.cell == "below":
+            return norm_logcdf((upper - mean) / sigma)
+        if row.cell == "above":
+            return norm_logcdf((mean - lower) / sigma)
+        if row.cell == "exact":
+            return log_norm_pdf((lower - mean) / sigma) - log(sigma)
+        return _log_mass(((lower + upper) / 2 - mean) / sigma, (upper - lower) / 2 / sigma)
+
+    def _middles(self) -> tuple[Floats, float]:
+        """Return a typical outcome for each row, and how much those differ."""
+        low, high = self._sample.columns[_LOWER], self._sample.columns[_UPPER]
+        middles = (np.fmin(low, high) + np.fmax(low, high)) / 2
+        spread = float(middles.std() or np.nan_to_num(high - low).max() or 1.0)
+        return middles + spread / 2 * (1.0 * np.isnan(high) - np.isnan(low)), spread
+
+    def _start(self) -> Floats:
+        """Return least squares on the intervals' middles."""
+        x, (y, spread) = self._regressors(), self._middles()
+        coefficients = least_squares(x, y, self._sample.weights, self._index.names)
+        variance = np.average((y - x @ coefficients) ** 2, weights=self._weights())
+        return np.append(coefficients, max(math.sqrt(variance), 1e-6 * spread))
+
+    def _require_maximum(self, theta: Floats, held: Floats) -> None:
+        # In (b/sigma, 1/sigma) each finite bound is a one-sided row, and 1/sigma >= 0 another.
+        b, sigma, x = theta[:-1], theta[-1], self._regressors()
+        low, high = self._sample.columns[_LOWER], self._sample.columns[_UPPER]
+        vectors = np.block([[x, -low[:, None]], [-x, high[:, None]], [0 * b, 1.0]])
+        kept = np.isfinite(vectors[:, -1]) & np.append(np.tile(self._weights() > 0, 2), True)
+        vectors, owners = vectors[kept], np.flatnonzero(kept)[:-1] % len(x)
+        with np.errstate(all="ignore"):
+            suspects = norm_logcdf(vectors @ np.append(b, 1.0) / sigma) > -NEARLY_CERTAIN
+        suspects[-1] = True
+        held = np.column_stack([held[:, :-1], -held @ theta])
+        if found := separation(vectors, suspects, held, self._names):
+            if found[0][-1]:
+                raise IdentificationError(
+                    "'sigma' is not identified: some coefficients put every row within its "
+                    "bounds, or the bounds have one cut point only. Use finer intervals, fewer "
+                    "terms or Probit, or fix 'sigma' by a constraint."
+                )
+            rows = self._sample.index[np.unique(owners[found[0][:-1]])]
+            raise separation_error("an open interval", found[1], rows)
+        if sigma > 1e5 * self._middles()[1] and not held[:, -1].any():
+            raise IdentificationError(
+                "'sigma' runs off to infinity: outcomes are no more often below high bounds than "
+                "below low ones. Check that lower= and upper= are the right way round."
+            )
+
+    def _predictions(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Predictions:
+        return dict.fromkeys(("mean", "linear"), lambda: self._linear(self._index, params, data))
+
+
+def _bound(data: pd.DataFrame, name: str, open_end: float) -> Floats:
+    """Return a column of bounds, NaN where it is open."""
+    column = data[name]
+    finite = column.mask(column.isin([open_end])).to_frame(name)
+    return numeric_column(finite, name, allow_missing=True)
