@@ -130,6 +130,14 @@ class Heckman(Regression):
     def _start(self) -> Floats:
         return self._cached_steps.given(np.clip(self._cached_steps.estimate()[-1], -0.8, 0.8))
 
+    def _values(self, given: Any, argument: str, *, complete: bool = False) -> Floats:
+        """Complete a start that names rho with the other parameters that suit it."""
+        theta = super()._values(given, argument, complete=complete)
+        if isinstance(given, Mapping | pd.Series) and "rho" in given and abs(theta[-1]) < 1:
+            named = np.isin(self._names, list(given.keys()))
+            return np.where(named, theta, self._cached_steps.given(theta[-1]))
+        return theta
+
     def _default_starts(self, theta: Floats) -> Sequence[Floats]:
         return [theta, *map(self._cached_steps.given, _STARTING_RHOS)]
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Mapping, Sequence
 from typing import TYPE_CHECKING, Any
@@ -14,6 +13,7 @@ from optmodels.core.errors import IdentificationError
 from optmodels.core.expressions import exp, norm_logcdf
 from optmodels.core.formulation import Formulation, Settings
 from optmodels.core.rows import Parameters, Row
+from optmodels.core.sample import Sample
 from optmodels.likelihood.index import least_squares
 from optmodels.likelihood.interval import log_norm_pdf
 from optmodels.likelihood.regression import Predictions, RegressionResult
@@ -67,20 +67,16 @@ class HeckmanTwoStep(MomentModel):
             "rho": m * u,
         }
 
-    def _heckman(self) -> Heckman:
-        """Return the full model on this one's rows, which a bootstrap may have drawn anew."""
-        if self._model._sample is not self._sample:
-            self._model = copy.copy(self._model)
-            self._model._sample = self._sample
-        return self._model
+    def _with_sample(self, sample: Sample) -> HeckmanTwoStep:
+        return HeckmanTwoStep(self._model._with_sample(sample))
 
     def _start(self) -> Floats:
-        return self._heckman()._cached_steps.estimate()
+        return self._model._cached_steps.estimate()
 
     def _formulation(
         self, method: Any, settings: Settings, options: Mapping[str, Any]
     ) -> Formulation:
-        model, closed = self._heckman(), not settings.restrictions
+        model, closed = self._model, not settings.restrictions
         if closed:
             model._require_maximum(self._start(), np.empty((0, len(self._names))))
             if model._cached_steps.collinear:
@@ -93,7 +89,7 @@ class HeckmanTwoStep(MomentModel):
         return GMM(self, theta, self._efficient_weight(self._start()), "Heckman's two steps")
 
     def _notes(self, theta: Floats) -> Sequence[str]:
-        return self._heckman()._notes(theta)
+        return self._model._notes(theta)
 
     def _warnings(self, theta: Floats) -> Sequence[str]:
         if abs(theta[-1]) <= 1:
@@ -104,7 +100,7 @@ class HeckmanTwoStep(MomentModel):
         ]
 
     def _predictions(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Predictions:
-        return self._heckman()._predictions(params, data)
+        return self._model._predictions(params, data)
 
 
 class Steps:

@@ -8,19 +8,19 @@ has ``a'd >= 0`` for the one-sided rows, not all zero, and ``a'd = 0`` for the o
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import linalg
 
 from optmodels.core.errors import IdentificationError, listing
 from optmodels.core.linalg import lengths, null_space, triangular_root
+from optmodels.core.separation import find_separation
 from optmodels_solvers.arrays import Flags, Floats
 
 # A row predicted worse than this where the solver stopped is not being driven to certainty.
 NEARLY_CERTAIN = 1e-4
 _ZERO = 1e-9
-_POSITIVE = 1e-6
 
 
 class SeparationError(IdentificationError):
@@ -28,10 +28,10 @@ class SeparationError(IdentificationError):
 
     Attributes
     ----------
-    terms : list of str
-        The parameters that run off to infinity.
     rows : pandas.Index
         The labels of the rows that are predicted perfectly.
+    terms : list of str
+        The terms or categories that predict them.
     """
 
     terms: list[str]
@@ -49,71 +49,69 @@ def separation(
         Each row's a.
     suspects : ndarray of shape (n,)
         The one-sided rows that may be separated. As a rule the others span every direction, which
-        settles the matter without a linear program.
+        settles the matter at once.
     held : ndarray of shape (r, k)
         Only directions with ``held @ d = 0`` are open.
     """
     if not suspects.any():
         return None
+    basis, scale = _open_directions(vectors, suspects, held)
+    if not basis.shape[1]:
+        return None
+    scaled = vectors[suspects] / scale
+    margins = scaled @ basis
+    margins[np.abs(margins) <= _ZERO * (np.abs(scaled) @ np.abs(basis))] = 0.0
+    found, used = _all_separated(margins, [names[j] for j in np.argmax(basis == 1, axis=0)])
+    if not found.any():
+        return None
+    rows = suspects.copy()
+    rows[suspects] = found
+    terms = [name for name, line in zip(names, basis[:, used], strict=True) if line.any()]
+    terms = [name for name in terms if not name.endswith("Intercept")] or terms
+    return rows, _categories(vectors != 0, rows, names) or terms
+
+
+def _categories(present: Flags, rows: Flags, names: Sequence[str]) -> list[str]:
+    """Name the categories that make up `rows`, if any do. A base level has no term of its own."""
+    members = {name: column for name, column in zip(names, present.T, strict=True) if "[" in name}
+    factors = [name.partition("[T.")[0] if ":" not in name else "" for name in names]
+    for factor in sorted(set(factors) - {"", *names}):
+        members[f"{factor}[base level]"] = ~present[:, np.equal(factors, factor)].any(axis=1)
+    inside = {name: mask for name, mask in members.items() if mask.any() and rows[mask].all()}
+    whole = inside and not rows.all() and (np.any(list(inside.values()), axis=0) == rows).all()
+    return list(inside) if whole else []
+
+
+def _open_directions(vectors: Floats, suspects: Flags, held: Floats) -> tuple[Floats, Floats]:
+    """Return a sparse basis of the directions that move only suspects, and its columns' scale."""
     root = triangular_root(vectors.T[:, ~suspects].T)
     scale = np.where(root.any(axis=0), lengths(root), lengths(vectors))
     free = null_space(held, scale)
     _, sizes, directions = np.linalg.svd(root @ free)
-    free = free @ directions[sizes < _ZERO].T
-    if not free.shape[1]:
-        return None
-    margins = vectors[suspects] @ free
-    moved = np.linalg.norm(margins, axis=1) > _ZERO * np.linalg.norm(
-        vectors[suspects] / scale, axis=1
-    )
-    if not moved.any():
-        return None
-    margins, sizes, directions = np.linalg.svd(margins[moved], full_matrices=False)
-    seen = sizes > _ZERO * sizes[0]
-    margins, free = margins[:, seen], free @ directions[seen].T / sizes[seen]
-    margins /= lengths(margins.T)[:, None]
-    found = _strictly_positive(margins)
-    if not found.any():
-        return None
-    rows = np.zeros(len(vectors), dtype=bool)
-    rows[np.flatnonzero(suspects)[moved][found]] = True
-    reach = _sparsest(margins, found, free * np.abs(vectors).max(axis=0)[:, None])
-    terms = [name for name, size in zip(names, reach, strict=True) if size > 0.02 * reach.max()]
-    return rows, [name for name in terms if not name.endswith("Intercept")] or terms
+    basis = scale[:, None] * free @ directions[sizes < _ZERO].T
+    if basis.shape[1]:
+        pivots = np.sort(linalg.qr(basis.T, mode="r", pivoting=True)[1][: basis.shape[1]])
+        basis = basis @ np.linalg.inv(basis[pivots])
+        basis[pivots] = np.eye(len(pivots))
+        basis[np.abs(basis) < _ZERO] = 0.0
+    return basis, scale
 
 
-def _minimiser(costs: Floats, matrix: Floats, ceilings: Floats, bounds: Any) -> Floats:
-    from scipy.optimize import linprog
-
-    solution = linprog(costs, matrix, ceilings, bounds=bounds)
-    return np.zeros(len(costs)) if solution.x is None else np.asarray(solution.x)
-
-
-def _strictly_positive(margins: Floats) -> Flags:
-    """Mark every row that is positive for some d with ``margins @ d >= 0``."""
-    found = np.zeros(len(margins), dtype=bool)
-    while not found.all():
-        # A long enough step in the directions found so far keeps their rows positive.
-        rest = margins[~found]
-        new = rest @ _minimiser(-rest.sum(axis=0), -rest, np.zeros(len(rest)), (-1, 1)) > _POSITIVE
-        if not new.any():
+def _all_separated(margins: Floats, names: list[str]) -> tuple[Flags, Flags]:
+    """Mark every row that some direction separates, and the columns that it takes."""
+    found, used = np.zeros(len(margins), dtype=bool), np.zeros(len(names), dtype=bool)
+    # A long enough step in the directions found so far keeps their rows separated.
+    while (moving := ~found & margins.any(axis=1)).any():
+        rest = margins[moving]
+        alone = (rest > 0).any(axis=0) != (rest < 0).any(axis=0)
+        if alone.any():
+            widest = np.argmax(alone * (rest != 0).sum(axis=0))
+            used[widest], found[moving] = True, rest[:, widest] != 0
+        elif more := find_separation(rest, names):
+            used, found[moving] = used | np.isin(names, more.terms), more.rows
+        else:
             break
-        found[~found] = new
-    return found
-
-
-def _sparsest(margins: Floats, found: Flags, effects: Floats) -> Floats:
-    """Return ``|effects @ d|`` for the d that separates the rows found with their least sum."""
-    effects = effects / np.abs(effects).max()
-    involved = np.abs(effects).max(axis=1) > _ZERO
-    part, slack = effects[involved], np.eye(involved.sum())
-    matrix = np.block(
-        [[-margins, np.zeros((len(margins), len(slack)))], [part, -slack], [-part, -slack]]
-    )
-    costs = np.append(np.zeros(margins.shape[1]), np.ones(len(slack)))
-    ceilings = np.append(-1.0 * found, np.zeros(2 * len(slack)))
-    direction = _minimiser(costs, matrix, ceilings, (None, None))[: margins.shape[1]]
-    return np.abs(effects @ direction) if direction.any() else 1.0 * involved
+    return found, used
 
 
 def separation_error(outcome: str, terms: list[str], rows: pd.Index) -> SeparationError:
@@ -125,8 +123,6 @@ def separation_error(outcome: str, terms: list[str], rows: pd.Index) -> Separati
             "Drop those rows (this error's `rows`), merge their categories with others, or drop "
             "or fix the terms."
         )
-    if sum("[T." in name for name in terms) > 1:
-        advice += " If these are all the dummies of a category, the rows are its base level."
     error = SeparationError(
         f"Separation: {outcome} is predicted perfectly by {listing(terms)} in {len(rows):,} "
         f"row{'s' * (len(rows) > 1)} ({listing(rows, 4)}), so the likelihood has no maximum. "
