@@ -6,7 +6,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from optmodels.core.expressions import linear_index, log_expit
+from optmodels.core.expressions import log_expit
 from optmodels.production.laws import KnowledgeCapital, Sieve, Values
 from optmodels.production.panel import LAG
 from optmodels.production.sieve import product
@@ -49,8 +49,13 @@ class Equation:
         expected = self.law.value(self.productivity(row, theta, LAG), row, theta)
         return row["output"] - theta["Intercept"] - self.input_part(row, theta) - expected
 
-    def input_part(self, row: Any, theta: Values) -> Any:
-        return linear_index(row, theta, [*self.inputs, *self.time_terms])
+    def shock(self, row: Any, theta: Values, lag: str = "") -> Any:
+        """Return e plus a constant: output, less the inputs' part and actual productivity."""
+        explained = self.input_part(row, theta, lag) + self.productivity(row, theta, lag)
+        return row["output" + lag] - explained
+
+    def input_part(self, row: Any, theta: Values, lag: str = "") -> Any:
+        return sum(theta[name] * row[name + lag] for name in (*self.inputs, *self.time_terms))
 
     def productivity(self, row: Any, theta: Values, lag: str = "") -> Any:
         """Return h. With ``eta = 1 + exp(q)``, ``log(1 - 1/eta)`` is ``log(expit(q))``."""

@@ -28,8 +28,9 @@ def instruments_for(
     choices: Choices, equation: Equation, columns: Columns, own: Columns
 ) -> tuple[dict[str, Floats], dict[str, Factors]]:
     """Return the instruments by name, and the variables that each of a standard set is made of."""
+    competitive = choices.instruments == "competitive"
     ones = np.ones(len(columns["output"]))
-    implied = {"Intercept": ones, **_time_instruments(equation, columns)}
+    implied = {"Intercept": ones, **_time_instruments(equation, columns, competitive)}
     if choices.instruments != "own":
         terms = _standard_set(choices, equation, columns)
         return implied | _multiplied(terms, columns), terms
@@ -41,11 +42,11 @@ def instruments_for(
     return {name: both[name] for name in both if name in own or name not in repeats}, {}
 
 
-def _time_instruments(equation: Equation, columns: Columns) -> dict[str, Floats]:
-    """Return year dummies if the equation has any, and otherwise the trend."""
+def _time_instruments(equation: Equation, columns: Columns, competitive: bool) -> dict[str, Floats]:
+    """Return the trend, or year dummies for year effects or in place of current prices."""
     trend = columns["trend"]
-    if equation.price_dummies:
-        return {name + LAG: columns[name + LAG] for name in equation.price_dummies}
+    if equation.price_dummies and competitive:
+        return {name + LAG: columns[name + LAG] for name in equation.price_dummies[1:]}
     if equation.time_terms in ([], ["trend"]):
         return {"trend": trend} if np.ptp(trend) else {}
     return {name: columns[name] for name in equation.time_terms}

@@ -22,7 +22,7 @@ from optmodels.production import diagnostics
 from optmodels.production.choices import Choices
 from optmodels.production.equation import Equation
 from optmodels.production.instruments import column_of, instruments_for
-from optmodels.production.panel import Panel
+from optmodels.production.panel import LAG, Panel
 from optmodels.production.search import Search
 from optmodels.production.steps import SearchedGMM, SecondStep
 from optmodels.production.terms import specify
@@ -122,7 +122,12 @@ class Production(MomentModel):
 
     def _moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         residual = self._equation.residual(row, theta)
-        return {name: row[column_of(name)] * residual for name in self._moment_names}
+        dummies = self._equation.price_dummies
+        shock = self._equation.shock(row, theta, LAG) if dummies else None
+        return {
+            name: row[name + LAG] * shock if name in dummies else row[column_of(name)] * residual
+            for name in self._moment_names
+        }
 
     def _select(self, cluster: str, sample_weights: str | None) -> None:
         """Take the rows that have a previous year, and build their instruments."""
@@ -139,10 +144,9 @@ class Production(MomentModel):
             )
         require_full_rank(sample.weighted(design, 0.5), ["Intercept", *regressors])
         self._sample = sample.with_columns({column_of(k): z for k, z in instruments.items()})
-        self._moment_names = list(instruments)
-        self._drop_moments(
-            dependent_columns(self._instruments(0.5), list(instruments)), "instrument"
-        )
+        self._moment_names = [*instruments, *self._equation.price_dummies]
+        z = sample.weighted(np.column_stack(list(instruments.values())), 0.5)
+        self._drop_moments(dependent_columns(z, list(instruments)), "instrument")
 
     def _variant(self, equation: Equation, moments: Sequence[str]) -> Production:
         """Return a model of the same rows with other terms or fewer instruments, for a test."""
@@ -151,16 +155,24 @@ class Production(MomentModel):
         variant._moment_names = list(moments)
         return variant
 
-    def _instruments(self, power: float) -> Floats:
-        """Return Z, times a power of the sampling weights."""
-        return self._sample.weighted(self._sample.matrix(map(column_of, self._moment_names)), power)
+    def _instruments(self, power: float) -> list[Floats]:
+        """Return Z, times a power of the sampling weights.
+
+        With price dummies a second block of rows follows, which multiplies last year's shock.
+        """
+        sample, dummies = self._sample, self._equation.price_dummies
+        own = np.isin(self._moment_names, dummies)
+        names = [name + LAG if name in dummies else column_of(name) for name in self._moment_names]
+        z = sample.weighted(sample.matrix(names), power)
+        return [z * ~own, z * own] if dummies else [z]
 
     def _default_weight(self, theta: Floats | None = None) -> Weight:
         """Return the inverse of ``Z'Z/N``."""
-        return Weight.inverse_of(self._instruments(0.5) / np.sqrt(len(self._sample.units)))
+        return Weight.inverse_of(np.vstack(self._instruments(0.5)) / len(self._sample.units) ** 0.5)
 
     def _search(self, weight: Weight) -> Search:
-        return Search(self._equation, self._sample, weight.root @ self._instruments(1).T)
+        whitened = (weight.root @ z.T for z in self._instruments(1))
+        return Search(self._equation, self._sample.columns, *whitened)
 
     def _start(self) -> Floats:
         search = self._search(self._default_weight())

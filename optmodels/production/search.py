@@ -12,8 +12,8 @@ import numpy as np
 from scipy import linalg, special
 
 from optmodels.core.linalg import lengths, triangular_root
-from optmodels.core.sample import Sample
 from optmodels.production.equation import IN_DEMAND, PRICE_OF, Equation
+from optmodels.production.laws import Columns
 from optmodels.production.panel import LAG
 from optmodels.production.sieve import product
 from optmodels_solvers.arrays import Floats
@@ -40,12 +40,16 @@ class Search:
     ----------
     whitened : ndarray of shape (m, n)
         The instruments times the root of the weight: the objective is ``|whitened @ residual|^2``.
+    on_shock : ndarray of shape (m, n), optional
+        With price dummies, ``on_shock @ shock`` is added within the bars.
     """
 
-    def __init__(self, equation: Equation, sample: Sample, whitened: Floats) -> None:
-        self._equation, self._row, self._whitened = equation, sample.columns, whitened
+    def __init__(
+        self, equation: Equation, row: Columns, whitened: Floats, on_shock: Floats | None = None
+    ) -> None:
+        self._equation, self._row, self._whitened = equation, row, whitened
         self._law = equation.law.on(self._row)
-        row, names, n = self._row, equation.technology, len(sample)
+        names, n = equation.technology, len(row["output"])
         zero = dict.fromkeys(names, 0.0)
         units = [zero | {name: 1.0} for name in names]
         self._h0 = equation.competitive_productivity(row, zero, LAG)
@@ -53,6 +57,10 @@ class Search:
         self._h -= self._h0
         self._inputs = whitened @ np.array([equation.input_part(row, u) for u in units]).T
         self._output, self._constant = whitened @ row["output"], whitened.sum(axis=1)
+        self._on_shock = on_shock
+        if on_shock is not None:
+            self._output += on_shock @ row["output" + LAG]
+            self._inputs += on_shock @ np.array([equation.input_part(row, u, LAG) for u in units]).T
         q = np.array([product(row, x, LAG) for x in equation.demand_terms.values()]).reshape(-1, n)
         self._q_root = triangular_root(q.T) / np.sqrt(n)
         self._q = np.linalg.solve(self._q_root.T, q)
@@ -73,6 +81,8 @@ class Search:
         target = self._output - self._inputs @ x[:first]
         if np.ndim(offset):
             target -= self._whitened @ offset
+        if self._on_shock is not None:
+            target -= self._on_shock @ h
         design = np.column_stack([self._constant, self._whitened @ basis.T])
         self._span, triangle = np.linalg.qr(design)
         explained = target @ self._span
@@ -86,10 +96,12 @@ class Search:
         """Return the Jacobian of `_gap`, less a term that adds nothing to the gradient."""
         self._gap(x)
         by_h, by_shape = self._law.slopes(self._linear[1:])
-        parts = [self._h * by_h, by_shape]
+        dh = self._h
         if len(self._q):
-            parts.insert(1, self._q * (-by_h * special.expit(-self._index)))
-        slope = self._whitened @ np.concatenate(parts).T
+            dh = np.concatenate([dh, self._q * -special.expit(-self._index)])
+        slope = self._whitened @ np.concatenate([dh * by_h, by_shape]).T
+        if self._on_shock is not None:
+            slope[:, : len(dh)] += self._on_shock @ dh.T
         slope[:, : self._cuts[0]] += self._inputs
         projected: Floats = self._span @ (self._span.T @ slope) - slope
         return projected
@@ -159,19 +171,27 @@ class Search:
     def _point(self, elasticities: Floats, time: Floats, markup_scale: float) -> Floats:
         """Complete a guess by the first-order condition for the proxy.
 
-        Its log share in revenue is a constant plus ``log(expit(q))``, which is about ``q / 2``,
-        less any price that the data lack.
+        Its log share in revenue is a constant plus ``log(expit(q))``, which is about ``q / 2``.
         """
         equation, row = self._equation, self._row
         share = row[equation.proxy + LAG] - row["output" + LAG]
         if equation.proxy in equation.priced:
             share = share + row[PRICE_OF[equation.proxy] + LAG]
         dummies = [row[name + LAG] for name in equation.price_dummies]
-        prices, q = np.split(_regress(share, [*dummies, *self._q]), [len(dummies)])
+        q = _regress(share, [*self._q, *dummies[1:]])[: len(self._q)]
         guess = dict(zip(equation.inputs, elasticities, strict=True))
         guess |= {IN_DEMAND + name: guess[name] for name in equation.released}
+        guess |= dict(zip(equation.time_terms, time, strict=True))
+        guess |= dict.fromkeys([*equation.price_dummies, *equation.demand_terms], 0.0)
+        if dummies:
+            shock = equation.shock(row, guess, LAG)
+            guess |= {
+                k: shock @ d / d.sum() for k, d in zip(equation.price_dummies, dummies, strict=True)
+            }
         shape = np.ones(self._size - self._cuts[1])
-        return np.concatenate([list(guess.values()), time, -prices, 2 * markup_scale * q, shape])
+        return np.concatenate(
+            [[guess[k] for k in equation.technology], 2 * markup_scale * q, shape]
+        )
 
 
 def _regress(outcome: Floats, regressors: Sequence[Floats]) -> Floats:

@@ -34,7 +34,7 @@ def specify(panel: Panel, choices: Choices) -> tuple[Equation, Panel]:
     merged = np.where(np.isin(years, current), years, years + 1)
     time = {"trend": years - years.min() + 1}
     time |= {f"year_{year}": merged == year for year in current[1:] if trend == "dummies"}
-    prices = {f"price_{year}": years == year for year in current[1:] - 1 if not all_prices}
+    prices = {f"price_{year}": years == year for year in current - 1 if not all_prices}
     added = {name: values.astype(float) for name, values in (time | prices).items()}
     panel = replace(panel, columns={**panel.columns, **added})
     columns = panel.with_lags(rows)
