@@ -1,0 +1,157 @@
+"""The four formulas of the CDM model, read into one checked sample."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmodels.core.errors import (
+    DataError,
+    IdentificationError,
+    SpecificationError,
+    listing,
+    suggestion,
+)
+from optmodels.core.formulas import Equation, require_full_rank
+from optmodels.core.sample import Sample, as_frame, numeric_column, select_rows
+from optmodels.likelihood.heckman import _selected
+from optmodels_solvers.arrays import Floats
+
+_KINDS = ("count", "interval", "binary", "continuous")
+# Each equation's latent regressor and scale parameters, whose names no term may take.
+_RESERVED = {
+    "research": ("sigma", "rho"),
+    "innovation": ("research", "sigma", "alpha"),
+    "productivity": ("innovation", "research"),
+}
+
+
+@dataclass(frozen=True)
+class Equations:
+    """Which columns of a sample make up the model.
+
+    Attributes
+    ----------
+    outcomes, regressors : mapping
+        By equation: ``selection``, ``research``, ``innovation`` and ``productivity``.
+    """
+
+    outcomes: Mapping[str, str]
+    regressors: Mapping[str, list[str]]
+    kind: str
+    offset: str | None
+    cutoffs: Floats
+
+
+def read_equations(
+    data: Any, formulas: Mapping[str, str], kind: str, offset: Any, cutoffs: Any, **design: Any
+) -> tuple[Equations, Sample]:
+    """Evaluate the formulas under one mask. Research is needed only where it is observed."""
+    cutoffs = _read_measure(kind, offset, cutoffs)
+    data = as_frame(data)
+    parsed = {role: Equation.parse(formula) for role, formula in formulas.items()}
+    _refuse_latent_terms(parsed, data)
+    needed = [] if offset is None else [offset]
+    for role, equation in parsed.items():
+        needed += (equation.regressors if role == "research" else equation).variables(data)
+    observed = [(parsed["research"].outcome.variables(data), _selected(parsed["selection"], data))]
+    frame, sample = select_rows(data, needed, needed_where=observed, **design)
+
+    performs = parsed["selection"].response(frame)[1] == 1
+    if performs.all() or not performs.any():
+        raise IdentificationError(
+            f"{'Every' if performs.any() else 'No'} firm does research in the {len(frame)} rows "
+            f"with no missing value, so {formulas['selection']!r} cannot be estimated."
+        )
+    columns: dict[str, Floats] = {}
+    outcomes, regressors = {}, {}
+    for role, equation in parsed.items():
+        rows = performs if role == "research" else np.ones(len(frame), dtype=bool)
+        name, values = equation.response(frame[rows] if role == "research" else frame)
+        outcomes[role] = _quotable(name)
+        columns[outcomes[role]] = np.full(len(frame), np.nan)
+        columns[outcomes[role]][rows] = values
+        x = {_quotable(name): x for name, x in equation.regressors.design(frame).columns.items()}
+        if not x:
+            raise SpecificationError(f"The {role} equation has no regressor.")
+        regressors[role] = list(x)
+        columns |= x
+    if offset is not None:
+        columns[_quotable(offset)] = numeric_column(frame, offset)
+    equations = Equations(outcomes, regressors, kind, offset and _quotable(offset), cutoffs)
+    sample = sample.with_columns(columns)
+    _check_columns(equations, sample)
+    return equations, sample
+
+
+def _quotable(name: str) -> str:
+    """Return a name that can stand between backticks in a formula."""
+    return name.replace("`", "'")
+
+
+def _read_measure(kind: str, offset: Any, cutoffs: Any) -> Floats:
+    if kind not in _KINDS:
+        raise SpecificationError(f"Unknown kind {kind!r}. {suggestion(kind, _KINDS)}")
+    if offset is not None and kind != "count":
+        raise SpecificationError("offset= applies only to kind='count'.")
+    if kind != "interval":
+        if cutoffs is not None:
+            raise SpecificationError("cutoffs= applies only to kind='interval'.")
+        return np.empty(0)
+    try:
+        values = np.array(cutoffs, dtype=float)
+    except (TypeError, ValueError):
+        values = np.array(np.nan)
+    if values.ndim != 1 or not np.isfinite(values).all() or (np.diff(values) <= 0).any():
+        raise SpecificationError(
+            "kind='interval' needs cutoffs=, the finite and increasing limits between the classes "
+            "on the latent scale, such as numpy.log([0.1, 0.3, 0.7])."
+        )
+    if len(values) < 2:
+        raise SpecificationError(
+            "Two classes do not identify the latent scale. Give at least two cutoffs, or use "
+            "kind='binary' with a 0/1 outcome."
+        )
+    return values
+
+
+def _refuse_latent_terms(parsed: Mapping[str, Equation], data: pd.DataFrame) -> None:
+    endogenous = {
+        str(term): role for role, equation in parsed.items() for term in equation.outcome.terms
+    }
+    for role, equation in parsed.items():
+        for term in map(str, equation.regressors.terms):
+            latent = term in ("research", "innovation") and term not in data.columns
+            if term in endogenous or latent:
+                raise SpecificationError(
+                    f"{term!r} is endogenous, so it cannot be a regressor of the {role} equation. "
+                    "Leave it out: latent research is implied in the innovation equation, and "
+                    "latent innovation in the productivity equation."
+                )
+
+
+def _check_columns(equations: Equations, sample: Sample) -> None:
+    if twice := [name for name, n in Counter(equations.outcomes.values()).items() if n > 1]:
+        raise SpecificationError(f"{listing(twice)} is the outcome of two equations.")
+    inherited: list[str] = []
+    for role, names in equations.regressors.items():
+        inherited += names if role != "selection" else []
+        for name in set(inherited) & set(_RESERVED.get(role, ())):
+            raise SpecificationError(
+                f"The term {name!r} has the name of a parameter of the model. Rename the column."
+            )
+        what = f"regressors of the {role} equation"
+        require_full_rank(sample.weighted(sample.matrix(names), 0.5), names, what)
+    if equations.kind == "interval":
+        name, count = equations.outcomes["innovation"], len(equations.cutoffs) + 1
+        classes = sample.columns[name]
+        if (other := ~np.isin(classes, np.arange(1, count + 1))).any():
+            raise DataError(
+                f"With {count - 1} cutoffs, {name!r} must be a class from 1 to {count}, but it is "
+                f"{classes[other][0]:g} in row {sample.index[other][0]}."
+            )

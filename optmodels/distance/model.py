@@ -1,0 +1,198 @@
+"""The base of distance models: a subclass gives its restrictions and their first stage."""
+
+from __future__ import annotations
+
+import copy
+from abc import abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+import pandas as pd
+import pyomo.core as pyo
+
+from optmodels.core.errors import (
+    ConvergenceError,
+    DataError,
+    SpecificationError,
+    listing,
+    suggestion,
+)
+from optmodels.core.estimates import Estimates
+from optmodels.core.formulation import Formulation, Settings, without_caches
+from optmodels.core.model import Model, with_options
+from optmodels.core.problem import Problem
+from optmodels.core.recording import RecordedFunction
+from optmodels.core.result import Result
+from optmodels.core.rows import Parameters, parameter_model
+from optmodels.distance.evaluation import Evaluator, RestrictionsAt
+from optmodels.distance.formulation import Distance, OptimalDistance
+from optmodels.moments.weights import Weight
+from optmodels_solvers.arrays import Expression, Floats
+
+_MAX_UPDATES = 500
+_SETTLED = 1e-9  # in standard errors
+
+
+def record(
+    function: Callable[[Any, Any], Any], parameters: Sequence[str], estimates: Sequence[str]
+) -> RecordedFunction:
+    """Record ``function(beta, pi)``, with pi in the place of a row of data."""
+    if not callable(function):
+        raise SpecificationError(f"Expected a function of (beta, pi), not {function!r}.")
+    return RecordedFunction(
+        lambda row, beta: function(beta, Parameters({name: row[name] for name in estimates})),
+        parameters,
+        "g",
+    )
+
+
+@dataclass
+class System:
+    """Restrictions ``g(beta, pi) = 0`` with an estimate of pi.
+
+    Attributes
+    ----------
+    names : list of str
+        The restrictions in use.
+    notes, warnings : sequence of str
+        What every fit is to say about the first stage.
+    shift : mapping of str to float
+        What is taken off each restriction, to make them hold in a bootstrap's population.
+    """
+
+    source: DistanceModel
+    function: RecordedFunction
+    names: list[str]
+    first_stage: Estimates
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+    shift: Mapping[str, float] = field(default_factory=dict)
+
+    def expressions(self, beta: Parameters) -> dict[str, Expression]:
+        """State the restrictions in a model's variables, with pi as numbers."""
+        try:
+            g = self.function(self.first_stage.params.to_dict(), beta)
+        except (ArithmeticError, ValueError) as error:
+            raise DataError(
+                f"The restrictions are not defined at the first-stage estimates: {error}."
+            ) from None
+        return {name: g[name] - self.shift.get(name, 0) for name in self.names}
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether the restrictions are linear in beta, so that there is one minimum."""
+        model = parameter_model(self.source._names)
+        expressions = self.expressions(Parameters(model.theta.items())).values()
+        return all(pyo.polynomial_degree(g) in (0, 1) for g in expressions)
+
+    @cached_property
+    def _cached_evaluator(self) -> Evaluator:
+        pi, cov = self.first_stage.params.to_dict(), self.first_stage.cov.to_numpy()
+        return Evaluator(self.function, self.names, self.source._names, pi, cov)
+
+    def at(self, theta: Floats) -> RestrictionsAt:
+        at = self._cached_evaluator(theta)
+        return replace(at, total=at.total - list(self.shift.values())) if self.shift else at
+
+    def require_finite(self, theta: Floats) -> Floats:
+        at = self.at(theta)
+        finite = np.isfinite(np.column_stack([at.total, at.jacobian, at.sensitivity])).all(axis=1)
+        if not at.finite:
+            names = np.array(self.names)[~finite] if not finite.all() else self.names
+            raise DataError(
+                f"At the starting values, the restriction {listing(names)} or its derivative is "
+                "not finite. Check the first-stage estimates, or choose other starting values."
+            )
+        return theta
+
+    def __getstate__(self) -> dict[str, Any]:
+        return without_caches(self)
+
+
+class DistanceModel(Model):
+    """A model ``g(beta, pi) = 0``, where pi has been estimated already."""
+
+    _dropped_restrictions: Sequence[str] = ()
+    _shift: Mapping[str, float] | None = None
+
+    @abstractmethod
+    def _system(self, settings: Settings, options: dict[str, Any]) -> System:
+        """Return the restrictions with their first stage, taking its own `options` out."""
+
+    def _first_stage_influence(self, first_stage: Estimates) -> Floats:
+        """Return each row's share in the error of pi."""
+        raise SpecificationError("A minimum distance fit has no rows of its own.")
+
+    def _recentred(self, fit: Result) -> Self:
+        """Return the model whose restrictions hold exactly at `fit`."""
+        assert isinstance(fit._formulation, Distance)
+        system, twin = fit._formulation.system, copy.copy(self)
+        twin._shift = dict(zip(system.names, system.at(fit._theta).total.tolist(), strict=True))
+        return twin
+
+    def _formulation(
+        self, method: Any, settings: Settings, options: Mapping[str, Any]
+    ) -> Formulation:
+        methods: dict[str, Callable[..., Formulation]] = {
+            "onestep": self._onestep,
+            "twostep": self._twostep,
+            "iterated": self._iterated,
+        }
+        name = "twostep" if method is None else str(method).lower()
+        if name not in methods:
+            raise SpecificationError(f"Unknown method {method!r}. {suggestion(method, methods)}")
+        options = dict(options)
+        system = self._system(settings, options)
+        if self._shift is not None:
+            system = replace(system, source=self, shift=self._shift)
+        return with_options(methods[name], options, system, settings, method=name)
+
+    def _weighted(self, system: System, settings: Settings, given: Any, argument: str) -> Distance:
+        weight = Weight.read(given, system.names, argument, self._dropped_restrictions)
+        theta = (self._start() if settings.start is None else settings.start).copy()
+        for name, (lower, upper) in settings.restrictions.bounds.items():
+            at = self._names.index(name)
+            theta[at] = np.clip(theta[at], lower, upper)
+        return Distance(system, system.require_finite(theta), weight, "one-step minimum distance")
+
+    def _first_estimate(
+        self, system: System, settings: Settings, first_step: Any
+    ) -> tuple[Floats, Result | None]:
+        if isinstance(first_step, pd.Series | Mapping):
+            theta = self._values(first_step, "first_step", complete=True)
+            return system.require_finite(theta), None
+        given = "identity" if first_step is None else first_step
+        formulation = self._weighted(system, settings, given, "first_step")
+        first = Problem(formulation, replace(settings, cov=None, small_sample=False))._estimate()
+        return first._theta, first
+
+    def _onestep(self, system: System, settings: Settings, *, weight: Any = "identity") -> Distance:
+        return self._weighted(system, settings, weight, "weight")
+
+    def _twostep(self, system: System, settings: Settings, *, first_step: Any = None) -> Distance:
+        theta, first = self._first_estimate(system, settings, first_step)
+        step = OptimalDistance(system, theta, "two-step minimum distance", first)
+        if first is None and settings.start is not None:
+            step.start = settings.start
+        return step
+
+    def _iterated(self, system: System, settings: Settings, *, first_step: Any = None) -> Distance:
+        theta, _ = self._first_estimate(system, settings, first_step)
+        for updates in range(1, _MAX_UPDATES + 1):
+            title = f"iterated minimum distance ({updates} updates)"
+            step = OptimalDistance(system, theta, title, None)
+            problem = Problem(step, replace(settings, cov=None))
+            optimum = problem._optimise(settings.solver)
+            change = step.weight.root @ system.at(theta).jacobian @ (optimum.theta - theta)
+            theta = optimum.theta
+            if np.linalg.norm(change) <= max(_SETTLED, 10 * optimum.report.stationarity):
+                return OptimalDistance(system, theta, title, None)
+        raise ConvergenceError(
+            f"The weight has not settled after {_MAX_UPDATES} updates; it may cycle, as it can if "
+            "the restrictions are false or identify little. Use 'twostep'.",
+            optimum.report,
+            problem._named(theta),
+        )

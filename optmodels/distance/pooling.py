@@ -1,0 +1,88 @@
+"""Common coefficients across separate samples."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from itertools import combinations
+from typing import Any
+
+from optmodels.core.errors import SpecificationError, listing, suggestion, warn
+from optmodels.core.result import Result
+from optmodels.distance.minimum_distance import MinimumDistance
+from optmodels.distance.stacking import Stack, named_fits, same_rows
+
+
+def pool(fits: Mapping[Any, Result], common: str | Iterable[str] | None = None) -> MinimumDistance:
+    """State that independent fits share some coefficients, as ``pi - H beta = 0``.
+
+    Its ``fit()`` gives the pooled estimates, and ``tests["distance"]`` tests that the coefficients
+    are indeed common. Each fit brings its own covariance, of whatever kind it was asked for.
+
+    Parameters
+    ----------
+    fits : mapping of str to Result, or Stack
+        Fits on independent samples. For samples that overlap, pass their `stack`.
+    common : str or list of str, optional
+        By default, every parameter that all the fits have. The others are named ``name.term``.
+
+    Returns
+    -------
+    MinimumDistance
+
+    Examples
+    --------
+    >>> import optmodels as om
+    >>> years = om.data.load("cps78_85").groupby("year")
+    >>> fits = {y: om.LinearIV("lwage ~ educ + union", rows).fit("2sls") for y, rows in years}
+    >>> om.pool(fits, common=["union"]).fit().tests["distance"].df
+    1
+    """
+    first_stage = fits if isinstance(fits, Stack) else _independent(named_fits(fits, "pool"))
+    if len(first_stage) < 2:
+        raise SpecificationError("pool needs at least two fits.")
+    shared = _common_terms(first_stage, common)
+    targets = {
+        f"{key}.{term}": term if term in shared else f"{key}.{term}"
+        for key, fit in first_stage.items()
+        for term in fit.params.index
+    }
+    if clash := [name for name, target in targets.items() if name == target and name in shared]:
+        raise SpecificationError(f"Two parameters would be named {listing(clash)}. Rename a fit.")
+    model = MinimumDistance(
+        lambda beta, pi: {name: pi[name] - beta[target] for name, target in targets.items()},
+        first_stage,
+        params={target: first_stage.params[name] for name, target in targets.items()},
+    )
+    model._description = f"{listing(shared)} common to {listing(first_stage)}"
+    return model
+
+
+def _independent(fits: Mapping[str, Result]) -> Stack:
+    samples = {key: sample for key, fit in fits.items() if (sample := fit._source._sample)}
+    for (one, first), (other, second) in combinations(samples.items(), 2):
+        clustered = first.clusters is not None and second.clusters is not None
+        alike = clustered and first.units.name == second.units.name
+        if same_rows(first, second) or (alike and first.units.isin(second.units).any()):
+            warn(
+                f"The fits {one!r} and {other!r} have {first.unit_name} in common, but pool takes "
+                "them to be independent. Use pool(stack(fits)) for their joint covariance."
+            )
+    counts = [fit.nobs for fit in fits.values()]
+    return Stack(fits, None, None if None in counts else sum(filter(None, counts)))
+
+
+def _common_terms(fits: Stack, common: str | Iterable[str] | None) -> list[str]:
+    terms = {key: list(fit.params.index) for key, fit in fits.items()}
+    if common is None:
+        first, *others = terms.values()
+        shared = [term for term in first if all(term in other for other in others)]
+    else:
+        shared = [common] if isinstance(common, str) else list(common)
+    if not shared:
+        raise SpecificationError("There is no common parameter to pool.")
+    for key, own in terms.items():
+        for term in set(shared) - set(own):
+            raise SpecificationError(
+                f"The fit {key!r} has no parameter {term!r}. {suggestion(term, own)}"
+            )
+    return shared

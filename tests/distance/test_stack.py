@@ -1,0 +1,86 @@
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import optmodels as om
+
+
+@pytest.fixture(scope="module")
+def women():
+    data = om.data.load("mroz")
+    return data.assign(w=np.random.default_rng(0).uniform(0.5, 3, len(data)))
+
+
+def ols(formula, data, **design):
+    return om.LinearIV(formula, data, **design).fit("2sls")
+
+
+def influence(data, y, x, weights=None):
+    """Each row's influence on least squares, by the textbook formula."""
+    data = data.dropna(subset=[y, x])
+    design = np.column_stack([np.ones(len(data)), data[x]])
+    weighted = design * (1 if weights is None else data[[weights]].to_numpy())
+    inverse = np.linalg.inv(weighted.T @ design)
+    residuals = data[y].to_numpy() - design @ inverse @ weighted.T @ data[y].to_numpy()
+    return pd.DataFrame(weighted * residuals[:, None] @ inverse, data.index)
+
+
+@pytest.mark.parametrize("cluster", [None, "age"])
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_joint_sandwich_on_overlapping_shuffled_rows(women, cluster, weights):
+    older = women.query("age > 36").sample(frac=1, random_state=0)
+    design = {"cluster": cluster, "sample_weights": weights}
+    fits = {"wage": ols("lwage ~ educ", women, **design), 2: ols("hours ~ exper", older, **design)}
+    joint = om.stack(fits)
+
+    parts = influence(women, "lwage", "educ", weights), influence(older, "hours", "exper", weights)
+    rows = pd.concat(parts, axis=1).fillna(0.0)
+    units = rows if cluster is None else rows.groupby(women[cluster]).sum()
+    assert list(joint.params.index) == ["wage.Intercept", "wage.educ", "2.Intercept", "2.exper"]
+    assert_allclose(joint.cov, units.T @ units, rtol=1e-7)
+    assert_allclose(joint.cov.iloc[:2, :2], fits["wage"].cov, rtol=1e-9)
+    assert joint.nobs == len(rows)
+    assert joint[2] is fits[2]
+
+
+def test_diagonal_blocks_are_each_fits_robust_covariance(women):
+    probit = om.Probit("inlf ~ educ + kidslt6", women)
+    el = om.LinearIV("lwage ~ [educ ~ motheduc + fatheduc]", women).fit("el")
+    joint = om.stack({"works": probit.fit(cov="hessian"), "wage": el})
+    assert_allclose(joint.cov.iloc[:3, :3], probit.fit().cov, rtol=1e-7)
+    assert_allclose(joint.cov.iloc[3:, 3:], el.cov, rtol=1e-7)
+
+
+def test_inference_across_fits_equals_that_of_the_difference(women):
+    fits = {"a": ols("motheduc ~ educ", women), "b": ols("fatheduc ~ educ", women)}
+    joint = pickle.loads(pickle.dumps(om.stack(fits)))
+    gap = ols("I(motheduc - fatheduc) ~ educ", women)
+    assert joint.wald("a.educ = b.educ").statistic == pytest.approx(gap.tvalues["educ"] ** 2)
+    difference = joint.delta(lambda theta: theta["a.educ"] - theta["b.educ"])
+    assert_allclose(difference.iloc[0], gap.to_frame().loc["educ"], rtol=1e-7)
+    assert "753 rows" in joint.summary()
+
+
+def test_rows_that_cannot_be_matched_are_refused(women):
+    plain = ols("hours ~ educ", women)
+    with pytest.raises(om.DataError, match="'b' repeats the labels"):
+        om.stack({"a": plain, "b": ols("hours ~ educ", women.set_index("age"))})
+    clustered = ols("hours ~ educ", women, cluster="age")
+    with pytest.raises(om.SpecificationError, match="same cluster="):
+        om.stack({"a": plain, "b": clustered})
+    moved = ols("hours ~ educ", women.assign(age=women["age"] + 1), cluster="age")
+    with pytest.raises(om.DataError, match="different clusters"):
+        om.stack({"a": clustered, "b": moved})
+    with pytest.raises(om.SpecificationError, match="'b' is a LinearIV"):
+        om.stack({"a": plain, "b": om.LinearIV("hours ~ educ", women)})
+    with pytest.raises(om.SpecificationError, match="dict of fits"):
+        om.stack([plain, plain])
+
+
+def test_labels_shared_by_accident_get_a_warning(women):
+    halves = {kids: rows.reset_index() for kids, rows in women.groupby(women["kidslt6"] > 0)}
+    with pytest.warns(om.OptModelsWarning, match="share index labels, but not the data"):
+        om.stack({kids: ols("hours ~ educ", rows) for kids, rows in halves.items()})
