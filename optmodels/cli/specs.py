@@ -81,10 +81,9 @@ class Spec:
         make = getattr(om, name)
         own, of_fit = _keywords(make), [] if name == "stack" else _keywords(Model.fit)
         for key in (key for key in keys if key not in (*own, *of_fit)):
-            raise SpecificationError(
-                f"{name} has no argument {key!r}. {suggestion(key, [*own, *of_fit])} "
-                "A method's own options go under [fit]."
-            )
+            advice = f" {suggestion(key, [*own, *of_fit])} A method's own options go under [fit]."
+            from_file = bool(self.inputs)
+            raise SpecificationError(f"{name} has no argument {key!r}.{advice * from_file}")
         if twice := (keys.keys() - set(own)) & options.keys():
             raise SpecificationError(f"{listing(twice)} stands both under [fit] and above it.")
         if options and not of_fit:

@@ -9,7 +9,7 @@ from collections.abc import Callable, Mapping
 from contextlib import suppress
 from functools import cached_property
 from itertools import compress, filterfalse
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -18,6 +18,7 @@ from optmodels.cli.files.grid import Grid
 from optmodels.cli.files.options import Options
 from optmodels.cli.files.spelling import MISSING, MISSING_NUMBER, NUMBER, UNITS, is_number, plain
 from optmodels.core.errors import DataError, suggestion, warn
+from optmodels_solvers.arrays import Floats
 
 _EXACT = 2**53  # whole numbers from here on lose digits as floats
 _FEW = 50  # categories, as against identifiers
@@ -41,14 +42,33 @@ def typed_columns(
     }
 
 
+class _Numbers(NamedTuple):
+    values: Floats
+    whole: bool  # each is written in digits alone
+
+
+def _read(cells: list[str]) -> _Numbers:
+    return _Numbers(np.array(cells, float), not re.search(r"[^-+\d]", "".join(cells)))
+
+
+def _read_plain(cells: list[str]) -> _Numbers | None:
+    """Return None unless every cell is a bare number. Python alone would also take 1_000."""
+    if not "".join(cells).encode().translate(None, b"0123456789+-.eE"):
+        with suppress(ValueError):
+            return _read(cells)
+    return None
+
+
 class _Column:
     def __init__(self, name: str, body: Grid, at: int, options: Options) -> None:
         self.name, self.rows, self.delimiter = name, body.rows, body.delimiter
         self.cells = body.cells[:, at]
         self.declared = frozenset(map(str, options.missing))
-        missing = MISSING_NUMBER | self.declared
-        self.present = ~np.fromiter(map(missing.__contains__, self.cells.tolist()), bool)
+        cells, missing = self.cells.tolist(), MISSING_NUMBER | self.declared
+        self.present = ~np.fromiter(map(missing.__contains__, cells), bool)
         self.typed = self.present if body.stored is None else self.present & ~body.stored[:, at]
+        # The common case, in which Python reads each cell as it stands.
+        self._plain = _read_plain(list(compress(cells, self.present.tolist())))
 
     @property
     def written(self) -> list[str]:
@@ -62,14 +82,14 @@ class _Column:
     @cached_property
     def marks(self) -> frozenset[str]:
         """The decimal marks with which every cell is a number."""
-        cells = self.written
-        joined = "".join(cells)
-        if not re.search(r"[^-+.\deE]", joined, re.ASCII):
-            with suppress(ValueError):  # the common case, without a match for each cell
-                np.array(cells, float)
-                either = "." not in joined or all(map(NUMBER[","].fullmatch, cells))
-                return frozenset(".," if either else ".")
-        return frozenset(mark for mark in ".," if all(map(NUMBER[mark].fullmatch, cells)))
+        if self._plain is not None and self._plain.whole:
+            return frozenset(".,")
+
+        def fits(mark: str) -> bool:
+            cells = compress(self.cells, self.typed)
+            return all(map(NUMBER[mark].fullmatch, cells))
+
+        return frozenset(m for m in ".," if (m == "." and self._plain is not None) or fits(m))
 
     def converted(self, marks: _DecimalMarks) -> Any:
         if self.marks:
@@ -92,17 +112,18 @@ class _Column:
         return np.array(spelled, object)[codes]
 
     def _as_numbers(self, decimal: str) -> Any:
-        cells, percent = self.cells.copy(), self._unit() == "%"
-        if percent:
-            cells[self.typed] = [repr(float(c) / 100) for c in plain(self.written, decimal)]
-        else:
-            cells[self.typed] = plain(self.written, decimal)
-        digits = cells[self.present].tolist()
+        cells, numbers = self.cells, self._plain
+        if numbers is None or (decimal == "," and not numbers.whole):
+            cells, written = cells.copy(), self.written
+            digits = plain(written, decimal)
+            percent = self._unit(written) == "%"
+            cells[self.typed] = [repr(float(d) / 100) for d in digits] if percent else digits
+            numbers = _read(cells[self.present].tolist())
         values = np.full(len(cells), np.nan)
-        values[self.present] = np.array(digits, float)
+        values[self.present] = numbers.values
         codes = [float(code) for code in self.declared if re.fullmatch(r"-?\d+(\.\d+)?", code)]
         values[np.isin(values, codes)] = np.nan
-        if not digits or re.search(r"[^-+\d]", "".join(digits)):
+        if not numbers.whole:
             return values
         known = ~np.isnan(values)
         if not (np.abs(values) >= _EXACT).any():
@@ -111,12 +132,11 @@ class _Column:
         if np.abs(values[known]).max() >= 2**63:
             return self.as_text(MISSING_NUMBER | self.declared)
         whole = np.zeros(len(cells), np.int64)
-        whole[known] = [int(cell) for cell in compress(digits, known[self.present])]
+        whole[known] = [int(cell) for cell in cells[known]]
         return whole if known.all() else pd.arrays.IntegerArray(whole, ~known)
 
-    def _unit(self) -> str:
+    def _unit(self, cells: list[str]) -> str:
         """Return the column's currency or percent sign, refusing a mixture."""
-        cells = self.written
         joined = "".join(cells)
         units = [unit for unit in UNITS if unit in joined]
         if len(units) > 1 or units == ["%"]:

@@ -14,7 +14,7 @@ from optmodels_solvers.arrays import Flags, Ints
 Record = tuple[int, Sequence[str]]  # a row's number in the file, and its cells
 
 HEAD = 200  # rows from which the layout of a file is worked out
-_CHUNK = 2_000
+_CHUNK = 500
 _TEXT = np.dtypes.StringDType()
 
 
@@ -50,9 +50,9 @@ class Grid:
             rows += [row for row, _ in chunk]
             widths += [len(cells) for _, cells in chunk]
             width = max(widths[-len(chunk) :])
-            padded = [[*cells, *[""] * (width - len(cells))] for _, cells in chunk]
+            padded = [c if len(c) == width else [*c, *[""] * (width - len(c))] for _, c in chunk]
             blocks.append(np.strings.strip(np.array(padded, _TEXT)))
-        cells = np.empty((len(rows), max(widths, default=0)), _TEXT)
+        cells = np.empty((len(rows), max(widths, default=0)), _TEXT, order="F")
         end = len(rows)
         while blocks:
             block = blocks.pop()

@@ -52,7 +52,7 @@ def _header(head: Grid, options: Options) -> int:
     data = numbers[:, numeric].sum(axis=1) > numeric.sum() / 2
     first = int(data.argmax()) if data.any() else len(head)
     counts = words[:first].sum(axis=1)
-    if first and counts.max() >= np.median((head.cells[first - 1 :] != "").sum(axis=1)) / 2:
+    if first and counts.max() >= (head.cells != "").sum(axis=1).max() / 2:
         return int(counts.argmax())
     row = head.rows[min(first, len(head) - 1)]
     raise DataError(

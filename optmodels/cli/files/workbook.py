@@ -45,7 +45,8 @@ def _data_sheet(sheets: dict[str, Any]) -> str:
 
 
 def _holds_numbers(grid: Grid) -> bool:
-    return any(sum(map(is_number, column)) > len(column) / 2 for column in grid.cells.T)
+    lower = grid.cells[len(grid) // 2 :]
+    return any(sum(map(is_number, column)) >= len(column) / 2 > 0 for column in lower.T)
 
 
 def _grid(sheet: Any, most: int | None = None) -> Grid:
