@@ -1,0 +1,184 @@
+"""Equilibrium beliefs at given payoffs, as the solutions of a small Pyomo model."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
+from itertools import islice
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import pandas as pd
+import pyomo.core as pyo
+
+from optmodels.core.errors import (
+    ConvergenceError,
+    SolveError,
+    SpecificationError,
+    listing,
+    suggestion,
+)
+from optmodels.core.model import finite_values
+from optmodels.core.rows import Row, RowModel, read_values, write_values
+from optmodels.core.sample import Sample
+from optmodels.games.parts import Cell, label_index
+from optmodels_solvers.arrays import Expression, Floats
+from optmodels_solvers.bridge.compiler import Compiler
+from optmodels_solvers.bridge.row_functions import RowFunctions
+from optmodels_solvers.solve import solve
+from optmodels_solvers.solver import Solver
+
+if TYPE_CHECKING:
+    from optmodels.games.base import BayesianGame
+
+_SAME = 1e-5  # beliefs closer than this are one equilibrium
+_RETRIES = 50
+# Newton's method converges in a few steps, or it is lost and another start is cheaper.
+_ITERATIONS = 40
+
+
+class FixedPoint:
+    """The equilibrium of one group of cells, with weights w that sum to one in each cell.
+
+    ::
+
+        find        the beliefs
+        subject to  sum_{i in cell} w_i (belief - probability_i(beliefs)) = 0   for each belief
+    """
+
+    def __init__(self, population: Population, cells: Sequence[Cell]) -> None:
+        game, sample = population.game, population.sample
+        self.cells, self.names = cells, game._belief_names(cells)
+        self.start = np.array([population.values.get(name, 0.5) for name in self.names])
+        sample = replace(sample, cells={cell.name: sample.cells[cell.name] for cell in cells})
+        self._rows = rows = RowModel(sample, self.names, "equilibrium")
+        theta = {**population.values, **rows.theta}
+
+        def errors(row: Row) -> dict[str, Expression]:
+            return {k: row.weighted(error) for k, error in game._belief_errors(row, theta).items()}
+
+        self._errors, self._compiler = errors, Compiler()
+        sums, model = rows.totals(errors), rows.model
+        model.objective = pyo.Objective(expr=0)
+        model.condition = pyo.Constraint(model.parameters, rule={k: sums[k] == 0 for k in sums})
+
+    @cached_property
+    def _functions(self) -> RowFunctions:
+        return self._rows.compile(self._errors, self.names)
+
+    def gaps(self, beliefs: Floats) -> Floats:
+        """Return the beliefs less the rates that they induce."""
+        gaps: Floats = self._functions.values(beliefs)[0].sum(axis=0)
+        return gaps
+
+    def jacobian(self, beliefs: Floats) -> Floats:
+        """Return the conditions' Jacobian: the identity less that of the best responses."""
+        return self._functions.jacobian(beliefs)
+
+    def stable(self, beliefs: Floats) -> bool:
+        response = np.eye(len(beliefs)) - self.jacobian(beliefs)
+        return bool(np.abs(np.linalg.eigvals(response)).max() < 1)
+
+    def _solutions(self, starts: Floats) -> Iterator[Floats]:
+        model = self._rows.model
+        for start in starts:
+            write_values(model.theta, start)
+            try:
+                solve(model, Solver("ipopt", max_iter=_ITERATIONS), compiler=self._compiler)
+            except SolveError:
+                continue
+            yield np.clip(read_values(model.theta), 0.0, 1.0)
+
+    def _starts(self, count: int, seed: int) -> Floats:
+        """Return the given beliefs, then draws that favour the edges, where stable ones lie."""
+        draws = np.random.default_rng(seed).beta(0.5, 0.5, (count - 1, len(self.names)))
+        return np.vstack([self.start, draws])
+
+    def _require_any(self, found: list[Floats]) -> list[Floats]:
+        if not found:
+            raise ConvergenceError(
+                f"No equilibrium was found for {listing(cell.name for cell in self.cells)}, though "
+                "one exists. Give starting beliefs among the payoffs, or search from more starts."
+            )
+        return found
+
+    def first(self) -> Floats:
+        """Return the equilibrium that the given beliefs lead to, or failing that any."""
+        return self._require_any([*islice(self._solutions(self._starts(_RETRIES, 0)), 1)])[0]
+
+    def search(self, count: int, seed: int) -> list[Floats]:
+        """Return the distinct equilibria that some starts lead to, in sorted order."""
+        found: list[Floats] = []
+        for beliefs in self._solutions(self._starts(count, seed)):
+            if all(np.abs(beliefs - other).max() > _SAME for other in found):
+                found.append(beliefs)
+        return sorted(found or [self.first()], key=lambda beliefs: beliefs.round(6).tolist())
+
+
+class Population:
+    """A game's players, with their covariates and weights, at given payoffs.
+
+    Attributes
+    ----------
+    values : dict
+        The payoffs, the shares that the weights give, and any beliefs to start from.
+    """
+
+    def __init__(
+        self, game: BayesianGame, sample: Sample, payoffs: Any, weights: Floats | None = None
+    ) -> None:
+        weights = np.ones(len(sample)) if weights is None else weights
+        weights = weights if sample.weights is None else weights * sample.weights
+        within = np.empty(len(sample))
+        for rows in sample.cells.values():
+            within[rows] = weights[rows] / weights[rows].sum()
+        self.game, self.values = game, read_payoffs(game, payoffs) | game._shares(weights)
+        self.sample = replace(sample, weights=within, clusters=None, cluster_labels=None)
+        if lacking := [name for name in game._payoff_names if name not in self.values]:
+            raise SpecificationError(f"The payoffs lack a value for {listing(lacking)}.")
+        self.groups = [FixedPoint(self, cells) for cells in game._groups.values()]
+
+    def table(self, group: FixedPoint, beliefs: Floats, **labels: int) -> pd.DataFrame:
+        """Lay out one group's beliefs, with a row for each cell."""
+        level = self.game._group_level
+        keys = [
+            {k: v for k, v in cell.labels.items() if k == level} | labels | dict(cell.labels)
+            for cell in group.cells
+        ]
+        rates = pd.Index([d.rate for d in self.game._decisions], name="belief")
+        return pd.DataFrame(beliefs.reshape(len(rates), -1).T, label_index(keys), rates)
+
+    def equilibrium(self) -> pd.DataFrame:
+        return pd.concat([self.table(group, group.first()) for group in self.groups])
+
+    def equilibria(self, starts: int, seed: int) -> pd.DataFrame:
+        require_count(starts, "starts")
+        return pd.concat(
+            self.table(group, beliefs, equilibrium=number).assign(stable=group.stable(beliefs))
+            for group in self.groups
+            for number, beliefs in enumerate(group.search(starts, seed))
+        )
+
+
+def require_count(count: Any, argument: str) -> None:
+    """Refuse what is not a positive whole number."""
+    if not (isinstance(count, int | np.integer) and count > 0):
+        raise SpecificationError(f"{argument}= must be a positive whole number, not {count!r}.")
+
+
+def read_payoffs(game: BayesianGame, payoffs: Any) -> dict[str, float]:
+    """Read values for some of a game's parameters."""
+    if not isinstance(payoffs, Mapping | pd.Series):
+        raise SpecificationError("The payoffs must map parameters' names to values.")
+    given = dict(payoffs.items())
+    for name in given.keys() - set(game._names):
+        raise SpecificationError(
+            f"There is no parameter {name!r}. {suggestion(name, game._payoff_names)}"
+        )
+    numbers = finite_values(list(given.values()), list(given), "payoffs").tolist()
+    values = dict(zip(given, numbers, strict=True))
+    for name, (lower, upper) in game._limits.items():
+        if name in values and np.clip(values[name], lower, upper) != values[name]:
+            raise SpecificationError(f"{name} must lie between {lower} and {upper}.")
+    return values

@@ -1,0 +1,154 @@
+"""What a game is made of: decisions with their covariates, and cells of like players."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmodels.core.errors import DataError, SpecificationError, listing
+from optmodels.core.formulas import Design, Equation, Terms
+from optmodels.core.sample import Sample
+from optmodels_solvers.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Decision:
+    """A yes-or-no choice. The sample holds its outcome under `name`.
+
+    Attributes
+    ----------
+    rate : str
+        The name of the probability that beliefs about this choice concern.
+    slopes : mapping of str to str
+        The sample's column that each parameter multiplies.
+    strategic : sequence of str
+        The parameters that multiply beliefs.
+    after : str or None
+        The decision that must be yes for this one to be seen.
+    """
+
+    name: str
+    rate: str
+    terms: Terms
+    coding: Design
+    slopes: Mapping[str, str]
+    strategic: Sequence[str]
+    after: str | None = None
+
+    @classmethod
+    def read(
+        cls,
+        name: str,
+        equation: Equation,
+        frame: pd.DataFrame,
+        *,
+        rate: str,
+        strategic: Sequence[str],
+        common: Collection[str] = (),
+        after: tuple[str, Floats] | None = None,
+    ) -> tuple[Decision, dict[str, Floats]]:
+        """Return a decision, and its columns for the sample. `after` is a name with its outcome."""
+        design = equation.regressors.design(frame)
+        for term in set(design.names) & set(strategic):
+            raise SpecificationError(f"{term!r} names a strategic effect. Rename that column.")
+
+        def parameter(term: str) -> str:
+            return term if term in common else f"{name}.{term}"
+
+        slopes = {parameter(term): f"{name}.{term}" for term in design.names}
+        coding, effects = replace(design, columns={}), [*map(parameter, strategic)]
+        columns = dict(zip(slopes.values(), design.columns.values(), strict=True))
+        earlier, seen = (None, np.ones(len(frame), bool)) if not after else (after[0], after[1] > 0)
+        columns[name] = np.zeros(len(frame))
+        if seen.any():
+            columns[name][seen] = _zero_or_one(equation, frame[seen])
+        return cls(name, rate, equation.regressors, coding, slopes, effects, earlier), columns
+
+    def covariates(self, frame: pd.DataFrame) -> dict[str, Floats]:
+        """Return the covariates' columns for other data, coded as in the sample."""
+        columns = self.terms.design(frame, like=self.coding).columns
+        return dict(zip(self.slopes.values(), columns.values(), strict=True))
+
+    def row_weights(self, sample: Sample) -> Floats:
+        """Return each row's sampling weight, or zero where this choice is not seen."""
+        weights = np.ones(len(sample)) if sample.weights is None else sample.weights
+        return weights if self.after is None else weights * sample.columns[self.after]
+
+
+def _zero_or_one(equation: Equation, frame: pd.DataFrame) -> Floats:
+    """Return an outcome, which must be 0 or 1."""
+    name, values = equation.response(frame)
+    if (other := ~np.isin(values, (0, 1))).any():
+        raise DataError(
+            f"The outcome {name!r} must be 0 or 1, but is {values[other][0]:g} in row "
+            f"{frame.index[other][0]}. Recode it, for instance as I({name} > 0)."
+        )
+    return values
+
+
+@dataclass(frozen=True)
+class Cell:
+    """The rows of one type in one market. They share their beliefs.
+
+    Attributes
+    ----------
+    labels : mapping
+        Its ``market`` and its ``type``, for whichever of those the game has.
+    """
+
+    labels: Mapping[str, Any]
+
+    @property
+    def name(self) -> str:
+        return ", ".join(map(str, self.labels.values())) or "all"
+
+    @property
+    def place(self) -> str:
+        """The cell in words."""
+        words = [f"{level} {listing([label])}" for level, label in self.labels.items()]
+        return " in ".join(reversed(words)) or "the sample"
+
+    def of(self, stem: str) -> str:
+        """Name something that belongs to this cell."""
+        return f"{stem}[{self.name}]"
+
+
+def split_rows(
+    frame: pd.DataFrame, sample: Sample, columns: Mapping[str, str | None]
+) -> tuple[dict[str, Cell], Sample]:
+    """Find the cells that the columns mark, in sorted order, and partition the sample by them."""
+    codes, levels = np.zeros(len(frame), dtype=np.int64), {}
+    for level, column in columns.items():
+        if column is not None:
+            numbers, labels = pd.factorize(frame[column], sort=True)
+            codes = codes * len(labels) + numbers
+            levels[level] = numbers, [_plain(label) for label in labels]
+    _, firsts, counts = np.unique(codes, return_index=True, return_counts=True)
+    if len(firsts) > max(len(frame) / 3, 1):
+        marks = listing(column for column in columns.values() if column is not None)
+        raise DataError(
+            f"{marks} split {len(frame)} rows into {len(firsts)} groups, too small to show what "
+            "their players believe. Use a few classes, such as pandas.qcut gives."
+        )
+    cells = [Cell({k: labels[at[row]] for k, (at, labels) in levels.items()}) for row in firsts]
+    named = {cell.name: cell for cell in cells}
+    if len(named) < len(cells):
+        raise DataError("Two different types or markets are spelt alike. Relabel one of them.")
+    positions = np.split(np.argsort(codes, kind="stable"), np.cumsum(counts)[:-1])
+    return named, replace(sample, cells=dict(zip(named, positions, strict=True)))
+
+
+def _plain(label: Any) -> Any:
+    """Read 1997.0 as 1997: a column with a missing value holds whole numbers as floats."""
+    label = label.item() if isinstance(label, np.generic) else label
+    return int(label) if isinstance(label, float) and label.is_integer() else label
+
+
+def label_index(keys: Sequence[Mapping[str, Any]]) -> pd.Index:
+    """Return an index with a level for each label, in the order given."""
+    table = pd.DataFrame([dict(key) or {"type": "all"} for key in keys])
+    return table.set_index(list(table.columns)).index
