@@ -73,7 +73,9 @@ class EntryGame(BayesianGame):
         sample_weights: str | None = None,
     ) -> None:
         if not isinstance(players, Mapping) or len({*map(str, players)}) < max(len(players), 2):
-            raise SpecificationError("An entry game takes {player: formula} for two or more players.")
+            raise SpecificationError(
+                "An entry game takes {player: formula} for two or more players."
+            )
         if link not in _LINKS:
             raise SpecificationError(f"Unknown link {link!r}. {suggestion(link, _LINKS)}")
         data, self._link = as_frame(data), link

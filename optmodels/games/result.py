@@ -173,7 +173,9 @@ class InvestmentResult(GameResult):
                 for d in game._decisions
                 for kind, effect in zip(
                     ("own", "other"),
-                    type_effects(theta[d.strategic[0]], theta[d.strategic[1]], game._share(cell, theta)),
+                    type_effects(
+                        theta[d.strategic[0]], theta[d.strategic[1]], game._share(cell, theta)
+                    ),
                     strict=True,
                 )
             ]
