@@ -1,0 +1,81 @@
+"""What a table of either shape is read into."""
+
+from __future__ import annotations
+
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from optmodels.core.errors import SpecificationError, listing
+from optmodels.core.formulas import require_full_rank
+from optmodels.core.linalg import dependent_columns
+from optmodels.core.sample import Sample
+from optmodels.moments.ipw.blocks import Block, LinearBlock
+from optmodels.moments.ipw.stages import Stage
+
+
+@dataclass(frozen=True)
+class Design:
+    """The stages and the blocks of moments, which refer to a sample's columns.
+
+    Attributes
+    ----------
+    start : mapping of str to float
+        The parameters of a moment function, with their starting values; empty for formulas.
+    """
+
+    stages: Sequence[Stage]
+    blocks: Sequence[Block]
+    start: Mapping[str, float]
+    description: str
+    notes: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        for names in (self.coefficients + self.selection_parameters, self.moments):
+            if repeated := [name for name, count in Counter(names).items() if count > 1]:
+                raise SpecificationError(
+                    f"Two parameters or moments would be named {listing(repeated)}. "
+                    "Rename the equation, the parameter or the column."
+                )
+
+    @property
+    def equations(self) -> dict[tuple[str, ...], list[LinearBlock]]:
+        """The linear blocks, grouped by the coefficients that they share."""
+        equations: dict[tuple[str, ...], list[LinearBlock]] = {}
+        for block in self.blocks:
+            if isinstance(block, LinearBlock):
+                equations.setdefault(tuple(block.regressors), []).append(block)
+        return equations
+
+    @property
+    def coefficients(self) -> list[str]:
+        """The parameters of interest."""
+        return list(self.start) or [name for names in self.equations for name in names]
+
+    @property
+    def selection_parameters(self) -> list[str]:
+        """The parameters of the modelled stages, which also name their scores."""
+        by_prefix = {stage.prefix: stage.parameters for stage in self.stages}
+        return [name for names in by_prefix.values() for name in names]
+
+    @property
+    def moments(self) -> list[str]:
+        return [name for block in self.blocks for name in block.names] + self.selection_parameters
+
+    def require_regressors(self, sample: Sample) -> None:
+        """Refuse regressors that are collinear in all waves together."""
+        for names, blocks in self.equations.items():
+            require_full_rank(np.vstack([block.arrays(sample)[1] for block in blocks]), names)
+
+    def pruned(self, sample: Sample) -> tuple[Design, dict[str, list[str]]]:
+        """Drop instruments that repeat others of their block, and say which."""
+        blocks, dropped = [], {}
+        for block in self.blocks:
+            if isinstance(block, LinearBlock):
+                dropped |= dependent_columns(block.arrays(sample)[2], block.names)
+                kept = {k: v for k, v in block.instruments.items() if k not in dropped}
+                block = replace(block, instruments=kept)
+            blocks.append(block)
+        return replace(self, blocks=blocks), dropped
