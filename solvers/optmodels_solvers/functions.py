@@ -8,6 +8,7 @@ import numpy as np
 import pyomo.core as pyo
 from scipy import special
 
+from optmodels_solvers import special as smooth
 from optmodels_solvers.arrays import Expression
 
 _ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
@@ -124,6 +125,18 @@ FUNCTIONS: dict[str, Function] = {
     "norm_cdf": Function(_norm_cdf, lambda x, f: _norm_pdf(x), lambda x, f, d: -x * d),
     "norm_logcdf": Function(
         _norm_logcdf, lambda x, f: _inverse_mills(x), lambda x, f, d: -d * (x + d)
+    ),
+    "log1p_ratio": Function(
+        smooth.log1p_ratio,
+        smooth.log1p_ratio_slope,
+        smooth.log1p_ratio_curvature,
+        smooth.ordinary_log1p_ratio,
+    ),
+    "stirling_remainder": Function(
+        smooth.stirling_remainder,
+        smooth.stirling_remainder_slope,
+        smooth.stirling_remainder_curvature,
+        smooth.ordinary_stirling_remainder,
     ),
     "gammaln": Function(
         _gammaln, lambda x, f: special.digamma(x), lambda x, f, d: special.polygamma(1, x)
