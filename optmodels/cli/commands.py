@@ -107,7 +107,7 @@ def _print_json(value: Any) -> None:
 def _report(spec: Spec, args: Namespace) -> None:
     result = spec.fit()
     if args.weights_out is not None:
-        if (weights := result.weights) is None:
+        if (weights := getattr(result, "weights", None)) is None:
             raise SpecificationError("This estimator has no weights for --weights-out to write.")
         rows = [(weights.index.name or "row", "weight"), *weights.items()]
         write_whole(args.weights_out, as_csv(rows), spec.inputs)

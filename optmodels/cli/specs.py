@@ -29,6 +29,7 @@ MODELS = (
     *("Moments", "IPW", "Interval", "Heckman", "Likelihood", "stack", "MinimumDistance", "pool"),
     *("CDM", "Game", "EntryGame", "Production"),
 )
+_SOURCES = ("path", "load", "simulate")
 _FUNCTION = re.compile(r"(.+\.py):(\w+)")
 
 
@@ -97,6 +98,8 @@ class Spec:
 
     def _value(self, value: Any, data: Any = None) -> Any:
         """Turn ``file.py:name`` into a function, and a table with a key ``model`` into a fit."""
+        if value == "None":  # which TOML lacks
+            return None
         if isinstance(value, str) and (match := _FUNCTION.fullmatch(value)):
             return self._function(self.folder / match[1], match[2])
         if isinstance(value, list):
@@ -104,7 +107,9 @@ class Spec:
         if not isinstance(value, dict):
             return value
         if isinstance(value.get("model"), str) and "~" not in value["model"]:
-            return replace(self, keys={"data": data} | value).fit()
+            own = _data_keys(value.get("data"))
+            merged = own if own.keys() & _SOURCES else _data_keys(data) | own
+            return replace(self, keys=value | {"data": merged or None}).fit()
         return {key: self._value(item, data) for key, item in value.items()}
 
     def _function(self, path: Path, name: str) -> Any:
@@ -120,19 +125,30 @@ class Spec:
         return defined[name]
 
     def _data(self, data: Any) -> pd.DataFrame:
-        keys = dict(data) if isinstance(data, dict) else {"path": data}
-        sources = [key for key in ("path", "load", "simulate") if isinstance(keys.get(key), str)]
+        keys = _data_keys(data)
+        query = keys.pop("query", None)
+        frame = self._source(keys)
+        if query is None:
+            return frame
+        try:
+            kept = frame.eval(query, engine="python")
+        except (NameError, SyntaxError, TypeError, ValueError) as error:
+            raise SpecificationError(f"Cannot evaluate the query {query!r}: {error}") from None
+        if not (isinstance(kept, pd.Series) and pd.api.types.is_bool_dtype(kept)):
+            raise SpecificationError(f"The query {query!r} is no condition, such as 'year == 85'.")
+        return frame[kept]
+
+    def _source(self, keys: dict[str, Any]) -> pd.DataFrame:
+        sources = [key for key in _SOURCES if isinstance(keys.get(key), str)]
         if len(sources) != 1:
-            raise SpecificationError(
-                "data must be a path, or a table with one of 'path', 'load' and 'simulate'."
-            )
+            raise SpecificationError(f"data must be a path, or have one of {listing(_SOURCES)}.")
         source = keys.pop(sources[0])
         if sources == ["simulate"]:
             return om.data.simulate(source, **keys)
         known = _keywords(Options) if sources == ["path"] else []
         for key in (key for key in keys if key not in known):
             raise SpecificationError(
-                f"data has no option {key!r}. {suggestion(key, [*sources, *known])}"
+                f"data has no option {key!r}. {suggestion(key, ['query', *known])}"
             )
         if sources == ["load"]:
             return om.data.load(source)
@@ -143,7 +159,7 @@ class Spec:
 
     def _mentions(self, column: str) -> bool:
         """Say whether the model may read a column, so that a fault in another does not stop it."""
-        texts = _strings({key: value for key, value in self.keys.items() if key != "data"})
+        texts = _strings({**self.keys, "data": _data_keys(self.keys["data"]).get("query")})
         word = re.compile(rf"(?<!\w){re.escape(column)}(?!\w)")
         return any(word.search(text) or _FUNCTION.fullmatch(text) for text in texts)
 
@@ -154,6 +170,10 @@ class Spec:
         if isinstance(arguments.get("solver"), dict):
             arguments["solver"] = om.solvers.Solver(**arguments["solver"])
         return arguments
+
+
+def _data_keys(data: Any) -> dict[str, Any]:
+    return {} if data is None else dict(data) if isinstance(data, dict) else {"path": data}
 
 
 def _keywords(function: Callable[..., Any]) -> list[str]:
