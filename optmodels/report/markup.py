@@ -96,17 +96,13 @@ def _ruled(lines: Sequence[str], layout: Layout, rule: str) -> list[str]:
 
 def as_text(layout: Layout) -> str:
     """Return plain text, in which digits line up whatever follows them."""
-    rows = layout.rows
-    tails = [
-        [len(cell) - len(cell.rstrip("*)")) if isinstance(cell, Figure) else 0 for cell in row]
-        for row in rows
-    ]
-    longest = max(map(max, tails))
+
+    def tail(cell: str) -> int:
+        return len(cell) - len(cell.rstrip("*)")) if isinstance(cell, Figure) else 0
+
+    longest = max(tail(cell) for row in layout.rows for cell in row)
     lines = aligned(
-        [
-            [cell + " " * (longest - tail) for cell, tail in zip(row, ends, strict=True)]
-            for row, ends in zip(rows, tails, strict=True)
-        ]
+        [[label, *(c + " " * (longest - tail(c)) for c in cells)] for label, *cells in layout.rows]
     )
     return "\n".join([*_ruled(lines, layout, "-" * max(map(_width, lines))), *layout.notes])
 

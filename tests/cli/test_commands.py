@@ -160,7 +160,9 @@ def test_an_error_in_the_users_python_has_a_traceback_only_on_request(cli):
         cli("run", "spec.toml", "--traceback")
 
 
-@pytest.mark.parametrize(("failure", "status"), [(OSError(28, "Full"), 1), (KeyboardInterrupt, 130)])
+@pytest.mark.parametrize(
+    ("failure", "status"), [(OSError(28, "Full"), 1), (KeyboardInterrupt, 130)]
+)
 def test_a_failed_write_leaves_the_old_file(cli, monkeypatch, failure, status):
     def fail(_):
         raise failure
@@ -218,7 +220,7 @@ def assert_keeps(now, stored, where="result"):
         for key, value in stored.items():
             assert key in now, f"{where} lost {key}"
             assert_keeps(now[key], value, f"{where}.{key}")
-    elif not isinstance(stored, str | list) and "solve_report" not in where:
+    elif isinstance(stored, int | float) and "solve_report" not in where:
         assert now == pytest.approx(stored, rel=1e-5, abs=1e-12), where
 
 

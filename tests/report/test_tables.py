@@ -41,18 +41,18 @@ def cells(markup):
 def test_the_text_table_holds_the_reference_numbers(fits):
     table = om.table({"EL": fits["EL"]}, params={"educ": "Schooling"}, tests="LR", stars=True)
     assert table.splitlines() == [
-        "-----------------------",
-        "                  EL",
-        "-----------------------",
-        "Schooling     0.0796***",
-        "             (0.0213)",
-        "-----------------------",
-        "Covariance    robust",
-        "Observations     428",
-        "LR statistic  1.0810",
-        "LR df              2",
-        "LR p-value     0.582",
-        "-----------------------",
+        "-" * 24,
+        "                   EL",
+        "-" * 24,
+        "Schooling      0.0796***",
+        "              (0.0213)",
+        "-" * 24,
+        "Covariance     robust",
+        "Observations      428",
+        "LR statistic   1.0810",
+        "LR df               2",
+        "LR p-value      0.582",
+        "-" * 24,
         "Standard errors in parentheses. * p < 0.1, ** p < 0.05, *** p < 0.01.",
     ]
 
