@@ -40,6 +40,7 @@ class CountModel(Regression):
     """A model with ``E y = exp(x'b + offset)``."""
 
     _single_peaked = True
+    _cached_has_maximum = False
 
     def __init__(
         self,
@@ -59,7 +60,7 @@ class CountModel(Regression):
             )
         self._offset = offset
         columns = {} if offset is None else {_OFFSET: numeric_column(frame, offset)}
-        cells = {"small": y < _LARGE, "large": y >= _LARGE} if y.max() >= _LARGE else None
+        cells = {"zero": y == 0, "small": (y > 0) & (y < _LARGE), "large": y >= _LARGE}
         self._sample = self._sample.with_columns(columns, cells)
         if offset is not None:
             self._description += f", offset {offset}"
@@ -90,11 +91,14 @@ class CountModel(Regression):
         return self._scoring(2)[0]
 
     def _require_maximum(self, theta: Floats, held: Floats) -> None:
+        if self._cached_has_maximum:
+            return
         counted, names = self._counted(), self._index.names
         zero = self._sample.columns[self._outcome][counted] == 0
         if found := separation(-self._regressors()[counted], zero, held[:, : len(names)], names):
             rows = self._sample.index[counted][found[0]]
             raise separation_error(f"a zero in {self._outcome!r}", found[1], rows)
+        self._cached_has_maximum = not held[:, : len(names)].any()
 
     def _notes(self, theta: Floats) -> Sequence[str]:
         y = self._sample.columns[self._outcome]
@@ -192,8 +196,10 @@ class NegativeBinomial(CountModel):
     def _log_density(self, row: Row, theta: Parameters) -> Expression:
         y, log_mu = row[self._outcome], self._log_mean(row, theta)
         mu, a = exp(log_mu), theta["alpha"] if self._alpha is None else self._alpha
+        if row.cell == "zero":
+            return -mu * _ratio(a * mu)
         remainders = _stirling(a / (1 + a * y)) - _stirling(a)
-        if row.cell != "large":
+        if row.cell == "small":
             gammas = (y - 0.5) * log1p(a * y) + y * _ratio(a * y) - y + remainders
             return gammas - gammaln(y + 1) + y * (log_mu - log1p(a * mu)) - mu * _ratio(a * mu)
         gap = (mu - y) / (1 + a * y)

@@ -38,8 +38,7 @@ class LikelihoodAt:
 
     @cached_property
     def gradient(self) -> Floats:
-        with np.errstate(all="ignore"):
-            total: Floats = self.scores.sum(axis=0)
+        total: Floats = self._density.jacobian(self.theta)[0]
         return total
 
     @cached_property
@@ -55,15 +54,16 @@ class LikelihoodAt:
 
     @cached_property
     def finite(self) -> bool:
-        """Whether the value, the squared scores and the Hessian are all finite."""
-        parts = self.outer_product, self.information
-        return bool(np.isfinite(self.value) and all(np.isfinite(part).all() for part in parts))
+        """Whether the value and its derivatives are finite, and far from overflowing."""
+        parts = self.information, self.gradient, self.value  # the first computes the others too
+        return all(np.max(np.abs(part)) < 1e140 for part in parts)
 
     @cached_property
     def _spectrum(self) -> tuple[Floats, Floats, Floats]:
         """Return the information's scale, and its absolute eigenvalues and vectors once scaled."""
         squares = np.abs(np.diag(self.information))
-        squares = np.where(squares > 0, squares, np.diag(self.outer_product))
+        if not squares.all():
+            squares = np.where(squares > 0, squares, np.diag(self.outer_product))
         scale = np.sqrt(np.where(squares > 0, squares, 1.0))
         sizes, directions = np.linalg.eigh(self.information / scale / scale[:, None])
         return scale, np.where(np.abs(sizes) > _ROUNDING, np.abs(sizes), 1.0), directions
@@ -81,6 +81,11 @@ class LikelihoodAt:
         scale, sizes, directions = self._spectrum
         inverse: Floats = directions / np.sqrt(sizes) / scale[:, None]
         return inverse
+
+    @cached_property
+    def slope(self) -> Floats:
+        """The gradient, and so Newton's step, in standard errors."""
+        return self.inverse_root.T @ self.gradient
 
     @cached_property
     def dispersion(self) -> float:

@@ -15,8 +15,9 @@ from optmodels.core.errors import ConvergenceError, IdentificationError, SolveEr
 from optmodels.core.formulation import Formulation, Inference, Preparation
 from optmodels.core.linalg import lengths
 from optmodels.core.restrictions import Restrictions
-from optmodels.core.rows import RowModel, read_values
+from optmodels.core.rows import RowModel, read_values, write_values
 from optmodels.inference.sandwich import sandwich
+from optmodels.likelihood.ascent import ascend
 from optmodels.likelihood.curvature import likelihood_bread, spectrum
 from optmodels.likelihood.evaluation import LikelihoodAt
 from optmodels_solvers.arrays import Floats, PyomoModel
@@ -29,6 +30,7 @@ if TYPE_CHECKING:
     from optmodels.likelihood.model import LikelihoodModel
 
 _RANDOM_FALLBACKS = 3
+_MANY_ROWS = 20_000  # from here on a pass over the rows costs more than the solver does
 
 
 class MaximumLikelihood(Formulation):
@@ -101,9 +103,15 @@ class MaximumLikelihood(Formulation):
     def prepare(
         self, model: PyomoModel, restrictions: Restrictions, solver: Solver, *, cold: bool = False
     ) -> Preparation:
-        if not cold and not self.at(model).finite:
+        if cold:
+            return Preparation()
+        if not self.at(model).finite:
             raise ConvergenceError("The log likelihood is not finite at this starting point.")
-        return Preparation()
+        if not restrictions and len(self.source._sample) >= _MANY_ROWS:
+            write_values(model.theta, ascend(self.source, read_values(model.theta)))
+        # From a cold start the barrier would first push an optimum away from the limits.
+        there = not restrictions and np.linalg.norm(self.at(model).slope) < 1e-4
+        return Preparation([] if there else None)
 
     def check(self, theta: Floats, edits: Edits) -> None:
         if not edits.replayable:

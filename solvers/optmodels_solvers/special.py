@@ -4,6 +4,7 @@ from collections.abc import Callable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import pyomo.core as pyo
 from numpy.polynomial import polynomial
 from scipy import special
@@ -19,11 +20,9 @@ _STIRLING_SHIFT = 10
 
 
 def _horner(coefficients: Floats, x: Any) -> Any:
-    total = 0.0 * x + float(coefficients[-1])
+    total = float(coefficients[-1])
     for coefficient in coefficients[-2::-1].tolist():
-        total *= x
-        if coefficient:
-            total += coefficient
+        total = total * x + coefficient
     return total
 
 
@@ -35,8 +34,6 @@ def _pieced(
 
     def function(x: Any, *known: Any) -> Any:
         x = np.asarray(x, dtype=float)
-        if x.size > 1 and x.min() == x.max():  # a function of the parameters alone
-            return np.full(x.shape, function(*(np.ravel(each)[0] for each in (x, *known))))
         near = np.abs(x) < reach
         if near.all():
             return _horner(coefficients, x)[()]
@@ -57,37 +54,40 @@ log1p_ratio_curvature = _pieced(
 )
 
 
+def _by_distinct_value(function: Callable[[Any], Any]) -> Callable[..., Any]:
+    """Evaluate once for each distinct argument: counts repeat, and gamma functions are slow."""
+
+    def shared(x: Any, *_: Any) -> Any:
+        codes, distinct = pd.factorize(np.ravel(x), use_na_sentinel=False)
+        return function(distinct)[codes].reshape(np.shape(x))[()]
+
+    return shared
+
+
 def _remainder(t: Any) -> Any:
     z = 1 / t
     return special.gammaln(z) - (z - 0.5) * np.log(z) + z - 0.5 * np.log(2 * np.pi)
 
 
-def _remainder_slope(t: Any, f: Any) -> Any:
-    return -(special.digamma(1 / t) + np.log(t) + t / 2) / (t * t)
+def _remainder_slope(t: Any) -> Any:
+    return -(special.digamma(1 / t) + np.log(t) + t / 2) / t**2
 
 
-def _remainder_curvature(t: Any, f: Any, d: Any) -> Any:
-    # The trigamma function by its recurrence, which is many times faster than SciPy's.
-    z = 1 / t
-    far = 1 / (z + _STIRLING_SHIFT)
-    trigamma = far + far * far * (0.5 + _horner(_TRIGAMMA_SERIES, far))
-    for step in range(_STIRLING_SHIFT):
-        trigamma += 1 / np.square(z + step)
-    return (trigamma - t - t * t / 2) * np.square(z * z) - 2 * d * z
+def _remainder_curvature(t: Any) -> Any:
+    return (special.zeta(2, 1 / t) - t - t**2 / 2) / t**4 - 2 * _remainder_slope(t) / t
 
-
-_TRIGAMMA_SERIES = _STIRLING_SERIES * np.arange(18) * np.arange(1, 19)
 
 # What Stirling's formula leaves of log Gamma(1/t), for t >= 0: about t/12
-stirling_remainder = _pieced(_STIRLING_SERIES, 0, 1 / _STIRLING_SHIFT, _remainder)
-stirling_remainder_slope = _pieced(_STIRLING_SERIES, 1, 1 / _STIRLING_SHIFT, _remainder_slope)
-stirling_remainder_curvature = _pieced(
-    _STIRLING_SERIES, 2, 1 / _STIRLING_SHIFT, _remainder_curvature
+stirling_remainder, stirling_remainder_slope, stirling_remainder_curvature = (
+    _by_distinct_value(_pieced(_STIRLING_SERIES, order, 1 / _STIRLING_SHIFT, formula))
+    for order, formula in enumerate((_remainder, _remainder_slope, _remainder_curvature))
 )
 
 
 def ordinary_log1p_ratio(x: Expression) -> Expression:
     """Return `log1p_ratio` in operators of the NL format."""
+    if isinstance(x, float):
+        return float(log1p_ratio(x))
     return pyo.Expr_if(x**2 <= 1e-6, _horner(_LOG1P_SERIES[:6], x), pyo.log(1 + x) / x)
 
 
