@@ -9,6 +9,7 @@ import tomllib
 import unicodedata
 from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
+from operator import attrgetter
 from pathlib import Path
 from typing import Any
 
@@ -26,8 +27,8 @@ FORMAT_VERSION = 1
 FORMULA_MODELS = ("LinearIV", "Logit", "Probit", "Poisson", "NegativeBinomial")
 MODELS = (
     *FORMULA_MODELS,
-    *("Moments", "IPW", "Interval", "Heckman", "Likelihood", "stack", "MinimumDistance", "pool"),
-    *("CDM", "Game", "EntryGame", "Production"),
+    *("Moments", "IPW", "IPW.from_panel", "Interval", "Heckman", "Likelihood"),
+    *("stack", "MinimumDistance", "pool", "CDM", "Game", "EntryGame", "Production"),
 )
 _SOURCES = ("path", "load", "simulate")
 _FUNCTION = re.compile(r"(.+\.py):(\w+)")
@@ -79,7 +80,7 @@ class Spec:
             raise SpecificationError(f"{problem}. {suggestion(name, MODELS)}")
         if not isinstance(options, dict):
             raise SpecificationError("fit must be a table of the arguments of fit().")
-        make = getattr(om, name)
+        make = attrgetter(name)(om)
         own, of_fit = _keywords(make), [] if name == "stack" else _keywords(Model.fit)
         for key in (key for key in keys if key not in (*own, *of_fit)):
             advice = f" {suggestion(key, [*own, *of_fit])} A method's own options go under [fit]."
@@ -92,6 +93,8 @@ class Spec:
         options = options | {key: keys.pop(key) for key in list(keys) if key not in own}
         _require(make, [*keys, *["data"] * (data is not None)], name)
         arguments = {key: self._value(value, data) for key, value in keys.items()}
+        if isinstance(means := arguments.get("known_means"), dict):
+            arguments["known_means"] = {key: _by_market(value) for key, value in means.items()}
         if "data" in own:
             arguments["data"] = self._data(data)
         return make(**arguments), self._fit_arguments(options)
@@ -174,6 +177,13 @@ class Spec:
 
 def _data_keys(data: Any) -> dict[str, Any]:
     return {} if data is None else dict(data) if isinstance(data, dict) else {"path": data}
+
+
+def _by_market(means: Any) -> Any:
+    """Read keys such as years as numbers, as they are in the data; TOML's keys are all text."""
+    if not isinstance(means, dict):
+        return means
+    return {int(key) if re.fullmatch(r"-?\d+", key) else key: mean for key, mean in means.items()}
 
 
 def _keywords(function: Callable[..., Any]) -> list[str]:

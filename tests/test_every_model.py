@@ -1,0 +1,299 @@
+"""One small case of each model, through every kind of frame and every kind of output."""
+
+import json
+import pickle
+import re
+from collections.abc import Callable
+from functools import cache
+from operator import attrgetter
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import optmodels as om
+from optmodels.cli.main import main
+from optmodels.cli.specs import MODELS
+
+
+class Case(NamedTuple):
+    data: Callable[[], pd.DataFrame]
+    arguments: dict
+    labels: str  # columns that mean the same as categories
+    fit: dict | None = None
+
+
+def mroz():
+    """Every other woman, with a gap in a regressor, in a dummy and in the cluster."""
+    data = om.data.load("mroz")[::2].reset_index(drop=True)
+    data = data.assign(low=np.floor(data.lwage), high=np.ceil(data.lwage).where(data.lwage < 2))
+    for row, column in enumerate(["educ", "city", "age"], 3):
+        data[column] = data[column].mask(data.index == row)
+    return data
+
+
+def simulated(name, n, **design):
+    return lambda: om.data.simulate(name, n, **design)
+
+
+def wage_moments(row, theta):
+    error = row["lwage"] - theta["a"] - theta["b"] * row["educ"]
+    return [error, error * row["city"], error * row["motheduc"]]
+
+
+def logit_density(row, theta):
+    return om.log_expit((2 * row["inlf"] - 1) * (theta["a"] + theta["b"] * row["educ"]))
+
+
+def proportional(beta, pi):
+    return [pi[f"works.{x}"] - beta["ratio"] * pi[f"wage.{x}"] for x in ("educ", "exper")]
+
+
+def hours_fit(query):
+    return {"model": "LinearIV", "formula": "hours ~ educ + city", "query": query}
+
+
+TWO_FITS = {
+    "works": {"model": "Probit", "formula": "inlf ~ educ + exper + city"},
+    "wage": {"model": "LinearIV", "formula": "lwage ~ educ + exper"},
+}
+WAGE, WORKS = "lwage ~ educ + city", "inlf ~ educ + kidslt6 + city"
+CASES = {
+    "LinearIV": Case(
+        mroz,
+        {"formula": "lwage ~ city + [educ ~ motheduc + fatheduc]", "cluster": "age"},
+        "city age",
+    ),
+    "Moments": Case(
+        mroz,
+        {"function": wage_moments, "params": {"a": 0, "b": 0}, "sample_weights": "faminc"},
+        "city",
+    ),
+    "IPW": Case(mroz, {"outcome": WAGE, "selection": WORKS}, "city inlf"),
+    "IPW.from_panel": Case(
+        simulated("ipw_panel", 200),
+        {"outcome": "y ~ x", "unit": "unit", "wave": "wave", "selection": "y + x"},
+        "unit wave",
+    ),
+    "Logit": Case(mroz, {"formula": WORKS, "cluster": "age"}, "city inlf age"),
+    "Probit": Case(mroz, {"formula": WORKS, "sample_weights": "faminc"}, "city inlf"),
+    "Poisson": Case(mroz, {"formula": "exper ~ educ + city", "offset": "mtr"}, "city"),
+    "NegativeBinomial": Case(mroz, {"formula": "exper ~ educ + city"}, "city exper"),
+    "Interval": Case(mroz, {"formula": "educ + city", "lower": "low", "upper": "high"}, "city low"),
+    "Heckman": Case(mroz, {"formula": WAGE, "selection": WORKS}, "city inlf", {"starts": 1}),
+    "Likelihood": Case(mroz, {"function": logit_density, "params": {"a": 0, "b": 0}}, "inlf"),
+    "stack": Case(mroz, {"fits": TWO_FITS}, "city inlf"),
+    "MinimumDistance": Case(
+        mroz,
+        {
+            "function": proportional,
+            "first_stage": {"model": "stack", "fits": TWO_FITS},
+            "params": {"ratio": 1},
+        },
+        "city inlf",
+    ),
+    "pool": Case(
+        mroz, {"fits": {"no": hours_fit("kidsge6 == 0"), "yes": hours_fit("kidsge6 > 0")}}, "city"
+    ),
+    "CDM": Case(
+        simulated("cdm", 1500, industries=1),
+        {
+            "selection": "rd ~ l + s + d",
+            "research": "k ~ l + s + d",
+            "innovation": "patents ~ l",
+            "productivity": "q_patents ~ l + c",
+            "offset": "l",
+        },
+        "rd",
+    ),
+    "Game": Case(
+        simulated("game", 800, types=3),
+        {
+            "stay": "stay ~ 0 + size + eps + debt",
+            "invest": "invest ~ 0 + size + eps + q",
+            "type": "type",
+            "market": "market",
+            "sigma": 0.5,
+        },
+        "stay invest type market",
+    ),
+    "EntryGame": Case(
+        simulated("entry", 400),
+        {"players": {"A": "a ~ demand + cost_a", "B": "b ~ demand + cost_b"}, "type": "type"},
+        "a b type",
+    ),
+    "Production": Case(
+        simulated("production", 150, competition="perfect"),
+        {"firm": "firm", "time": "year", "output": "y", "labor": "l", "capital": "k"}
+        | {"materials": "m", "wage": "w", "materials_price": "pm", "price": "p", "degree": 1},
+        "firm year",
+        {"starts": 2},
+    ),
+}
+every_model = pytest.mark.parametrize("name", CASES)
+
+
+def estimate(model, data, arguments, options=None):
+    """Fit a case. A dict with a key "model" is a fit within it, on the rows of its query."""
+
+    def resolved(value):
+        if not isinstance(value, dict):
+            return value
+        if "model" not in value:
+            return {key: resolved(item) for key, item in value.items()}
+        own = dict(value)
+        rows = data
+        if query := own.pop("query", None):
+            plain = data if isinstance(data, pd.DataFrame) else data.to_pandas()
+            rows = plain[plain.eval(query, engine="python").to_numpy(bool)]
+        return estimate(own.pop("model"), rows, own)
+
+    arguments = resolved(arguments)
+    if model not in ("stack", "MinimumDistance", "pool"):
+        arguments["data"] = data
+    made = attrgetter(model)(om)(**arguments)
+    return made if model == "stack" else made.fit(**options or {})
+
+
+@cache
+def baseline(name):
+    case = CASES[name]
+    data = case.data()
+    return data, estimate(name, data, case.arguments, case.fit)
+
+
+def assert_same(name, data, arguments=None):
+    """Fit the case on other data, which must give the same numbers and come out unchanged."""
+    case, expected = CASES[name], baseline(name)[1]
+    before = pickle.loads(pickle.dumps(data))
+    fit = estimate(name, data, arguments or case.arguments, case.fit)
+    assert fit.nobs == expected.nobs
+    assert_allclose(fit.params, expected.params, rtol=1e-6)
+    assert_allclose(fit.std_errors, expected.std_errors, rtol=1e-6)
+    if isinstance(data, pd.DataFrame):
+        pd.testing.assert_frame_equal(data, before, check_exact=True)
+        assert data.attrs == before.attrs
+
+
+def test_every_model_has_a_case():
+    exported = (name for names in om._HOMES.values() for name in names.split())
+    classes = {name for name in exported if hasattr(getattr(om, name), "formulate")}
+    assert classes | {"LinearIV", "Moments"} <= set(MODELS) == set(CASES)
+
+
+def booleans(data, _):
+    binary = [name for name in data if set(data[name].dropna()) == {0, 1}]
+    return data.astype({name: "boolean" if data[name].hasnans else bool for name in binary})
+
+
+FRAMES = {
+    "nullable": lambda data, _: data.convert_dtypes(),
+    "arrow": lambda data, _: data.convert_dtypes(dtype_backend="pyarrow"),
+    "categorical": lambda data, case: data.astype(dict.fromkeys(case.labels.split(), "category")),
+    "boolean": booleans,
+    "polars": lambda data, _: pytest.importorskip("polars").from_pandas(data),
+}
+
+
+@every_model
+@pytest.mark.parametrize("kind", FRAMES)
+def test_every_kind_of_column(name, kind):
+    assert_same(name, FRAMES[kind](baseline(name)[0], CASES[name]))
+
+
+@every_model
+def test_an_index_of_two_levels_named_like_columns(name):
+    data = baseline(name)[0]
+    at = np.arange(len(data))[::-1]
+    levels = [[f"é{each % 7}" for each in at], pd.to_datetime(at, unit="D")]
+    names = [CASES[name].labels.split()[0], None]
+    assert_same(name, data.set_axis(pd.MultiIndex.from_arrays(levels, names=names)))
+
+
+@every_model
+def test_an_index_with_repeats(name):
+    data = baseline(name)[0]
+    data = data.set_axis(np.arange(len(data)) % 3)
+    if name in ("stack", "MinimumDistance"):
+        with pytest.raises(om.DataError, match="unique index"):
+            assert_same(name, data)
+    else:
+        assert_same(name, data)
+
+
+class Renamed(NamedTuple):
+    symbols: object
+    odd: dict
+
+    def __getitem__(self, name):
+        head, dot, column = name.rpartition(".")
+        return self.symbols[head + dot + self.odd[column]]
+
+
+@every_model
+def test_column_names_with_spaces_and_accents(name):
+    data = baseline(name)[0]
+    odd = {column: f"{column} en años" for column in data}
+
+    def renamed(value):
+        if isinstance(value, dict):
+            return {key: renamed(item) for key, item in value.items()}
+        if value is proportional:
+            return lambda beta, pi: value(beta, Renamed(pi, odd))
+        if callable(value):
+            return lambda row, theta: value(Renamed(row, odd), theta)
+        if not isinstance(value, str) or value in odd:
+            return odd.get(value, value)
+        return re.sub(r"\w+", lambda m: f"`{odd[m[0]]}`" if m[0] in odd else m[0], value)
+
+    assert_same(name, data.rename(columns=odd), renamed(CASES[name].arguments))
+
+
+@every_model
+def test_a_result_pickles(name):
+    fit = baseline(name)[1]
+    loaded = pickle.loads(pickle.dumps(fit))
+    assert loaded.summary() == fit.summary()
+    pd.testing.assert_frame_equal(loaded.to_frame(), fit.to_frame())
+
+
+@every_model
+def test_json_is_strict(name):
+    fit = baseline(name)[1]
+    stored = json.loads(json.dumps(fit.to_dict(), allow_nan=False))
+    assert stored == fit.to_dict()
+    assert (stored["format_version"], stored["nobs"]) == (1, fit.nobs)
+    assert stored["params"] == fit.params.to_dict()
+    assert stored["std_errors"] == fit.std_errors.to_dict()
+
+
+@every_model
+def test_the_summary_and_the_table_show_the_estimates(name):
+    fit = baseline(name)[1]
+    largest = f"{fit.params.abs().max():.4f}"
+    tables = [om.table(fit, format) for format in ("text", "markdown", "latex", "html")]
+    for shown in (repr(fit), fit.summary(), fit._repr_html_(), *tables):
+        assert largest in shown
+        assert not re.search(r"\bnan\b", shown)
+
+
+def toml(value):
+    if callable(value):
+        return json.dumps(f"{__file__}:{value.__name__}")
+    if not isinstance(value, dict):
+        return json.dumps(value)
+    keys = {"data.query" if key == "query" else key: item for key, item in value.items()}
+    return "{" + ", ".join(f"{key} = {toml(item)}" for key, item in keys.items()) + "}"
+
+
+@every_model
+def test_a_spec_file_gives_the_same_estimates(name, tmp_path, capsys):
+    (data, fit), case = baseline(name), CASES[name]
+    data.to_csv(tmp_path / "data.csv", index=False, sep=";", decimal=",")
+    keys = {"model": name, "data": "data.csv", **case.arguments, "fit": case.fit or {}}
+    spec = tmp_path / "spec.toml"
+    spec.write_text("\n".join(f"{key} = {toml(value)}" for key, value in keys.items()))
+    assert main(["run", str(spec), "--json"]) == 0
+    assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(fit.params.to_dict())
