@@ -71,7 +71,11 @@ CASES = {
         {"function": wage_moments, "params": {"a": 0, "b": 0}, "sample_weights": "faminc"},
         "city",
     ),
-    "IPW": Case(mroz, {"outcome": WAGE, "selection": WORKS}, "city inlf"),
+    "IPW": Case(
+        lambda: mroz().dropna(subset=["educ", "city", "age"]),
+        {"outcome": WAGE, "selection": "inlf ~ age + city"},
+        "city inlf",
+    ),
     "IPW.from_panel": Case(
         simulated("ipw_panel", 200),
         {"outcome": "y ~ x", "unit": "unit", "wave": "wave", "selection": "y + x"},
@@ -79,7 +83,7 @@ CASES = {
     ),
     "Logit": Case(mroz, {"formula": WORKS, "cluster": "age"}, "city inlf age"),
     "Probit": Case(mroz, {"formula": WORKS, "sample_weights": "faminc"}, "city inlf"),
-    "Poisson": Case(mroz, {"formula": "exper ~ educ + city", "offset": "mtr"}, "city"),
+    "Poisson": Case(mroz, {"formula": "exper ~ educ + city", "offset": "kidslt6"}, "city"),
     "NegativeBinomial": Case(mroz, {"formula": "exper ~ educ + city"}, "city exper"),
     "Interval": Case(mroz, {"formula": "educ + city", "lower": "low", "upper": "high"}, "city low"),
     "Heckman": Case(mroz, {"formula": WAGE, "selection": WORKS}, "city inlf", {"starts": 1}),
