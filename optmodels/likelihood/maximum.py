@@ -18,7 +18,7 @@ from optmodels.core.restrictions import Restrictions
 from optmodels.core.rows import RowModel, read_values, write_values
 from optmodels.inference.sandwich import sandwich
 from optmodels.likelihood.ascent import ascend
-from optmodels.likelihood.curvature import likelihood_bread, spectrum
+from optmodels.likelihood.curvature import likelihood_bread, require_peak
 from optmodels.likelihood.evaluation import LikelihoodAt
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.bridge.compiler import linearise
@@ -144,10 +144,7 @@ class MaximumLikelihood(Formulation):
         self.source._require_maximum(at.theta, binding.jacobian)
         if not at.finite:
             raise ConvergenceError("The log likelihood is not finite on the boundary reached.")
-        if spectrum(at, binding.jacobian)[0].min(initial=0.0) < -1e-6 and not len(binding.jacobian):
-            raise ConvergenceError(
-                "The solver stopped at a saddle point. Try other starting values.", solution.report
-            )
+        require_peak(self.source, at, binding.jacobian)
 
     def criterion(self, model: PyomoModel, solution: Solution) -> float:
         return -2 * solution.report.objective

@@ -84,11 +84,17 @@ class LikelihoodModel(Model):
     def _initial(self, settings: Settings) -> Floats:
         """Return the user's starting values or else the model's, within the bounds."""
         theta = self._start() if settings.start is None else settings.start
+        if settings.start is not None:
+            for name in np.compress(self._within(theta, {}) != theta, self._names).tolist():
+                raise SpecificationError(
+                    f"start= puts {name!r} outside its limits {self._limits[name]}."
+                )
         theta = self._within(theta, settings.restrictions.bounds)
         at = self._at(theta)
         if not at.finite:
             advice = "Check the data there, or choose other starting values."
-            for values, what in ((at.rows, ""), (at.scores.sum(axis=1), "the derivative of ")):
+            steepest = np.abs(at.scores).max(axis=1)
+            for values, what in ((at.rows, ""), (steepest, "the derivative of ")):
                 what = f"At the starting values, {what}the log density"
                 check_finite(values, self._sample.index, what, advice)
             raise DataError(f"At the starting values, the log likelihood overflows. {advice}")

@@ -18,6 +18,11 @@ _STIRLING_SERIES = np.zeros(18)
 _STIRLING_SERIES[1::2] = special.bernoulli(18)[2::2] / (np.arange(2, 19, 2) * np.arange(1, 18, 2))
 _STIRLING_SHIFT = 10
 
+_LOG1P, _STIRLING = (
+    [polynomial.polyder(series, order) for order in range(3)]
+    for series in (_LOG1P_SERIES, _STIRLING_SERIES)
+)
+
 
 def _horner(coefficients: Floats, x: Any) -> Any:
     total = float(coefficients[-1])
@@ -26,42 +31,32 @@ def _horner(coefficients: Floats, x: Any) -> Any:
     return total
 
 
-def _pieced(
-    series: Floats, order: int, reach: float, formula: Callable[..., Any]
-) -> Callable[..., Any]:
-    """Return the function that is a derivative of `series` near zero, and `formula` elsewhere."""
-    coefficients = polynomial.polyder(series, order)
-
-    def function(x: Any, *known: Any) -> Any:
-        x = np.asarray(x, dtype=float)
-        near = np.abs(x) < reach
-        if near.all():
-            return _horner(coefficients, x)[()]
-        with np.errstate(all="ignore"):
-            values = formula(x, *known)
-        if near.any():
-            values[near] = _horner(coefficients, x[near])
-        return values
-
-    return function
+def _pieced(series: Floats, reach: float, formula: Callable[[Any], Any], x: Any) -> Any:
+    """Evaluate `series` within `reach` of zero, and `formula` elsewhere."""
+    x = np.asarray(x, dtype=float)
+    near = np.abs(x) < reach
+    if near.all():
+        return _horner(series, x)
+    with np.errstate(all="ignore"):
+        values = formula(x)
+    if near.any():
+        values[near] = _horner(series, x[near])
+    return values
 
 
-# log(1 + x) / x, and its derivatives from the lower ones
-log1p_ratio = _pieced(_LOG1P_SERIES, 0, _LOG1P_REACH, lambda x: np.log1p(x) / x)
-log1p_ratio_slope = _pieced(_LOG1P_SERIES, 1, _LOG1P_REACH, lambda x, f: (1 / (1 + x) - f) / x)
-log1p_ratio_curvature = _pieced(
-    _LOG1P_SERIES, 2, _LOG1P_REACH, lambda x, f, d: -(1 / (1 + x) ** 2 + 2 * d) / x
-)
+def log1p_ratio(x: Any) -> Any:
+    """Return ``log(1 + x) / x``."""
+    return _pieced(_LOG1P[0], _LOG1P_REACH, lambda x: np.log1p(x) / x, x)
 
 
-def _by_distinct_value(function: Callable[[Any], Any]) -> Callable[..., Any]:
-    """Evaluate once for each distinct argument: counts repeat, and gamma functions are slow."""
+def log1p_ratio_slope(x: Any, f: Any) -> Any:
+    """Return the first derivative of `log1p_ratio`, given its value."""
+    return _pieced(_LOG1P[1], _LOG1P_REACH, lambda x: (1 / (1 + x) - f) / x, x)
 
-    def shared(x: Any, *_: Any) -> Any:
-        codes, distinct = pd.factorize(np.ravel(x), use_na_sentinel=False)
-        return function(distinct)[codes].reshape(np.shape(x))[()]
 
-    return shared
+def log1p_ratio_curvature(x: Any, f: Any, d: Any) -> Any:
+    """Return the second derivative of `log1p_ratio`, given the first."""
+    return _pieced(_LOG1P[2], _LOG1P_REACH, lambda x: -(1 / (1 + x) ** 2 + 2 * d) / x, x)
 
 
 def _remainder(t: Any) -> Any:
@@ -77,11 +72,26 @@ def _remainder_curvature(t: Any) -> Any:
     return (special.zeta(2, 1 / t) - t - t**2 / 2) / t**4 - 2 * _remainder_slope(t) / t
 
 
-# What Stirling's formula leaves of log Gamma(1/t), for t >= 0: about t/12
-stirling_remainder, stirling_remainder_slope, stirling_remainder_curvature = (
-    _by_distinct_value(_pieced(_STIRLING_SERIES, order, 1 / _STIRLING_SHIFT, formula))
-    for order, formula in enumerate((_remainder, _remainder_slope, _remainder_curvature))
-)
+def _stirling(order: int, formula: Callable[[Any], Any], t: Any) -> Any:
+    # Counts repeat and gamma functions are slow, so each distinct argument is taken once.
+    codes, distinct = pd.factorize(np.ravel(t), use_na_sentinel=False)
+    values = _pieced(_STIRLING[order], 1 / _STIRLING_SHIFT, formula, distinct)
+    return values[codes].reshape(np.shape(t))[()]
+
+
+def stirling_remainder(t: Any) -> Any:
+    """Return what Stirling's formula leaves of ``log Gamma(1/t)``: about t/12, for t >= 0."""
+    return _stirling(0, _remainder, t)
+
+
+def stirling_remainder_slope(t: Any, f: Any) -> Any:
+    """Return the first derivative of `stirling_remainder`."""
+    return _stirling(1, _remainder_slope, t)
+
+
+def stirling_remainder_curvature(t: Any, f: Any, d: Any) -> Any:
+    """Return the second derivative of `stirling_remainder`."""
+    return _stirling(2, _remainder_curvature, t)
 
 
 def ordinary_log1p_ratio(x: Expression) -> Expression:
