@@ -50,22 +50,22 @@ class BayesianGame(SemiEmpiricalModel):
         """Return the probabilities that beliefs are about, given a row's expected payoffs."""
 
     def _log_density(self, row: Row, theta: Parameters) -> Expression:
-        return self._choice_density(row, self._payoffs(row, theta), theta)
+        return self._choice_density(row, self._payoffs(self._cells[row.cell], row, theta), theta)
 
     def _moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         return self._belief_errors(row, theta)
 
     def _belief_errors(self, row: Row, theta: Values) -> dict[str, Expression]:
         """Return the Bayesian-Nash conditions: each belief less the probability that it induces."""
-        cell, rates = self._cells[row.cell], self._rates(self._payoffs(row, theta), theta)
+        cell = self._cells[row.cell]
+        rates = self._rates(self._payoffs(cell, row, theta), theta)
         return {
             cell.of(f"belief.{kind}"): theta[cell.of(f"belief.{kind}")] - rate
             for kind, rate in rates.items()
         }
 
-    def _payoffs(self, row: Row, theta: Values) -> dict[str, Expression]:
+    def _payoffs(self, cell: Cell, row: Any, theta: Values) -> dict[str, Any]:
         """Return each decision's expected payoff, without its shock."""
-        cell = self._cells[row.cell]
         names = {d.name: cell.of(f"strategic.{d.name}") for d in self._decisions}
         terms = theta if theta.keys() >= {*names.values()} else self._strategic(cell, theta)
         return {
@@ -171,6 +171,9 @@ class BayesianGame(SemiEmpiricalModel):
 
     def _warnings(self, theta: Floats) -> Sequence[str]:
         return identification.doubts(self)
+
+    def _blind_scores(self) -> bool:
+        return bool(identification.unanimous_cells(self))
 
     def _with_sample(self, sample: Sample) -> Self:
         twin = super()._with_sample(sample)

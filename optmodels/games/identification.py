@@ -116,11 +116,16 @@ def slopes_within_cells(game: BayesianGame) -> list[str]:
     return [name for name in names if name not in absorbed]
 
 
+def linked_decisions(game: BayesianGame) -> list[Sequence[Decision]]:
+    """Return the decisions one by one, or all together if they share a parameter."""
+    names = [name for d in game._decisions for name in (*d.strategic, *d.slopes)]
+    return [game._decisions] if len(set(names)) < len(names) else [[d] for d in game._decisions]
+
+
 def require_overlap(game: BayesianGame, slopes: Sequence[str]) -> None:
     """Refuse covariates that predict a choice perfectly, beside an intercept for each cell."""
     sample = game._sample
-    shared = sum(name in d.slopes for d in game._decisions for name in slopes) > len(slopes)
-    for decisions in [game._decisions] if shared else [[d] for d in game._decisions]:
+    for decisions in linked_decisions(game):
         own = [name for name in slopes if any(name in d.slopes for d in decisions)]
         blocks = []
         for d in decisions:
@@ -140,7 +145,8 @@ def require_overlap(game: BayesianGame, slopes: Sequence[str]) -> None:
         require_no_separation(x, y, names, " and ".join(d.name for d in decisions))
 
 
-def _unanimous(game: BayesianGame) -> list[str]:
+def unanimous_cells(game: BayesianGame) -> list[str]:
+    """Describe the cells in which some decision always goes the same way."""
     return [
         _unanimity(game, d, [cell], cell.place)
         for d in game._decisions
@@ -161,7 +167,7 @@ def require_identified(game: BayesianGame) -> None:
     order = [look.names.index(name) for name in names]
     if not (dependent := dependent_columns(look.root[:, order], names)):
         return
-    unanimous = _unanimous(game)
+    unanimous = unanimous_cells(game)
     if unanimous and not dependent_columns(look.regression(informative=False)[:, order], names):
         raise IdentificationError(
             f"{_some(unanimous)}: nobody takes the other action, and the rest of the data do not "
@@ -211,10 +217,10 @@ def _absorbed(game: BayesianGame, dependent: dict[str, list[str]], strategic: li
 def doubts(game: BayesianGame) -> list[str]:
     """Return reasons to distrust an estimate that does exist."""
     found = []
-    if unanimous := _unanimous(game):
+    if unanimous := unanimous_cells(game):
         found.append(
             f"{_some(unanimous)}. The estimate rests on the payoffs that cells share, and the "
-            "chi-square tests of equilibrium are rough. Consider merging types."
+            "LR test of equilibrium is rough. Consider merging types."
         )
     if weak := list(_weak_effects(game)):
         found.append(

@@ -2,14 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from functools import cached_property
-from typing import TYPE_CHECKING
+from itertools import compress
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from scipy import special
 
 from optmodels.core.linalg import lengths, triangular_root
-from optmodels.games.identification import varies
+from optmodels.core.errors import IdentificationError
+from optmodels.core.formulation import Settings
+from optmodels.core.problem import Problem
+from optmodels.core.restrictions import Restrictions
+from optmodels.core.separation import require_no_separation
+from optmodels.games.identification import frequency, linked_decisions, varies
+from optmodels.games.parts import Cell, Decision
+from optmodels.likelihood.maximum import MaximumLikelihood
+from optmodels_solvers.solver import Solver
 from optmodels_solvers.arrays import Floats
 
 if TYPE_CHECKING:
@@ -33,39 +43,87 @@ class FirstLook:
     """
 
     def __init__(self, game: BayesianGame) -> None:
-        self._game, sample, free = game, game._sample, game._cached_unconstrained
-        fitted = dict(zip(free._names, free._cached_maximum.tolist(), strict=True))
-        weights = np.ones(len(sample)) if sample.weights is None else sample.weights
-        self.values = game._shares(weights) | {name: fitted[name] for name in game._shock_names}
-        self._payoffs = {}
-        for name, rows in sample.cells.items():
-            columns = {key: column[rows] for key, column in sample.columns.items()}
-            self._payoffs[name] = payoffs = free._payoffs(columns, name, fitted)
-            for kind, rate in game._rates(payoffs, fitted).items():
-                mean = np.sum(weights[rows] * rate) / weights[rows].sum()
-                self.values[game._cells[name].of(f"belief.{kind}")] = float(mean)
+        self._game, sample = game, game._sample
+        self._weights = np.ones(len(sample)) if sample.weights is None else sample.weights
         self.names = [name for name in game._payoff_names if name not in game._shock_names]
+        self.values = game._shares(self._weights)
+        self._payoffs: dict[str, dict[str, Any]] = {}
+        try:
+            self._from_unconstrained()
+        except IdentificationError:
+            # Free intercepts can separate the choices where the game's own terms do not.
+            self._from_frequencies()
         self.root = self.regression(informative=True)
+
+    def _cells(self) -> Iterator[tuple[Cell, dict[str, Floats]]]:
+        sample = self._game._sample
+        for name, rows in sample.cells.items():
+            yield self._game._cells[name], {k: x[rows] for k, x in sample.columns.items()}
+
+    def _from_unconstrained(self) -> None:
+        game, free = self._game, self._game._cached_unconstrained
+        fitted = dict(zip(free._names, free._cached_maximum.tolist(), strict=True))
+        self.values |= {name: fitted[name] for name in game._shock_names}
+        for cell, columns in self._cells():
+            self._payoffs[cell.name] = payoffs = free._payoffs(cell, columns, fitted)
+            weights = self._weights[game._sample.cells[cell.name]]
+            for kind, rate in game._rates(payoffs, fitted).items():
+                self.values[cell.of(f"belief.{kind}")] = np.sum(weights * rate) / weights.sum()
+
+    def _from_frequencies(self) -> None:
+        """Take the observed rates for the beliefs, and maximise the likelihood in the payoffs."""
+        game = self._game
+        self.values |= dict.fromkeys(game._shock_names, 0.0)
+        for cell in game._cells.values():
+            for d in game._decisions:
+                share = frequency(game, d, [cell])
+                self.values[cell.of(f"belief.{d.rate}")] = share if d.rate == d.name else 1 - share
+        self._require_overlap()
+        theta = np.array([self.values.get(name, 0.0) for name in game._names])
+        problem = Problem(MaximumLikelihood(game, theta), Settings(Restrictions(fixed=self.values)))
+        fitted = dict(zip(game._names, problem._optimise(Solver()).theta.tolist(), strict=True))
+        for cell, columns in self._cells():
+            self._payoffs[cell.name] = game._payoffs(cell, columns, fitted)
+
+    def _design(self, decision: Decision, cell: Cell) -> Floats:
+        """Return the regressors of a payoff in a cell, with a column for each of `names`."""
+        sample, place = self._game._sample, self.names.index
+        rows = sample.cells[cell.name]
+        design = np.zeros((len(rows), len(self.names)))
+        expected = self._game._expected(cell, self.values)[decision.name]
+        design[:, [*map(place, decision.strategic)]] = expected
+        for slope, column in decision.slopes.items():
+            design[:, place(slope)] = sample.columns[column][rows]
+        return design
+
+    def _require_overlap(self) -> None:
+        game, sample = self._game, self._game._sample
+        order = np.concatenate(list(sample.cells.values()))
+        for decisions in linked_decisions(game):
+            own = [any(n in (*d.strategic, *d.slopes) for d in decisions) for n in self.names]
+            require_no_separation(
+                np.vstack([self._design(d, c) for d in decisions for c in game._cells.values()])[
+                    :, own
+                ],
+                np.concatenate([sample.columns[d.name][order] for d in decisions]),
+                list(compress(self.names, own)),
+                " and ".join(d.name for d in decisions),
+                np.concatenate([d.row_weights(sample)[order] for d in decisions]),
+            )
 
     def regression(self, *, informative: bool) -> Floats:
         """Return `root`; unless `informative`, with the cells in which all choose alike too."""
-        game, sample = self._game, self._game._sample
-        place, parts = {name: at for at, name in enumerate(self.names)}, []
+        game, parts = self._game, [np.zeros(len(self.names) + 1)]
         for d in game._decisions:
-            weights = d.row_weights(sample)
-            for name, rows in sample.cells.items():
+            weights = d.row_weights(game._sample)
+            for name, rows in game._sample.cells.items():
                 cell, payoff = game._cells[name], self._payoffs[name][d.name]
                 if informative and not varies(game, d, cell):
                     continue
-                design = np.zeros((len(rows), len(place) + 1))
-                expected = game._expected(cell, self.values)[d.name]
-                design[:, [place[effect] for effect in d.strategic]] = expected
-                for slope, column in d.slopes.items():
-                    design[:, place[slope]] = sample.columns[column][rows]
-                design[:, -1] = payoff
+                both = np.column_stack([self._design(d, cell), np.broadcast_to(payoff, len(rows))])
                 precision = special.expit(payoff) * special.expit(-payoff) if informative else 1.0
-                parts.append(triangular_root(design * np.sqrt(weights[rows] * precision)[:, None]))
-        return triangular_root(np.vstack([np.zeros(len(place) + 1), *parts]))
+                parts.append(triangular_root(both * np.sqrt(weights[rows] * precision)[:, None]))
+        return triangular_root(np.vstack(parts))
 
     @cached_property
     def start(self) -> Floats:

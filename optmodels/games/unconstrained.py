@@ -16,6 +16,7 @@ from optmodels.core.restrictions import Restrictions
 from optmodels.core.rows import Parameters, Row
 from optmodels.core.sample import Sample
 from optmodels.games import identification
+from optmodels.games.parts import Cell
 from optmodels.likelihood.maximum import MaximumLikelihood
 from optmodels.likelihood.model import LikelihoodModel
 from optmodels_solvers.arrays import Expression, Floats
@@ -48,16 +49,17 @@ class Unconstrained(LikelihoodModel):
         self._names = [*self._intercepts, *self._slopes, *game._shock_names]
         self._dimension = len(self._names) + len(self._infinite)
 
-    def _payoffs(self, row: Any, cell: str, theta: Any) -> dict[str, Any]:
+    def _payoffs(self, cell: Cell, row: Any, theta: Any) -> dict[str, Any]:
         payoffs = {}
         for d in self._game._decisions:
-            name = self._game._cells[cell].of(f"{d.name}.Intercept")
+            name = cell.of(f"{d.name}.Intercept")
             covariates = sum(theta[b] * row[x] for b, x in d.slopes.items() if b in theta)
             payoffs[d.name] = theta[name] + covariates if name in theta else self._infinite[name]
         return payoffs
 
     def _log_density(self, row: Row, theta: Parameters) -> Expression:
-        return self._game._choice_density(row, self._payoffs(row, row.cell, theta), theta)
+        payoffs = self._payoffs(self._game._cells[row.cell], row, theta)
+        return self._game._choice_density(row, payoffs, theta)
 
     def _start(self) -> Floats:
         return self._cached_maximum

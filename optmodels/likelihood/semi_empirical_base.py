@@ -162,6 +162,8 @@ class ConstrainedLikelihood(Formulation):
             "LR": self._ratio_test(model, solution, binding),
             "LM": expected.multiplier_test(orthogonal=orthogonal),
         }
+        if source._blind_scores():
+            tests["LM"] = HypothesisTest.withheld("No LM test, as all choose alike in some cell.")
         return Inference(
             cov=saddle.inverse if cov == "hessian" else saddle.covariance(orthogonal=orthogonal),
             bread=saddle.bread,

@@ -178,7 +178,7 @@ class Saddle:
         return sandwich(self.bread, self._filling(orthogonal))
 
     def multiplier_test(self, *, orthogonal: bool) -> HypothesisTest:
-        """Test that the multipliers are zero, in the directions in which they can differ from it."""
+        """Test that the multipliers are zero, in the directions where they need not be."""
         at, free = self._at, self._free
         # A change in theta that leaves the density as it is absorbs one combination of moments.
         scale = lengths(at.slope)

@@ -83,6 +83,10 @@ class SemiEmpiricalModel(LikelihoodModel):
         """Return reasons to think that the scores are correlated with the moments."""
         return []
 
+    def _blind_scores(self) -> bool:
+        """Tell whether some rows' scores show nothing of their variance, as where all agree."""
+        return False
+
     def _spread(self, theta: Floats) -> Floats:
         return math.sqrt(len(self._sample)) / lengths(self._joint(theta).slope)
 
