@@ -20,7 +20,7 @@ _MEANS = {"size1": 5.44, "rd_total1": -0.30}
 def simulate(rng: np.random.Generator, n: int = 1063, *, selectivity: float = 1.0) -> pd.DataFrame:
     """Draw firms' log product and process R&D, with the second wave selected as in model D.
 
-    ``attrs`` also holds the ``outcome``, ``baseline``, ``selection`` and ``attributes`` of the model.
+    ``attrs`` also holds the model's ``outcome``, ``baseline``, ``selection`` and ``attributes``.
 
     Parameters
     ----------

@@ -70,7 +70,7 @@ class Weighting:
         size = (
             f"the effective sample size is {self.effective_size(depth or -1):,.1f} of "
             f"{np.count_nonzero(weights[depth or -1]):,} selected rows. Standard errors may be too "
-            "small. Restrict the population to where selection is not rare, or use fewer attributes."
+            "small. Restrict the population to where selection is common, or use fewer attributes."
         )
         if weights.max() > 1 / _RARE:
             largest = ", ".join(

@@ -55,7 +55,7 @@ class FirstStep(MomentModel):
 def least_squares(
     design: Design, sample: Sample, selection: Mapping[str, float]
 ) -> tuple[dict[str, float], Mix]:
-    """Return weighted two-stage least squares on all waves pooled, and the moments that it solves."""
+    """Return weighted two-stage least squares on the pooled waves, and the moments it solves."""
     weights = inverse_probabilities(design.stages, sample, selection)
     start: dict[str, float] = {}
     mix: Mix = {name: {} for name in design.coefficients}

@@ -15,6 +15,7 @@ from optmodels.core.rows import Parameters, Row
 from optmodels.core.sample import Sample, as_frame
 from optmodels.moments.gmm import GMM
 from optmodels.moments.ipw.blocks import read_outcome
+from optmodels.moments.ipw.descent import cautious_descent
 from optmodels.moments.ipw.design import Design
 from optmodels.moments.ipw.diagnostics import Weighting
 from optmodels.moments.ipw.first_step import FirstStep, least_squares
@@ -25,6 +26,7 @@ from optmodels.moments.ipw.stages import read_link, selection_start
 from optmodels.moments.ipw.wide import read_wide
 from optmodels.moments.model import MomentModel
 from optmodels.moments.user_moments import redundant_moments
+from optmodels.moments.weights import Weight
 from optmodels_solvers.arrays import Expression, Floats
 
 
@@ -250,6 +252,13 @@ class IPW(MomentModel):
         twin._start()  # a bootstrap draw can be separated though the data are not
         return twin
 
+    def _descend(
+        self, theta: Floats, weight: Weight, lower: Any = -np.inf, upper: Any = np.inf
+    ) -> Floats:
+        if self._design.selection_parameters and np.isinf([lower, upper]).all():
+            theta = cautious_descent(self._at, theta, weight.root)
+        return super()._descend(theta, weight, lower, upper)
+
     def _given_selection(self, theta: Floats) -> Floats:
         """Improve a moment function's rough start, with the probabilities held where they are."""
         if not self._design.start:
@@ -261,7 +270,7 @@ class IPW(MomentModel):
         theta = self._given_selection(theta)
         if self._at(theta).singularity(self._moment_names):
             return theta
-        return self._descend(theta, self._efficient_weight(theta))
+        return super()._descend(theta, self._efficient_weight(theta))
 
     def _first_step(self, settings: Settings) -> Formulation:
         theta = self._initial(settings)

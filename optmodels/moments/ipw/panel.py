@@ -164,8 +164,8 @@ def _observed(panel: Panel, variables: list[str], after_gap: str) -> tuple[Panel
             raise DataError(
                 f"A unit is seen after a wave in which it was absent or incomplete: "
                 f"{panel.units.name} {listing(panel.units[np.unique(panel.unit[late])])}, in rows "
-                f"{listing(panel.data.index[late])}. Pass after_gap='drop' to treat a first absence "
-                "as final, which also leaves out late entrants."
+                f"{listing(panel.data.index[late])}. Pass after_gap='drop' to treat a first "
+                "absence as final, which also leaves out late entrants."
             )
         notes.append(f"Rows dropped because they follow an absence: {late.sum():,}.")
     if not kept.any():

@@ -71,7 +71,7 @@ class IPWResult(MomentResult):
         return self._weighting.overlap()
 
     def balance(self, attributes: Any = None) -> pd.DataFrame:
-        """Compare the attributes of the selected rows with their target, before and after weighting.
+        """Compare the selected rows' attributes with their target, before and after weighting.
 
         Parameters
         ----------

@@ -106,7 +106,7 @@ def compare_assumptions(
     declared = [Declared.parse(name, data) for name in names]
     if len(names) not in (1, 2) or any(stage.equation for stage in declared):
         raise SpecificationError("stages= must name one or two 0/1 columns, without formulas.")
-    modelled = [f"`{stage.name}` ~ {attributes}" for stage in declared]
+    modelled = [f"{_quoted(stage.name)} ~ {attributes}" for stage in declared]
     selections = {"A": names, "D": modelled[-1:]}
     if len(names) == 2:
         selections |= {"B": [names[0], modelled[1]], "C": [modelled[0], names[1]], "E": modelled}
@@ -130,6 +130,10 @@ def compare_assumptions(
             with _labelled(f"Model {letter} by {method}"):
                 fits[str(method), letter] = model.fit(method, solver=solver, **options)
     return Sensitivity(fits, {} if wald is None else {k: fit.wald(wald) for k, fit in fits.items()})
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
 
 
 def _as_one(data: pd.DataFrame, declared: list[Declared]) -> pd.DataFrame:
