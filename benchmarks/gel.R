@@ -8,8 +8,8 @@ instruments <- c(exogenous, grep("^z", names(frame), value = TRUE))
 
 linear <- function() {
   equation <- reformulate(c(exogenous, "d"), "y")
-  # For a formula, gel takes its starting values from GMM.
-  gel(equation, reformulate(instruments), data = frame, type = "EL", optfct = "nlminb")
+  start <- coef(gmm(equation, reformulate(instruments), data = frame, vcov = "MDS"))
+  gel(equation, reformulate(instruments), tet0 = start, data = frame, optfct = "nlminb")
 }
 
 exponential <- function() {

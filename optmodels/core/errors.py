@@ -59,5 +59,6 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 def suggestion(name: object, known: Iterable[object]) -> str:
     """Return a sentence that offers the closest known name, or else lists them."""
     names = [str(item) for item in known]
-    close = difflib.get_close_matches(str(name), names, n=1)
-    return f"Did you mean {close[0]!r}?" if close else f"The choices are {listing(names, 20)}."
+    folded = {item.casefold(): item for item in names}
+    close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
+    return f"Did you mean {folded[close[0]]!r}?" if close else f"The choices are {listing(names, 20)}."
