@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from functools import partial
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -10,6 +11,8 @@ import pandas as pd
 
 from optmodels.core.errors import OptModelsError
 from optmodels.core.formulation import Settings
+from optmodels.inference.parallel import run_tasks
+from optmodels.inference.snapshot import Snapshot
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.solver import Solver
 
@@ -19,10 +22,13 @@ if TYPE_CHECKING:
 
 def _explore(problem: Problem, solver: Solver, start: Floats) -> tuple[float, float, Floats] | None:
     """Return the minimised objective, the objective and the parameters, or None on failure."""
+    before = Snapshot(problem.model)
     try:
         optimum = problem._optimise(solver, start, fall_back=False)
     except OptModelsError:
         return None
+    finally:
+        before.restore()  # so that no start depends on which ones the same worker ran before it
     objective = optimum.report.objective
     return optimum.solution.program.sign * objective, objective, optimum.theta
 
@@ -34,7 +40,8 @@ def best_start(
 
     If every start fails, the first is returned, so that solving from it names the cause.
     """
-    ends = [_explore(problem, settings.solver, start) for start in starts]
+    explore = partial(_explore, problem, settings.solver)
+    ends = run_tasks(explore, starts, "Starting points", n_jobs=settings.n_jobs)
     found = sorted((end for end in ends if end is not None), key=lambda end: end[0])
     if not found:
         return starts[0], None

@@ -9,12 +9,16 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import SpecificationError, listing, warn
+from optmodels.core.errors import SpecificationError, listing, suggestion, warn
 from optmodels.core.estimates import Estimates
-from optmodels.core.formulation import Inference
+from optmodels.core.formulation import Formulation, Inference
 from optmodels.core.linalg import rank_of
+from optmodels.inference.bootstrap import Plan, bootstrap
+from optmodels.inference.bootstrap_result import Bootstrap
 from optmodels.inference.hypothesis import HypothesisTest
+from optmodels.inference.profile import profile_intervals
 from optmodels.inference.ratio import ratio_test
+from optmodels.inference.region import ConfidenceRegion, confidence_region
 from optmodels.report.plots import Plots
 from optmodels.report.summary import Summary, summarise
 from optmodels_solvers.arrays import Floats
@@ -107,6 +111,20 @@ class Result(Estimates):
             raise SpecificationError(self._withheld or "This fit has no contributions by row.")
         return self._formulation.contributions(self._theta) @ self._inference.bread.T
 
+    def _profiled(self) -> Formulation:
+        """Return the formulation on which to trace the ratio statistic by many solves."""
+        return self._formulation.for_ratio_tests(self._theta)
+
+    def _null_probabilities(self) -> Floats:
+        """Return probabilities for the units under which the model holds at the estimate."""
+        weights = self._inference.weights
+        if weights is None or (weights < 0).any():
+            raise SpecificationError(
+                "This fit has no implied probabilities to draw with. Use method='pairs'."
+            )
+        probabilities: Floats = weights.to_numpy() / weights.sum()
+        return probabilities
+
     def __repr__(self) -> str:
         return str(self.summary())
 
@@ -180,7 +198,114 @@ class Result(Estimates):
         """The plots, such as ``fit.plot.weights()``. They need matplotlib."""
         return Plots(self)
 
-    def lr_test(self, constraints: Any) -> HypothesisTest:
+    def conf_int(
+        self, level: float = 0.95, method: str = "wald", params: Any = None, *, solver: Any = None
+    ) -> pd.DataFrame:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+        method : {"wald", "profile"}
+            A profile interval holds the values that `lr_test` does not reject. It stays within the
+            parameter space, and an end that does not exist is infinite.
+        params : str, list of str or callable, optional
+            Names, by default all; or a function of ``theta``, as in `delta`.
+        solver : str or Solver, optional
+            For the profile; by default the fit's own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``lower`` and ``upper``. A parameter held by an inequality has no Wald interval.
+
+        Raises
+        ------
+        ConvergenceError
+            If a profile cannot be followed to its end by certified solves.
+        """
+        if method == "profile":
+            return profile_intervals(self, level, params, solver)
+        if method != "wald":
+            choices = suggestion(method, ["wald", "profile"])
+            raise SpecificationError(f"Unknown method {method!r}. {choices}")
+        return super().conf_int(level, method, params)
+
+    def conf_region(
+        self,
+        params: Any,
+        level: float = 0.95,
+        method: str = "profile",
+        *,
+        points: int = 40,
+        solver: Any = None,
+    ) -> ConfidenceRegion:
+        """Return a joint confidence region for two quantities.
+
+        Parameters
+        ----------
+        params : list of str, or callable
+            Two names, or a function of ``theta`` that returns two expressions.
+        level : float, default 0.95
+        method : {"profile", "wald"}
+        points : int, default 40
+            The number of rays from the estimate on which the boundary is found.
+        solver : str or Solver, optional
+
+        Returns
+        -------
+        ConfidenceRegion
+            With ``boundary``, ``bounded`` and ``plot()``.
+        """
+        return confidence_region(self, params, level, method, points, solver)
+
+    def bootstrap(
+        self,
+        reps: int = 999,
+        *,
+        method: str = "pairs",
+        constraints: Any = None,
+        warm: bool = False,
+        seed: Any = 0,
+        solver: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Repeat every step of the fit on samples of its rows, or of its clusters if it has any.
+
+        Parameters
+        ----------
+        reps : int, default 999
+        method : {"pairs", "implied", "recentred"}
+            Draw with equal probabilities; with the empirical likelihood weights at the estimate
+            (Brown and Newey); or with equal ones from moments less their means (Hall and Horowitz).
+            The last two make the model true in the draws, and so calibrate its `tests`.
+        constraints : str, callable or list of them, optional
+            Also calibrate `lr_test` of these, as the test named ``"constraints"``.
+        warm : bool, default False
+            Start each draw from the estimate alone, in place of the fit's own starting points.
+        seed : int, default 0
+        solver : str or Solver, optional
+            By default the fit's own.
+        n_jobs : int, optional
+            Workers, as in joblib. The numbers do not depend on it.
+        progress : bool, optional
+            By default a bar shows in a terminal or a notebook.
+
+        Returns
+        -------
+        Bootstrap
+            With ``std_errors``, ``conf_int()``, ``tests``, ``draws`` and ``failures``.
+
+        Raises
+        ------
+        ConvergenceError
+            If every draw fails. If some do, there is a warning.
+        """
+        plan = Plan(method, constraints, warm, solver)
+        return bootstrap(self, plan, reps, seed, n_jobs, progress)
+
+    def lr_test(self, constraints: Any, *, solver: Any = None) -> HypothesisTest:
         """Test equality constraints by solving again under them.
 
         The statistic is the likelihood ratio, the GEL ratio, or for GMM the Newey-West difference
@@ -190,12 +315,14 @@ class Result(Estimates):
         ----------
         constraints : str, callable or list of them
             As in ``fit``.
+        solver : str or Solver, optional
+            By default the fit's own.
 
         Returns
         -------
         HypothesisTest
         """
-        return ratio_test(self, constraints)
+        return ratio_test(self, constraints, solver)
 
     def summary(self) -> Summary:
         """Return the estimates, tests, weights and solver report as text."""

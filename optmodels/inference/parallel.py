@@ -8,6 +8,8 @@ from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
 from typing import Any, TypeVar
 
+import numpy as np
+
 from optmodels.core.errors import SpecificationError
 
 T = TypeVar("T")
@@ -72,6 +74,15 @@ def run_tasks(
 
         results = tqdm(results, label, len(items), delay=0 if progress else _QUIET_SECONDS)
     return list(results)
+
+
+def streams(seed: Any, count: int) -> list[np.random.SeedSequence]:
+    """Return a random stream for each task. The first ones do not depend on `count`."""
+    if isinstance(seed, np.random.Generator):
+        seed = int(seed.integers(2**63))
+    if seed is not None:
+        require_count(seed, "seed", 0)
+    return np.random.SeedSequence(seed).spawn(count)
 
 
 def require_count(count: Any, argument: str, least: int = 1) -> None:

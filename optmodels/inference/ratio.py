@@ -12,15 +12,21 @@ from optmodels.core.restrictions import Restrictions
 from optmodels.inference.hypothesis import HypothesisTest
 from optmodels.inference.wald import new_restrictions
 from optmodels_solvers.arrays import Floats
+from optmodels_solvers.solver import Solver, as_solver
 
 if TYPE_CHECKING:
-    from optmodels.core.problem import Problem
+    from optmodels.core.formulation import Formulation
+    from optmodels.core.problem import Optimum, Problem
     from optmodels.core.result import Result
 
 
-def ratio_problem(fit: Result) -> tuple[Problem, Floats, float]:
+def chosen_solver(fit: Result, solver: Any) -> Solver:
+    """Return the solver that the user names, or else the fit's own."""
+    return fit._problem._settings.solver if solver is None else as_solver(solver)
+
+
+def ratio_problem(fit: Result, formulation: Formulation) -> tuple[Problem, Floats, float]:
     """Return a solved problem to add restrictions to, with its parameters and its criterion."""
-    formulation = fit._formulation.for_ratio_tests(fit._theta)
     if formulation is fit._formulation:
         return fit._problem._copy(), fit._theta, fit._criterion
     edits = fit._problem._edits()
@@ -34,21 +40,8 @@ def ratio_problem(fit: Result) -> tuple[Problem, Floats, float]:
     return problem, optimum.theta, optimum.criterion
 
 
-def ratio_test(fit: Result, constraints: Any) -> HypothesisTest:
-    """Test equality constraints; see `Result.lr_test`."""
-    restrictions = Restrictions.parse(constraints, fit._source._names)
-    _, jacobian = restrictions.linearised(fit._theta, "A ratio test")
-    if fit._withheld:
-        return HypothesisTest.withheld(fit._withheld)
-    df = new_restrictions(fit, jacobian, list(restrictions.relations))
-    problem, theta, unrestricted = ratio_problem(fit)
-    restrictions.impose(problem.model)
-    try:
-        restricted = problem._optimise(problem._settings.solver, theta)
-    except ConvexHullError as error:
-        return HypothesisTest.chi_square(np.inf, df, str(error))
-    if restricted.binding.foreign:
-        return HypothesisTest.withheld(f"Under the null, {restricted.binding.foreign[0]} binds.")
+def rise_to(restricted: Optimum, unrestricted: float, problem: Problem) -> float:
+    """Return the rise in the criterion, which must not fall under a restriction."""
     rise = restricted.criterion - unrestricted
     if rise < -1e-6 * max(1.0, abs(unrestricted) * 1e-3):
         raise ConvergenceError(
@@ -57,4 +50,22 @@ def ratio_test(fit: Result, constraints: Any) -> HypothesisTest:
             restricted.report,
             problem._named(restricted.theta),
         )
-    return HypothesisTest.chi_square(rise, df)
+    return max(rise, 0.0)
+
+
+def ratio_test(fit: Result, constraints: Any, solver: Any = None) -> HypothesisTest:
+    """Test equality constraints; see `Result.lr_test`."""
+    restrictions = Restrictions.parse(constraints, fit._names)
+    _, jacobian = restrictions.linearised(fit._theta, "A ratio test")
+    if fit._withheld:
+        return HypothesisTest.withheld(fit._withheld)
+    df = new_restrictions(fit, jacobian, list(restrictions.relations))
+    problem, theta, unrestricted = ratio_problem(fit, fit._formulation.for_ratio_tests(fit._theta))
+    restrictions.impose(problem.model)
+    try:
+        restricted = problem._optimise(chosen_solver(fit, solver), theta)
+    except ConvexHullError as error:
+        return HypothesisTest.chi_square(np.inf, df, str(error))
+    if restricted.binding.foreign:
+        return HypothesisTest.withheld(f"Under the null, {restricted.binding.foreign[0]} binds.")
+    return HypothesisTest.chi_square(rise_to(restricted, unrestricted, problem), df)

@@ -31,6 +31,12 @@ def check_level(level: float) -> None:
         raise SpecificationError(f"level must lie between 0 and 1, as 0.95 does; got {level}.")
 
 
+def critical_value(level: float, df: int) -> float:
+    """Return the chi-square quantile."""
+    check_level(level)
+    return float(special.chdtri(df, 1 - level))
+
+
 def estimate_table(estimates: pd.Series, errors: Floats, level: float = 0.95) -> pd.DataFrame:
     """Put estimates beside their standard errors, tests and normal intervals."""
     check_level(level)

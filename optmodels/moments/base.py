@@ -32,10 +32,15 @@ class MomentFormulation(Formulation):
     def __init__(self, source: MomentModel, start: Floats) -> None:
         self.source = source
         self.start = start
-        self.count = len(source._sample.units)
+        self.count = len(self.stated._sample.units)
+
+    @property
+    def stated(self) -> MomentModel:
+        """The model whose units the program sums over; as a rule, the user's."""
+        return self.source
 
     def at(self, model: PyomoModel) -> MomentsAt:
-        return self.source._at(read_values(model.theta))
+        return self.stated._at(read_values(model.theta))
 
     def contributions(self, theta: Floats) -> Floats:
         return self.source._at(theta).rows
@@ -70,7 +75,7 @@ class MomentFormulation(Formulation):
         return None
 
     def by_unit(self, weights: Floats) -> pd.Series:
-        return pd.Series(weights, self.source._sample.units, name="weight")
+        return pd.Series(weights, self.stated._sample.units, name="weight")
 
     def by_moment(self, multipliers: Floats) -> pd.Series:
         if self.source._moment_mix is not None:

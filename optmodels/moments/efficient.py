@@ -55,7 +55,8 @@ class EfficientGMM(GMM):
 
     def infer(self, model: PyomoModel, solution: Solution, binding: Binding, cov: str) -> Inference:
         self.source._require_invertible(self.at(model))
-        return replace(super().infer(model, solution, binding, cov), first_step=self.first)
+        inference = replace(super().infer(model, solution, binding, cov), first_step=self.first)
+        return self._windmeijer(self.at(model), inference) if cov == "windmeijer" else inference
 
     def tests(self, at: MomentsAt, free: Floats, objective: float) -> dict[str, HypothesisTest]:
         return {"J": HypothesisTest.chi_square(objective, len(at.total) - free.shape[1])}
@@ -67,27 +68,39 @@ class EfficientGMM(GMM):
         if kind in ("sandwich", "classical"):
             return super().covariance(at, free, kind)
         bread = moment_bread(at.jacobian, self.weight.root, free)
-        plain = sandwich(bread, np.sqrt(self.count) * self.weight.inverse_root.T)
-        return bread, plain if kind == "first_step" else self._windmeijer(at, bread, plain)
+        return bread, sandwich(bread, self._weight_filling)
 
-    def _windmeijer(self, at: MomentsAt, bread: Floats, plain: Floats) -> Floats:
-        """Add the variance that comes from the first step, by way of the weight."""
+    @property
+    def _weight_filling(self) -> Floats:
+        """A root of S at the earlier estimate."""
+        filling: Floats = np.sqrt(self.count) * self.weight.inverse_root.T
+        return filling
+
+    def _shift(self, at: MomentsAt, bread: Floats) -> Floats:
+        """Return the derivative of the estimate in the first step's, by way of the weight."""
         assert self.first is not None
-        source, theta, root = self.source, self.first._theta, self.weight.root
-        sample, functions = source._sample, source._cached_functions
+        root = self.weight.root
         pull = root.T @ (root @ at.total) / self.count  # inv(S) times the moments' sum
-        units = source._at(theta).units
-        # Column j is dS/dtheta_j times the pull, with S the sum of h h' at the first step.
-        change = functions.jacobian(theta, sample.by_row(units @ pull))
-        change += units.T @ sample.by_unit(functions.gradients(theta, pull))
-        shift = -bread @ change
-        first = self.first._inference.cov
-        corrected: Floats = plain + shift @ plain + plain @ shift.T + shift @ first @ shift.T
-        if (np.diag(corrected) < -1e-9 * np.abs(corrected).max(axis=0)).any():
+        return -bread @ self.source._at(self.first._theta).covariance_slope(pull)
+
+    def _windmeijer(self, at: MomentsAt, plain: Inference) -> Inference:
+        """Add the variance that comes from the first step."""
+        assert self.first is not None
+        assert plain.bread is not None
+        shift, first, cov = self._shift(at, plain.bread), self.first._inference, plain.cov
+        corrected = cov + shift @ cov + cov @ shift.T + shift @ first.cov @ shift.T
+        if (np.diag(corrected) >= -1e-9 * np.abs(corrected).max(axis=0)).all():
+            return replace(plain, cov=corrected)
+        if first.bread is None or first.bread.shape != plain.bread.shape:
             raise SpecificationError(
                 "Windmeijer's correction gives a negative variance on these data. Use cov='robust'."
             )
-        return corrected
+        warning = (
+            "Windmeijer's formula gives a negative variance, a sign that the two steps are far "
+            "apart. The covariance is the sandwich of the same expansion, which is never negative."
+        )
+        whole = sandwich(plain.bread + shift @ first.bread, self._weight_filling)
+        return replace(plain, cov=whole, warnings=[*plain.warnings, warning])
 
 
 def iterate(source: MomentModel, theta: Floats, settings: Settings) -> EfficientGMM:

@@ -8,9 +8,10 @@ from functools import cached_property
 import numpy as np
 
 from optmodels.core.errors import IdentificationError, listing
-from optmodels.core.linalg import RANK_TOLERANCE, lengths, triangular_root
+from optmodels.core.linalg import RANK_TOLERANCE, lengths
 from optmodels.core.sample import Sample
 from optmodels.inference.sandwich import identified_directions
+from optmodels.moments.time_series import Kernel, long_run_root
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.bridge.row_functions import RowFunctions
 
@@ -28,6 +29,8 @@ class MomentsAt:
     ----------
     unit_weights : ndarray, optional
         Positive factors for each unit's part in S and G.
+    kernel : Kernel, optional
+        For a time series: S also has the products of different rows, with these weights.
 
     Attributes
     ----------
@@ -35,6 +38,8 @@ class MomentsAt:
         Each row's moments, times its sampling weight.
     units : ndarray of shape (N, m)
         Their sums h within units.
+    deviations : ndarray of shape (N, m)
+        What S is formed from: `units`, unless they were `centred`.
     """
 
     def __init__(
@@ -43,18 +48,40 @@ class MomentsAt:
         sample: Sample,
         theta: Floats,
         unit_weights: Floats | None = None,
+        kernel: Kernel | None = None,
     ) -> None:
         self.theta = theta.copy()
         self._functions = functions
         self._sample = sample
         self._unit_weights = unit_weights
+        self._kernel = kernel
         self.rows, self._sizes = functions.values(theta)
         with np.errstate(all="ignore"):
-            self.units = sample.by_unit(self.rows)
+            self.units = self.deviations = sample.by_unit(self.rows)
             self.total: Floats = self.units.sum(axis=0)
 
     def reweighted(self, unit_weights: Floats) -> MomentsAt:
         return MomentsAt(self._functions, self._sample, self.theta, unit_weights)
+
+    def centred(self) -> MomentsAt:
+        """Return the same moments, with S taken about their means."""
+        twin = MomentsAt(self._functions, self._sample, self.theta, kernel=self._kernel)
+        twin.deviations = self.units - self.units.mean(axis=0)
+        return twin
+
+    def spread(self, by_unit: Floats) -> Floats:
+        """Return for each unit the sum over itself and, in a time series, its neighbours."""
+        return by_unit if self._kernel is None else self._kernel.spread(by_unit)
+
+    def weighted_jacobian(self, unit_weights: Floats) -> Floats:
+        """Return the sum of ``dh/dtheta`` times each unit's weight."""
+        return self._functions.jacobian(self.theta, self._sample.by_row(unit_weights))
+
+    def covariance_slope(self, direction: Floats) -> Floats:
+        """Return the (m, k) matrix whose column j is ``dS/dtheta_j @ direction``."""
+        gradients = self._sample.by_unit(self._functions.gradients(self.theta, direction))
+        spread = self.spread(self.units)
+        return self.weighted_jacobian(spread @ direction) + spread.T @ gradients
 
     @cached_property
     def jacobian(self) -> Floats:
@@ -74,10 +101,9 @@ class MomentsAt:
     @cached_property
     def root(self) -> Floats:
         """An upper triangle R with ``R'R = S``."""
-        weights = self._unit_weights
-        return triangular_root(
-            self.units if weights is None else self.units * np.sqrt(weights)[:, None]
-        )
+        weights, units = self._unit_weights, self.deviations
+        weighted = units if weights is None else units * np.sqrt(weights)[:, None]
+        return long_run_root(weighted, self._kernel)
 
     @cached_property
     def _spectrum(self) -> tuple[Floats, Floats]:

@@ -9,7 +9,8 @@ from optmodels.core.errors import SolveError
 from optmodels.core.formulation import Preparation, Settings
 from optmodels.core.problem import Problem
 from optmodels.core.restrictions import Restrictions
-from optmodels.core.rows import Row, read_values, write_values
+from optmodels.core.rows import Row, RowModel, read_values, write_values
+from optmodels.moments.divergence import Divergence
 from optmodels.moments.gel_base import GEL
 from optmodels.moments.tilting import Tilt
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
@@ -38,12 +39,12 @@ class PrimalGEL(GEL):
     form = "primal"
 
     def state(self) -> PyomoModel:
-        rows, n = self.source._row_model(self.title), self.count
+        rows, n = self.stated._row_model(self.title), self.count
         model = rows.model
         model.weight = weight = RowVar(rows.units, lower=None if self.divergence.signed else 0)
 
         def weighted_moments(row: Row) -> dict[str, Expression]:
-            moments = self.source._weighted_moments(row, rows.theta)
+            moments = self.stated._weighted_moments(row, rows.theta)
             return {name: row.of_unit(weight) * g for name, g in moments.items()}
 
         sums = rows.totals(weighted_moments)
@@ -63,6 +64,9 @@ class PrimalGEL(GEL):
             whiteners=[(model.moment, self.count * at.whitener)],
         )
 
+    def with_divergence(self, start: Floats, divergence: Divergence) -> GEL:
+        return PrimalGEL(self.stated, start, divergence)
+
     def start_from(self, model: PyomoModel, tilt: Tilt | None) -> Preparation:
         if tilt is None:
             write_values(model.weight, np.full(self.count, 1 / self.count))
@@ -77,10 +81,14 @@ class PrimalGEL(GEL):
             ]
         )
 
+    @property
+    def has_cheaper_dual(self) -> bool:
+        return self.count >= _PRESOLVE_ROWS and self.stated._sample.clusters is None
+
     def prepare(
         self, model: PyomoModel, restrictions: Restrictions, solver: Solver, *, cold: bool = False
     ) -> Preparation:
-        if not cold and self.count >= _PRESOLVE_ROWS and self.source._sample.clusters is None:
+        if not cold and self.has_cheaper_dual:
             try:
                 return self._start_from_dual(model, read_values(model.theta), restrictions, solver)
             except SolveError:
@@ -123,6 +131,13 @@ class DualGEL(GEL):
     form = "dual"
 
     def state(self) -> PyomoModel:
+        rows, v = self.tilted_rows()
+        criterion = rows.total(lambda row: self.divergence.rho(v[row]))
+        rows.model.objective = pyo.Objective(expr=criterion)
+        return rows.model
+
+    def tilted_rows(self) -> tuple[RowModel, dict[Row, Expression]]:
+        """Return the model with its multipliers and constraints, and v for a row of each cell."""
         rows = self.source._row_model(self.title)
         model = rows.model
         model.multiplier = pyo.Var(model.moments, initialize=0.0)
@@ -134,9 +149,8 @@ class DualGEL(GEL):
             return {name: weight * g for name, g in moments[row].items()}
 
         sums = rows.totals(first_order_terms)
-        model.objective = pyo.Objective(expr=rows.total(lambda row: self.divergence.rho(v[row])))
         model.moment = pyo.Constraint(model.moments, rule={j: sums[j] == 0 for j in model.moments})
-        return model
+        return rows, v
 
     def scaling(self, model: PyomoModel) -> Scaling:
         at = self.at(model)
@@ -146,6 +160,9 @@ class DualGEL(GEL):
             roots=[(model.theta, at.slope), (model.multiplier, np.linalg.inv(at.whitener).T)],
             whiteners=[(model.moment, at.whitener)],
         )
+
+    def with_divergence(self, start: Floats, divergence: Divergence) -> GEL:
+        return DualGEL(self.source, start, divergence)
 
     def start_from(self, model: PyomoModel, tilt: Tilt | None) -> Preparation:
         zeros = np.zeros(len(model.moments))

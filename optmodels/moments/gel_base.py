@@ -36,7 +36,8 @@ if TYPE_CHECKING:
 
 _OUTSIDE_HULL = (
     "No positive weights make the moments zero: zero is not inside the convex hull of the moments "
-    "{where}. The data reject the model or its constraints; 'cue' and 'twostep' need no hull."
+    "{where}. The data reject the model or its constraints; 'ael', 'cue' and 'twostep' need "
+    "no hull."
 )
 
 
@@ -54,6 +55,10 @@ class GEL(MomentFormulation):
             "implied": "efficient sandwich, with the primal weights inside G and S",
             **source._classical_offer(exact_only=True),
         }
+
+    @abstractmethod
+    def with_divergence(self, start: Floats, divergence: Divergence) -> GEL:
+        """Return plain GEL of the same form, on the same units."""
 
     @abstractmethod
     def start_from(self, model: PyomoModel, tilt: Tilt | None) -> Preparation:
@@ -86,12 +91,12 @@ class GEL(MomentFormulation):
         return self.start_from(model, tilt)
 
     def _outside_hull(self, theta: Floats) -> bool:
-        return not (self.divergence.signed or inside_hull(self.source._at(theta)))
+        return not (self.divergence.signed or inside_hull(self.stated._at(theta)))
 
     def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
         # ET has no barrier at the edge of the hull and CUE no hull, so they reach more.
         for power in (p for p in (0, 1) if p > self.divergence.power):
-            easier = type(self)(self.source, theta, Divergence(power, self.count))
+            easier = self.with_divergence(theta, Divergence(power, self.count))
             try:
                 problem = Problem(easier, Settings(restrictions))
                 yield problem._optimise(Solver(), fall_back=False).theta

@@ -108,9 +108,8 @@ class GMM(MomentFormulation):
                 "covariance is singular, and its standard errors are not to be trusted."
             )
         weights = multipliers = None
-        if at.singularity(source._moment_names) is None and at.j_statistic < self.count * (
-            1 - 1e-9
-        ):
+        usable = source._kernel is None and at.singularity(source._moment_names) is None
+        if usable and at.j_statistic < self.count * (1 - 1e-9):
             # The weights of continuous updating, at this estimate.
             lambdas = -at.whitener.T @ (at.whitener @ at.total)
             weights = self.by_unit((1 + at.units @ lambdas) / (self.count - at.j_statistic))

@@ -2,32 +2,56 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Sequence
+from functools import cached_property
+from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from optmodels.core.errors import IdentificationError, SpecificationError
 from optmodels.core.expressions import linear_index
-from optmodels.core.formulas import Equation, require_full_rank
+from optmodels.core.formulas import Equation, describe_dependence, require_full_rank
 from optmodels.core.formulation import Formulation, Settings
 from optmodels.core.linalg import dependent_columns, left_inverse, straightening, triangular_root
 from optmodels.core.rows import Parameters, Row
-from optmodels.core.sample import as_frame, select_rows
+from optmodels.core.sample import Sample, as_frame, select_rows
 from optmodels.inference.hypothesis import HypothesisTest
 from optmodels.inference.sandwich import identified_directions
 from optmodels.moments.evaluation import MomentsAt
+from optmodels.moments.first_stage import (
+    first_stage_notes,
+    first_stage_table,
+    weak_instrument_warnings,
+)
 from optmodels.moments.gmm import GMM
 from optmodels.moments.model import MomentModel
+from optmodels.moments.result import MomentResult
 from optmodels.moments.weights import Weight
 from optmodels_solvers.arrays import Expression, Floats
+
+
+class LinearIVResult(MomentResult):
+    """A fit of `LinearIV`."""
+
+    _source: LinearIV
+
+    @property
+    def first_stage(self) -> pd.DataFrame:
+        """The strength of the excluded instruments for each endogenous regressor.
+
+        The columns are ``partial_r2``, the homoskedastic ``F``, the ``robust_F`` (Wald's statistic
+        over its degrees of freedom) and the ``effective_F`` of Montiel Olea and Pflueger. With
+        several such regressors each is conditional on the others, as in Sanderson and Windmeijer.
+        """
+        return self._source._cached_first_stage.copy()
 
 
 class LinearIV(MomentModel):
     """The linear model ``E z (y - x'theta) = 0``.
 
     The methods are ``"el"`` (the default), ``"et"``, ``"cue"``, ``"hellinger"``, `CressieRead`,
-    ``"2sls"``, ``"onestep"``, ``"twostep"`` and ``"iterated"``.
+    ``"etel"``, ``"ael"``, ``"2sls"``, ``"onestep"``, ``"twostep"`` and ``"iterated"``.
 
     Parameters
     ----------
@@ -50,6 +74,7 @@ class LinearIV(MomentModel):
     """
 
     _linear = True
+    _result_type = LinearIVResult
 
     def __init__(
         self,
@@ -95,6 +120,24 @@ class LinearIV(MomentModel):
                 self._sample = self._sample.with_columns({self._instruments[at]: mixed[at]})
             self._instrument_root = triangular_root(self._weighted(self._instruments))
 
+    def _with_sample(self, sample: Sample) -> Self:
+        twin = super()._with_sample(sample)
+        instruments = twin._weighted(twin._instruments)
+        if dependent := dependent_columns(instruments, twin._moment_names):
+            raise IdentificationError(f"In these rows, {describe_dependence(dependent)}.")
+        twin._instrument_root = triangular_root(instruments)
+        return twin
+
+    @cached_property
+    def _cached_first_stage(self) -> pd.DataFrame:
+        return first_stage_table(self._sample, self._names, self._moment_names, self._kernel)
+
+    def _notes(self, theta: Floats) -> Sequence[str]:
+        return list(first_stage_notes(self._cached_first_stage))
+
+    def _warnings(self, theta: Floats) -> Sequence[str]:
+        return list(weak_instrument_warnings(self._cached_first_stage))
+
     def _moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         residual = row[self._outcome] - linear_index(row, theta, self._names)
         pairs = zip(self._moment_names, self._instruments, strict=True)
@@ -125,7 +168,8 @@ class LinearIV(MomentModel):
 
     def _classical_offer(self, *, exact_only: bool) -> dict[str, str]:
         exact = len(self._moment_names) == len(self._names)
-        offered = self._sample.clusters is None and (exact or not exact_only)
+        independent = self._sample.clusters is None and self._kernel is None
+        offered = independent and (exact or not exact_only)
         return {"classical": "homoskedastic, with the variance u'u/(n-k)"} if offered else {}
 
     def _classical_root(self, at: MomentsAt, free: Floats) -> Floats:
@@ -144,7 +188,7 @@ class TwoStageLeastSquares(GMM):
     def tests(self, at: MomentsAt, free: Floats, objective: float) -> dict[str, HypothesisTest]:
         tests, sample = super().tests(at, free, objective), self.source._sample
         df = len(at.total) - free.shape[1]
-        if df and sample.clusters is None and sample.weights is None and at.rank:
+        if df and "classical" in self.covariances and sample.weights is None and at.rank:
             root = self.source._classical_root(at, free)
             quadratic = np.sum(np.linalg.solve(root.T, at.total) ** 2)
             statistic = quadratic * len(sample) / (len(sample) - free.shape[1])

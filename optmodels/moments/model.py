@@ -2,11 +2,12 @@
 
 from __future__ import annotations
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -29,12 +30,15 @@ from optmodels.core.sample import Sample, check_finite
 from optmodels.moments.descent import descend
 from optmodels.moments.divergence import CressieRead, Divergence
 from optmodels.moments.efficient import EfficientGMM, iterate
+from optmodels.moments.etel import ETEL
 from optmodels.moments.evaluation import MomentsAt
 from optmodels.moments.gel import DualGEL, PrimalGEL
 from optmodels.moments.gmm import GMM
+from optmodels.moments.recombined import AdjustedEL, SmoothedGEL
 from optmodels.moments.result import MomentResult
+from optmodels.moments.time_series import Kernel, read_kernel
 from optmodels.moments.weights import Weight
-from optmodels_solvers.arrays import Expression, Floats
+from optmodels_solvers.arrays import Expression, Floats, Ints
 from optmodels_solvers.bridge.row_functions import RowFunctions
 
 _POWERS = {"el": -1.0, "hellinger": -0.5, "et": 0.0, "cue": 1.0}
@@ -51,6 +55,8 @@ class MomentModel(Model):
     _default_method = "el"
     _result_type: type[Result] = MomentResult
     _linear = False  # in theta, so that GMM has one minimum
+    _kernel: Kernel | None = None  # between the rows of a time series
+    _centre: Mapping[str, float] | None = None  # taken off the moments, in a recentred bootstrap
     _cached_at: MomentsAt | None = None
 
     @abstractmethod
@@ -75,7 +81,23 @@ class MomentModel(Model):
 
     def _weighted_moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         moments = self._moments(row, theta)
+        if self._centre is not None:
+            moments = {name: moments.get(name, 0) - mean for name, mean in self._centre.items()}
         return {name: row.weighted(moments[name]) for name in self._moment_names if name in moments}
+
+    def _recentred(self, fit: Result) -> Self:
+        """Return the model whose moments have a mean of exactly zero at the estimate."""
+        twin, means = copy.copy(self), self._at(fit._theta).total / len(self._sample)
+        twin._centre = dict(zip(self._moment_names, means.tolist(), strict=True))
+        return twin
+
+    def _resampled(self, draw: Callable[[int], Ints]) -> Self:
+        if self._kernel is not None:
+            raise SpecificationError(
+                "Drawing single rows would undo the dependence that hac= or smooth= allows for. "
+                "To draw blocks, give the model a cluster= that numbers them instead."
+            )
+        return super()._resampled(draw)
 
     def _row_model(self, title: str = "moments") -> RowModel:
         rows = RowModel(self._sample, self._names, title)
@@ -90,7 +112,9 @@ class MomentModel(Model):
     def _at(self, theta: Floats) -> MomentsAt:
         at = self._cached_at
         if at is None or not np.array_equal(at.theta, theta):
-            at = self._cached_at = MomentsAt(self._cached_functions, self._sample, theta)
+            at = self._cached_at = MomentsAt(
+                self._cached_functions, self._sample, theta, kernel=self._kernel
+            )
         return at
 
     def _drop_moments(self, dependent: Mapping[str, list[str]], kind: str) -> None:
@@ -166,7 +190,13 @@ class MomentModel(Model):
         return theta
 
     def _methods(self) -> dict[str, Callable[..., Formulation]]:
-        return {"onestep": self._onestep, "twostep": self._twostep, "iterated": self._iterated}
+        return {
+            "etel": self._etel,
+            "ael": self._adjusted,
+            "onestep": self._onestep,
+            "twostep": self._twostep,
+            "iterated": self._iterated,
+        }
 
     def _formulation(
         self, method: Any, settings: Settings, options: Mapping[str, Any]
@@ -181,17 +211,65 @@ class MomentModel(Model):
             raise SpecificationError(
                 f"Unknown method {method!r}. {suggestion(method, [*_POWERS, *methods])}"
             )
+        if options.get("hac") is not None and name not in ("etel", "ael"):
+            rest = dict(options)
+            kernel = self._read_kernel(
+                "hac", rest.pop("hac"), rest.pop("bandwidth", None), settings
+            )
+            return self._as_series(kernel)._formulation(method, settings, rest)
         return with_options(methods[name], options, settings, method=method)
 
-    def _gel(self, settings: Settings, power: float, *, form: str = "primal") -> Formulation:
+    def _read_kernel(self, argument: str, name: Any, bandwidth: Any, settings: Settings) -> Kernel:
+        if self._sample.clusters is not None:
+            raise SpecificationError(
+                f"{argument}= is for one time series, and this model has clusters, which allow for "
+                "any dependence within them already."
+            )
+        theta = self._initial(settings)
+        if bandwidth is None:
+            theta = self._descend(theta, self._default_weight(theta))
+        return read_kernel(argument, name, bandwidth, self._at(theta).rows)
+
+    def _as_series(self, kernel: Kernel) -> Self:
+        twin = copy.copy(self)
+        twin._kernel = kernel
+        return twin
+
+    def _gel(
+        self,
+        settings: Settings,
+        power: float,
+        *,
+        form: str = "primal",
+        smooth: str | None = None,
+        bandwidth: float | None = None,
+    ) -> Formulation:
         if form not in ("primal", "dual"):
             raise SpecificationError(f"form= must be 'primal' or 'dual', not {form!r}.")
         if form == "dual" and self._sample.clusters is not None:
             raise SpecificationError("The dual form cannot have clusters. Use form='primal'.")
+        if smooth is None and bandwidth is None:
+            formulation = PrimalGEL if form == "primal" else DualGEL
+            divergence = Divergence(power, len(self._sample.units))
+            return formulation(self, self._checked_gel_start(settings), divergence)
+        if form == "dual":
+            raise SpecificationError("Smoothed GEL has no dual form. Use form='primal'.")
+        kernel = self._read_kernel("smooth", smooth, bandwidth, settings)
+        series = self._as_series(kernel.induced())
+        return SmoothedGEL(series, series._checked_gel_start(settings), power, kernel)
+
+    def _etel(self, settings: Settings) -> Formulation:
+        if self._sample.clusters is not None:
+            raise SpecificationError("ETEL cannot have clusters. Use 'el' or 'et'.")
+        return ETEL(self, self._checked_gel_start(settings))
+
+    def _adjusted(self, settings: Settings) -> Formulation:
+        return AdjustedEL(self, self._checked_gel_start(settings))
+
+    def _checked_gel_start(self, settings: Settings) -> Floats:
         start = self._gel_start(settings)
         self._require_invertible(self._at(start))
-        divergence = Divergence(power, len(self._sample.units))
-        return (PrimalGEL if form == "primal" else DualGEL)(self, start, divergence)
+        return start
 
     def _gel_start(self, settings: Settings) -> Floats:
         theta = self._initial(settings)
@@ -203,14 +281,18 @@ class MomentModel(Model):
         helper = Settings(settings.restrictions)
         return Problem(self._first_step(helper), helper)._optimise(helper.solver).theta
 
+    def _gmm(self, theta: Floats, weight: Weight, title: str) -> Formulation:
+        """Return GMM for a weight that is not efficient."""
+        return GMM(self, theta, weight, title)
+
     def _onestep(self, settings: Settings, *, weight: Any = "identity") -> Formulation:
         given = self._given_weight(weight, "weight")
-        return GMM(self, self._initial(settings), given, "one-step GMM")
+        return self._gmm(self._initial(settings), given, "one-step GMM")
 
     def _first_step(self, settings: Settings) -> Formulation:
         """Return the default first step, a formulation with the same parameters."""
         theta = self._initial(settings)
-        return GMM(self, theta, self._default_weight(theta), "one-step GMM")
+        return self._gmm(theta, self._default_weight(theta), "one-step GMM")
 
     def _second_step(self, theta: Floats, weight: Weight, first: Result | None) -> Formulation:
         return EfficientGMM(self, theta, weight, "two-step GMM", first)
@@ -224,7 +306,7 @@ class MomentModel(Model):
             formulation = self._first_step(settings)
         else:
             weight = self._given_weight(first_step, "first_step")
-            formulation = GMM(self, self._initial(settings), weight, "one-step GMM")
+            formulation = self._gmm(self._initial(settings), weight, "one-step GMM")
         first = Problem(formulation, replace(settings, cov=None, small_sample=False))._estimate()
         return first._theta, first
 

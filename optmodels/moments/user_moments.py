@@ -21,7 +21,7 @@ class Moments(MomentModel):
     """Any model ``E g(row, theta) = 0``.
 
     The methods are ``"el"`` (the default), ``"et"``, ``"cue"``, ``"hellinger"``, `CressieRead`,
-    ``"onestep"``, ``"twostep"`` and ``"iterated"``.
+    ``"etel"``, ``"ael"``, ``"onestep"``, ``"twostep"`` and ``"iterated"``.
 
     Parameters
     ----------

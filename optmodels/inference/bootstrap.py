@@ -1,0 +1,132 @@
+"""Drawing bootstrap samples, and repeating a fit on each."""
+
+from __future__ import annotations
+
+import warnings
+from dataclasses import dataclass, replace
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+
+from optmodels.core.errors import (
+    ConvergenceError,
+    ConvexHullError,
+    OptModelsError,
+    OptModelsWarning,
+    SpecificationError,
+    suggestion,
+    warn,
+)
+from optmodels.core.restrictions import Restrictions
+from optmodels.inference.bootstrap_result import Bootstrap, Draw
+from optmodels.inference.parallel import require_count, run_tasks, streams
+from optmodels.inference.ratio import chosen_solver, ratio_test
+from optmodels.inference.replay import refit, replayable_edits
+from optmodels_solvers.arrays import Floats, Ints
+
+if TYPE_CHECKING:
+    from optmodels.core.model import Model
+    from optmodels.core.result import Result
+
+_METHODS = ("pairs", "implied", "recentred")
+NULL_TEST = "constraints"
+
+
+class Plan(NamedTuple):
+    """The arguments of `Result.bootstrap` that say what happens in a draw."""
+
+    method: str
+    constraints: Any
+    warm: bool
+    solver: Any
+
+
+@dataclass(frozen=True)
+class _Experiment:
+    """One draw as a function of its random stream."""
+
+    fit: Result
+    population: Model
+    probabilities: Floats | None
+    null: Restrictions | None
+    changes: dict[str, Any]
+
+    def __call__(self, stream: np.random.SeedSequence) -> Draw:
+        rng = np.random.default_rng(stream)
+
+        def draw(count: int) -> Ints:
+            return np.sort(rng.choice(count, count, p=self.probabilities))
+
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", OptModelsWarning)
+            try:
+                again = refit(self.fit, self.population._resampled(draw), **self.changes)
+                tests = again.tests
+                if self.null is not None:
+                    tests[NULL_TEST] = ratio_test(again, self.null)
+            except OptModelsError as error:
+                return Draw.failed(error, outside_hull=isinstance(error, ConvexHullError))
+        statistics = {name: test.statistic for name, test in tests.items() if test.df}
+        return Draw(again._theta, again.std_errors.to_numpy(), statistics)
+
+
+def _true_at(constraints: Any, fit: Result) -> Restrictions:
+    """Shift the right sides of constraints so that they hold at the estimate."""
+    null = Restrictions.parse(constraints, fit._names)
+    gaps, _ = null.linearised(fit._theta, "A ratio test")
+    shifted = zip(null.relations.items(), gaps.tolist(), strict=True)
+    relations = {k: (side + gap, body, side + gap) for (k, (side, body, _)), gap in shifted}
+    return replace(null, relations=relations)
+
+
+def _population(fit: Result, method: str) -> tuple[Model, Floats | None]:
+    """Return the model whose units are drawn, and their probabilities unless they are equal."""
+    if method not in _METHODS:
+        raise SpecificationError(f"Unknown method {method!r}. {suggestion(method, _METHODS)}")
+    if method == "implied":
+        return fit._source, fit._null_probabilities()
+    if method == "pairs":
+        return fit._source, None
+    if (recentred := getattr(fit._source, "_recentred", None)) is None:
+        raise SpecificationError(
+            f"{type(fit._source).__name__} has no moments to recentre. Use method='pairs'."
+        )
+    return recentred(fit), None
+
+
+def bootstrap(
+    fit: Result, plan: Plan, reps: int, seed: Any, n_jobs: int | None, progress: bool | None
+) -> Bootstrap:
+    """Run a bootstrap; see `Result.bootstrap`."""
+    method, constraints, warm, solver = plan
+    require_count(reps, "reps")
+    replayable_edits(fit)
+    fit._source._resampled(np.arange)  # a model that cannot be resampled says so once, here
+    population, probabilities = _population(fit, method)
+    changes: dict[str, Any] = {"solver": chosen_solver(fit, solver), "n_jobs": None}
+    if warm:
+        changes |= {"start": fit._theta, "starts": None}
+    observed = {name: test for name, test in fit.tests.items() if test.df}
+    null = None
+    if constraints is not None:
+        observed[NULL_TEST], null = ratio_test(fit, constraints), _true_at(constraints, fit)
+    experiment = _Experiment(fit, population, probabilities, null, changes)
+    draws = run_tasks(
+        experiment, streams(seed, reps), "Bootstrap", n_jobs=n_jobs, progress=progress
+    )
+
+    failures = [draw.error for draw in draws if draw.error]
+    if len(failures) == reps:
+        raise ConvergenceError(f"All {reps} bootstrap draws failed. The first: {failures[0]}")
+    if failures:
+        warn(
+            f"{len(failures)} of {reps} bootstrap draws failed and are left out, which can make "
+            f"the spread look too small; `failures` lists them. The first: {failures[0]}"
+        )
+    # Plain draws come from a population in which the overidentifying restrictions are false.
+    valid = [name for name in observed if name == NULL_TEST or method != "pairs"]
+    if fit._binding.boundary or fit._binding.inequalities:
+        warn("The estimate is on a bound, where the bootstrap is not consistent.")
+    sample = fit._source._sample
+    scheme = f"{method}, by {'unit' if sample is None else sample.unit_name.removesuffix('s')}"
+    return Bootstrap(fit.params, fit.std_errors, observed, valid, draws, scheme)

@@ -1,0 +1,79 @@
+"""How well the instruments of a linear model predict its endogenous regressors."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from optmodels.core.linalg import lengths, triangular_root
+from optmodels.core.sample import Sample
+from optmodels.moments.time_series import Kernel, long_run_root
+from optmodels_solvers.arrays import Floats
+
+_WEAK = 10  # the rule of thumb of Staiger and Stock (1997)
+_COLUMNS = ["partial_r2", "F", "robust_F", "effective_F"]
+
+
+def first_stage_table(
+    sample: Sample, regressors: Sequence[str], instruments: Sequence[str], kernel: Kernel | None
+) -> pd.DataFrame:
+    """Return a row for each endogenous regressor; see `LinearIVResult.first_stage`."""
+    endogenous = [name for name in regressors if name not in instruments]
+    if not endogenous:
+        return pd.DataFrame(columns=_COLUMNS, dtype=float)
+    ordered = sorted(instruments, key=lambda name: name not in regressors)
+    included, count = len(regressors) - len(endogenous), len(ordered)
+    columns = sample.weighted(sample.matrix([*ordered, *endogenous]), 0.5)
+    root = triangular_root(columns)
+    to_basis = linalg.solve_triangular(root[:count, :count], np.eye(count))
+    to_residuals = np.vstack([-to_basis @ root[:count, count:], np.eye(len(endogenous))])
+    # The first stage's coefficients on an orthonormal basis of the excluded instruments.
+    fitted = root[included:count, count:]
+    rows = []
+    for at in range(len(endogenous)):
+        # Take out what the instruments would have to spend on the other endogenous regressors.
+        others = np.delete(fitted, at, axis=1)
+        scale = lengths(others)
+        mix = np.insert(-np.linalg.lstsq(others / scale, fitted[:, at])[0] / scale, at, 1.0)
+        spare = np.linalg.qr(others, mode="complete")[0][:, others.shape[1] :]
+        residuals = columns @ (to_residuals @ mix)
+        scores = ((to_basis[:, included:] @ spare).T @ columns[:, :count].T * residuals).T
+        noise = long_run_root(sample.by_unit(scores), kernel)
+        rows.append(_measures(spare.T @ fitted @ mix, noise, residuals, len(sample) - count))
+    return pd.DataFrame(rows, endogenous, _COLUMNS)
+
+
+@np.errstate(all="ignore")
+def _measures(signal: Floats, noise: Floats, residuals: Floats, spare_rows: int) -> list[float]:
+    explained, unexplained = signal @ signal, residuals @ residuals
+    standardised, _, rank, _ = np.linalg.lstsq(noise.T, signal, rcond=1e-7)
+    return [
+        explained / (explained + unexplained),
+        explained / len(signal) / (unexplained / spare_rows),
+        standardised @ standardised / len(signal) if rank == len(signal) else np.nan,
+        explained / np.sum(noise**2),
+    ]
+
+
+def first_stage_notes(table: pd.DataFrame) -> Iterator[str]:
+    """Describe each first stage."""
+    given = ", given the other endogenous regressors" if len(table) > 1 else ""
+    for name, share, plain, _, effective in table.itertuples():
+        yield (
+            f"First stage of {name!r}{given}: effective F {effective:.1f}, homoskedastic F "
+            f"{plain:.1f}, partial R-squared {share:.3f}."
+        )
+
+
+def weak_instrument_warnings(table: pd.DataFrame) -> Iterator[str]:
+    """Name each regressor whose instruments are weak."""
+    for name, effective in table["effective_F"].items():
+        if effective < _WEAK:
+            yield (
+                f"The instruments of {name!r} are weak: the effective first-stage F is "
+                f"{effective:.1f}, below {_WEAK}. Estimates and their intervals can mislead; "
+                "conf_set, s_test and k_test hold however weak the instruments are."
+            )
