@@ -79,11 +79,8 @@ class RatioPath:
         self._starts = [(self.centre, Snapshot(model))]
         self._held = pyo.Constraint(pyo.Any)
         model.add_component("(profile)", self._held)
-        self._confined = (
-            bool(self._restrictions)
-            or any(entry.bounds != (None, None) for entry in model.theta.values())
-            or any(body.polynomial_degree() != 1 for body in self._bodies)
-        )
+        limited = self._restrictions or any(v.bounds != (None, None) for v in model.theta.values())
+        self._near_edges = limited and all(b.polynomial_degree() == 1 for b in self._bodies)
 
     def _stated_in(self, model: PyomoModel) -> list[Any]:
         return [with_parameters(each, model.theta) for each in self._targets.expressions]
@@ -119,7 +116,8 @@ class RatioPath:
 
     def room(self, direction: Floats, wanted: float) -> float:
         """Return how far, up to `wanted`, the parameter space reaches in `direction`."""
-        if not self._confined:
+        # The range of a nonlinear target is costly to find, so that waits until a solve has failed.
+        if not self._near_edges and self.failure is None:
             return wanted
         self._start_near(self.centre + wanted * direction)
         source = self._problem.model.theta

@@ -28,7 +28,7 @@ if TYPE_CHECKING:
     from optmodels.moments.result import MomentResult
 
 _TESTS = ("S", "K")
-_POINTS = 24  # on each side of the estimate
+_POINTS = 16  # on each side of the estimate
 _SCALE = 3  # half the points lie within this many standard errors
 
 
@@ -53,11 +53,11 @@ class _Line:
             near = min(self._solved, key=lambda seen: abs(seen - angle), default=None)
             start = self._fit._theta if near is None else self._solved[near]
             value = self.value(angle)
-            optimum = estimate_under(self._fit, lambda theta: theta[self._name] == value, start)
-            test = statistic_at(self._fit, optimum, self._test, 1, centred=self._centred)
+            estimate = estimate_under(self._fit, lambda theta: theta[self._name] == value, start)
+            test = statistic_at(self._fit, estimate, self._test, centred=self._centred)
             if not test.df:
                 raise SpecificationError(f"There is no {self._test} set. {test.note}")
-            self._solved[angle] = optimum.theta
+            self._solved[angle] = estimate.optimum.theta
             self.excesses[angle] = test.statistic - special.chdtri(test.df, 1 - self._level)
         return self.excesses[angle]
 

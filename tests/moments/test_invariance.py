@@ -16,6 +16,9 @@ POWERS = [-2, -1, -0.5, 0, 0.5, 1, 2]
 methods = st.sampled_from(["el", "et", "cue", "hellinger", "2sls", "twostep", "iterated"])
 seeds = st.integers(0, 10**6)
 
+# Some of the smallest samples have a weak first stage.
+pytestmark = pytest.mark.filterwarnings("ignore:The instruments of .* are weak")
+
 
 def draw(seed, n=150):
     return om.data.simulate("iv", n, seed=seed, exogenous=1, instruments=3)
