@@ -40,7 +40,9 @@ def _norm_pdf(x: Any) -> Any:
     return np.exp(-0.5 * x * x) / _ROOT_TWO_PI
 
 
-def _inverse_mills(x: Any) -> Any:
+def _inverse_mills(x: Any, log_cdf: Any) -> Any:
+    if np.min(x, initial=0.0) > -8:  # further out the exponent cancels; erfcx is exact but slow
+        return np.exp(-0.5 * x * x - log_cdf) / _ROOT_TWO_PI
     return (2 / _ROOT_TWO_PI) / special.erfcx(-x / np.sqrt(2))
 
 
@@ -123,9 +125,7 @@ FUNCTIONS: dict[str, Function] = {
         lambda x: pyo.exp(-0.5 * x**2) / _ROOT_TWO_PI,
     ),
     "norm_cdf": Function(_norm_cdf, lambda x, f: _norm_pdf(x), lambda x, f, d: -x * d),
-    "norm_logcdf": Function(
-        _norm_logcdf, lambda x, f: _inverse_mills(x), lambda x, f, d: -d * (x + d)
-    ),
+    "norm_logcdf": Function(_norm_logcdf, _inverse_mills, lambda x, f, d: -d * (x + d)),
     "log1p_ratio": Function(
         smooth.log1p_ratio,
         smooth.log1p_ratio_slope,

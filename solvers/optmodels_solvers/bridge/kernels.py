@@ -110,11 +110,22 @@ class RowKernels:
                 sharing.items(), patterns(list(sharing), inputs), strict=True
             )
         ]
+        # A likelihood has one costly kernel, whose highest derivative brings the lower ones.
+        indices = all(atom.design is not None for atom in self.atoms.values())
+        self._remembers = len(self.kernels) == 1 and indices
+        self._latest: dict[int, tuple[bytes, int, list[tuple[Kernel, Jet]]]] = {}
 
     def jets(self, x: Floats, rows: slice, order: int) -> list[tuple[Kernel, Jet]]:
         """Return each kernel with its jet on one chunk of rows."""
+        key = x.tobytes() if self._remembers else None
+        known = self._latest.get(rows.start)
+        if known is not None and known[0] == key and known[1] >= order:
+            return known[2]
         evaluate = Evaluation(partial(self._leaf, x, rows), order)
-        return [(kernel, evaluate(kernel.node)) for kernel in self.kernels]
+        jets = [(kernel, evaluate(kernel.node)) for kernel in self.kernels]
+        if key is not None:
+            self._latest[rows.start] = key, order, jets
+        return jets
 
     def _leaf(self, x: Floats, rows: slice, node: Node) -> Any:
         if node in self.atoms:
