@@ -40,9 +40,14 @@ def warnings(model: Production, theta: Mapping[str, float]) -> Iterator[str]:
         )
     elif unpriced and not equation.demand_terms and "price" not in observed:
         yield (
-            "Without wages or prices nothing but productivity and capital moves labour within a "
-            "year, so the model identifies capital / (1 - labor) well, but the labour elasticity "
-            "only weakly, through the year effects. Give wage= if you can."
+            "Without wages or prices only productivity and capital move labour within a year. The "
+            "model then identifies capital / (1 - labor), but the labour elasticity itself "
+            + (
+                "not at all, since the year dummies absorb the changes in the common wage. "
+                if model._choices.trend == "dummies"
+                else "only from changes in the common wage from year to year. "
+            )
+            + "Give wage= if you can."
         )
     if equation.demand_terms and model._choices.instruments == "competitive":
         yield (
@@ -61,10 +66,11 @@ def _implausible(model: Production, theta: Mapping[str, float]) -> Iterator[str]
     if outside:
         values = " and ".join(f"{name} ({theta[name]:.3f})" for name in outside)
         yield (
-            f"The elasticity of {values} is not between 0 and 1, which the model's firms could "
-            "not have. The instruments may be too weak to tell the inputs apart, or the proxy may "
-            "not be a freely variable input. Look at `optima` and `specification_tests()`, and "
-            "try the other proxy=, or bounds=."
+            f"The elasticity of {values} is not between 0 and 1, so these firms do not behave as "
+            "the model says. It reads differences in wages as differences in the price of the same "
+            "labour, and needs a proxy that adjusts freely within the year: an average wage that "
+            "reflects skill, or a head count with firing costs, breaks that. Weak instruments can "
+            "do the same. See specification_tests(), and try other instruments=, proxy= or bounds=."
         )
     if near_one:
         yield (

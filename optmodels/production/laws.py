@@ -1,6 +1,6 @@
 """Laws of motion: expected productivity g, given last year's productivity h and log R&D r.
 
-``value`` takes Pyomo rows or arrays. The other methods take arrays.
+``value`` takes Pyomo rows or arrays. ``on`` serves the search for starting values.
 """
 
 from __future__ import annotations
@@ -76,22 +76,17 @@ class Sieve:
     def degree(self) -> int:
         return max(term.a for term in self.terms.values())
 
-    def value(self, h: Any, row: Any, theta: Values) -> Any:
-        """Return g. Horner's rule leaves the solver one linear index for each power of h."""
-        total: Any = 0
-        for power in range(self.degree, -1, -1):
-            terms = [(name, term) for name, term in self.terms.items() if term.a == power]
-            total = total * h + sum(theta[name] * term.data_factor(row) for name, term in terms)
-        return total
+    def value(self, h: Any, row: Any, theta: Values, dh: int = 0, dr: int = 0) -> Any:
+        """Return g, or its derivative of order `dh` in h and `dr` in r.
 
-    def basis(self, h: Floats, row: Columns, dh: int = 0, dr: int = 0) -> Floats:
-        """Return each term's derivative of order `dh` in h and `dr` in r, of shape (terms, n)."""
-        return np.array(
-            [
-                math.perm(term.a, dh) * h ** max(term.a - dh, 0) * term.data_factor(row, dr)
-                for term in self.terms.values()
-            ]
-        )
+        Horner's rule leaves the solver one linear index for each power of h.
+        """
+        total: Any = 0
+        for power in range(self.degree, dh - 1, -1):
+            terms = [(name, term) for name, term in self.terms.items() if term.a == power]
+            index = sum(theta[name] * term.data_factor(row, dr) for name, term in terms)
+            total = total * h + math.perm(power, dh) * index
+        return total
 
     def on(self, row: Columns) -> SieveOnRows:
         return SieveOnRows(self, row)
@@ -102,7 +97,8 @@ class SieveOnRows:
 
     def __init__(self, sieve: Sieve, row: Columns) -> None:
         self._exponents = np.array([term.a for term in sieve.terms.values()])
-        self._factors = Sieve.basis(sieve, np.ones(len(row["output"])), row)
+        ones = np.ones(len(row["output"]))
+        self._factors = np.array([ones * term.data_factor(row) for term in sieve.terms.values()])
         self._powers = np.ones((sieve.degree + 1, self._factors.shape[1]))
 
     def split(self, h: Floats, nonlinear: Floats) -> tuple[Floats | float, Floats]:

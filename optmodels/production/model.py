@@ -21,8 +21,11 @@ from optmodels.moments.weights import Weight
 from optmodels.production import diagnostics
 from optmodels.production.choices import Choices
 from optmodels.production.equation import Equation
+from optmodels.production.guesses import Guesses
 from optmodels.production.instruments import column_of, instruments_for
+from optmodels.production.objective import Concentrated
 from optmodels.production.panel import LAG, Panel
+from optmodels.production.result import ProductionResult
 from optmodels.production.search import Search
 from optmodels.production.steps import SearchedGMM, SecondStep
 from optmodels.production.terms import specify
@@ -86,6 +89,7 @@ class Production(MomentModel):
     """
 
     _default_method = "twostep"
+    _result_type = ProductionResult
 
     def __init__(
         self,
@@ -118,7 +122,8 @@ class Production(MomentModel):
         self._equation, self._panel = specify(panel, choices)
         self._choices, self._names = choices, self._equation.names
         self._description = choices.describe()
-        self._select(firm if cluster is None else cluster, sample_weights)
+        self._cluster, self._sample_weights = firm if cluster is None else cluster, sample_weights
+        self._select()
 
     def _moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         residual = self._equation.residual(row, theta)
@@ -129,10 +134,10 @@ class Production(MomentModel):
             for name in self._moment_names
         }
 
-    def _select(self, cluster: str, sample_weights: str | None) -> None:
+    def _select(self) -> None:
         """Take the rows that have a previous year, and build their instruments."""
         own = self._choices.own_instruments
-        sample, self._rows, given = self._panel.sample(own, cluster, sample_weights)
+        sample, self._rows, given = self._panel.sample(own, self._cluster, self._sample_weights)
         columns = sample.columns
         regressors = [*self._equation.inputs, *self._equation.time_terms]
         design = np.column_stack([np.ones(len(sample)), sample.matrix(regressors)])
@@ -170,13 +175,20 @@ class Production(MomentModel):
         """Return the inverse of ``Z'Z/N``."""
         return Weight.inverse_of(np.vstack(self._instruments(0.5)) / len(self._sample.units) ** 0.5)
 
-    def _search(self, weight: Weight) -> Search:
+    def _concentrated(self, weight: Weight) -> Concentrated:
         whitened = (weight.root @ z.T for z in self._instruments(1))
-        return Search(self._equation, self._sample.columns, *whitened)
+        return Concentrated(self._equation, self._sample.columns, *whitened)
 
     def _start(self) -> Floats:
-        search = self._search(self._default_weight())
-        return search.completed(search.informed())
+        objective = self._concentrated(self._default_weight())
+        return objective.completed(Guesses(objective).informed())
+
+    def _descend(
+        self, theta: Floats, weight: Weight, lower: Any = -np.inf, upper: Any = np.inf
+    ) -> Floats:
+        if np.isfinite([lower, upper]).any():
+            return super()._descend(theta, weight, lower, upper)
+        return Search(self._concentrated(weight)).downhill(theta)
 
     def _gel_start(self, settings: Settings) -> Floats:
         """Start from the two-step estimate, which is in the basin of the lowest minimum."""

@@ -7,11 +7,15 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
+from optmodels.core.formulation import Preparation
+from optmodels.core.restrictions import Restrictions
 from optmodels.core.result import Result
 from optmodels.moments.efficient import EfficientGMM
 from optmodels.moments.gmm import GMM
 from optmodels.moments.weights import Weight
-from optmodels_solvers.arrays import Floats
+from optmodels.production.search import Search
+from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels_solvers.solver import Solver
 
 if TYPE_CHECKING:
     from optmodels.production.model import Production
@@ -24,12 +28,22 @@ class SearchedGMM(GMM):
 
     source: Production
     warns_of_other_optima = False
+    _restrictions = Restrictions()
 
     def default_starts(self, theta: Floats, seed: int) -> Sequence[Floats]:
         return self.draw_starts(theta, DEFAULT_STARTS - 1, np.random.default_rng(seed))
 
     def draw_starts(self, theta: Floats, count: int, rng: np.random.Generator) -> Sequence[Floats]:
-        return self.source._search(self.weight).lowest(theta, count, rng)
+        search = Search(self.source._concentrated(self.weight))
+        search.restrict(self._restrictions, theta)
+        return search.lowest(theta, count, rng)
+
+    def prepare(
+        self, model: PyomoModel, restrictions: Restrictions, solver: Solver, *, cold: bool = False
+    ) -> Preparation:
+        if cold:
+            self._restrictions = restrictions  # those of the fit, which the search is to respect
+        return super().prepare(model, restrictions, solver, cold=cold)
 
 
 class SecondStep(SearchedGMM, EfficientGMM):

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import replace
 
 import numpy as np
 
 from optmodels.core.errors import DataError, IdentificationError, listing, warn
+from optmodels.core.limits import require_size
 from optmodels.core.linalg import dependent_columns
 from optmodels.production.choices import Choices
 from optmodels.production.equation import PRICE_OF, Equation
@@ -23,6 +25,9 @@ def specify(panel: Panel, choices: Choices) -> tuple[Equation, Panel]:
     inputs = [name for name in ("labor", "capital", "materials") if name in panel.observed]
     variable = [name for name in inputs if name in PRICE_OF]
     all_prices = panel.observed >= {"price", *(PRICE_OF[name] for name in variable)}
+    # The largest group of instruments is the monomials in the proxy, capital and input prices.
+    count = math.comb(degree + 2 + len(variable), degree)
+    require_size(len(panel.keys), count, "instruments or more", "Lower degree=.")
     years, rows = panel.years, np.flatnonzero(panel.previous >= 0)
     current = np.unique(years[rows])
     if trend == "linear" and len(current) == 1:
