@@ -53,16 +53,20 @@ class Spec:
         """Read a spec file."""
         raw = read_bytes(path)
         try:
-            keys = tomllib.loads(unicodedata.normalize("NFC", decode(raw)))
-        except (tomllib.TOMLDecodeError, DataError) as error:
+            keys = tomllib.loads(re.sub("\r\n?", "\n", unicodedata.normalize("NFC", decode(raw))))
+        except DataError as error:
+            raise SpecificationError(f"{path}: {error}") from None
+        except tomllib.TOMLDecodeError as error:
             escapes = "\\" in str(error) or "hex" in str(error)
             advice = " Put a path with backslashes in single quotes." if escapes else ""
             raise SpecificationError(f"{path} is not valid TOML: {error}.{advice}") from None
         version = keys.pop("format_version", 1)
-        if type(version) is not int or not 1 <= version <= FORMAT_VERSION:
+        if type(version) is not int or version < 1:
+            raise SpecificationError(f"format_version is a number such as 1, not {version!r}.")
+        if version > FORMAT_VERSION:
             raise SpecificationError(
                 f"{path} has format_version {version!r}, and this release reads up to "
-                f"{FORMAT_VERSION}. Correct it, or upgrade optmodels."
+                f"{FORMAT_VERSION}. Please upgrade optmodels."
             )
         return cls(keys, Path(path).parent, [Path(path)])
 

@@ -133,6 +133,7 @@ def test_a_mistake_gives_one_line(cli, arguments, cause):
     ("spec", "cause"),
     [
         ("format_version = 2\n" + WAGE, "upgrade optmodels"),
+        ("format_version = '1'\n" + WAGE, "a number such as 1"),
         ("", "no key 'model'"),
         (WAGE.replace("LinearIV", "LinearIv"), "Did you mean 'LinearIV'"),
         (WAGE + "clustr = 'age'", "Did you mean 'cluster'"),

@@ -95,10 +95,19 @@ class _Column:
         if self.marks:
             return self._as_numbers(marks.of(self))
         counts = Counter(self.written)
-        if {cell.lower() for cell in counts} <= {"true", "false"} and not self._stored.any():
+        others = [cell for cell in counts if cell.lower() not in ("true", "false")]
+        if not others and not self._stored.any():
             truth = np.array([cell.lower() == "true" for cell in self.cells.tolist()])
             return truth if self.present.all() else pd.arrays.BooleanArray(truth, ~self.present)
-        self._refuse_stray_cells(counts)
+        words = list(filterfalse(is_number, counts))
+        if not words:
+            point, comma = (next(filterfalse(NUMBER[m].fullmatch, counts)) for m in ",.")
+            raise DataError(
+                f"The decimal marks differ: {self.place(point)}, but {self.place(comma)}."
+            )
+        self._refuse_strays(words, counts, "numbers")
+        if others and not self._stored.any():
+            self._refuse_strays(others, counts, "truth values")
         self._warn_of_doubtful_words(counts)
         return self.as_text(MISSING | self.declared)
 
@@ -148,18 +157,13 @@ class _Column:
                     )
         return "".join(units)
 
-    def _refuse_stray_cells(self, counts: Counter[str]) -> None:
-        """Refuse a column of numbers but for a few cells; codes such as 12 and 12A are text."""
-        words = list(filterfalse(is_number, counts))
-        if not words:
-            point, comma = (next(filterfalse(NUMBER[m].fullmatch, counts)) for m in ",.")
+    def _refuse_strays(self, strays: list[str], counts: Counter[str], kind: str) -> None:
+        """Refuse a column of one kind but for a few cells; codes such as 12 and 12A are text."""
+        share = sum(counts[cell] for cell in strays) / self.present.sum()
+        proper = len(counts) - len(strays) + len(set(self.cells[self._stored]))
+        if share <= 0.05 or (len(strays) <= 3 and (share <= 0.5 or proper > len(strays))):
             raise DataError(
-                f"The decimal marks differ: {self.place(point)}, but {self.place(comma)}."
-            )
-        share = sum(counts[word] for word in words) / self.present.sum()
-        if share <= 0.05 or (share <= 0.5 and len(words) <= 3):
-            raise DataError(
-                f"Among numbers, {self.place(words[0])}. Correct that cell, list the word in the "
+                f"Among {kind}, {self.place(strays[0])}. Correct that cell, list the word in the "
                 "option missing, or name the column in the option text."
             )
 

@@ -23,7 +23,7 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
-_ADVICE = "Set the option encoding (such as 'cp1250', 'cp1251' or 'gbk'), or save it as UTF-8."
+_ADVICE = "Save it as UTF-8, or for data set the option encoding, such as 'cp1251' or 'gbk'."
 
 
 def decode(raw: bytes, encoding: str | None = None) -> str:

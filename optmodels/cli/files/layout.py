@@ -52,6 +52,11 @@ def _header(head: Grid, options: Options) -> int:
     data = numbers[:, numeric].sum(axis=1) > numeric.sum() / 2
     first = int(data.argmax()) if data.any() else len(head)
     counts = words[:first].sum(axis=1)
+    if data.any() and first and counts[-1] == (width := head.widths[first]):
+        # A title with commas in it has as many words, but is longer, set apart, or a comment.
+        apart = head.rows[:first] - np.arange(first) < head.rows[first - 1] - (first - 1)
+        titles = apart | (counts > width) | np.strings.startswith(head.cells[:first, 0], "#")
+        counts[:-1][titles[:-1]] = 0
     if first and counts.max() >= (head.cells != "").sum(axis=1).max() / 2:
         return int(counts.argmax())
     row = head.rows[min(first, len(head) - 1)]
