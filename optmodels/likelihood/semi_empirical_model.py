@@ -114,8 +114,11 @@ class SemiEmpiricalModel(LikelihoodModel):
 
     def _joint_start(self, settings: Settings) -> Floats:
         """Return the point that the program starts from."""
-        theta = self._initial(settings)
-        self._cached_conditions._require_finite(theta)
+        given = self._start() if settings.start is None else settings.start
+        theta = self._within(given, settings.restrictions.bounds)
+        if not (np.array_equal(theta, given) and self._joint(theta).finite):
+            # These name the fault. They are not run otherwise, as they cost a Hessian.
+            self._cached_conditions._require_finite(self._initial(settings))
         return theta
 
     def _methods(self) -> dict[str, Callable[..., Formulation]]:

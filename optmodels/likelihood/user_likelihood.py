@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from scipy import special
 
+from optmodels.core.edits import Binding
 from optmodels.core.errors import (
     ConvexHullError,
     IdentificationError,
@@ -31,11 +32,19 @@ from optmodels.likelihood.semi_empirical_base import penalised_start
 from optmodels.likelihood.semi_empirical_model import SemiEmpiricalModel
 from optmodels.moments.tilting import inside_hull
 from optmodels.moments.user_moments import redundant_moments
-from optmodels_solvers.arrays import Expression, Floats
+from optmodels_solvers.arrays import Expression, Floats, PyomoModel
+from optmodels_solvers.solve import Solution
 from optmodels_solvers.solver import Solver
 
 # How seldom a correct model may be told that its scores and moments are correlated.
 _FALSE_ALARM = 1e-5
+
+
+class _Height(MaximumLikelihood):
+    """The top of a likelihood that may be a ridge, as it is where moments alone fix a belief."""
+
+    def verify(self, model: PyomoModel, solution: Solution, binding: Binding) -> None:
+        return
 
 
 class Likelihood(SemiEmpiricalModel):
@@ -139,8 +148,7 @@ class Likelihood(SemiEmpiricalModel):
         return penalised_start(self, super()._joint_start(settings), settings.restrictions)
 
     def _unconstrained_maximum(self, theta: Floats, bounds: Bounds) -> tuple[float, int]:
-        # The density alone may leave theta open, as it does beliefs. Only its height is wanted.
-        ridge = MaximumLikelihood(self, theta)
+        ridge = _Height(self, theta)
         best = Problem(ridge, Settings(Restrictions(bounds=bounds)))._optimise(Solver())
         at = self._joint(best.theta)
         free = null_space(best.binding.jacobian, lengths(at.slope))
