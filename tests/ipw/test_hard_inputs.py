@@ -134,7 +134,7 @@ def test_a_solve_that_is_cut_short(data):
 
 
 def test_outside_the_convex_hull(data):
-    fit = build(data, "dept2 ~ 1").fit()
+    fit = build(data, "dept2 ~ 1", "observed").fit()
     assert fit.lr_test("Intercept = 2").statistic == np.inf
 
 

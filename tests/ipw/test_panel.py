@@ -147,6 +147,7 @@ def test_a_gap_is_refused_or_made_final(long):
         (lambda d: d.assign(unit=d["unit"].drop(4)), {}, "'unit' is missing in row 4"),
         (lambda d: d.query("wave == 1"), {}, "at least two waves"),
         (lambda d: d.assign(wave=np.array(["pre", "mid", "end"])[d["wave"] - 1]), {}, "order of"),
+        (lambda d: d.assign(y=d["y"].where(d["wave"] > 1)), {}, "first wave, 1, lacks one of 'y'"),
         (lambda d: d, {"cluster": "x"}, "'x' must be constant within a unit"),
         (lambda d: d, {"selection": "stay ~ y"}, "only the previous wave's attributes"),
         (lambda d: d, {"selection": "y + z"}, "no column 'z'"),

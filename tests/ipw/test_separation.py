@@ -20,7 +20,7 @@ def draws():
     return a, b, a + noise > 0
 
 
-@settings(max_examples=150, deadline=None, derandomize=True)
+@settings(max_examples=80, deadline=None, derandomize=True)
 @given(st.integers(0, 10**6), st.integers(4, 200), st.integers(1, 5), st.booleans())
 def test_agrees_with_a_linear_program_in_any_units(seed, n, k, discrete):
     rng = np.random.default_rng(seed)

@@ -157,6 +157,12 @@ def _observed(panel: Panel, variables: list[str], after_gap: str) -> tuple[Panel
         raise SpecificationError(f"after_gap= must be 'error' or 'drop', not {after_gap!r}.")
     complete = panel.data[variables].notna().all(axis=1).to_numpy()
     kept, notes = panel.unbroken(complete), []
+    if not kept.any():
+        gaps = panel.data.loc[panel.wave == 0, list(dict.fromkeys(variables))].isna().any()
+        raise DataError(
+            f"Every row of the first wave, {panel.waves[0]}, lacks one of "
+            f"{listing(gaps.index[gaps])}. Start the panel at a later wave."
+        )
     if not complete.all():
         notes.append(f"Rows that count as absent, for a missing value: {(~complete).sum():,}.")
     if (late := complete & ~kept).any():
@@ -168,8 +174,6 @@ def _observed(panel: Panel, variables: list[str], after_gap: str) -> tuple[Panel
                 "absence as final, which also leaves out late entrants."
             )
         notes.append(f"Rows dropped because they follow an absence: {late.sum():,}.")
-    if not kept.any():
-        raise DataError(f"No row of the first wave, {panel.waves[0]}, is complete.")
     return panel.keep(kept), notes
 
 
