@@ -4,14 +4,16 @@ from __future__ import annotations
 
 import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
 
+from optmodels.core.edits import Binding
 from optmodels.core.errors import IdentificationError
 from optmodels.core.expressions import exp, norm_logcdf
-from optmodels.core.formulation import Formulation, Settings
+from optmodels.core.formulation import Formulation, Inference, Settings
 from optmodels.core.rows import Parameters, Row
 from optmodels.core.sample import Sample
 from optmodels.likelihood.index import least_squares
@@ -19,12 +21,11 @@ from optmodels.likelihood.interval import log_norm_pdf
 from optmodels.likelihood.regression import Predictions, RegressionResult
 from optmodels.moments.gmm import GMM
 from optmodels.moments.model import MomentModel
-from optmodels_solvers.arrays import Expression, Floats
+from optmodels_solvers.arrays import Expression, Floats, PyomoModel
+from optmodels_solvers.solve import Solution
 
 if TYPE_CHECKING:
     from optmodels.likelihood.heckman import Heckman
-
-_MILLS = "inverse Mills ratio"
 
 
 def inverse_mills(index: Any) -> Any:
@@ -76,17 +77,18 @@ class HeckmanTwoStep(MomentModel):
     def _formulation(
         self, method: Any, settings: Settings, options: Mapping[str, Any]
     ) -> Formulation:
-        model, closed = self._model, not settings.restrictions
-        if closed:
+        model = self._model
+        if not settings.restrictions:
             model._require_maximum(self._start(), np.empty((0, len(self._names))))
             if model._cached_steps.collinear:
                 raise IdentificationError(
-                    f"The {_MILLS} is a combination of the outcome's regressors, so 'rho' is not "
-                    "identified. Add a selection term that the outcome leaves out."
+                    "The inverse Mills ratio is a combination of the outcome's regressors, so "
+                    "'rho' is not identified. Add a selection term that the outcome leaves out."
                 )
         theta = self._initial(settings)
         theta[-2:] *= np.sign(theta[-2])  # (-sigma, -rho) solves the moments too
-        return GMM(self, theta, self._efficient_weight(self._start()), "Heckman's two steps")
+        weight = self._efficient_weight(self._start())
+        return StackedSteps(self, theta, weight, "probit, then least squares")
 
     def _notes(self, theta: Floats) -> Sequence[str]:
         return self._model._notes(theta)
@@ -101,6 +103,15 @@ class HeckmanTwoStep(MomentModel):
 
     def _predictions(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Predictions:
         return self._model._predictions(params, data)
+
+
+class StackedSteps(GMM):
+    """GMM that only solves equations, so that it has no weights to report."""
+
+    def infer(self, model: PyomoModel, solution: Solution, binding: Binding, cov: str) -> Inference:
+        inference = super().infer(model, solution, binding, cov)
+        tests = inference.tests if len(binding.jacobian) else {}
+        return replace(inference, weights=None, multipliers=None, tests=tests)
 
 
 class Steps:

@@ -140,11 +140,26 @@ class MaximumLikelihood(Formulation):
             variable = model.theta[name]
             limits = [limit for limit in variable.bounds if limit is not None]
             variable.set_value(min(limits, key=lambda limit: abs(limit - variable.value)))
+        held = self._reached(model, binding) if binding.inequalities else binding.jacobian
         at = self.at(model)
-        self.source._require_maximum(at.theta, binding.jacobian)
+        self.source._require_maximum(at.theta, held)
         if not at.finite:
             raise ConvergenceError("The log likelihood is not finite on the boundary reached.")
-        require_peak(self.source, at, binding.jacobian)
+        require_peak(self.source, at, held)
+
+    def _reached(self, model: PyomoModel, binding: Binding) -> Floats:
+        """Return the Jacobian of the restrictions at their limits, in the units of the start.
+
+        On a plateau the standard errors are so large that even a distant limit seems to bind.
+        """
+        theta = read_values(model.theta)
+        relations = [(v.lb, v, v.ub) for v in model.theta.values()]
+        relations += Edits(model, model._statement).restrictions.relations.values()
+        values, slopes = linearise([body for _, body, _ in relations], model.theta)
+        limits = np.array([(lower, upper) for lower, _, upper in relations], dtype=float)
+        units = np.abs(slopes) @ (np.abs(theta) + self.spread(self.start))
+        reached = (np.abs(limits - values[:, None]) <= 1e-4 * units[:, None]).any(axis=1)
+        return np.vstack([binding.equalities, slopes[reached]])
 
     def criterion(self, model: PyomoModel, solution: Solution) -> float:
         return -2 * solution.report.objective
