@@ -129,7 +129,8 @@ class Plots:
         if not known:
             raise SpecificationError(f"{param!r} has no interval, so it has no profile to plot.")
         below, above = np.where(np.isfinite(reach), 1.3 * reach, 4 * max(known))
-        values = np.union1d(np.linspace(estimate - below, estimate + above, points), [estimate])
+        steps = np.linspace(0, 1, max(points // 2, 1) + 1)
+        values = np.union1d(estimate - below * steps, estimate + above * steps)
         ratios, critical = profile_curve(fit, param, values), special.chdtri(1, 1 - level)
         ax = axes(ax)
         ax.plot(values, np.where(np.isfinite(ratios), ratios, np.nan), label="profile")

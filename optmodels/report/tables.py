@@ -162,7 +162,9 @@ def _estimate_rows(
                 estimates.append("")
                 errors.append("")
                 continue
-            estimate, error, pvalue = frame.loc[name][["estimate", "std_error", "pvalue"]]
+            estimate, error, pvalue = (
+                frame[["estimate", "std_error", "pvalue"]].loc[name].to_numpy()
+            )
             marks = "*" * sum(pvalue < level for level in levels)
             estimates.append(Figure(_figure(estimate, digits) + marks))
             errors.append(Figure(f"({_figure(error, digits)})"))

@@ -202,8 +202,8 @@ class _DecimalMarks:
             return self._given
         if len(column.marks) == 1:
             return min(column.marks)
-        cell = next((cell for cell in column.written if "." in cell or "," in cell), None)
-        if cell is None:
+        cell = next((cell for cell in column.written if "." in cell or "," in cell), "")
+        if not cell:
             return "."
         if len(self._shown) == 1:
             return min(self._shown)

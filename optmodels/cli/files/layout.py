@@ -57,7 +57,7 @@ def _header(head: Grid, options: Options) -> int:
         apart = head.rows[:first] - np.arange(first) < head.rows[first - 1] - (first - 1)
         titles = apart | (counts > width) | np.strings.startswith(head.cells[:first, 0], "#")
         counts[:-1][titles[:-1]] = 0
-    if first and counts.max() >= (head.cells != "").sum(axis=1).max() / 2:
+    if first and counts.max() >= (head.cells[first - 1 :] != "").sum(axis=1).max() / 2:
         return int(counts.argmax())
     row = head.rows[min(first, len(head) - 1)]
     raise DataError(
