@@ -11,12 +11,26 @@ if TYPE_CHECKING:
     from optmodels.production.model import Production
 
 _NEAR_ONE = 0.9
+_FIRMS_PER_INSTRUMENT = 20
+
+
+def few_firms(model: Production) -> str:
+    """Say if there are too few firms per instrument for large-sample theory, or say nothing."""
+    units, instruments = model._sample.units, len(model._moment_names)
+    if len(units) >= _FIRMS_PER_INSTRUMENT * instruments:
+        return ""
+    return (
+        f"There are fewer than {_FIRMS_PER_INSTRUMENT} firms per instrument: {len(units):,} "
+        f"clusters of {units.name} for {instruments} instruments."
+    )
 
 
 def notes(model: Production) -> Iterator[str]:
     """Yield remarks for the summary."""
     panel, equation = model._panel, model._equation
     yield f"{(panel.previous < 0).sum():,} rows have no previous year, and serve only as lags."
+    if shortage := few_firms(model):
+        yield f"{shortage} Intervals are then too narrow, least so with cov='windmeijer'."
     if equation.price_dummies:
         yield "Year dummies (price_...) stand in for the wages or prices that the data lack."
     if equation.demand_terms:

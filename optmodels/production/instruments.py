@@ -55,9 +55,9 @@ def _time_instruments(equation: Equation, columns: Columns, competitive: bool) -
 def _standard_set(choices: Choices, equation: Equation, columns: Columns) -> dict[str, Factors]:
     """Return the factors of each instrument, other than the constant and time."""
     kind, degree = choices.instruments, choices.degree
-    prices = [PRICE_OF[name] for name in equation.priced]
-    if len(prices) > 1 and not any(name in choices.roles for name in prices):
-        prices.pop()  # both are just minus the price of output
+    relative = [PRICE_OF[name] for name in equation.priced]
+    # Where an input's own price is lacking, its relative price is just minus that of output.
+    prices = list(dict.fromkeys(name if name in choices.roles else "price" for name in relative))
     others = [name + LAG for name in equation.variable_inputs if name != equation.proxy]
     groups = [[name + LAG for name in (equation.proxy, "capital", *prices)]]
     if "demand_shifter" in columns and "price" in columns:

@@ -177,7 +177,9 @@ class Production(MomentModel):
 
     def _concentrated(self, weight: Weight) -> Concentrated:
         whitened = (weight.root @ z.T for z in self._instruments(1))
-        return Concentrated(self._equation, self._sample.columns, *whitened)
+        centre = [(self._centre or {}).get(name, 0.0) for name in self._moment_names]
+        offset = weight.root @ centre * len(self._sample)
+        return Concentrated(self._equation, self._sample.columns, offset, *whitened)
 
     def _start(self) -> Floats:
         objective = self._concentrated(self._default_weight())
@@ -197,12 +199,8 @@ class Production(MomentModel):
         helper = Settings(settings.restrictions, seed=settings.seed)
         return Problem(self._twostep(helper), helper)._best_optimum(helper)[0].theta
 
-    def _onestep(self, settings: Settings, *, weight: Any = "identity") -> Formulation:
-        given = self._given_weight(weight, "weight")
-        return SearchedGMM(self, self._initial(settings), given, "one-step GMM")
-
-    def _first_step(self, settings: Settings) -> Formulation:
-        return SearchedGMM(self, self._initial(settings), self._default_weight(), "one-step GMM")
+    def _gmm(self, theta: Floats, weight: Weight, title: str) -> Formulation:
+        return SearchedGMM(self, theta, weight, title)
 
     def _second_step(self, theta: Floats, weight: Weight, first: Result | None) -> Formulation:
         return SecondStep(self, theta, weight, first)

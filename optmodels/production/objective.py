@@ -23,9 +23,10 @@ class Concentrated:
 
     Parameters
     ----------
+    offset : ndarray of shape (m,)
     on_residual, on_shock : ndarray of shape (m, n)
-        The whitened moments are ``on_residual @ residual + on_shock @ shock``. The second is only
-        there with price dummies.
+        The whitened moments are ``on_residual @ residual + on_shock @ shock - offset``. The shock
+        enters only with price dummies.
 
     Attributes
     ----------
@@ -35,7 +36,12 @@ class Concentrated:
     """
 
     def __init__(
-        self, equation: Equation, row: Columns, on_residual: Floats, on_shock: Floats | None = None
+        self,
+        equation: Equation,
+        row: Columns,
+        offset: Floats,
+        on_residual: Floats,
+        on_shock: Floats | None = None,
     ) -> None:
         self.equation, self.row = equation, row
         self._on_residual, self._on_shock = on_residual, on_shock
@@ -47,7 +53,8 @@ class Concentrated:
         self._h = np.array([equation.competitive_productivity(row, u, LAG) for u in units])
         self._h -= self._h0
         self._inputs = on_residual @ np.array([equation.input_part(row, u) for u in units]).T
-        self._output, self._constant = on_residual @ row["output"], on_residual.sum(axis=1)
+        self._output = on_residual @ row["output"] - offset
+        self._constant = on_residual.sum(axis=1)
         if on_shock is not None:
             self._output += on_shock @ row["output" + LAG]
             self._inputs += on_shock @ np.array([equation.input_part(row, u, LAG) for u in units]).T
@@ -58,6 +65,11 @@ class Concentrated:
         self.demand = slice(len(units), len(units) + len(q))
         self.size = self.demand.stop + len(equation.law.nonlinear)
         self._x = np.empty(0)
+        self._held = np.empty((0, len(equation.names) + 1))
+
+    def hold(self, rules: Floats, values: Floats) -> None:
+        """Add ``values - rules @ (x, linear parameters)`` to the moments, as penalties."""
+        self._held, self._x = np.column_stack([rules, values]), np.empty(0)
 
     def gap(self, x: Floats) -> Floats:
         """Return the whitened moments at the best linear parameters for `x`."""
@@ -75,7 +87,15 @@ class Concentrated:
         if self._on_shock is not None:
             target -= self._on_shock @ h
         design = np.column_stack([self._constant, self._on_residual @ basis.T])
-        self._span, triangle = np.linalg.qr(design)
+        if len(self._held):
+            design = np.vstack([design, self._held[:, self.size : -1]])
+            target = np.concatenate([target, self._held[:, -1] - self._held[:, : self.size] @ x])
+        # LAPACK directly: on so small a matrix, NumPy's wrapper takes longer than the work.
+        packed, reflections, _, _ = linalg.lapack.dgeqrf(design)
+        self._span, triangle = (
+            linalg.lapack.dorgqr(packed, reflections)[0],
+            packed[: len(reflections)],
+        )
         explained = target @ self._span
         self._linear = linalg.blas.dtrsv(triangle, explained)
         self._gap: Floats = target - self._span @ explained
@@ -94,6 +114,8 @@ class Concentrated:
         slope[:, : self.demand.start] += self._inputs
         if self._on_shock is not None:
             slope[:, : len(dh)] += self._on_shock @ dh.T
+        if len(self._held):
+            slope = np.vstack([slope, self._held[:, : self.size]])
         projected: Floats = self._span @ (self._span.T @ slope) - slope
         return projected
 

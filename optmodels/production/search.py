@@ -34,34 +34,31 @@ class End(NamedTuple):
 
 
 class Search:
-    """Descents of one objective. Restrictions on x, once `restrict` is called, are penalties."""
+    """Descents of one objective."""
 
     def __init__(self, objective: Concentrated) -> None:
         self._objective = objective
         self._rules, self._limits = np.empty((0, objective.size)), np.empty((2, 0))
 
     def restrict(self, restrictions: Restrictions, theta: Floats) -> None:
-        """Linearise at `theta`, and keep the rules that are free of the linear parameters."""
-        objective, names = self._objective, self._objective.equation.names
-        single = {**restrictions.bounds, **{k: (v, v) for k, v in restrictions.fixed.items()}}
-        rules = np.eye(len(names))[[names.index(name) for name in single]]
-        pairs = [*single.values(), *((lo, up) for lo, _, up in restrictions.relations.values())]
-        limits = np.array(pairs, dtype=float).reshape(-1, 2).T
-        if restrictions.relations:
-            write_values(restrictions.owner.theta, theta)
-            bodies = [body for _, body, _ in restrictions.relations.values()]
-            values, jacobian = linearise(bodies, restrictions.owner.theta)
-            limits[:, len(single) :] -= values - jacobian @ theta
-            rules = np.vstack([rules, jacobian])
-        limits = np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits)
-        kept = np.isfinite(rules).all(axis=1) & rules.any(axis=1)
-        kept &= ~rules[:, objective.size :].any(axis=1)
-        to_x = np.array([objective.reduced(unit) for unit in np.eye(objective.size)]).T
-        rules = rules[kept, : objective.size] @ np.linalg.inv(to_x)
+        """Penalise breaches of the restrictions, as linearised at `theta`.
+
+        Inequalities on the linear parameters are left to the solver.
+        """
+        objective, size = self._objective, self._objective.size
+        rules, limits = _linearised(restrictions, objective.equation.names, theta)
+        to_x = np.array([objective.reduced(unit) for unit in np.eye(size)]).T
+        rules[:, :size] = rules[:, :size] @ np.linalg.inv(to_x)
         # To break a rule by a hundredth costs as much as the moments do at theta.
         stiffness = 100 * np.linalg.norm(objective.gap(objective.reduced(theta)))
         scale = stiffness / np.linalg.norm(rules, axis=1)
-        self._rules, self._limits = rules * scale[:, None], limits[:, kept] * scale
+        rules, limits = rules * scale[:, None], limits * scale
+        equal, on_linear = limits[0] == limits[1], rules[:, size:].any(axis=1)
+        # The linear parameters can be far smaller than the others, so their rules are stiffer.
+        firmness = np.where(on_linear, 100.0, 1.0)[equal]
+        objective.hold(rules[equal] * firmness[:, None], limits[0, equal] * firmness)
+        kept = ~equal & ~on_linear
+        self._rules, self._limits = rules[kept, :size], limits[:, kept]
 
     def _excess(self, x: Floats) -> Floats:
         values = self._rules @ x
@@ -72,7 +69,7 @@ class Search:
         return np.concatenate([self._objective.gap(x), self._excess(x)])
 
     def _slope(self, x: Floats) -> Floats:
-        active = (self._excess(x) != 0) | (self._limits[0] == self._limits[1])
+        active = self._excess(x) != 0
         return np.vstack([self._objective.slope(x), self._rules * active[:, None]])
 
     @np.errstate(all="ignore")
@@ -128,3 +125,21 @@ class Search:
                 minima = sorted([*minima, end], key=lambda end: end.objective)
             seen += [rough.x, end.x]
         return minima[:_KEPT]
+
+
+def _linearised(
+    restrictions: Restrictions, names: list[str], theta: Floats
+) -> tuple[Floats, Floats]:
+    """Return the rules and their limits in ``limits[0] <= rules @ theta <= limits[1]``."""
+    single = {**restrictions.bounds, **{k: (v, v) for k, v in restrictions.fixed.items()}}
+    rules = np.eye(len(names))[[names.index(name) for name in single]]
+    pairs = [*single.values(), *((lo, up) for lo, _, up in restrictions.relations.values())]
+    limits = np.array(pairs, dtype=float).reshape(-1, 2).T
+    if restrictions.relations:
+        write_values(restrictions.owner.theta, theta)
+        bodies = [body for _, body, _ in restrictions.relations.values()]
+        values, jacobian = linearise(bodies, restrictions.owner.theta)
+        limits[:, len(single) :] -= values - jacobian @ theta
+        rules = np.vstack([rules, jacobian])
+    usable = np.isfinite(rules).all(axis=1) & rules.any(axis=1)
+    return rules[usable], np.where(np.isnan(limits), [[-np.inf], [np.inf]], limits)[:, usable]

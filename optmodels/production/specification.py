@@ -30,6 +30,7 @@ from optmodels.inference.hypothesis import HypothesisTest
 from optmodels.inference.parallel import require_count, run_tasks
 from optmodels.moments.efficient import EfficientGMM
 from optmodels.moments.weights import Weight
+from optmodels.production.diagnostics import few_firms
 from optmodels.production.equation import IN_DEMAND, Equation
 from optmodels.production.laws import KnowledgeCapital, Sieve
 from optmodels.production.panel import LAG
@@ -40,7 +41,6 @@ if TYPE_CHECKING:
     from optmodels.production.model import Production
     from optmodels.production.result import ProductionResult
 
-_UNITS_PER_INSTRUMENT = 20
 _SUBSETS = {
     "lagged_labor": {"labor_lag"},
     "lagged_materials": {"materials_lag"},
@@ -116,13 +116,10 @@ def specification_tests(
     outcomes = run_tasks(call, guarded, "Specification tests", n_jobs=n_jobs)
     tests = {"overidentification": HypothesisTest.chi_square(full.objective, full.df)}
     tests |= dict(zip(tasks, outcomes, strict=True))
-    sample, instruments = full.model._sample, len(full.model._moment_names)
-    if len(sample.units) < _UNITS_PER_INSTRUMENT * instruments:
+    if shortage := few_firms(full.model):
         warn(
-            f"There are {len(sample.units):,} {sample.unit_name} of {sample.units.name} for "
-            f"{instruments} instruments. With fewer than {_UNITS_PER_INSTRUMENT} firms per "
-            "instrument the tests cannot be trusted: at 4 per instrument, that of exogeneity "
-            "rejects about half of true hypotheses at the 5% level. Try fewer instruments."
+            f"{shortage} That is too few to trust the tests: with 4 per instrument, that of "
+            "exogeneity rejects about half of true hypotheses at the 5% level."
         )
     for name, test in tests.items():
         if math.isnan(test.statistic):

@@ -68,6 +68,12 @@ def _demand_terms(columns: Columns, degree: int) -> dict[str, tuple[str, ...]]:
                 f"The column given as {name}= never varies, so it cannot move the elasticity of "
                 "demand. Use competition='perfect'."
             )
+        if abs(columns[name + LAG].mean()) > np.abs(values).max() + 2 * values.std():
+            warn(
+                f"The column given as {name}= lies far from 0, where the elasticity of demand is "
+                "normalised to 2. That leaves its level in these data all but unidentified. "
+                "Subtract a typical value from the column, and from a price index's log its base."
+            )
     design = [np.ones(len(columns["output"])), *(product(centred, x) for x in terms.values())]
     if dependent := dependent_columns(np.column_stack(design), ["Intercept", *terms]):
         warn(f"The terms {listing(dependent)} repeat lower powers of price and shifter: dropped.")
