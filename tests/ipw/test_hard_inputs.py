@@ -169,3 +169,12 @@ def test_identity_weights_have_a_lower_minimum_further_from_the_start():
         fit = model.fit("onestep", starts=[{}, far])
     # Both values are from SciPy's least squares on the moments written in NumPy.
     assert_allclose(fit.optima["objective"], [0.4577170556, 0.4806155264], rtol=1e-7)
+
+
+def test_identity_weights_without_a_minimum_point_to_the_default():
+    data = om.data.simulate("ipw", seed=10)
+    spec = data.attrs
+    model = om.IPW(spec["outcome"], data, ["responded", spec["selection"]], spec["baseline"])
+    with pytest.raises(om.OptModelsError, match="no minimum: try the default"):
+        model.fit("twostep", first_step="identity")
+    assert model.fit("twostep").tests["J"].df == 6

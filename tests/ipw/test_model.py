@@ -182,9 +182,17 @@ def test_constraints_ratio_tests_and_pickling(data):
     assert model.fit("twostep", constraints="b = 0.8").params["b"] == pytest.approx(0.8)
 
 
-def test_the_bootstrap_and_windmeijer_agree_with_the_sandwich(data, fit):
+def test_windmeijer_is_a_small_correction(data, fit):
     corrected = om.IPW(OUTCOME, data, SELECTION, BASELINE).fit("twostep", cov="windmeijer")
     assert_allclose(corrected.std_errors, fit.std_errors, rtol=0.05)
+
+
+def test_a_recentred_model_has_its_first_step_at_the_estimate(fit):
+    first = fit._source._recentred(fit).fit("twostep").first_step
+    assert_allclose(first.params, fit.params, rtol=1e-6)
+
+
+def test_a_bootstrap_draw_is_the_model_on_those_rows(data, fit):
     rows = np.random.default_rng(0).integers(len(data), size=len(data))
     draw = fit._source._resampled(lambda n: rows)
     assert_same(

@@ -71,7 +71,8 @@ class Design:
 
     def pruned(self, sample: Sample) -> tuple[Design, dict[str, list[str]]]:
         """Drop instruments that repeat others of their block, and say which."""
-        blocks, dropped = [], {}
+        blocks = []
+        dropped: dict[str, list[str]] = {}
         for block in self.blocks:
             if isinstance(block, LinearBlock):
                 dropped |= dependent_columns(block.arrays(sample)[2], block.names)

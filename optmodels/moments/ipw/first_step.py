@@ -39,6 +39,12 @@ class FirstStep(MomentModel):
         else:
             selection = dict(zip(model._names, model._start(), strict=True))
             self._mix |= least_squares(design, self._sample, selection)[1]
+        self._kernel = model._kernel
+        if (centre := model._centre) is not None:
+            self._centre = {
+                name: sum(share * centre[j] for j, share in shares.items())
+                for name, shares in self._mix.items()
+            }
 
     def _moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         moments = self._model._moments(row, theta)

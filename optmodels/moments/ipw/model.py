@@ -8,9 +8,10 @@ from typing import Any, Self
 
 import numpy as np
 
-from optmodels.core.errors import IdentificationError
+from optmodels.core.errors import ConvergenceError, IdentificationError
 from optmodels.core.expressions import exp
 from optmodels.core.formulation import Formulation, Settings
+from optmodels.core.result import Result
 from optmodels.core.rows import Parameters, Row
 from optmodels.core.sample import Sample, as_frame
 from optmodels.moments.gmm import GMM
@@ -100,7 +101,7 @@ class IPW(MomentModel):
     def _moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         passed, stages = int(row.cell.removeprefix("passed_")), self._design.stages
         log_p = [stage.log_probability(row, theta) for stage in stages[:passed]]
-        moments = {}
+        moments: dict[str, Expression] = {}
         for block in self._design.blocks:
             if block.depth <= passed:
                 weight = exp(-sum(log_p[: block.depth]))
@@ -279,6 +280,15 @@ class IPW(MomentModel):
         theta = theta if settings.restrictions else first._start()
         title = "maximum likelihood of selection, then pooled weighted moments"
         return GMM(first, theta, first._default_weight(theta), title)
+
+    def _first_estimate(self, settings: Settings, first_step: Any) -> tuple[Floats, Result | None]:
+        try:
+            return super()._first_estimate(settings, first_step)
+        except (ConvergenceError, IdentificationError) as error:
+            if first_step is not None and self._design.selection_parameters:
+                advice = "With this first_step= the criterion may have no minimum: try the default."
+                error.args = (f"{error} {advice}", *error.args[1:])
+            raise
 
     def _weighting(self, theta: Floats) -> Weighting:
         return Weighting(
