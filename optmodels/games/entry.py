@@ -80,6 +80,8 @@ class EntryGame(BayesianGame):
             raise SpecificationError(f"Unknown link {link!r}. {suggestion(link, _LINKS)}")
         data, self._link = as_frame(data), link
         equations = {str(player): Equation.parse(formula) for player, formula in players.items()}
+        if len({equation.outcome for equation in equations.values()}) < len(equations):
+            raise SpecificationError("Two players have the same outcome. Each needs its own.")
         shared = [common] if isinstance(common, str) else list(() if common is None else common)
         needed = [name for equation in equations.values() for name in equation.variables(data)]
         needed += [] if type is None else [type]

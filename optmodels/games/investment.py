@@ -92,6 +92,12 @@ class Game(BayesianGame):
         data, staying, investing = as_frame(data), Equation.parse(stay), Equation.parse(invest)
         self._set_sigma(sigma)
         self._known = KnownMeans(known_means)
+        outcomes = (staying.outcome + investing.outcome).variables(data)
+        for column in set(outcomes) & set(self._known.columns):
+            raise SpecificationError(
+                f"{column!r} is an outcome, but known_means= is for covariates. Constrain the "
+                "beliefs instead."
+            )
         if type is None:
             raise SpecificationError("type= must name the column of the firms' public types.")
         self._label_columns = {"market": market, "type": type}

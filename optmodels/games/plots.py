@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from optmodels.report.plots import Plots, axes
+from optmodels.report.plots import Plots, axes, literal
 
 if TYPE_CHECKING:
     from optmodels.games.result import GameResult
@@ -31,8 +31,8 @@ class GamePlots(Plots):
             ax.scatter(edges[-1] + np.arange(len(rows)), scaled[rows], s=6, alpha=0.6, linewidths=0)
             edges.append(edges[-1] + len(rows))
         ax.axhline(1.0, color="black", linewidth=0.8)
-        ax.set_xticks(np.convolve(edges, [0.5, 0.5], "valid"), map(str, types), parse_math=False)
+        ax.set_xticks(np.convolve(edges, [0.5, 0.5], "valid"), [*map(literal, types)])
         if np.ptp(scaled) < 1e-6:  # or the axis would magnify the solver's rounding
-            ax.set_ylim(0.99, 1.01)
-        ax.set(xlabel="rows, by type", ylabel="n p", title="Weights by type")
+            ax.set_ylim(0.5, 1.5)
+        ax.set(xlabel="rows, by type", ylabel="n \u00d7 weight")
         return ax

@@ -9,12 +9,12 @@ import numpy as np
 import pandas as pd
 
 from optmodels.core.errors import DataError, SpecificationError, listing, warn
-from optmodels.core.result import Result
 from optmodels.core.sample import Sample, as_frame, select_rows
 from optmodels.games.equilibrium import Population, read_payoffs, require_count
 from optmodels.games.parts import Cell, label_index, split_rows
 from optmodels.games.plots import GamePlots
 from optmodels.games.uniqueness import Uniqueness, examine
+from optmodels.likelihood.semi_empirical_model import SemiEmpiricalResult
 from optmodels.report.summary import Summary, estimate_lines, summarise
 
 if TYPE_CHECKING:
@@ -44,7 +44,7 @@ def type_effects(type_rate: Any, overall_rate: Any, share: Any) -> tuple[Any, An
     return type_rate + overall_rate * share, overall_rate * (1 - share)
 
 
-class GameResult(Result):
+class GameResult(SemiEmpiricalResult):
     """The estimate of a game. Its `params` hold the payoffs, then the beliefs and any shares."""
 
     _source: BayesianGame
@@ -80,7 +80,15 @@ class GameResult(Result):
     def _population(self, sample: Sample | None = None, payoffs: Any = None) -> Population:
         game, weights = self._source, self._inference.weights
         assert weights is not None
-        values = self.params.to_dict() | ({} if payoffs is None else read_payoffs(game, payoffs))
+        changes = {} if payoffs is None else read_payoffs(game, payoffs)
+        estimates = self.params.to_dict()
+        others = [name for name in changes if name not in game._payoff_names]
+        if moved := [name for name in others if changes[name] != estimates[name]]:
+            raise SpecificationError(
+                f"{listing(moved)} cannot be set: beliefs move with the payoffs, and shares are "
+                "those of the weights."
+            )
+        values = estimates | changes
         by_row = game._sample.by_row(weights.to_numpy())
         return Population(game, game._sample if sample is None else sample, values, by_row)
 

@@ -26,6 +26,7 @@ from optmodels.core.recording import RecordedFunction
 from optmodels.core.restrictions import Bounds, Restrictions
 from optmodels.core.rows import Parameters, Row
 from optmodels.core.sample import numeric_column, select_rows
+from optmodels.core.separation import find_separation
 from optmodels.likelihood.maximum import MaximumLikelihood
 from optmodels.likelihood.model import LikelihoodModel
 from optmodels.likelihood.semi_empirical_base import penalised_start
@@ -147,6 +148,17 @@ class Likelihood(SemiEmpiricalModel):
         # The user's values are seldom near enough for zero to lie in the hull of the moments.
         return penalised_start(self, super()._joint_start(settings), settings.restrictions)
 
+    def _uniform(self, settings: Settings) -> Formulation:
+        formulation = super()._uniform(settings)
+        at = self._joint(formulation.start)
+        slopes = at.whitener @ at.moments.jacobian / lengths(at.slope)
+        if np.linalg.matrix_rank(slopes, tol=RANK_TOLERANCE**2) < len(slopes):
+            raise SpecificationError(
+                "With uniform weights only the parameters can make the moments zero, and they do "
+                "not move them all. Use method 'el'."
+            )
+        return formulation
+
     def _unconstrained_maximum(self, theta: Floats, bounds: Bounds) -> tuple[float, int]:
         ridge = _Height(self, theta)
         best = Problem(ridge, Settings(Restrictions(bounds=bounds)))._optimise(Solver())
@@ -164,7 +176,19 @@ class Likelihood(SemiEmpiricalModel):
                 error.report,
                 error.last_iterate,
             )
+        if at.finite and not restrictions and (endless := self._endless(at.theta)):
+            return IdentificationError(
+                f"The likelihood has no maximum: a change in {listing(endless)} raises it in some "
+                "rows and lowers it in none, however far it goes (separation). Drop or fix a term."
+            )
         return error
+
+    def _endless(self, theta: Floats) -> list[str]:
+        """Name the parameters that no row or moment resists, neither at the start nor at `theta`."""
+        points = [self._joint(point) for point in (self._given_start, theta)]
+        held = [sign * at.moments.jacobian for at in points for sign in (1, -1)]
+        found = find_separation(np.vstack([*(at.density.scores for at in points), *held]), self._names)
+        return found.terms if found else []
 
     def _doubts(self, theta: Floats) -> list[str]:
         at = self._joint(theta)
