@@ -10,7 +10,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import SolveError
+from optmodels.core.errors import ConvergenceError, SolveError, listing
+from optmodels.core.formulation import Settings
 from optmodels.core.restrictions import Bounds, Restrictions
 from optmodels.core.result import Result
 from optmodels.core.rows import Parameters, Row
@@ -21,10 +22,14 @@ from optmodels.games.parts import Cell, Decision
 from optmodels.games.result import GameResult
 from optmodels.games.unconstrained import Unconstrained
 from optmodels.games.uniqueness import Uniqueness, examine
+from optmodels.likelihood.semi_empirical_base import penalised_start
 from optmodels.likelihood.semi_empirical_model import SemiEmpiricalModel
 from optmodels_solvers.arrays import Expression, Floats
 
 Values = Mapping[str, Any]  # expressions, or numbers, by name
+
+_FAR = 30.0  # in log likelihood
+_ENDLESS = 1e5  # for the effect of a probability on a payoff whose shock is about one
 
 
 class BayesianGame(SemiEmpiricalModel):
@@ -163,6 +168,22 @@ class BayesianGame(SemiEmpiricalModel):
     def _check(self, theta: Floats, restrictions: Restrictions) -> None:
         if not restrictions:
             identification.require_identified(self)
+
+    def _joint_start(self, settings: Settings) -> Floats:
+        theta = super()._joint_start(settings)
+        if settings.start is None or self._at(self._start()).value - self._at(theta).value < _FAR:
+            return theta
+        # From far away the program's first steps chase feasibility, and can lose the likelihood.
+        return penalised_start(self, theta, settings.restrictions)
+
+    def _verify(self, theta: Floats) -> None:
+        values = dict(zip(self._names, theta, strict=True))
+        effects = dict.fromkeys(name for d in self._decisions for name in d.strategic)
+        if endless := [name for name in effects if abs(values[name]) > _ENDLESS]:
+            raise ConvergenceError(
+                f"{listing(endless)} ran off to infinity, to explain differences between types by "
+                "beliefs that hardly differ. Try other starting values, or other types."
+            )
 
     def _cause(self, error: SolveError, theta: Floats, restrictions: Restrictions) -> Exception:
         if doubts := self._warnings(theta):

@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from optmodels.core.linalg import lengths, triangular_root
 from optmodels.core.errors import IdentificationError
 from optmodels.core.formulation import Settings
+from optmodels.core.linalg import lengths, triangular_root
 from optmodels.core.problem import Problem
 from optmodels.core.restrictions import Restrictions
 from optmodels.core.separation import require_no_separation
 from optmodels.games.identification import frequency, linked_decisions, varies
 from optmodels.games.parts import Cell, Decision
 from optmodels.likelihood.maximum import MaximumLikelihood
-from optmodels_solvers.solver import Solver
 from optmodels_solvers.arrays import Floats
+from optmodels_solvers.solver import Solver
 
 if TYPE_CHECKING:
     from optmodels.games.base import BayesianGame

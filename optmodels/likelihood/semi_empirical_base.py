@@ -130,6 +130,9 @@ class ConstrainedLikelihood(Formulation):
         for point in self.draw_starts(theta, _RANDOM_FALLBACKS, np.random.default_rng(0)):
             yield penalised_start(self.source, point, restrictions)
 
+    def verify(self, model: PyomoModel, solution: Solution, binding: Binding) -> None:
+        self.source._verify(read_values(model.theta))
+
     def explain(self, error: SolveError, theta: Floats, edits: Edits) -> Exception:
         if error.cut_short or not edits.replayable:
             return error

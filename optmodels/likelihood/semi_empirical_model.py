@@ -87,6 +87,9 @@ class SemiEmpiricalModel(LikelihoodModel):
     def _check(self, theta: Floats, restrictions: Restrictions) -> None:
         """Raise what can be seen to be wrong before a solve."""
 
+    def _verify(self, theta: Floats) -> None:
+        """Raise a `SolveError` if a point that meets the KKT conditions is no estimate."""
+
     def _cause(self, error: SolveError, theta: Floats, restrictions: Restrictions) -> Exception:
         """Name the cause of a failed solve, if more can be said than `error`."""
         return error

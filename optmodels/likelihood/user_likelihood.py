@@ -187,7 +187,9 @@ class Likelihood(SemiEmpiricalModel):
         """Name the parameters that no row or moment resists, neither at the start nor at `theta`."""
         points = [self._joint(point) for point in (self._given_start, theta)]
         held = [sign * at.moments.jacobian for at in points for sign in (1, -1)]
-        found = find_separation(np.vstack([*(at.density.scores for at in points), *held]), self._names)
+        found = find_separation(
+            np.vstack([*(at.density.scores for at in points), *held]), self._names
+        )
         return found.terms if found else []
 
     def _doubts(self, theta: Floats) -> list[str]:

@@ -109,7 +109,7 @@ def test_markets_share_payoffs_and_a_mean_may_be_known_in_one():
 
 
 def test_markets_identify_an_intercept_and_the_simulated_truth_is_recovered():
-    data = om.data.simulate("game", 12000, markets=3, types=3, sigma=-0.5)
+    data = om.data.simulate("game", 9000, markets=3, types=3, sigma=-0.5)
     model = {k: v.replace("0 + ", "") for k, v in data.attrs["model"].items()}
     fit = om.Game(data, **model).fit()
     assert_recovers(fit, data.attrs["truth"] | {"stay.Intercept": 0, "invest.Intercept": 0})
@@ -213,6 +213,13 @@ def test_a_poor_start_reaches_the_estimate(game, game_fit):
     fit = game().fit(start=start | {"share[2]": 0.2, "share[3]": 0.2})
     assert_allclose(fit.params, game_fit.params, atol=1e-6)
     assert len(game().fit(starts=3).optima) == 1
+
+
+def test_effects_that_run_off_are_no_estimate(game, game_fit):
+    problem = game().formulate()
+    for name, variable in problem.model.theta.items():
+        variable.set_value(0.2 if "share" in name else 0.5 if "[" in name else 0.0)
+    assert_allclose(problem.solve().params, game_fit.params, atol=1e-6)
 
 
 def test_the_problem_is_one_program_that_can_be_edited(game, game_fit):
