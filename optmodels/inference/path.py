@@ -143,12 +143,6 @@ class RatioPath:
             return wanted  # the solve of the estimator itself will then say more
         return wanted if model.share.value > 1 - 1e-6 else wanted * max(model.share.value, 0.0)
 
-    def stated_limits(self) -> list[float]:
-        """Return the numbers that stand in bounds and constraints, at which an interval may end."""
-        pairs = [entry.bounds for entry in self._problem.model.theta.values()]
-        pairs += [(lower, upper) for lower, _, upper in self._restrictions.relations.values()]
-        return [limit for pair in pairs for limit in pair if limit is not None]
-
     def rival_within(self, fit: Result, critical: float) -> bool:
         """Tell whether another of the fit's optima is too good for the ratio test to reject."""
         rivals = [] if fit._optima is None else fit._optima.to_numpy(float)[1:4, 2:]

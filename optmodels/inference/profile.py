@@ -50,9 +50,9 @@ def _interval(fit: Result, target: Targets, critical: float, solver: Any) -> lis
             f"The interval for {label!r} is traced from the best optimum, but the ratio test does "
             "not reject another one (see `optima`), so the confidence set may have more pieces."
         )
-    ends = [centre - reaches[0] * step, centre + reaches[1] * step]
-    limits = path.stated_limits()
-    return [float(next((x for x in limits if abs(x - end) < 1e-7 * step), end)) for end in ends]
+    # Later digits are the solver's noise; without them, an end on a bound is that bound.
+    digits = 8 - math.floor(math.log10(step))
+    return [round(float(centre + t * step), digits) + 0.0 for t in (-reaches[0], reaches[1])]
 
 
 def _resumes(path: RatioPath, direction: Floats, reach: float, critical: float) -> bool:

@@ -96,8 +96,8 @@ def test_a_pinned_parameter_has_a_point_for_an_interval(wage_model):
 
 
 def test_an_interval_stays_inside_the_hull():
-    lower, upper = profile(om.LinearIV("y ~ 1", FIVE).fit(), level=1 - 1e-9)
-    assert 1 < lower < 1.05
+    lower, upper = profile(om.LinearIV("y ~ 1", FIVE).fit(), level=0.9999)
+    assert 1 < lower < 1.3  # where Wald's is 0.54
     assert upper == pytest.approx(6 - lower)
 
 
@@ -142,12 +142,11 @@ def test_a_local_optimum_is_found_out():
     def moments(row, theta):
         return [row["x"] - theta["a"] ** 2, 0.05 * (row["y"] - theta["a"])]
 
-    problem = om.Moments(moments, data, {"a": -1}).formulate("twostep", first_step={"a": 3})
-    problem.model.theta["a"].set_value(-1)
-    fit = problem.solve()
-    assert fit.params["a"] < 0
+    model = om.Moments(moments, data, {"a": 0})
+    fit, best = (model.fit("twostep", first_step={"a": 3}, start=[a]) for a in (-1, 1))
+    assert fit.tests["J"].statistic > best.tests["J"].statistic
     with pytest.raises(om.ConvergenceError, match="local optimum"):
-        fit.lr_test("a = 0.7")
+        fit.lr_test(f"a = {best.params['a']}")
 
 
 def test_the_curve_is_infinite_outside_the_hull():

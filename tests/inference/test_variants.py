@@ -13,7 +13,10 @@ from references import MROZ_IV
 
 
 def adjusted_ratio(g):
-    g = np.append(g, -max(1, np.log(len(g)) / 2) * g.mean())
+    return ratio(np.append(g, -max(1, np.log(len(g)) / 2) * g.mean()))
+
+
+def ratio(g):
     inside = (1 - 1e-9) / np.array([g.min(), g.max()])
     return 2 * np.log(1 - optimize.brentq(lambda x: np.sum(g / (1 - x * g)), *inside) * g).sum()
 
@@ -52,12 +55,13 @@ def test_kernels_without_lags_change_nothing(wage_model):
 
 
 def test_smoothed_intervals_allow_for_autocorrelation():
-    shocks = np.random.default_rng(0).standard_normal(604)
-    model = om.LinearIV("y ~ 1", pd.DataFrame({"y": np.convolve(shocks, np.ones(5), "valid")}))
-    fit, true_error = model.fit(smooth="truncated"), 5 / 600**0.5
-    length = fit.conf_int(method="profile").diff(axis=1).iloc[0, 1]
-    assert fit.std_errors.iloc[0] == pytest.approx(true_error, rel=0.2)
-    assert length == pytest.approx(3.92 * fit.std_errors.iloc[0], rel=0.03)
+    y = np.convolve(np.random.default_rng(0).standard_normal(604), np.ones(5), "valid")
+    model = om.LinearIV("y ~ 1", pd.DataFrame({"y": y}))
+    chosen = model.fit(smooth="truncated")
+    assert chosen.std_errors.iloc[0] == pytest.approx(5 / 600**0.5, rel=0.2)
+    blocks = np.convolve(y, np.ones(7) / 7, "valid")
+    for end in model.fit(smooth="truncated", bandwidth=3).conf_int(method="profile").iloc[0]:
+        assert ratio(blocks - end) / 7 == pytest.approx(3.841458821)
 
 
 @pytest.mark.parametrize(
