@@ -60,9 +60,9 @@ class MomentFormulation(Formulation):
     def check(self, theta: Floats, edits: Edits) -> None:
         if edits.restrictions or not edits.replayable or not self._flatness(theta):
             return
-        # A flat direction at one point can be an accident, but not at a nearby random one too.
+        # A flat direction at one point can be an accident, but not at two others as well.
         nudge = 0.1 * self.spread(theta) * np.random.default_rng(0).standard_normal(len(theta))
-        if error := self._flatness(theta + nudge):
+        if (error := self._flatness(theta + nudge)) and self._flatness(self.source._start()):
             raise error
 
     def _flatness(self, theta: Floats) -> IdentificationError | None:

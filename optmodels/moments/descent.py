@@ -48,10 +48,34 @@ def descend(
     linear: bool,
 ) -> Floats:
     """Lower ``|weight_root @ moments|`` by Levenberg-Marquardt steps; one step if linear."""
-    at = evaluate(theta)
+    end = _steps(evaluate, theta, weight_root, lower, upper, linear=linear)
+    if linear or not _on_plateau(end, weight_root):
+        return end.theta
+    # A long step can jump a pole, as a shape parameter has, and then run off to infinity.
+    again = _steps(evaluate, theta, weight_root, lower, upper, cautious=True)
+    return end.theta if _on_plateau(again, weight_root) else again.theta
+
+
+def _on_plateau(at: Evaluation, weight_root: Floats) -> bool:
+    slope = weight_root @ at.jacobian
+    return bool(np.linalg.svd(slope / lengths(slope), compute_uv=False)[-1] < 1e-5)
+
+
+def _steps(
+    evaluate: Callable[[Floats], Evaluation],
+    theta: Floats,
+    weight_root: Floats,
+    lower: Any,
+    upper: Any,
+    *,
+    linear: bool = False,
+    cautious: bool = False,
+) -> Evaluation:
+    """Descend. If `cautious`, no step changes a parameter by more than a third, unless it was 0."""
+    at, limited = evaluate(theta), cautious & (theta != 0)
     gap, damping = weight_root @ at.total, 0.0 if linear else 1e-3
     for _ in range(_STEPS):
-        slope = weight_root @ at.jacobian
+        theta, slope = at.theta, weight_root @ at.jacobian
         gradient = gap @ slope
         blocked = ((theta <= lower) & (gradient >= 0)) | ((theta >= upper) & (gradient <= 0))
         scale = lengths(slope)
@@ -61,9 +85,10 @@ def descend(
             break
         while damping < 1e12:
             step = -(reachable * sizes / (sizes**2 + damping + 1e-300)) @ right / scale
+            step /= (3 * np.abs(step / theta))[limited].max(initial=1.0)
             trial = evaluate(np.clip(theta + step, lower, upper))
             if linear:
-                return trial.theta
+                return trial
             new_gap = weight_root @ trial.total
             if new_gap @ new_gap < gap @ gap and trial.finite:
                 break
@@ -71,10 +96,9 @@ def descend(
         else:
             break
         # Within a thousandth of a standard error the solver does better.
-        settled = np.linalg.norm(new_gap - gap) < 1e-3 * np.linalg.norm(
-            trial.units @ weight_root.T
-        ) / np.sqrt(len(gap))
-        theta, at, gap, damping = trial.theta, trial, new_gap, damping / 10
+        noise = np.linalg.norm(trial.units @ weight_root.T) / np.sqrt(len(gap))
+        settled = np.linalg.norm(new_gap - gap) < 1e-3 * noise
+        at, gap, damping = trial, new_gap, damping / 10
         if settled and damping < 1e-7:
             break
-    return theta
+    return at

@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from functools import cached_property
 
 import numpy as np
+from scipy import linalg
 
 from optmodels.core.errors import IdentificationError, listing
 from optmodels.core.linalg import RANK_TOLERANCE, lengths
@@ -16,7 +17,8 @@ from optmodels_solvers.arrays import Floats
 from optmodels_solvers.bridge.row_functions import RowFunctions
 
 # The standard deviation, against its usual one, granted to a combination of moments that has none.
-_VANISHED = 1e-4
+# An estimate then leaves it at about the square of this, which must still count as none.
+_VANISHED = 1e-5
 
 
 class MomentsAt:
@@ -121,7 +123,15 @@ class MomentsAt:
     @property
     def rank(self) -> int:
         """The rank of S."""
-        return int((self._spectrum[0] > RANK_TOLERANCE / 10).sum())
+        return int((self._spectrum[0] > RANK_TOLERANCE).sum())
+
+    def vanished_moments(self) -> list[int]:
+        """Return one moment for each combination that has vanished, the chief one in it."""
+        if self.rank == len(self.total):
+            return []
+        combinations = self._spectrum[1] / lengths(self._spectrum[1])
+        pivots = linalg.qr(combinations[self.rank :], mode="r", pivoting=True)[1]
+        return [int(at) for at in pivots[: len(self.total) - self.rank]]
 
     def _whitener(self, vanished: float) -> Floats:
         deviations, combinations = self._spectrum
@@ -164,11 +174,11 @@ class MomentsAt:
         if not len(vanished):
             return None
         pinning = vanished @ self.jacobian / lengths(self._whitener(1.0) @ self.jacobian)
-        if np.linalg.matrix_rank(pinning, tol=1e-12) == len(vanished):
+        if np.linalg.matrix_rank(pinning, tol=1e-5) == len(vanished):
             return None
         shares = np.abs(vanished / lengths(self._spectrum[1])).max(axis=0)
         involved = [name for name, share in zip(moments, shares, strict=True) if share > 1e-3]
         return IdentificationError(
-            f"The moments {listing(involved)} are linearly dependent across {unit}, so their "
-            "covariance cannot be inverted. Drop one of them."
+            f"The moments {listing(involved)} are linearly dependent across {unit}, or nearly so, "
+            "and their covariance cannot be inverted. Drop one, or centre their columns."
         )

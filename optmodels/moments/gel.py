@@ -2,10 +2,13 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+
 import numpy as np
 import pyomo.core as pyo
 
-from optmodels.core.errors import SolveError
+from optmodels.core.edits import Binding
+from optmodels.core.errors import ConvergenceError, SolveError
 from optmodels.core.formulation import Preparation, Settings
 from optmodels.core.problem import Problem
 from optmodels.core.restrictions import Restrictions
@@ -20,7 +23,7 @@ from optmodels_solvers.solver import Solver
 from optmodels_solvers.templates import RowVar
 
 # From this many rows on, iterations on the dual are so much cheaper that it is solved first.
-_PRESOLVE_ROWS = 1000
+_PRESOLVE_ROWS = 500
 
 
 class PrimalGEL(GEL):
@@ -95,12 +98,16 @@ class PrimalGEL(GEL):
                 pass  # the primal is still to be tried, and its failure is the one to report
         return super().prepare(model, restrictions, solver, cold=cold)
 
+    def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
+        # The dual has been through them all, and here each would cost far more.
+        return iter(()) if self.has_cheaper_dual else super().fallbacks(theta, restrictions)
+
     def _start_from_dual(
         self, model: PyomoModel, theta: Floats, restrictions: Restrictions, solver: Solver
     ) -> Preparation:
         formulation = DualGEL(self.source, theta, self.divergence)
         dual = Problem(formulation, Settings(restrictions))
-        optimum = dual._optimise(solver, fall_back=False)
+        optimum = dual._optimise(solver)
         write_values(model.theta, optimum.theta)
         tilt = formulation.solved_tilt(dual.model, optimum.solution)
         return Preparation(self.start_from(model, tilt).multipliers, optimum.report.iterations)
@@ -141,6 +148,8 @@ class DualGEL(GEL):
         rows = self.source._row_model(self.title)
         model = rows.model
         model.multiplier = pyo.Var(model.moments, initialize=0.0)
+        for at in self.source._at(self.start).vanished_moments():
+            model.multiplier[model.moments.at(at + 1)].fix()  # it would multiply nothing but zeros
         moments = {row: self.source._weighted_moments(row, rows.theta) for row in rows.cells}
         v = {row: sum(model.multiplier[j] * g for j, g in moments[row].items()) for row in moments}
 
@@ -166,9 +175,26 @@ class DualGEL(GEL):
 
     def start_from(self, model: PyomoModel, tilt: Tilt | None) -> Preparation:
         zeros = np.zeros(len(model.moments))
-        write_values(model.multiplier, zeros if tilt is None else tilt.multipliers)
+        multipliers, at = zeros if tilt is None else tilt.multipliers, self.at(model)
+        if fixed := [j for j, entry in enumerate(model.multiplier.values()) if entry.fixed]:
+            idle = at.whitener[at.rank :]  # moving along these changes no weight
+            multipliers = (
+                multipliers - np.linalg.lstsq(idle[:, fixed].T, multipliers[fixed])[0] @ idle
+            )
+        write_values(model.multiplier, multipliers)
         # The constraints restate the objective's own stationarity, so their multipliers are zero.
         return Preparation(None if tilt is None else [(model.moment, zeros)])
 
     def solved_tilt(self, model: PyomoModel, solution: Solution) -> Tilt:
-        return Tilt.of(self.at(model), self.divergence, read_values(model.multiplier))
+        at = self.at(model)
+        return Tilt.of(at, self.divergence, read_values(model.multiplier)).completed(at)
+
+    def verify(self, model: PyomoModel, solution: Solution, binding: Binding) -> None:
+        fixed = sum(entry.fixed for entry in model.multiplier.values())
+        if fixed > len(self.at(model).vanished_moments()) and not binding.foreign:
+            raise ConvergenceError(
+                "A moment is zero in every row at the starting values but not at the solution, "
+                "which the dual cannot follow. Use other starting values, or form='primal'.",
+                solution.report,
+            )
+        super().verify(model, solution, binding)

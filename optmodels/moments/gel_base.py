@@ -24,9 +24,10 @@ from optmodels.core.rows import read_values, write_values
 from optmodels.inference.hypothesis import HypothesisTest
 from optmodels.inference.sandwich import moment_bread, sandwich
 from optmodels.moments.base import MomentFormulation
+from optmodels.moments.descent import limits
 from optmodels.moments.divergence import Divergence
 from optmodels.moments.gmm import GMM
-from optmodels.moments.tilting import Tilt, find_tilt, inside_hull
+from optmodels.moments.tilting import Tilt, descend_tilted, find_tilt, inside_hull
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.solve import Solution
 from optmodels_solvers.solver import Solver
@@ -84,9 +85,19 @@ class GEL(MomentFormulation):
         if restrictions:
             optimum = self._restricted_gmm(read_values(model.theta), restrictions)
             write_values(model.theta, optimum.theta)
-            pinned = rank_of(optimum.binding.equalities) == len(optimum.theta)
-        tilt = find_tilt(self.at(model), self.divergence)
-        if tilt is None and pinned and self._outside_hull(read_values(model.theta)):
+            # With linear moments, a corner where inequalities bind is the closest point there is.
+            binding = optimum.binding
+            holding = binding.jacobian if self.source._linear else binding.equalities
+            pinned = rank_of(holding) == len(optimum.theta)
+        theta = read_values(model.theta)
+        if restrictions.relations:
+            tilt = find_tilt(self.at(model), self.divergence)
+        else:
+            theta, tilt = descend_tilted(
+                self.stated._at, theta, self.divergence, limits(model.theta)
+            )
+            write_values(model.theta, theta)
+        if tilt is None and pinned and self._outside_hull(theta):
             raise ConvexHullError(_OUTSIDE_HULL.format(where="at the constrained parameters"))
         return self.start_from(model, tilt)
 
@@ -155,8 +166,22 @@ class GEL(MomentFormulation):
             weights=self.by_unit(tilt.scaled_weights / self.count),
             multipliers=self.by_moment(tilt.multipliers),
             notes=source._notes(at.theta),
-            warnings=source._warnings(at.theta),
+            warnings=[*source._warnings(at.theta), *self._runaway(at.theta, binding)],
         )
+
+    def _runaway(self, theta: Floats, binding: Binding) -> list[str]:
+        """Warn if CUE has lowered its criterion by inflating the moments' variance."""
+        if not self.divergence.signed or len(binding.jacobian):
+            return []
+        at, start = self.source._at(theta), self.source._at(self.start)
+        inflation = np.linalg.norm(start.whitener[: start.rank] @ at.root.T, 2) ** 2
+        if inflation < 100 or start.j_statistic > len(start.units) / 2:
+            return []
+        return [
+            f"The estimate has run off to where the moments' variance is {inflation:.0f} times "
+            "that at the start, which can make this criterion small however poor the fit. The "
+            "model may be weakly identified or misspecified; compare 'el' and 'twostep'."
+        ]
 
     def _implied_covariance(self, model: PyomoModel, tilt: Tilt, free: Floats) -> Floats:
         if (negative := int((tilt.scaled_weights < 0).sum())) > 0:

@@ -2,15 +2,19 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
+from optmodels.core.linalg import lengths
 from optmodels.moments.divergence import Divergence
 from optmodels.moments.evaluation import MomentsAt
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Flags, Floats
 
 _NEWTON_STEPS = 60
+_DESCENT_STEPS = 100
+_NEAR_ENOUGH = 1e-2  # the square of a distance in standard errors
 
 
 @dataclass(frozen=True)
@@ -25,6 +29,15 @@ class Tilt:
     def of(cls, at: MomentsAt, divergence: Divergence, multipliers: Floats) -> Tilt:
         weights = divergence.weight(at.units @ multipliers)
         return cls(multipliers, weights / weights.mean())
+
+    def completed(self, at: MomentsAt) -> Tilt:
+        """Set vanished moments' multipliers, which move no weight, by stationarity in theta."""
+        vanished = at.whitener[at.rank :]
+        if not (len(vanished) and np.isfinite(self.scaled_weights).all()):
+            return self
+        slopes = at.weighted_jacobian(self.scaled_weights) @ _unit_steps(at)[:, at.rank :]
+        shift = np.linalg.lstsq((vanished @ slopes).T, self.multipliers @ slopes)[0] @ vanished
+        return Tilt(self.multipliers - shift, self.scaled_weights)
 
     @np.errstate(all="ignore")
     def balances(self, at: MomentsAt, divergence: Divergence, tolerance: float) -> bool:
@@ -62,7 +75,7 @@ def find_tilt(at: MomentsAt, divergence: Divergence) -> Tilt | None:
                 return None
         position, v, height = position + length * step, v + length * change, reached
         if gain < 1e-10:
-            tilt = Tilt.of(at, divergence, position @ at.whitener[: at.rank])
+            tilt = Tilt.of(at, divergence, position @ at.whitener[: at.rank]).completed(at)
             if tilt.balances(at, divergence, 1e-4):
                 return tilt
             if gain < 1e-24:
@@ -70,7 +83,61 @@ def find_tilt(at: MomentsAt, divergence: Divergence) -> Tilt | None:
     return None
 
 
+def _unit_steps(at: MomentsAt, movable: Flags | bool = True) -> Floats:
+    """Return for each whitened moment the step in theta that comes closest to raising it by one."""
+    scale = lengths(at.slope)
+    return np.linalg.pinv(at.slope / scale * movable, rcond=1e-12) / scale[:, None]
+
+
 def inside_hull(at: MomentsAt) -> bool:
     """Tell whether zero lies strictly inside the convex hull of the units' moments."""
     # Empirical likelihood has a maximum in lambda exactly then.
     return find_tilt(at, Divergence(-1, len(at.units))) is not None
+
+
+@np.errstate(all="ignore")
+def descend_tilted(
+    evaluate: Callable[[Floats], MomentsAt],
+    theta: Floats,
+    divergence: Divergence,
+    limits: tuple[Floats, Floats],
+) -> tuple[Floats, Tilt | None]:
+    """Lower the GEL criterion by quasi-Newton steps, until its minimum is near.
+
+    As with `descend`, this keeps the solver in the basin where it starts. Outside the convex hull
+    there is no tilt, and `theta` comes back as it was.
+    """
+    at = evaluate(theta)
+    tilt = find_tilt(at, divergence)
+    if tilt is None:
+        return theta, None
+
+    def height_and_gradient(at: MomentsAt, tilt: Tilt) -> tuple[float, Floats]:
+        v = at.units @ tilt.multipliers
+        gradient = -tilt.multipliers @ at.weighted_jacobian(divergence.weight(v))
+        return float(divergence.rho(v).sum()), gradient
+
+    # Steps are in standard errors, and leave alone a parameter that sits on a limit.
+    inside = (limits[0] < theta) & (theta < limits[1])
+    basis = _unit_steps(at, inside)[:, : at.rank]
+    height, gradient = height_and_gradient(at, tilt)
+    slope, inverse = gradient @ basis, np.eye(basis.shape[1])
+    for _ in range(_DESCENT_STEPS):
+        step = -inverse @ slope
+        if not -slope @ step > _NEAR_ENOUGH:
+            break
+        for _ in range(20):
+            at = evaluate(np.clip(theta + basis @ step, *limits))
+            if at.finite and (trial := find_tilt(at, divergence)) is not None:
+                reached, gradient = height_and_gradient(at, trial)
+                if reached < height + 1e-4 * slope @ step:
+                    break
+            step /= 3
+        else:
+            break
+        change = gradient @ basis - slope
+        if (curvature := step @ change) > 0:  # BFGS
+            mix = np.eye(len(step)) - np.outer(step, change) / curvature
+            inverse = mix @ inverse @ mix.T + np.outer(step, step) / curvature
+        theta, tilt, height, slope = at.theta, trial, reached, slope + change
+    return theta, tilt

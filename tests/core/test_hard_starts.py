@@ -1,0 +1,93 @@
+"""Problems on which a solver, left to itself, ends in the wrong place."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize
+
+import optmodels as om
+from references import external
+
+pytestmark = pytest.mark.filterwarnings("ignore:The instruments of .* are weak")
+
+
+@pytest.mark.parametrize("method", ["el", "iterated"])
+def test_gamma_moments_from_beside_their_pole(method):
+    def moments(row, theta):
+        x, shape, rate = row["wt71"], theta["shape"], theta["rate"]
+        return [x - shape / rate, x**2 - shape * (shape + 1) / rate**2, 1 / x - rate / (shape - 1)]
+
+    data = om.data.load("nhefs")
+    mean, variance = data.wt71.mean(), data.wt71.var()
+    near = {"shape": mean**2 / variance, "rate": mean / variance}
+    far, close = (om.Moments(moments, data, p).fit(method) for p in ({"shape": 2, "rate": 1}, near))
+    assert_allclose(far.params, close.params, rtol=1e-6)
+    assert far.params["shape"] / far.params["rate"] == pytest.approx(mean, abs=1)
+
+
+@pytest.mark.parametrize("form", ["primal", "dual"])
+@pytest.mark.parametrize("method", ["el", "cue"])
+def test_a_dummy_for_one_row_in_a_rejected_model(method, form):
+    data = om.data.simulate("iv", 600, strength=0.3).assign(only=np.arange(600) == 3)
+    data["y"] += 0.6 * data.z1
+    fit = om.LinearIV("y ~ only + [d ~ z1 + z2 + z3]", data).fit(method, form=form)
+    rest = om.LinearIV("y ~ [d ~ z1 + z2 + z3]", data.drop(3)).fit(method, form=form)
+    assert_allclose(fit.params.drop("only"), rest.params, rtol=1e-6)
+    assert fit.tests["LR"].statistic == pytest.approx(rest.tests["LR"].statistic)
+    row = data.loc[3, ["z1", "z2", "z3"]]
+    others = rest.multipliers["Intercept"] + rest.multipliers[row.index] @ row
+    assert fit.multipliers["only"] == pytest.approx(-others, rel=1e-5)
+
+
+@pytest.mark.parametrize("form", ["primal", "dual"])
+def test_a_base_category_of_one_row(form):
+    data = om.data.simulate("iv", 300).assign(group=[0] + [1, 2] * 149 + [1])
+    formula = "y ~ C(group) + [d ~ z1 + z2 + z3]"
+    fit, rest = (om.LinearIV(formula, rows).fit(form=form) for rows in (data, data[1:]))
+    assert fit.params["d"] == pytest.approx(rest.params["d"])
+    assert fit.std_errors["d"] == pytest.approx(rest.std_errors["d"])
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_cue_under_weak_instruments_is_the_minimum_downhill_from_gmm(seed):
+    data = om.data.simulate("iv", 80, seed=seed, exogenous=0, instruments=8, strength=0.4)
+    z = data.filter(regex="^z").to_numpy()
+
+    def criterion(slope):
+        g = z * (data.y - 1 - slope * data.d).to_numpy()[:, None]
+        return g.sum(axis=0) @ np.linalg.solve(g.T @ g, g.sum(axis=0))
+
+    formula = f"I(y - 1) ~ 0 + [d ~ {' + '.join(data.filter(regex='^z'))}]"
+    model = om.LinearIV(formula, data)
+    start, fit = model.fit("twostep").params["d"], model.fit("cue")
+    direct = optimize.minimize_scalar(criterion, bracket=(start, start + 0.01), tol=1e-12)
+    assert fit.params["d"] == pytest.approx(direct.x, rel=1e-5)
+
+
+def test_cue_that_runs_off_is_flagged():
+    rng = np.random.default_rng(0)
+    z1, z2, noise, error = rng.standard_normal((4, 2000))
+    # The one instrument moves only y and the other, faintly, only d: no slope fits both.
+    data = pd.DataFrame({"z1": z1, "z2": z2, "d": 0.15 * z2 + noise, "y": 0.4 * z1 + error})
+    model = om.LinearIV("y ~ 0 + [d ~ z1 + z2]", data)
+    assert model.fit("twostep").tests["J"].statistic > 100
+    with pytest.warns(om.OptModelsWarning) as caught:
+        model.fit("cue")
+    assert any("has run off" in str(warning.message) for warning in caught)
+
+
+@pytest.mark.external
+def test_a_heavy_tailed_rejected_model_from_zeros():
+    data = external("public/us_patents_rd.csv")
+    logs = np.log(data[["sales", "employment", "capital"]]).assign(
+        y=data.patents, z=data.institutions
+    )
+
+    def moments(row, t):
+        u = row["y"] * om.exp(-t["a"] - t["b"] * row["sales"] - t["c"] * row["employment"]) - 1
+        return [u, *(row[z] * u for z in ("sales", "employment", "capital", "z"))]
+
+    model = om.Moments(moments, logs, dict.fromkeys("abc", 0))
+    for method in ("el", "et"):
+        assert_allclose(model.fit(method).params, model.fit(method, form="dual").params, rtol=1e-6)
