@@ -21,19 +21,25 @@ def ours():
         return om.CDM(data, **data.attrs["model"]).fit()
 
 
-def theirs():
-    sm.Probit(data["rd"], z2).fit(disp=0, cov_type="HC0")
-    count = sm.NegativeBinomial(data["patents"], z2, offset=data["l"])
-    return {
-        # The default of 35 iterations stops short of the maximum.
-        "innovation": count.fit(disp=0, maxiter=500, cov_type="HC0"),
-        "productivity": sm.OLS(data["q_patents"], z3).fit(cov_type="HC0"),
-    }
+def theirs(converged=True):
+    sm.Probit(data["rd"], z2).fit(disp=0)
+    options = {}
+    if converged:
+        # With its defaults, statsmodels' NB2 stops far from the maximum on these data. This is the
+        # quickest way found to reach it.
+        poisson = sm.GLM(data["patents"], z2, sm.families.Poisson(), offset=data["l"]).fit()
+        options = {"method": "newton", "start_params": [*poisson.params, 1.0]}
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        count = sm.NegativeBinomial(data["patents"], z2, offset=data["l"]).fit(disp=0, **options)
+    return {"innovation": count, "productivity": sm.OLS(data["q_patents"], z3).fit()}
 
 
-seconds, answers = medians({"ours": ours, "theirs": theirs}, repeats=7)
-for equation, peer in answers["theirs"].items():
+runs = {"ours": ours, "converged": theirs, "defaults": lambda: theirs(converged=False)}
+seconds, answers = medians(runs, repeats=7)
+for equation, peer in answers["converged"].items():
     fit = answers["ours"].reduced_form[equation]
-    assert ((fit.params - peer.params) / fit.std_errors).abs().max(skipna=False) < 0.02, equation
-work = "CDM, 6,145 firms / statsmodels' probit + NB2 + OLS"
-report(work, seconds["ours"], seconds["theirs"], at_most=10)
+    assert ((fit.params - peer.params) / fit.std_errors).abs().max(skipna=False) < 1e-4, equation
+for name in ("converged", "defaults"):
+    work = f"CDM / statsmodels' probit + NB2 + OLS ({name})"
+    report(work, seconds["ours"], seconds[name], at_most=10)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from optmodels.core.errors import listing
+from optmodels.core.errors import IdentificationError, listing
 from optmodels.core.estimates import Estimates
 from optmodels.core.formulation import Settings
 from optmodels.core.sample import Sample
@@ -17,6 +17,7 @@ from optmodels.distance.equations import read_equations
 from optmodels.distance.links import Link
 from optmodels.distance.model import DistanceModel, System, record
 from optmodels.distance.reduced_form import fit_reduced_form
+from optmodels.distance.separation import separated
 from optmodels.distance.stacking import Stack
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.solver import as_solver
@@ -62,6 +63,9 @@ class CDM(DistanceModel):
         The column whose values mark independent groups of rows.
     sample_weights : str, optional
         A column of sampling weights.
+    drop_separated : bool, default False
+        Drop the rows whose selection or innovation is predicted perfectly, such as an industry in
+        which no firm does research. The summary counts them. By default they are refused.
 
     Examples
     --------
@@ -95,11 +99,13 @@ class CDM(DistanceModel):
         *,
         cluster: str | None = None,
         sample_weights: str | None = None,
+        drop_separated: bool = False,
     ) -> None:
         formulas = {"selection": selection, "research": research}
         formulas |= {"innovation": innovation, "productivity": productivity}
+        design = {"cluster": cluster, "sample_weights": sample_weights}
         self._equations, self._sample = read_equations(
-            data, formulas, kind, offset, cutoffs, cluster=cluster, sample_weights=sample_weights
+            data, formulas, kind, offset, cutoffs, drop_separated, **design
         )
         x, sample = self._equations.regressors, self._sample
         first = Link.between("innovation", "research", sample, x["research"], x["innovation"])
@@ -144,9 +150,15 @@ class CDM(DistanceModel):
         if start is None and self._cached_system is not None and self._cached_system[0] == key:
             return self._cached_system[1]
         z = {link.equation: link.z for link in self._links}
-        reduced = fit_reduced_form(self._equations, self._sample, z, settings.solver, start)
+        try:
+            reduced = fit_reduced_form(self._equations, self._sample, z, settings.solver, start)
+        except IdentificationError:
+            if found := separated(self._equations, self._sample):
+                found[1].args = (f"{found[1]} CDM(..., drop_separated=True) drops such rows.",)
+                raise found[1] from None
+            raise
         function = record(self._restrictions, self._names, list(reduced.params.index))
-        notes, warnings = [], list(_first_stage_warnings(reduced))
+        notes, warnings = list(self._equations.remarks), list(_first_stage_warnings(reduced))
         for link in self._links:
             strength = link.strength(reduced)
             notes.append(

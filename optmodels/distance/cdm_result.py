@@ -131,7 +131,7 @@ class CDMResult(Result):
         return summarise(self, [*aligned(rows), "", *remarks])
 
     def to_dict(self) -> dict[str, Any]:
-        """Return the result as strict JSON values, with each first-stage fit in ``reduced_form``."""
+        """Return strict JSON values, with the first-stage fits under ``reduced_form``."""
         fits = {role: fit.to_dict() for role, fit in self.reduced_form.items()}
         return super().to_dict() | {"reduced_form": fits}
 

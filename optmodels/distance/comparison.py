@@ -193,7 +193,7 @@ class _Estimators:
         has = np.isfinite(values)
         proxies = {link.latent: values}
         if not has[rows].all():
-            # Centred, so that the dummy compares the average firm that has it with one that has not.
+            # Centred, so that the dummy sets the average firm that has it against the others.
             centre = np.average(values[has], weights=self._weights[has])
             proxies = {link.latent: np.where(has, values - centre, 0.0), dummy: has.astype(float)}
         table = Table(self.sample, proxies | {_PROXY: self.observed["innovation"]}, rows)

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -19,6 +19,7 @@ from optmodels.core.errors import (
 )
 from optmodels.core.formulas import Equation, require_full_rank
 from optmodels.core.sample import Sample, as_frame, numeric_column, select_rows
+from optmodels.distance.separation import separated
 from optmodels.likelihood.heckman import _selected
 from optmodels_solvers.arrays import Floats
 
@@ -39,6 +40,8 @@ class Equations:
     ----------
     outcomes, regressors : mapping
         By equation: ``selection``, ``research``, ``innovation`` and ``productivity``.
+    remarks : tuple of str
+        On rows that were dropped, for the summary.
     """
 
     outcomes: Mapping[str, str]
@@ -46,10 +49,17 @@ class Equations:
     kind: str
     offset: str | None
     cutoffs: Floats
+    remarks: tuple[str, ...] = ()
 
 
 def read_equations(
-    data: Any, formulas: Mapping[str, str], kind: str, offset: Any, cutoffs: Any, **design: Any
+    data: Any,
+    formulas: Mapping[str, str],
+    kind: str,
+    offset: Any,
+    cutoffs: Any,
+    drop_separated: bool,
+    **design: Any,
 ) -> tuple[Equations, Sample]:
     """Evaluate the formulas under one mask. Research is needed only where it is observed."""
     cutoffs = _read_measure(kind, offset, cutoffs)
@@ -59,14 +69,43 @@ def read_equations(
     needed = [] if offset is None else [offset]
     for role, equation in parsed.items():
         needed += (equation.regressors if role == "research" else equation).variables(data)
-    observed = [(parsed["research"].outcome.variables(data), _selected(parsed["selection"], data))]
-    frame, sample = select_rows(data, needed, needed_where=observed, **design)
+    research = parsed["research"].outcome.variables(data)
+    observed = [(research, _selected(parsed["selection"], data))]
+    frame, complete = select_rows(data, needed, needed_where=observed, **design)
 
+    sample, causes = complete, []
+    while True:
+        outcomes, regressors, columns = _evaluated(parsed, frame)
+        if offset is not None:
+            columns[_quotable(offset)] = numeric_column(frame, offset)
+        equations = Equations(outcomes, regressors, kind, offset and _quotable(offset), cutoffs)
+        sample = replace(sample, dropped=complete.dropped).with_columns(columns)
+        _check_columns(equations, sample)
+        if not (drop_separated and (found := separated(equations, sample))):
+            break
+        rows, error = found
+        if rows.all():
+            raise error
+        # Without these rows the categories are coded afresh, and others may become separated.
+        causes += error.terms
+        nowhere = [(research, np.zeros((~rows).sum(), dtype=bool))]
+        frame, sample = select_rows(frame[~rows], needed, needed_where=nowhere, **design)
+    if causes:
+        count = len(complete) - len(sample)
+        remark = f"{count:,} rows are dropped, as {listing(causes)} predict them perfectly."
+        equations = replace(equations, remarks=(remark,))
+    return equations, sample
+
+
+def _evaluated(
+    parsed: Mapping[str, Equation], frame: pd.DataFrame
+) -> tuple[dict[str, str], dict[str, list[str]], dict[str, Floats]]:
+    """Return the names of the outcomes and of the regressors, and the columns of both."""
     performs = parsed["selection"].response(frame)[1] == 1
     if performs.all() or not performs.any():
         raise IdentificationError(
             f"{'Every' if performs.any() else 'No'} firm does research in the {len(frame)} rows "
-            f"with no missing value, so {formulas['selection']!r} cannot be estimated."
+            f"with no missing value, so selection cannot be estimated."
         )
     columns: dict[str, Floats] = {}
     outcomes, regressors = {}, {}
@@ -81,12 +120,7 @@ def read_equations(
             raise SpecificationError(f"The {role} equation has no regressor.")
         regressors[role] = list(x)
         columns |= x
-    if offset is not None:
-        columns[_quotable(offset)] = numeric_column(frame, offset)
-    equations = Equations(outcomes, regressors, kind, offset and _quotable(offset), cutoffs)
-    sample = sample.with_columns(columns)
-    _check_columns(equations, sample)
-    return equations, sample
+    return outcomes, regressors, columns
 
 
 def _quotable(name: str) -> str:

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 
 from optmodels.core.errors import IdentificationError, listing
-from optmodels.core.linalg import dependent_columns, lengths
+from optmodels.core.linalg import dependent_columns, lengths, triangular_root
 from optmodels.core.recording import RecordedFunction
 from optmodels.core.rows import parameter_model
 from optmodels.inference.sandwich import identified_directions
@@ -20,6 +20,8 @@ from optmodels_solvers.bridge.compiler import Compiler
 
 # Eigenvalues of a correlation matrix below this are rounding errors.
 _NOISE = 1e-13
+# A restriction is exact if less than this share of its sampling error is its own.
+_EXACT = 1e-5
 
 
 def covariance_root(cov: Floats) -> Floats:
@@ -45,6 +47,8 @@ class RestrictionsAt:
         D, its derivative in pi.
     units : ndarray of shape (p, m)
         A root of its covariance ``Psi = D Omega D'``.
+    ample : bool
+        Whether the first stage is known to have more independent units than estimates.
     """
 
     names: Sequence[str]
@@ -53,6 +57,7 @@ class RestrictionsAt:
     jacobian: Floats
     sensitivity: Floats
     units: Floats
+    ample: bool
 
     @property
     def finite(self) -> bool:
@@ -69,15 +74,36 @@ class RestrictionsAt:
         return identified_directions(self.standardised, binding, parameters)
 
     @cached_property
+    def exact(self) -> list[str]:
+        """The restrictions that have no sampling error apart from that of the others."""
+        root = triangular_root(self.units / lengths(self.units))
+        if (np.abs(np.diag(root)) > _EXACT).all():
+            return []
+        _, sizes, combinations = np.linalg.svd(root)
+        shares = np.linalg.norm(combinations[sizes <= _EXACT], axis=0)
+        return [name for name, share in zip(self.names, shares, strict=True) if share > 0.1]
+
+    @cached_property
+    def _invertible_root(self) -> Floats:
+        """A root of ``Psi + G C G'`` for a small C, which gives the same estimate as Psi (Rao).
+
+        It can be inverted also where exact restrictions pin parameters, as those of an industry
+        with two firms do.
+        """
+        if not (self.exact and self.ample):
+            return self.units
+        return np.vstack([self.units, _EXACT * (self.jacobian / lengths(self.standardised)).T])
+
+    @cached_property
     def singularity(self) -> IdentificationError | None:
         """The error to raise where Psi must be inverted, if it cannot be."""
-        if not (dependent := dependent_columns(self.units, self.names)):
+        if not dependent_columns(self._invertible_root, self.names):
             return None
         return IdentificationError(
-            f"The covariance of the restrictions cannot be inverted: {listing(dependent)} can have "
-            "no sampling error apart from that of the others. The first stage may have too few "
-            "clusters, or a parameter held by a constraint or a bound. Drop those restrictions, "
-            "move any that is exact to constraints=, or use the method 'onestep'."
+            f"The covariance of the restrictions cannot be inverted: {listing(self.exact)} can "
+            "have no sampling error apart from that of the others. The first stage may have too "
+            "few clusters, or parameters held by constraints. Drop those restrictions, move any "
+            "that is exact to constraints=, or use the method 'onestep'."
         )
 
     @cached_property
@@ -85,7 +111,7 @@ class RestrictionsAt:
         """The inverse of Psi."""
         if self.singularity is not None:
             raise self.singularity
-        return Weight.inverse_of(self.units)
+        return Weight.inverse_of(self._invertible_root)
 
 
 class Evaluator:
@@ -98,8 +124,9 @@ class Evaluator:
         parameters: Sequence[str],
         pi: Mapping[str, float],
         cov: Floats,
+        ample: bool,
     ) -> None:
-        self._names, self._k = names, len(parameters)
+        self._names, self._k, self._ample = names, len(parameters), ample
         self._pi, self._root = np.array(list(pi.values())), covariance_root(cov)
         self._model = parameter_model(map(str, range(self._k + len(pi))))
         variables: list[Any] = list(self._model.theta.values())
@@ -118,4 +145,4 @@ class Evaluator:
         np.add.at(derivative, compiled.jacobian_entries, compiled.jacobian(point))
         in_beta, in_pi = np.hsplit(derivative, [self._k])
         total, units = compiled.values(point), self._root @ in_pi.T
-        return RestrictionsAt(self._names, theta.copy(), total, in_beta, in_pi, units)
+        return RestrictionsAt(self._names, theta.copy(), total, in_beta, in_pi, units, self._ample)

@@ -9,13 +9,14 @@ import numpy as np
 import pyomo.core as pyo
 
 from optmodels.core.edits import Binding
-from optmodels.core.errors import ConvergenceError, IdentificationError, SolveError
+from optmodels.core.errors import ConvergenceError, IdentificationError, SolveError, listing
 from optmodels.core.formulation import Formulation, Inference, Preparation
 from optmodels.core.linalg import lengths
 from optmodels.core.restrictions import Restrictions
 from optmodels.core.rows import Parameters, parameter_model, read_values, write_values
 from optmodels.inference.hypothesis import HypothesisTest
 from optmodels.inference.sandwich import moment_bread, sandwich
+from optmodels.inference.wald import standard_errors
 from optmodels.moments.descent import descend, limits
 from optmodels.moments.weights import Weight
 from optmodels_solvers.scaling import Scaling
@@ -30,6 +31,7 @@ if TYPE_CHECKING:
     from optmodels_solvers.solver import Solver
 
 _RANDOM_FALLBACKS = 3
+_FRAGILE = 1.5  # the ratio of two standard errors that should agree
 
 
 class Distance(Formulation):
@@ -137,14 +139,24 @@ class Distance(Formulation):
         at = self.at(model)
         free = at.free_directions(binding.jacobian, self.source._names)
         bread, filling = self.sandwich_parts(at, free, cov)
+        covariance = sandwich(bread, filling)
         return Inference(
-            cov=sandwich(bread, filling),
+            cov=covariance,
             bread=bread,
             tests={"distance": self.test(at, free, solution.report.objective)},
             first_step=self.first_step(),
             notes=self.system.notes,
-            warnings=self.system.warnings,
+            warnings=[*self.system.warnings, *self.cautions(at, free, covariance)],
         )
+
+    def cautions(self, at: RestrictionsAt, free: Floats, covariance: Floats) -> Iterator[str]:
+        """Yield reasons to distrust the covariance."""
+        if at.exact:
+            yield (
+                f"The restrictions {listing(at.exact)} have no sampling error apart from that of "
+                "the others, as when a category has very few rows or clusters. The standard "
+                "errors of the parameters in them may be too small."
+            )
 
     def first_step(self) -> Result | None:
         return None
@@ -194,8 +206,22 @@ class OptimalDistance(Distance):
         return theta if cov == "updated" else self.earlier
 
     def sandwich_parts(self, at: RestrictionsAt, free: Floats, cov: str) -> tuple[Floats, Floats]:
-        weight = at.efficient_weight if cov == "updated" else self.weight
-        return moment_bread(at.jacobian, weight.root, free), weight.inverse_root.T
+        weighted = self.system.at(self.psi_point(at.theta, cov))
+        return moment_bread(at.jacobian, weighted.efficient_weight.root, free), weighted.units
+
+    def cautions(self, at: RestrictionsAt, free: Floats, covariance: Floats) -> Iterator[str]:
+        yield from super().cautions(at, free, covariance)
+        if at.singularity is not None:
+            return
+        errors = standard_errors(covariance)
+        updated = standard_errors(sandwich(*self.sandwich_parts(at, free, "updated")))
+        ratios = updated / np.where(errors > 0, errors, np.inf)
+        if ratios.max() > _FRAGILE:
+            yield (
+                "The first step is far from the second: with cov='updated', the standard error of "
+                f"{self.source._names[ratios.argmax()]!r} is {ratios.max():.1f} times as large. "
+                "Prefer that covariance, or the method 'iterated'."
+            )
 
     def test(self, at: RestrictionsAt, free: Floats, objective: float) -> HypothesisTest:
         return HypothesisTest.chi_square(objective, len(at.total) - free.shape[1])

@@ -22,6 +22,7 @@ from optmodels.core.errors import (
 )
 from optmodels.core.estimates import Estimates
 from optmodels.core.formulation import Formulation, Settings, without_caches
+from optmodels.core.linalg import lengths
 from optmodels.core.model import Model, with_options
 from optmodels.core.problem import Problem
 from optmodels.core.recording import RecordedFunction
@@ -29,11 +30,13 @@ from optmodels.core.result import Result
 from optmodels.core.rows import Parameters, parameter_model
 from optmodels.distance.evaluation import Evaluator, RestrictionsAt
 from optmodels.distance.formulation import Distance, OptimalDistance
+from optmodels.distance.stacking import has_ample_units
+from optmodels.moments.descent import descend
 from optmodels.moments.weights import Weight
 from optmodels_solvers.arrays import Expression, Floats
 
 _MAX_UPDATES = 500
-_SETTLED = 1e-9  # in standard errors
+_ROUGHLY_SETTLED, _SETTLED = 1e-6, 1e-9  # in standard errors
 
 
 def record(
@@ -91,7 +94,8 @@ class System:
     @cached_property
     def _cached_evaluator(self) -> Evaluator:
         pi, cov = self.first_stage.params.to_dict(), self.first_stage.cov.to_numpy()
-        return Evaluator(self.function, self.names, self.source._names, pi, cov)
+        ample = has_ample_units(self.first_stage)
+        return Evaluator(self.function, self.names, self.source._names, pi, cov, ample)
 
     def at(self, theta: Floats) -> RestrictionsAt:
         at = self._cached_evaluator(theta)
@@ -181,18 +185,32 @@ class DistanceModel(Model):
 
     def _iterated(self, system: System, settings: Settings, *, first_step: Any = None) -> Distance:
         theta, _ = self._first_estimate(system, settings, first_step)
+        # Updates by Newton steps are quick, and give the start for those by the solver.
+        rough, relaxation, previous = not settings.restrictions, 1.0, np.zeros(len(theta))
         for updates in range(1, _MAX_UPDATES + 1):
             title = f"iterated minimum distance ({updates} updates)"
-            step = OptimalDistance(system, theta, title, None)
-            problem = Problem(step, replace(settings, cov=None))
-            optimum = problem._optimise(settings.solver)
-            change = step.weight.root @ system.at(theta).jacobian @ (optimum.theta - theta)
-            theta = optimum.theta
-            if np.linalg.norm(change) <= max(_SETTLED, 10 * optimum.report.stationarity):
-                return OptimalDistance(system, theta, title, None)
+            step, noise = OptimalDistance(system, theta, title, None), _ROUGHLY_SETTLED
+            root = step.weight.root
+            if rough:
+                new = descend(system.at, theta, root, -np.inf, np.inf, linear=system.linear)
+            else:
+                optimum = Problem(step, replace(settings, cov=None))._optimise(settings.solver)
+                new, noise = optimum.theta, max(_SETTLED, 10 * optimum.report.stationarity)
+            slope = root @ system.at(theta).jacobian
+            change = slope @ (new - theta)
+            if np.linalg.norm(change) <= noise:
+                if not rough:
+                    return OptimalDistance(system, new, title, None)
+                rough = False
+            elif change @ (slope @ previous) < -0.8 * np.sum((slope @ previous) ** 2):
+                relaxation /= 2  # the estimate swings back and forth
+            previous = new - theta
+            theta = theta + relaxation * previous
+        worst = np.argmax(np.abs(previous) * lengths(slope))
         raise ConvergenceError(
-            f"The weight has not settled after {_MAX_UPDATES} updates; it may cycle, as it can if "
-            "the restrictions are false or identify little. Use 'twostep'.",
-            optimum.report,
-            problem._named(theta),
+            f"The weight has not settled after {_MAX_UPDATES} updates, and the estimates still "
+            f"move ({self._names[worst]!r} is at {theta[worst]:.4g}). They can drift without end "
+            "if the restrictions are false, or identify little. Use 'twostep'.",
+            None,
+            pd.Series(theta, self._names, name="estimate"),
         )

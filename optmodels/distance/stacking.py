@@ -14,7 +14,7 @@ from scipy import linalg
 from optmodels.core.edits import Binding
 from optmodels.core.errors import DataError, SpecificationError, listing, suggestion, warn
 from optmodels.core.estimates import Estimates
-from optmodels.core.result import Result
+from optmodels.core.result import FORMAT_VERSION, Result, _strict
 from optmodels.core.sample import Sample
 from optmodels.inference.replay import refit
 from optmodels.inference.sandwich import sandwich
@@ -82,13 +82,23 @@ class Stack(Estimates, Mapping[str, Result]):
     def __repr__(self) -> str:
         return str(self.summary())
 
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the estimates and their covariance as strict JSON values."""
+        members = {name: getattr(self, name).to_dict() for name in ("params", "std_errors", "cov")}
+        head = {"format_version": FORMAT_VERSION, "model": "stack", "nobs": self.nobs}
+        return dict(_strict(head | members))
+
     def summary(self) -> Summary:
         """Return the estimates, with standard errors from the joint sandwich, as text."""
         body = estimate_lines(self.to_frame())
         rule = "-" * max(map(len, body))
         heading = f"Stack of {listing(self._fits)}: joint sandwich"
         if self._places is not None:
-            unit = _sample_of(*next((fit, key) for key, fit in self.items())).unit_name
+            key = next(iter(self))
+            unit = _sample_of(self[key], key).unit_name
             heading += f" over {self._unit_count:,} {unit}"
         return Summary("\n".join([heading, rule, *body, rule]))
 
@@ -179,6 +189,16 @@ def require_covariance(estimates: Estimates, what: str) -> None:
     """Refuse estimates whose inference was withheld."""
     if not np.isfinite(estimates.cov.to_numpy()).all():
         raise SpecificationError(f"{what} has no covariance. {estimates._withheld}".strip())
+
+
+def has_ample_units(first_stage: Estimates) -> bool:
+    """Tell whether there are known to be more independent units than estimates."""
+    if isinstance(first_stage, Stack):
+        if first_stage._places is None:
+            return all(map(has_ample_units, first_stage.values()))
+        return first_stage._unit_count > len(first_stage.params)
+    sample = first_stage._source._sample if isinstance(first_stage, Result) else None
+    return sample is not None and len(sample.units) > len(first_stage.params)
 
 
 def redrawn(fit: Result, draw: Callable[[int], Ints]) -> Result:
