@@ -89,18 +89,23 @@ class EfficientGMM(GMM):
         assert plain.bread is not None
         shift, first, cov = self._shift(at, plain.bread), self.first._inference, plain.cov
         corrected = cov + shift @ cov + cov @ shift.T + shift @ first.cov @ shift.T
-        if (np.diag(corrected) >= -1e-9 * np.abs(corrected).max(axis=0)).all():
-            return replace(plain, cov=corrected)
-        if first.bread is None or first.bread.shape != plain.bread.shape:
+        usual = np.diag(corrected)
+        if first.bread is not None and first.bread.shape == plain.bread.shape:
+            # The same in a linear model; in others, unchanged by a reparametrisation.
+            whole = sandwich(plain.bread + shift @ first.bread, self._weight_filling)
+            steady = np.diag(whole)
+            if ((usual < steady / 2) | (usual > 2 * steady))[steady > 0].any():
+                note = (
+                    "Windmeijer's usual formula takes the two steps' Jacobians as equal, and here "
+                    "they are far apart. The covariance is the sandwich of the same expansion, "
+                    "which does not."
+                )
+                return replace(plain, cov=whole, notes=[*plain.notes, note])
+        if (usual < -1e-9 * np.abs(corrected).max(axis=0)).any():
             raise SpecificationError(
                 "Windmeijer's correction gives a negative variance on these data. Use cov='robust'."
             )
-        warning = (
-            "Windmeijer's formula gives a negative variance, a sign that the two steps are far "
-            "apart. The covariance is the sandwich of the same expansion, which is never negative."
-        )
-        whole = sandwich(plain.bread + shift @ first.bread, self._weight_filling)
-        return replace(plain, cov=whole, warnings=[*plain.warnings, warning])
+        return replace(plain, cov=corrected)
 
 
 def iterate(source: MomentModel, theta: Floats, settings: Settings) -> EfficientGMM:

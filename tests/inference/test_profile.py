@@ -137,14 +137,14 @@ def test_a_solve_that_is_cut_short_raises(wage_model, ask):
 
 
 def test_a_local_optimum_is_found_out():
-    data = pd.DataFrame({"x": np.linspace(-3, 5, 20), "y": np.cos(np.arange(20)) + 0.1})
+    data = pd.DataFrame({"x": np.linspace(0.5, 1.5, 20), "y": np.cos(np.arange(20)) + 0.1})
 
     def moments(row, theta):
         return [row["x"] - theta["a"] ** 2, 0.05 * (row["y"] - theta["a"])]
 
     model = om.Moments(moments, data, {"a": 0})
-    fit, best = (model.fit("twostep", first_step={"a": 3}, start=[a]) for a in (-1, 1))
-    assert fit.tests["J"].statistic > best.tests["J"].statistic
+    fit, best = (model.fit("twostep", first_step={"a": 1}, start=[a]) for a in (-1, 1))
+    assert fit.params["a"] < 0 < best.params["a"]
     with pytest.raises(om.ConvergenceError, match="local optimum"):
         fit.lr_test(f"a = {best.params['a']}")
 
