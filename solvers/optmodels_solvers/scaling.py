@@ -10,6 +10,7 @@ import numpy as np
 from scipy import sparse
 
 from optmodels_solvers.arrays import Component, Flags, Floats, Ints
+from optmodels_solvers.errors import InfeasibleError
 from optmodels_solvers.layout import Axis, Layout
 from optmodels_solvers.program import Program
 
@@ -68,7 +69,7 @@ def _variable_axis(program: Program, scaling: Scaling, x: Floats) -> Axis:
 
 
 def _gradient_lengths(program: Program, x: Floats, wanted: Flags, variables: Axis) -> Floats:
-    """Return the length of each wanted function's gradient in the scaled variables."""
+    """Return the length of each wanted function's scaled gradient; zero if it is a constant."""
     count = int(wanted.sum())
     if not count:
         return np.empty(0)
@@ -79,7 +80,19 @@ def _gradient_lengths(program: Program, x: Floats, wanted: Flags, variables: Axi
     with np.errstate(all="ignore"):
         squares = layout(program.functions.jacobian(x)[chosen]) ** 2
     lengths = np.sqrt(np.bincount(layout.rows, squares, count))
-    return np.where(np.isfinite(lengths) & (lengths > 0), lengths, 1.0)
+    lengths[~(np.isfinite(lengths) & (lengths > 0))] = 1.0
+    return np.where(np.bincount(layout.rows, minlength=count) > 0, lengths, 0.0)
+
+
+def _require_met(program: Program, x: Floats, rows: Ints) -> None:
+    """Refuse a violated constraint in which nothing can move."""
+    values = program.functions.values(x)[rows + 1] if len(rows) else np.empty(0)
+    met = np.isclose(values, np.clip(values, program.lower[rows], program.upper[rows]), 1e-9, 1e-12)
+    for row in rows[~met][:1]:
+        raise InfeasibleError(
+            f"The constraint {program.name(row)} is violated, and has no variable that is free to "
+            "move. Check it against the fixed values."
+        )
 
 
 def _constraint_axis(program: Program, scaling: Scaling, x: Floats, variables: Axis) -> Axis:
@@ -92,7 +105,10 @@ def _constraint_axis(program: Program, scaling: Scaling, x: Floats, variables: A
             blocks.append((rows + 1, matrix))
             plain[rows + 1] = False
     lengths = _gradient_lengths(program, x, plain, variables)
-    return Axis(len(plain), blocks, np.flatnonzero(plain), 1 / lengths)
+    # A constant is no constraint to a solver, and would make its Jacobian singular.
+    functions, moving = np.flatnonzero(plain), lengths > 0
+    _require_met(program, x, functions[~moving] - 1)
+    return Axis(len(plain), blocks, functions[moving], 1 / lengths[moving])
 
 
 def _nearest_anchor(x: Floats, lower: Floats, upper: Floats) -> Floats:

@@ -97,6 +97,19 @@ def test_infeasibility_names_the_constraint():
         solve(model, Solver())
 
 
+def test_a_constraint_in_which_nothing_can_move():
+    model = pyo.ConcreteModel()
+    model.x = x = pyo.Var(range(2), initialize=1)
+    model.objective = pyo.Objective(expr=(x[0] - 3 * x[1]) ** 2)
+    model.idle = pyo.Constraint(expr=x[1] ** 2 == 4)
+    x[1].fix(2)
+    solve(model, Solver())
+    assert x[0].value == pytest.approx(6)
+    x[1].fix(3)
+    with pytest.raises(om.InfeasibleError, match="idle is violated"):
+        solve(model, Solver())
+
+
 def test_what_the_bridge_cannot_do_is_refused():
     model = hock_schittkowski_71()
     model.x[0].domain = pyo.Integers
