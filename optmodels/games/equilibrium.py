@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
@@ -34,8 +34,9 @@ if TYPE_CHECKING:
 
 _SAME = 1e-5  # beliefs closer than this are one equilibrium
 _RETRIES = 50
+_RESPONSES = 20
 # Newton's method converges in a few steps, or it is lost and another start is cheaper.
-_ITERATIONS = 40
+_ITERATIONS = 25
 
 
 class FixedPoint:
@@ -80,7 +81,7 @@ class FixedPoint:
         response = np.eye(len(beliefs)) - self.jacobian(beliefs)
         return bool(np.abs(np.linalg.eigvals(response)).max() < 1)
 
-    def _solutions(self, starts: Floats) -> Iterator[Floats]:
+    def _solutions(self, starts: Iterable[Floats]) -> Iterator[Floats]:
         model = self._rows.model
         for start in starts:
             write_values(model.theta, start)
@@ -90,10 +91,19 @@ class FixedPoint:
                 continue
             yield np.clip(read_values(model.theta), 0.0, 1.0)
 
-    def _starts(self, count: int, seed: int) -> Floats:
-        """Return the given beliefs, then draws that favour the edges, where stable ones lie."""
-        draws = np.random.default_rng(seed).beta(0.5, 0.5, (count - 1, len(self.names)))
-        return np.vstack([self.start, draws])
+    def _starts(self, count: int, seed: int) -> Iterator[Floats]:
+        """Yield the given beliefs, then draws; every other draw after some best responses.
+
+        Those lead to the stable equilibria, while Newton's steps alone also find unstable ones.
+        """
+        rng, size = np.random.default_rng(seed), len(self.names)
+        corners = {1: np.zeros(size), 3: np.ones(size)}
+        yield self.start
+        for number in range(1, count):
+            beliefs = corners.get(number, rng.beta(0.5, 0.5, size))
+            for _ in range(_RESPONSES * (number % 2)):
+                beliefs = beliefs - self.gaps(beliefs) / 2
+            yield beliefs
 
     def _require_any(self, found: list[Floats]) -> list[Floats]:
         if not found:
@@ -171,7 +181,7 @@ def read_payoffs(game: BayesianGame, payoffs: Any) -> dict[str, float]:
     """Read values for some of a game's parameters."""
     if not isinstance(payoffs, Mapping | pd.Series):
         raise SpecificationError("The payoffs must map parameters' names to values.")
-    given = dict(payoffs.items())
+    given: dict[Any, Any] = dict(payoffs.items())
     for name in given.keys() - set(game._names):
         raise SpecificationError(
             f"There is no parameter {name!r}. {suggestion(name, game._payoff_names)}"

@@ -209,8 +209,8 @@ def _absorbed(game: BayesianGame, dependent: dict[str, list[str]], strategic: li
             f"{effects}. Choose types that behave differently."
         )
     return (
-        f"{listing(covariates)} absorb {effects}: they vary across types and markets just as "
-        "beliefs do. Drop such terms, write the formulas with '0 +', or add types or markets."
+        f"{listing(covariates)} absorb {effects}: they add up to an intercept, or vary across "
+        "types and markets just as beliefs do. Drop one such term, or add types or markets."
     )
 
 

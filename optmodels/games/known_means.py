@@ -34,7 +34,7 @@ class KnownMeans:
         given = {} if given is None else given
         if not isinstance(given, Mapping | pd.Series):
             raise SpecificationError("known_means= must map columns to their population means.")
-        self.columns = [column for column, _ in given.items()]
+        self.columns: list[Any] = [column for column, _ in given.items()]
         self._means: dict[str, tuple[Any, Any, float]] = {}  # column, market or None, mean
         for column, means in given.items():
             by_market = isinstance(means, Mapping | pd.Series)

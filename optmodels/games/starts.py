@@ -113,7 +113,8 @@ class FirstLook:
 
     def regression(self, *, informative: bool) -> Floats:
         """Return `root`; unless `informative`, with the cells in which all choose alike too."""
-        game, parts = self._game, [np.zeros(len(self.names) + 1)]
+        game = self._game
+        parts: list[Floats] = [np.zeros(len(self.names) + 1)]
         for d in game._decisions:
             weights = d.row_weights(game._sample)
             for name, rows in game._sample.cells.items():

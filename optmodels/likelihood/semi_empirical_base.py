@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import suppress
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
@@ -86,7 +86,7 @@ class ConstrainedLikelihood(Formulation):
 
     def scaling(self, model: PyomoModel) -> Scaling:
         at, source = self.at(model), self.source
-        units = [(model.weight, 1 / self.count)] if self.tilts else []
+        units: list[tuple[Any, Any]] = [(model.weight, 1 / self.count)] if self.tilts else []
         if model.component("term") is not None:
             units.append((model.term, source._shorthand_units()))
         if not at.finite:
@@ -165,6 +165,9 @@ class ConstrainedLikelihood(Formulation):
             "LR": self._ratio_test(model, solution, binding),
             "LM": expected.multiplier_test(orthogonal=orthogonal),
         }
+        doubts = source._doubts(at.theta) if source._plain_rows else []
+        if doubts and tests["LR"].df:
+            tests["LR"] = HypothesisTest.withheld("No LR test: scores and moments are correlated.")
         if source._blind_scores():
             tests["LM"] = HypothesisTest.withheld("No LM test, as all choose alike in some cell.")
         return Inference(
@@ -177,7 +180,7 @@ class ConstrainedLikelihood(Formulation):
             multipliers=pd.Series(tilt.multipliers, source._moment_names, name="multiplier"),
             loglik=at.density.value,
             notes=source._notes(at.theta),
-            warnings=[*source._warnings(at.theta), *source._doubts(at.theta) * orthogonal],
+            warnings=[*source._warnings(at.theta), *(doubts if orthogonal else ())],
         )
 
     def _ratio_test(

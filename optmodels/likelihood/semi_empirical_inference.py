@@ -57,7 +57,7 @@ class JointAt:
         for positions in self.source._sample.cells.values() or [slice(None)]:
             cell = rows[positions]
             used = cell.any(axis=0)
-            parts.append(np.zeros((used.sum(), len(used))))
+            parts.append(np.zeros((used.sum(), rows.shape[1])))
             parts[-1][:, used] = triangular_root(cell[:, used])
         return triangular_root(np.vstack(parts))
 

@@ -184,7 +184,7 @@ class Likelihood(SemiEmpiricalModel):
         return error
 
     def _endless(self, theta: Floats) -> list[str]:
-        """Name the parameters that no row or moment resists, neither at the start nor at `theta`."""
+        """Name the parameters that no row or moment resists, at the start and at `theta`."""
         points = [self._joint(point) for point in (self._given_start, theta)]
         held = [sign * at.moments.jacobian for at in points for sign in (1, -1)]
         found = find_separation(
@@ -202,6 +202,6 @@ class Likelihood(SemiEmpiricalModel):
             return []
         return [
             f"The moments {listing(np.array(self._moment_names)[tied])} are correlated with the "
-            "scores, so they involve an outcome, or the density is wrong. Then this covariance and "
-            "the LR test do not hold: use cov='sandwich' and its LM test."
+            "scores, so they involve an outcome, or the density is wrong. Then this covariance "
+            "does not hold: use cov='sandwich' and its LM test."
         ]

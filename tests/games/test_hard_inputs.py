@@ -73,7 +73,9 @@ def test_the_effect_of_the_types_rate_survives_an_intercept(game, game_fit):
     assert fit.tests["LR"].df == game_fit.tests["LR"].df
 
 
-def test_collinear_terms(entry, markets):
+def test_collinear_terms(game, firms, entry, markets):
+    with pytest.raises(om.IdentificationError, match="add up to an intercept"):
+        game(firms.assign(rich=firms.eps > 0.5), stay="stay ~ 0 + debt + C(rich)").fit()
     with pytest.raises(om.IdentificationError, match="absorb 'a.rivals'"):
         entry(players={"a": "a ~ C(type) + demand", "b": "b ~ demand"}).fit()
     with pytest.raises(om.IdentificationError, match="'a.twice' is a combination of 'a.demand'"):

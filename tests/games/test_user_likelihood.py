@@ -89,6 +89,7 @@ def test_a_moment_in_the_outcome_needs_the_full_sandwich(women):
 
     expected = om.Moments(stacked, women, START | {"m": 0}).fit()
     assert_allclose(model.fit(cov="sandwich").cov, expected.cov, rtol=1e-6)
+    assert "correlated" in model.fit(cov="sandwich", constraints="m = 0.55").tests["LR"].note
 
 
 def test_an_identity_among_the_moments(women):

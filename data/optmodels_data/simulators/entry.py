@@ -67,7 +67,7 @@ def simulate(
     frame["type"], frame["demand"] = kind + 1, x
     frame[[f"cost_{name}" for name in names]] = cost
 
-    truth = {}
+    truth: dict[str, float] = {}
     for at, name in enumerate(names):
         truth |= {f"{name}.rivals": float(rivals), f"{name}.Intercept": float(intercepts[at])}
         truth |= {f"{name}.demand": _DEMAND, f"{name}.cost_{name}": _COST}

@@ -65,7 +65,8 @@ def simulate(
     def response(beliefs: Floats) -> Floats:
         invest, stay = strategic(beliefs)
         invest, stay = invest + means @ _INVEST, stay + means @ _STAY
-        return np.array(rates(invest[..., None] + noise[0], stay[..., None] + noise[1])) @ masses
+        at_nodes = rates(invest[..., None] + noise[0], stay[..., None] + noise[1])
+        return np.asarray(np.array(at_nodes) @ masses)
 
     beliefs = fixed_point(response, (2, markets, types))
     cell = rng.integers(markets, size=n), rng.integers(types, size=n)
