@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
-from optmodels.core.expressions import log_expit, norm_logcdf
+from optmodels.core.expressions import log_expit, norm_logcdf, norm_pdf
 from optmodels.core.rows import Parameters, Row
 from optmodels.likelihood.index import least_squares, require_binary
 from optmodels.likelihood.regression import Predictions, Regression
@@ -21,7 +23,7 @@ class BinaryChoice(Regression):
 
     _single_peaked = True
     _log_cdf: Callable[[Any], Any]
-    _central_density: float  # F'(0)
+    _probit_ratio: float  # of its coefficients to a probit's, roughly
 
     def __init__(
         self,
@@ -38,9 +40,14 @@ class BinaryChoice(Regression):
         return self._log_cdf((2 * row[self._outcome] - 1) * self._index(row, theta))
 
     def _start(self) -> Floats:
-        """Return the linear probability model, on the scale of the index."""
-        target = (self._sample.columns[self._outcome] - 0.5) / self._central_density
-        return least_squares(self._regressors(), target, self._sample.weights, self._names)
+        """Return the linear probability model, rescaled as normal regressors would require."""
+        x, y, w = self._regressors(), self._sample.columns[self._outcome], self._weights()
+        share = np.clip(np.average(y, weights=w), 0.01, 0.99)
+        centre = special.ndtri(share)
+        target = centre + (y - share) / norm_pdf(centre)
+        theta = least_squares(x, target, self._sample.weights, self._names)
+        explained = np.average((x @ theta - centre) ** 2, weights=w)
+        return theta * self._probit_ratio / math.sqrt(1 - min(float(explained), 0.75))
 
     def _require_maximum(self, theta: Floats, held: Floats) -> None:
         counted = self._counted()
@@ -86,7 +93,7 @@ class Logit(BinaryChoice):
     """
 
     _log_cdf = staticmethod(log_expit)
-    _central_density = 0.25
+    _probit_ratio = 1.7
 
 
 class Probit(BinaryChoice):
@@ -96,4 +103,4 @@ class Probit(BinaryChoice):
     """
 
     _log_cdf = staticmethod(norm_logcdf)
-    _central_density = 0.4
+    _probit_ratio = 1.0

@@ -11,9 +11,9 @@ import numpy as np
 import pyomo.core as pyo
 
 from optmodels.core.edits import Binding, Edits
-from optmodels.core.errors import ConvergenceError, IdentificationError, SolveError
+from optmodels.core.errors import ConvergenceError, IdentificationError, SolveError, warn
 from optmodels.core.formulation import Formulation, Inference, Preparation
-from optmodels.core.linalg import lengths
+from optmodels.core.linalg import lengths, triangular_root
 from optmodels.core.restrictions import Restrictions
 from optmodels.core.rows import RowModel, read_values, write_values
 from optmodels.inference.sandwich import sandwich
@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from optmodels.likelihood.model import LikelihoodModel
 
 _RANDOM_FALLBACKS = 3
+_OVERDISPERSED = 2.0
 _MANY_ROWS = 20_000  # from here on a pass over the rows costs more than the solver does
 
 
@@ -164,12 +165,28 @@ class MaximumLikelihood(Formulation):
     def criterion(self, model: PyomoModel, solution: Solution) -> float:
         return -2 * solution.report.objective
 
+    def for_ratio_tests(self, theta: Floats) -> Formulation:
+        sample, cause = self.source._sample, ""
+        if sample.clusters is not None:
+            cause = "the rows are clustered"
+        elif sample.weights is not None and np.ptp(sample.weights) > 0:
+            cause = "the rows have sample weights"
+        elif (dispersion := self.source._at(theta).dispersion) > _OVERDISPERSED:
+            cause = f"the scores vary {dispersion:.3g} times as much as the density implies"
+        if cause:
+            warn(
+                f"The likelihood ratio is not chi-square here: {cause}. Use Wald tests and "
+                "intervals with the robust covariance, or the bootstrap."
+            )
+        return self
+
     def contributions(self, theta: Floats) -> Floats:
         return self.source._at(theta).scores
 
     def infer(self, model: PyomoModel, solution: Solution, binding: Binding, cov: str) -> Inference:
         source, sample, at = self.source, self.source._sample, self.at(model)
         bread = likelihood_bread(source, at, binding.jacobian)
+        filling = triangular_root(sample.by_unit(at.scores))
         warnings = list(source._warnings(at.theta))
         count, free = len(sample.units), len(at.theta) - len(binding.jacobian)
         if cov == "robust" and count <= free:
@@ -178,7 +195,7 @@ class MaximumLikelihood(Formulation):
                 "singular, and its standard errors are not to be trusted."
             )
         return Inference(
-            cov=bread if cov == "hessian" else sandwich(bread, sample.by_unit(at.scores)),
+            cov=bread if cov == "hessian" else sandwich(bread, filling),
             bread=bread,
             loglik=at.value,
             notes=source._notes(at.theta),

@@ -139,3 +139,23 @@ def test_new_rows_are_coded_as_the_sample_was_or_not_at_all():
         fit.predict(data[:2].assign(age=["young", "old"]))
     with pytest.raises(om.DataError, match="categories"):
         om.Logit("inlf ~ C(age // 20)", MROZ[MROZ.age < 60]).fit().predict(MROZ)
+
+
+@pytest.mark.parametrize(
+    ("model", "cause"),
+    [
+        (om.Probit(SELECTION, MROZ, cluster="age"), "clustered"),
+        (om.Probit(SELECTION, MROZ, sample_weights="age"), "sample weights"),
+        (om.Poisson("hours ~ educ", MROZ), "scores vary"),
+    ],
+)
+def test_a_likelihood_ratio_that_is_not_chi_square_is_flagged(model, cause):
+    fit = model.fit()
+    with pytest.warns(om.OptModelsWarning, match=cause):
+        fit.lr_test("educ = 0")
+
+
+def test_the_ratio_test_of_no_overdispersion_compares_with_poisson():
+    formula = "kidsge6 ~ age"
+    fit, poisson = (model(formula, MROZ).fit() for model in (om.NegativeBinomial, om.Poisson))
+    assert fit.lr_test("alpha = 0").statistic == pytest.approx(2 * (fit.loglik - poisson.loglik))
