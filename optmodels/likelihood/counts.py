@@ -88,7 +88,7 @@ class CountModel(Regression):
         return coefficients, mean
 
     def _start(self) -> Floats:
-        return self._scoring(2)[0]
+        return self._scoring(3)[0]
 
     def _require_maximum(self, theta: Floats, held: Floats) -> None:
         if self._cached_has_maximum:
@@ -207,7 +207,7 @@ class NegativeBinomial(CountModel):
         return at_peak - y * log1p(-gap / mu) - gap * _ratio(a * gap)
 
     def _start(self) -> Floats:
-        coefficients, mean = self._scoring(2)
+        coefficients, mean = self._scoring(3)
         if self._alpha is not None:
             return coefficients
         y, w = self._sample.columns[self._outcome], self._weights()
