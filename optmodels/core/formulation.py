@@ -15,6 +15,7 @@ from optmodels.core.errors import SolveError, SpecificationError
 from optmodels.core.restrictions import Restrictions
 from optmodels.inference.hypothesis import HypothesisTest
 from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels_solvers.backends import ITERATIONS
 from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.solve import Multipliers, Solution
 from optmodels_solvers.solver import Solver
@@ -48,10 +49,21 @@ class Settings:
 
 @dataclass(frozen=True)
 class Preparation:
-    """What getting ready for a solve gave: a warm start if there is one, and what it cost."""
+    """What getting ready for a solve gave.
+
+    Attributes
+    ----------
+    multipliers : optional
+        A warm start.
+    iterations : int or None
+        Those spent on a presolve.
+    patience : int
+        The solver's limit on iterations: lower where the start gives little hope.
+    """
 
     multipliers: Multipliers | None = None
     iterations: int | None = 0
+    patience: int = ITERATIONS
 
 
 @dataclass(frozen=True)

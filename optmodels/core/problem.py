@@ -235,6 +235,7 @@ class Problem:
             scaling=lambda: formulation.scaling(model),
             multipliers=preparation.multipliers,
             compiler=self._cached_compiler,
+            iterations=preparation.patience,
         )
         binding = edits.binding(solution)
         formulation.verify(model, solution, binding)

@@ -6,12 +6,13 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
 import pyomo.core as pyo
 
 from optmodels.core.constraint_text import Relation, parse_constraint
 from optmodels.core.errors import SpecificationError
 from optmodels.core.recording import explaining_misuse, named, with_parameters
-from optmodels.core.rows import Parameters, parameter_model, write_values
+from optmodels.core.rows import Parameters, parameter_model, read_values, write_values
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.bridge.compiler import linearise
 from optmodels_solvers.templates import is_expression
@@ -84,6 +85,15 @@ class Restrictions:
             theta[name].setub(min((b for b in (upper, old_upper) if b is not None), default=None))
         for name, value in self.fixed.items():
             theta[name].fix(value, skip_validation=True)
+
+    def hold_in(self, model: PyomoModel) -> bool:
+        """Tell whether the relations hold, near enough, at a model's values."""
+        theta = Parameters(model.theta.items())
+        lower, bodies, upper = zip(*self.relations.values(), strict=True)
+        values, jacobian = linearise([with_parameters(body, theta) for body in bodies], model.theta)
+        slack = 1e-8 * np.abs(jacobian) @ np.abs(read_values(model.theta))
+        below, above = np.array(lower, float) - slack, np.array(upper, float) + slack
+        return not (np.isnan(values) | (values < below) | (values > above)).any()
 
     def linearised(self, theta: Floats, test: str) -> tuple[Floats, Floats]:
         """Return the gaps of the relations at `theta` and their Jacobian, for a test of them."""

@@ -4,6 +4,8 @@ from __future__ import annotations
 
 from abc import abstractmethod
 from collections.abc import Iterator
+from contextlib import suppress
+from dataclasses import replace
 from typing import TYPE_CHECKING
 
 import numpy as np
@@ -35,6 +37,7 @@ from optmodels_solvers.solver import Solver
 if TYPE_CHECKING:
     from optmodels.moments.model import MomentModel
 
+_PATIENCE_OUTSIDE = 100  # iterations, from a start outside the convex hull
 _OUTSIDE_HULL = (
     "No positive weights make the moments zero: zero is not inside the convex hull of the moments "
     "{where}. The data reject the model or its constraints; 'ael', 'cue' and 'twostep' need "
@@ -81,30 +84,40 @@ class GEL(MomentFormulation):
             return self.start_from(model, None)
         if not self.at(model).finite:
             raise ConvergenceError("The moments are not finite at this starting point.")
-        pinned = False
-        if restrictions:
+        tilt = None
+        if not restrictions.relations or restrictions.hold_in(model):
+            tilt = self._tilt_nearby(model, restrictions)
+        if tilt is None and restrictions:
             optimum = self._restricted_gmm(read_values(model.theta), restrictions)
             write_values(model.theta, optimum.theta)
+            tilt = self._tilt_nearby(model, restrictions)
             # With linear moments, a corner where inequalities bind is the closest point there is.
             binding = optimum.binding
             holding = binding.jacobian if self.source._linear else binding.equalities
             pinned = rank_of(holding) == len(optimum.theta)
-        theta = read_values(model.theta)
+            if tilt is None and pinned and self._outside_hull(optimum.theta):
+                raise ConvexHullError(_OUTSIDE_HULL.format(where="at the constrained parameters"))
+        preparation = self.start_from(model, tilt)
+        return replace(preparation, patience=_PATIENCE_OUTSIDE) if tilt is None else preparation
+
+    def _tilt_nearby(self, model: PyomoModel, restrictions: Restrictions) -> Tilt | None:
+        """Find weights that balance the moments, and move theta downhill unless it is tied."""
         if restrictions.relations:
-            tilt = find_tilt(self.at(model), self.divergence)
-        else:
-            theta, tilt = descend_tilted(
-                self.stated._at, theta, self.divergence, limits(model.theta)
-            )
-            write_values(model.theta, theta)
-        if tilt is None and pinned and self._outside_hull(theta):
-            raise ConvexHullError(_OUTSIDE_HULL.format(where="at the constrained parameters"))
-        return self.start_from(model, tilt)
+            return find_tilt(self.at(model), self.divergence)
+        start = read_values(model.theta)
+        theta, tilt = descend_tilted(self.stated._at, start, self.divergence, limits(model.theta))
+        write_values(model.theta, theta)
+        return tilt
 
     def _outside_hull(self, theta: Floats) -> bool:
         return not (self.divergence.signed or inside_hull(self.stated._at(theta)))
 
     def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
+        for point in self._other_starts(theta, restrictions):
+            if not self._outside_hull(point):
+                yield point
+
+    def _other_starts(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
         # ET has no barrier at the edge of the hull and CUE no hull, so they reach more.
         for power in (p for p in (0, 1) if p > self.divergence.power):
             easier = self.with_divergence(theta, Divergence(power, self.count))
@@ -113,7 +126,9 @@ class GEL(MomentFormulation):
                 yield problem._optimise(Solver(), fall_back=False).theta
             except SolveError:
                 continue
-        yield from super().fallbacks(theta, restrictions)
+        for point in super().fallbacks(theta, restrictions):
+            with suppress(SolveError):
+                yield self._restricted_gmm(point, restrictions).theta if restrictions else point
 
     def verify(self, model: PyomoModel, solution: Solution, binding: Binding) -> None:
         if binding.foreign:

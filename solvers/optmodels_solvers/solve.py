@@ -9,7 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optmodels_solvers.arrays import Component, Flags, Floats, PyomoModel
-from optmodels_solvers.backends import Outcome, Stop
+from optmodels_solvers.backends import ITERATIONS, Outcome, Stop
 from optmodels_solvers.bridge.compiler import Compiler
 from optmodels_solvers.certificate import binding, certify, fitted_multipliers, violations
 from optmodels_solvers.errors import ConvergenceError, InfeasibleError, SolveError
@@ -68,6 +68,7 @@ def solve(
     scaling: Callable[[], Scaling] = Scaling,
     multipliers: Multipliers | None = None,
     compiler: Compiler | None = None,
+    iterations: int = ITERATIONS,
 ) -> Solution:
     """Solve a model from its variables' values, and leave the last point in them.
 
@@ -80,6 +81,8 @@ def solve(
         Start warm from these.
     compiler : Compiler, optional
         The one used for this model before, so that only what changed is compiled.
+    iterations : int
+        The limit on iterations, unless the solver's options set one.
 
     Raises
     ------
@@ -97,7 +100,7 @@ def solve(
     y = None if multipliers is None else nlp.scaled_multipliers(_by_row(program, multipliers))
     counts, history = [], []
     for _ in range(_ROUNDS):
-        outcome = _run(solver, nlp, y)
+        outcome = _run(solver, nlp, y, iterations)
         counts.append(outcome.iterations)
         history += [
             Iteration(nlp.model_objective(step.objective), *step[1:]) for step in outcome.history
@@ -141,9 +144,9 @@ def _by_row(program: Program, multipliers: Multipliers) -> Floats:
     return y[:-1]  # the spare last entry took the constraints that are no longer active
 
 
-def _run(solver: Solver, nlp: ScaledProgram, y: Floats | None) -> Outcome:
+def _run(solver: Solver, nlp: ScaledProgram, y: Floats | None, iterations: int) -> Outcome:
     if len(nlp.start):
-        return solver._run(nlp, y)
+        return solver._run(nlp, y, iterations)
     feasible = certify(nlp, nlp.start, np.zeros(len(nlp.lower))).feasible
     stop = Stop.CONVERGED if feasible else Stop.INFEASIBLE
     return Outcome(nlp.start, np.zeros(len(nlp.lower)), stop, "every variable is fixed", 0)

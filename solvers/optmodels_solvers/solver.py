@@ -8,7 +8,7 @@ from types import ModuleType
 from typing import Any
 
 from optmodels_solvers.arrays import Floats
-from optmodels_solvers.backends import Outcome, Request
+from optmodels_solvers.backends import ITERATIONS, Outcome, Request
 from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.scaling import ScaledProgram
 
@@ -101,8 +101,10 @@ class Solver:
             return str(_backend(self.name).version())
         return str(_backend("external").version(self._pyomo_solver()))
 
-    def _run(self, nlp: ScaledProgram, multipliers: Floats | None) -> Outcome:
-        request = Request(self.options, multipliers, self.log)
+    def _run(
+        self, nlp: ScaledProgram, multipliers: Floats | None, iterations: int = ITERATIONS
+    ) -> Outcome:
+        request = Request(self.options, multipliers, self.log, iterations)
         outcome: Outcome = (
             _backend(self.name).solve(nlp, request)
             if self.name in _ADAPTERS

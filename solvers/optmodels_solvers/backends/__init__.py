@@ -21,6 +21,7 @@ from optmodels_solvers.scaling import ScaledProgram
 
 # An interior-point method's first barrier parameter, which can be small in a scaled program.
 COLD_BARRIER = 1e-3
+ITERATIONS = 500
 
 
 class Stop(Enum):
@@ -44,11 +45,14 @@ class Request:
         Scaled constraint multipliers for a warm start.
     log : bool
         Whether the solver prints its log.
+    iterations : int
+        The limit on Newton iterations, unless the options set one.
     """
 
     options: Mapping[str, Any]
     multipliers: Floats | None
     log: bool
+    iterations: int
 
 
 @dataclass(frozen=True)

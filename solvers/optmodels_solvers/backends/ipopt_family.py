@@ -28,7 +28,6 @@ OPTIONS: dict[str, Any] = {
     "acceptable_tol": 1e-7,
     "acceptable_compl_inf_tol": 1e-9,
     "acceptable_iter": 3,
-    "max_iter": 500,
     "mu_init": COLD_BARRIER,
     "bound_push": 1e-4,
     "bound_frac": 1e-4,
@@ -102,6 +101,7 @@ def run(make_problem: Any, nlp: ScaledProgram, request: Request, own: dict[str, 
         len(nlp.start), len(nlp.lower), callbacks, nlp.floor, nlp.ceiling, nlp.lower, nlp.upper
     )
     options = {"print_level": 5 if request.log else 0, "sb": "yes", **OPTIONS, **own}
+    options["max_iter"] = request.iterations
     multipliers: dict[str, Floats] = {}
     if request.multipliers is not None:
         warm_options, multipliers = _warm_start(nlp, request.multipliers)

@@ -72,7 +72,7 @@ def _trust_constr(nlp: ScaledProgram, request: Request, options: dict[str, Any])
         "barrier_tol": 1e-12,
         "initial_barrier_parameter": barrier,
         "initial_barrier_tolerance": barrier,
-        "maxiter": 1000,
+        "maxiter": 2 * request.iterations,  # it counts rejected steps too
         "verbose": 2 * request.log,
     }
     push = np.minimum(barrier, (nlp.ceiling - nlp.floor) / 4)
@@ -125,7 +125,8 @@ def _slsqp(nlp: ScaledProgram, request: Request, options: dict[str, Any]) -> Out
         bounds=optimize.Bounds(nlp.floor, nlp.ceiling),
         constraints=constraints,
         callback=lambda s: history.append(Iteration(nlp.objective(s), np.nan, np.nan)),
-        options={"ftol": precision, "maxiter": 500, "disp": request.log, "iprint": 2} | options,
+        options={"ftol": precision, "maxiter": request.iterations, "disp": request.log, "iprint": 2}
+        | options,
     )
     multipliers, theirs = np.zeros(len(equal)), result.multipliers
     for _, rows, sign, _ in sides:  # its Lagrangian subtracts them

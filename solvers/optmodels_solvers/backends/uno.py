@@ -25,7 +25,6 @@ _OPTIONS = {
     "primal_tolerance": 1e-9,
     "dual_tolerance": 1e-9,
     "acceptable_tolerance": 1e-8,
-    "max_iterations": 500,
     "use_function_scaling": False,
     "barrier_push_variable_to_interior_k1": 1e-4,
     "barrier_push_variable_to_interior_k2": 1e-4,
@@ -77,6 +76,7 @@ def solve(nlp: ScaledProgram, request: Request) -> Outcome:
     """Run Uno."""
     options = {
         **_OPTIONS,
+        "max_iterations": request.iterations,
         "logger": "INFO" if request.log else "SILENT",
         "barrier_initial_parameter": warm_barrier(nlp, request.multipliers),
         **request.options,
