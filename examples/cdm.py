@@ -1,4 +1,4 @@
-"""The CDM model on simulated firms: does research raise innovation, and innovation productivity?"""
+"""The CDM model on simulated firms: from research to innovation, and on to productivity."""
 
 import numpy as np
 

@@ -80,6 +80,8 @@ class Comparison:
             lines += [str(equation).capitalize(), "-" * max(map(len, body)), *body, ""]
         lines.append("Robust standard errors in parentheses. Intercepts and long sets of dummies")
         lines.append("are estimated, but not shown.")
+        for key, fit in self.fits.items():
+            lines += [fill(f"{', '.join(key)}: {text}", 88) for text in fit._inference.warnings]
         lines += [
             fill(f"No estimate for {', '.join(k)}: {v}", 88) for k, v in self.failures.items()
         ]

@@ -102,7 +102,8 @@ def test_reference_cases(name):
 
 def test_research_start_reaches_the_lower_maximum():
     model = reference_model(PAPERS["cdm_patents"])
-    lower = model.fit(research_start={"research.rho": -0.6}).reduced_form
+    with pytest.warns(om.OptModelsWarning, match="weak"):
+        lower = model.fit(research_start={"research.rho": -0.6}).reduced_form
     assert lower.params["research.rho"] < 0
     assert lower["research"].loglik < model.fit().reduced_form["research"].loglik - 1
 
@@ -113,7 +114,7 @@ def test_the_simulators_truth_is_recovered(kind, extended):
     fit, truth = om.CDM(data, **data.attrs["model"]).fit(), pd.Series(data.attrs["truth"])
     assert set(fit.params.index) == set(truth.index)
     assert ((fit.params - truth).abs() / fit.std_errors).max() < 3.5
-    assert fit.tests["distance"].df == (10 if extended else 2)
+    assert fit.tests["distance"].df == (8 if extended else 2)
     # The paper's Table 1 and Figure 2
     shares = [data["rd"].mean(), (data["patents"] > 0).mean(), (data["sales_class"] > 2).mean()]
     assert_allclose(shares, [0.153, 0.161, 0.17], atol=0.03)
@@ -207,7 +208,7 @@ def test_one_mask_keeps_firms_without_research(firms):
         ({"innovation": "patents ~ l + I(2 * l)"}, om.IdentificationError, "innovation equation"),
         ({"productivity": "q_patents ~ np.log(d)"}, om.DataError, "np.log.d.* not finite"),
         ({"selection": "industry ~ l"}, om.DataError, "'industry'"),
-        ({"selection": "I(l > 0) ~ s", "research": "c ~ s"}, om.IdentificationError, "Every firm"),
+        ({"selection": "I(l > 0) ~ s", "research": "engineers ~ s"}, om.IdentificationError, "Every firm"),
         ({"kind": "counts"}, om.SpecificationError, "Did you mean 'count'"),
         ({"kind": "binary"}, om.SpecificationError, "offset= applies"),
         ({"kind": "binary", "offset": None}, om.DataError, "innovation equation.*'patents'"),
@@ -244,14 +245,10 @@ def test_separated_industries_are_refused_or_dropped(firms):
     assert_allclose(fit.params, om.CDM(data.query("industry < 8"), **arguments).fit().params)
 
 
-def test_an_industry_of_two_firms_makes_a_restriction_exact(firms):
-    data, arguments = firms.copy(), firms.attrs["model"]
-    pair = data.query("patents > 0").groupby("rd").head(1).index
-    data.loc[pair, "industry"] = 9
-    with pytest.warns(om.OptModelsWarning, match=r"industry\)\[9\]' have no sampling error"):
-        fit = om.CDM(data, **arguments).fit("iterated")
-    without = om.CDM(data.drop(pair), **arguments).fit("iterated")
-    assert_allclose(fit.to_frame().loc[ALPHAS], without.to_frame().loc[ALPHAS], rtol=0.1, atol=1e-3)
+def test_a_first_step_far_from_the_second_gets_a_warning(model, fit):
+    with pytest.warns(om.OptModelsWarning, match="far from the second"):
+        far = model.fit(first_step=fit.params * 0)
+    assert far.std_errors[ALPHAS[0]] < fit.std_errors[ALPHAS[0]] / 1.5
 
 
 def test_constraints_and_an_unfinished_first_stage(model, fit):
@@ -293,7 +290,8 @@ def test_a_bootstrap_draw_repeats_every_step(firms, fit):
 
 
 def test_comparison_for_patents(firms, model, fit):
-    comparison = model.compare()
+    with pytest.warns(om.OptModelsWarning, match="2SLS: .* weak"):
+        comparison = model.compare()
     table = comparison.to_frame().set_index(["equation", "sample", "estimator", "term"])
     assert len(comparison.fits) == 25
     assert not comparison.failures

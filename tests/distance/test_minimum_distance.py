@@ -189,11 +189,41 @@ def test_models_that_are_not_identified():
     assert model.fit(constraints="b = 1").tests["distance"].df == 3
 
 
+def test_a_dummy_for_one_row_makes_a_restriction_exact():
+    data = om.data.load("cps78_85")
+    data = data.assign(one=1.0 * (data.index == 0))
+
+    def pooled(rows, extra):
+        formulas = {78: f"lwage ~ educ + union {extra}", 85: "lwage ~ educ + union"}
+        fits = {y: om.LinearIV(formulas[y], part).fit("2sls") for y, part in rows.groupby("year")}
+        return om.pool(fits, ["educ", "union"]).fit()
+
+    with pytest.warns(om.OptModelsWarning, match="'78.one'.* no sampling error"):
+        fit = pooled(data, "+ one")
+    without = pooled(data.iloc[1:], "")
+    assert_allclose(fit.to_frame().drop("78.one"), without.to_frame(), rtol=1e-6)
+    assert fit.tests["distance"].statistic == pytest.approx(without.tests["distance"].statistic)
+    assert fit.lr_test("educ = 0").statistic == pytest.approx(without.tvalues["educ"] ** 2)
+
+
+def test_an_iterated_weight_that_drifts_is_refused():
+    """Both ratios are near 1/0 with opposite signs, so no finite estimate reproduces itself."""
+
+    def ratios(beta, pi):
+        return [pi["p0"] - beta["a"] * pi["p1"], pi["p2"] - beta["a"] * pi["p3"]]
+
+    omega = np.eye(4) + 0.9 * np.kron([[0, 1], [1, 0]], [[0, 1], [0, 0]]) / 2
+    first = first_stage(np.array([3.0, 0.1, -3.0, 0.1]), (omega + omega.T) / 2)
+    with pytest.raises(om.ConvergenceError, match="not settled"):
+        om.MinimumDistance(ratios, first, {"a": 1}).fit("iterated", first_step={"a": 5})
+
+
 def test_a_singular_first_stage_allows_only_one_step():
     model = om.MinimumDistance(linear, first_stage(omega=ROOT[:3].T @ ROOT[:3]), START)
     with pytest.raises(om.IdentificationError, match="too few clusters"):
         model.fit()
-    fit = model.fit("onestep")
+    with pytest.warns(om.OptModelsWarning, match="no sampling error"):
+        fit = model.fit("onestep")
     assert (fit.std_errors > 0).all()
     assert np.isnan(fit.tests["distance"].pvalue)
 
