@@ -82,26 +82,34 @@ class Spec:
         if name not in MODELS:
             problem = "The spec has no key 'model'" if name is None else f"Unknown model {name!r}"
             raise SpecificationError(f"{problem}. {suggestion(name, MODELS)}")
-        if not isinstance(options, dict):
-            raise SpecificationError("fit must be a table of the arguments of fit().")
         make = attrgetter(name)(om)
-        own, of_fit = _keywords(make), [] if name == "stack" else _keywords(Model.fit)
-        for key in (key for key in keys if key not in (*own, *of_fit)):
-            advice = f" {suggestion(key, [*own, *of_fit])} A method's own options go under [fit]."
-            from_file = bool(self.inputs)
-            raise SpecificationError(f"{name} has no argument {key!r}.{advice * from_file}")
-        if twice := (keys.keys() - set(own)) & options.keys():
-            raise SpecificationError(f"{listing(twice)} stands both under [fit] and above it.")
-        if options and not of_fit:
-            raise SpecificationError("A stack has no [fit]: each of its fits has its own.")
-        options = options | {key: keys.pop(key) for key in list(keys) if key not in own}
-        _require(make, [*keys, *["data"] * (data is not None)], name)
+        keys, options = self._divide(name, keys, _keywords(make), options)
+        _require(make, list(keys) if data is None else [*keys, "data"], name)
         arguments = {key: self._value(value, data) for key, value in keys.items()}
         if isinstance(means := arguments.get("known_means"), dict):
             arguments["known_means"] = {key: _by_market(value) for key, value in means.items()}
-        if "data" in own:
+        if "data" in _keywords(make):
             arguments["data"] = self._data(data)
         return make(**arguments), self._fit_arguments(options)
+
+    def _divide(
+        self, name: str, keys: dict[str, Any], own: list[str], options: Any
+    ) -> tuple[dict[str, Any], dict[str, Any]]:
+        """Separate the model's `own` keys from those of ``fit``, which join its `options`."""
+        if not isinstance(options, dict):
+            raise SpecificationError("fit must be a table of the arguments of fit().")
+        if options and name == "stack":
+            raise SpecificationError("A stack has no [fit]: each of its fits has its own.")
+        shared = [] if name == "stack" else _keywords(Model.fit)
+        others = {key: value for key, value in keys.items() if key not in own}
+        for key in (key for key in others if key not in shared):
+            message = f"{name} has no argument {key!r}."
+            if self.inputs:  # the keys come from a file, and not from the command line
+                message += f" {suggestion(key, own + shared)} A method's options go under [fit]."
+            raise SpecificationError(message)
+        if twice := others.keys() & options.keys():
+            raise SpecificationError(f"{listing(twice)} stands both under [fit] and above it.")
+        return {key: keys[key] for key in keys if key in own}, options | others
 
     def _value(self, value: Any, data: Any = None) -> Any:
         """Turn ``file.py:name`` into a function, and a table with a key ``model`` into a fit."""
@@ -114,9 +122,7 @@ class Spec:
         if not isinstance(value, dict):
             return value
         if isinstance(value.get("model"), str) and "~" not in value["model"]:
-            own = _data_keys(value.get("data"))
-            merged = own if own.keys() & _SOURCES else _data_keys(data) | own
-            return replace(self, keys=value | {"data": merged or None}).fit()
+            return replace(self, keys=value | {"data": _inherited(data, value.get("data"))}).fit()
         return {key: self._value(item, data) for key, item in value.items()}
 
     def _function(self, path: Path, name: str) -> Any:
@@ -162,7 +168,9 @@ class Spec:
         path = self.folder / Path(source).expanduser()
         self.inputs.append(path)
         frame, rows = read(path, Options(**keys), self._mentions)
-        return frame.set_axis(rows)
+        # A Parquet file can hold columns, such as the firm and the year, as its index.
+        hidden = [name for name in frame.index.names if name is not None and name not in frame]
+        return (frame.reset_index(hidden) if hidden else frame).set_axis(rows)
 
     def _mentions(self, column: str) -> bool:
         """Say whether the model may read a column, so that a fault in another does not stop it."""
@@ -181,6 +189,16 @@ class Spec:
 
 def _data_keys(data: Any) -> dict[str, Any]:
     return {} if data is None else dict(data) if isinstance(data, dict) else {"path": data}
+
+
+def _inherited(outer: Any, inner: Any) -> dict[str, Any] | None:
+    """Return an inner fit's data: its own source, or else the outer one under both queries."""
+    outer, inner = _data_keys(outer), _data_keys(inner)
+    if inner.keys() & _SOURCES:
+        return dict(inner)
+    if "query" in outer and "query" in inner:
+        inner["query"] = f"({outer['query']}) and ({inner['query']})"
+    return outer | inner or None
 
 
 def _by_market(means: Any) -> Any:

@@ -206,6 +206,35 @@ def test_fits_within_a_spec_inherit_its_data(cli):
     assert_named(pd.Series(result["params"]), {k.replace(":", "."): v for k, v in expected.items()})
 
 
+def test_an_inner_query_narrows_the_outer_one(cli):
+    spec = "model = 'stack'\ndata = {load = 'mroz', query = 'city == 1'}\n"
+    spec += "fits.a = {model = 'LinearIV', formula = 'age ~ 1', data.query = 'inlf == 0'}"
+    mean = om.data.load("mroz").query("city == 1 and inlf == 0")["age"].mean()
+    result = cli("run", "spec.toml", "--json", spec=spec).json
+    assert result["params"] == {"a.Intercept": pytest.approx(mean)}
+
+
+def test_the_index_of_a_parquet_file_can_be_used(cli):
+    om.data.load("mroz").set_index("age").to_parquet("m.parquet")
+    assert "31 clusters of age" in cli("fit", "wage ~ educ", "m.parquet", "--cluster", "age").out
+
+
+def test_known_means_by_market_match_numbered_markets(cli):
+    spec = """model = "Game"
+    data = {simulate = "game", n = 800, markets = 2, types = 3}
+    stay = "stay ~ 0 + size + eps + debt"
+    invest = "invest ~ 0 + size + eps + q"
+    type = "type"
+    market = "market"
+    sigma = 0.5
+    known_means.eps = {1 = 0.5}
+    """
+    assert cli("run", "spec.toml", "--weights-out", "w.csv", spec=spec).status == 0
+    data = om.data.simulate("game", 800, markets=2, types=3).assign(w=pd.read_csv("w.csv").weight)
+    first = data.query("market == 1")
+    assert (first.w * first.eps).sum() / first.w.sum() == pytest.approx(0.5)
+
+
 def test_a_spec_can_simulate_and_pass_none(cli):
     data = om.data.simulate("iv", 50, seed=3)
     spec = "model = 'LinearIV'\nformula = 'y ~ 1'\ncluster = 'None'\n"
