@@ -89,6 +89,8 @@ def _warm_start(nlp: ScaledProgram, y: Floats) -> tuple[dict[str, Any], dict[str
     pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
     options: dict[str, Any] = {f"warm_start_{push}": barrier for push in pushes}
     options |= {"warm_start_init_point": "yes", "mu_init": barrier}
+    if barrier < 1e-10:  # times the distance to a far bound, this push would undo an optimum
+        options["warm_start_mult_bound_push"] = barrier * 1e-4
     gradient = np.nan_to_num(nlp.lagrangian_gradient(nlp.start, y))
     held = gradient * binding(nlp.start, nlp.floor, nlp.ceiling, -gradient)
     return options, {"lagrange": y, "zl": np.maximum(held, 0), "zu": np.maximum(-held, 0)}
