@@ -55,8 +55,8 @@ def transitions(
         Rows 1 (the bottom) to `bins` and ``entry``; columns 1 to `bins` and ``exit``. A row sums to
         one, or is NaN if nobody starts there.
     """
-    labels = range(1, bins + 1)
     shares = _flows(fitted(fit), bins, group, entry, exit, weights).shares
+    labels = range(1, bins + 1)
     return pd.DataFrame(
         shares, pd.Index([*labels, "entry"], name="from"), pd.Index([*labels, "exit"], name="to")
     )

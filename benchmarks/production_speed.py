@@ -1,0 +1,50 @@
+"""The full production model: its time, how that grows, and how often it finds the lowest minimum.
+
+python benchmarks/production_speed.py [speed | minima]
+"""
+
+import sys
+
+from timing import medians, report
+
+import optmodels as om
+
+PANELS, THOROUGH_STARTS = 20, 60
+
+
+def fit(data, **options):
+    return om.Production(data, **data.attrs["columns"]).fit(**options)
+
+
+def speed():
+    panels = {n: om.data.simulate("production", n) for n in (300, 3000)}
+    seconds, fits = medians({n: lambda data=data: fit(data) for n, data in panels.items()}, 3)
+    for n, result in fits.items():
+        for name in ("labor", "capital", "materials"):
+            error = result.params[name] - panels[n].attrs["truth"][name]
+            assert abs(error) < 4 * result.std_errors[name], (n, name)
+    report("Production, 300 firms, all starts / 30 seconds", seconds[300], 30, at_most=1)
+    report("Production, 3,000 firms / 300 firms", seconds[3000], seconds[300], at_most=12)
+
+
+def minima():
+    """Count the panels in which a larger search, with other draws, is lower in neither step."""
+    reached = 0
+    for seed in range(1000, 1000 + PANELS):
+        data = om.data.simulate("production", seed=seed)
+        default, thorough = fit(data), fit(data, starts=THOROUGH_STARTS, seed=1)
+        # Second steps can be compared only if they share the first, and so the weight.
+        steps = [(default.first_step, thorough.first_step), (default, thorough)]
+        ratios = [a.solve_report.objective / b.solve_report.objective for a, b in steps]
+        lowest = ratios[0] < 1 - 1e-6 or max(ratios) < 1 + 1e-6
+        reached += lowest
+        print(f"seed {seed}: default / thorough = {ratios[0]:.5f}, {ratios[1]:.5f}", flush=True)
+    verdict = "met" if reached >= 19 else "MISSED"
+    print(
+        f"The lowest minimum was reached in {reached} of {PANELS} panels (at least 19: {verdict})"
+    )
+
+
+if __name__ == "__main__":
+    for part in sys.argv[1:] or ["speed", "minima"]:
+        {"speed": speed, "minima": minima}[part]()
