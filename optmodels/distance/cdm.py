@@ -154,8 +154,10 @@ class CDM(DistanceModel):
             reduced = fit_reduced_form(self._equations, self._sample, z, settings.solver, start)
         except IdentificationError:
             if found := separated(self._equations, self._sample):
-                found[1].args = (f"{found[1]} CDM(..., drop_separated=True) drops such rows.",)
-                raise found[1] from None
+                rows, error = found
+                if not rows.all():
+                    error.args = (f"{error} CDM(..., drop_separated=True) drops such rows.",)
+                raise error from None
             raise
         function = record(self._restrictions, self._names, list(reduced.params.index))
         notes, warnings = list(self._equations.remarks), list(_first_stage_warnings(reduced))

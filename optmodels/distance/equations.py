@@ -109,13 +109,14 @@ def _evaluated(
         )
     columns: dict[str, Floats] = {}
     outcomes, regressors = {}, {}
+    designs = {x: x.design(frame) for x in dict.fromkeys(e.regressors for e in parsed.values())}
     for role, equation in parsed.items():
         rows = performs if role == "research" else np.ones(len(frame), dtype=bool)
         name, values = equation.response(frame[rows] if role == "research" else frame)
         outcomes[role] = _quotable(name)
         columns[outcomes[role]] = np.full(len(frame), np.nan)
         columns[outcomes[role]][rows] = values
-        x = {_quotable(name): x for name, x in equation.regressors.design(frame).columns.items()}
+        x = {_quotable(name): x for name, x in designs[equation.regressors].columns.items()}
         if not x:
             raise SpecificationError(f"The {role} equation has no regressor.")
         regressors[role] = list(x)

@@ -31,7 +31,7 @@ if TYPE_CHECKING:
     from optmodels_solvers.solver import Solver
 
 _RANDOM_FALLBACKS = 3
-_FRAGILE = 1.5  # the ratio of two standard errors that should agree
+_AGREEMENT = (0.5, 1.5)  # the range for the ratio of two standard errors that should be equal
 
 
 class Distance(Formulation):
@@ -215,11 +215,13 @@ class OptimalDistance(Distance):
             return
         errors = standard_errors(covariance)
         updated = standard_errors(sandwich(*self.sandwich_parts(at, free, "updated")))
-        ratios = updated / np.where(errors > 0, errors, np.inf)
-        if ratios.max() > _FRAGILE:
+        both = (errors > 0) & (updated > 0)
+        ratios = np.divide(updated, errors, out=np.ones(len(errors)), where=both)
+        worst = ratios.argmax() if ratios.max() > _AGREEMENT[1] else ratios.argmin()
+        if not _AGREEMENT[0] <= ratios[worst] <= _AGREEMENT[1]:
             yield (
                 "The first step is far from the second: with cov='updated', the standard error of "
-                f"{self.source._names[ratios.argmax()]!r} is {ratios.max():.1f} times as large. "
+                f"{self.source._names[worst]!r} is {ratios[worst]:.2g} times as large. "
                 "Prefer that covariance, or the method 'iterated'."
             )
 

@@ -29,6 +29,7 @@ class Table:
     ) -> None:
         columns: dict[Any, Any] = {**sample.columns, **(extra or {})}
         self.design: dict[str, Any] = {}
+        self._has_intercept = sample.has_intercept
         if sample.clusters is not None:
             name = sample.units.name
             self.design["cluster"] = name = f"({name})" if name in columns else name
@@ -44,12 +45,12 @@ class Table:
     ) -> tuple[Model, str]:
         """Return least squares or 2SLS, as a model and its method."""
         bracket = f" + [{_terms(endogenous)} ~ {_terms(excluded)}]" if endogenous else ""
-        return LinearIV(_formula(y, x) + bracket, self.frame, **self.design), "2sls"
+        return LinearIV(self._formula(y, x) + bracket, self.frame, **self.design), "2sls"
 
     def tobit(self, equations: Equations) -> tuple[Model, None]:
         """Return the generalized tobit of the two research equations."""
         selection, research = (
-            _formula(equations.outcomes[role], equations.regressors[role])
+            self._formula(equations.outcomes[role], equations.regressors[role])
             for role in ("selection", "research")
         )
         return likelihood.Heckman(research, self.frame, selection=selection, **self.design), None
@@ -62,24 +63,28 @@ class Table:
         model: Model
         if equations.kind == "count":
             offset = equations.offset
-            model = likelihood.NegativeBinomial(_formula(y, x), frame, offset=offset, **design)
+            model = likelihood.NegativeBinomial(self._formula(y, x), frame, offset=offset, **design)
         elif equations.kind == "binary":
-            model = likelihood.Probit(_formula(y, x), frame, **design)
+            model = likelihood.Probit(self._formula(y, x), frame, **design)
         else:
             limits = np.concatenate([[np.nan], equations.cutoffs, [np.nan]])
             classes = frame[y].to_numpy().astype(int)
             frame = frame.assign(**{"(lower)": limits[classes - 1], "(upper)": limits[classes]})
-            terms = f"0 + {_terms(x)}"
+            terms = self._right_side(x)
             model = likelihood.Interval(terms, frame, lower="(lower)", upper="(upper)", **design)
         return model, None
+
+    def _right_side(self, x: Sequence[str]) -> str:
+        constant = self._has_intercept and "Intercept" in x
+        others = [name for name in x if not (constant and name == "Intercept")]
+        return f"{constant:d} + {_terms(others)}".rstrip(" +")
+
+    def _formula(self, y: str, x: Sequence[str]) -> str:
+        return f"`{y}` ~ {self._right_side(x)}"
 
 
 def _terms(names: Iterable[str]) -> str:
     return " + ".join(f"`{name}`" for name in names)
-
-
-def _formula(y: str, x: Iterable[str]) -> str:
-    return f"`{y}` ~ 0 + {_terms(x)}"
 
 
 def estimate(model: Model, method: str | None, solver: Solver, start: Any = None) -> Result:

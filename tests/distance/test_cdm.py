@@ -208,7 +208,11 @@ def test_one_mask_keeps_firms_without_research(firms):
         ({"innovation": "patents ~ l + I(2 * l)"}, om.IdentificationError, "innovation equation"),
         ({"productivity": "q_patents ~ np.log(d)"}, om.DataError, "np.log.d.* not finite"),
         ({"selection": "industry ~ l"}, om.DataError, "'industry'"),
-        ({"selection": "I(l > 0) ~ s", "research": "engineers ~ s"}, om.IdentificationError, "Every firm"),
+        (
+            {"selection": "I(l > 0) ~ s", "research": "engineers ~ s"},
+            om.IdentificationError,
+            "Every firm",
+        ),
         ({"kind": "counts"}, om.SpecificationError, "Did you mean 'count'"),
         ({"kind": "binary"}, om.SpecificationError, "offset= applies"),
         ({"kind": "binary", "offset": None}, om.DataError, "innovation equation.*'patents'"),
@@ -248,7 +252,10 @@ def test_separated_industries_are_refused_or_dropped(firms):
 def test_a_first_step_far_from_the_second_gets_a_warning(model, fit):
     with pytest.warns(om.OptModelsWarning, match="far from the second"):
         far = model.fit(first_step=fit.params * 0)
-    assert far.std_errors[ALPHAS[0]] < fit.std_errors[ALPHAS[0]] / 1.5
+    updated = model.fit(first_step=fit.params * 0, cov="updated")
+    assert f"{(updated.std_errors / far.std_errors).max():.2g} times" in " ".join(
+        far.summary().split()
+    )
 
 
 def test_constraints_and_an_unfinished_first_stage(model, fit):
@@ -290,8 +297,9 @@ def test_a_bootstrap_draw_repeats_every_step(firms, fit):
 
 
 def test_comparison_for_patents(firms, model, fit):
-    with pytest.warns(om.OptModelsWarning, match="2SLS: .* weak"):
+    with pytest.warns(om.OptModelsWarning):
         comparison = model.compare()
+    assert "2SLS: The instruments of 'research' are weak" in comparison.summary()
     table = comparison.to_frame().set_index(["equation", "sample", "estimator", "term"])
     assert len(comparison.fits) == 25
     assert not comparison.failures

@@ -206,16 +206,22 @@ def test_a_dummy_for_one_row_makes_a_restriction_exact():
     assert fit.lr_test("educ = 0").statistic == pytest.approx(without.tvalues["educ"] ** 2)
 
 
-def test_an_iterated_weight_that_drifts_is_refused():
-    """Both ratios are near 1/0 with opposite signs, so no finite estimate reproduces itself."""
+def test_an_iterated_weight_that_swings_is_damped(monkeypatch):
+    """Plain updates go back and forth between 0.10 and 0.94 here."""
 
     def ratios(beta, pi):
         return [pi["p0"] - beta["a"] * pi["p1"], pi["p2"] - beta["a"] * pi["p3"]]
 
-    omega = np.eye(4) + 0.9 * np.kron([[0, 1], [1, 0]], [[0, 1], [0, 0]]) / 2
-    first = first_stage(np.array([3.0, 0.1, -3.0, 0.1]), (omega + omega.T) / 2)
-    with pytest.raises(om.ConvergenceError, match="not settled"):
-        om.MinimumDistance(ratios, first, {"a": 1}).fit("iterated", first_step={"a": 5})
+    def gradient(a):
+        return 0.5 * (-3 - 0.5 * a) / (1 + a * a) - (-3 + a) / (1 + a * a + 1.8 * a)
+
+    omega = np.eye(4)
+    omega[2, 3] = omega[3, 2] = -0.9
+    model = om.MinimumDistance(ratios, first_stage([-3, 0.5, -3, -1], omega), {"a": 1})
+    assert model.fit("iterated").params["a"] == pytest.approx(optimize.brentq(gradient, 0.1, 0.9))
+    monkeypatch.setattr("optmodels.distance.model._MAX_UPDATES", 3)
+    with pytest.raises(om.ConvergenceError, match="not settled after 3 updates"):
+        model.fit("iterated")
 
 
 def test_a_singular_first_stage_allows_only_one_step():
