@@ -169,8 +169,8 @@ class Bootstrap:
 
     def to_frame(self, level: float = 0.95, method: str = "percentile") -> pd.DataFrame:
         """Return ``estimate``, ``bias``, ``std_error``, ``lower`` and ``upper``."""
-        parts = [self._params, self.bias, self.std_errors, self.conf_int(level, method)]
-        return pd.concat(parts, axis=1)
+        table = pd.concat([self._params, self.bias, self.std_errors], axis=1)
+        return table.join(self.conf_int(level, method))
 
     def summary(self) -> Summary:
         """Return the standard errors, percentile intervals, tests and failures as text."""

@@ -75,7 +75,7 @@ def crossing(path: RatioPath, direction: Floats, critical: float, guess: float =
         f"The profile of {listing(path.labels)} could not be followed beyond "
         f"{', '.join(f'{value:.6g}' for value in reached)}, which the test does not reject. "
         + ("Use a Wald interval or a bootstrap." if failure is None else str(failure)),
-        failure and failure.report,
+        None if failure is None else failure.report,
         None if failure is None else failure.last_iterate,
     )
 

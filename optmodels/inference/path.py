@@ -31,7 +31,8 @@ def rough_covariance(fit: Result) -> Floats:
     if not (fit._binding.inequalities or fit._binding.boundary) and np.diag(cov).all():
         return cov
     guess = fit._formulation.spread(fit._theta) ** 2 / (fit.nobs or 1)
-    return cov + np.diag(np.where(np.diag(cov) > 0, 1e-2 * np.diag(cov), guess))
+    widened: Floats = cov + np.diag(np.where(np.diag(cov) > 0, 1e-2 * np.diag(cov), guess))
+    return widened
 
 
 class RatioPath:
@@ -145,7 +146,7 @@ class RatioPath:
 
     def rival_within(self, fit: Result, critical: float) -> bool:
         """Tell whether another of the fit's optima is too good for the ratio test to reject."""
-        rivals = [] if fit._optima is None else fit._optima.to_numpy(float)[1:4, 2:]
+        rivals: Any = [] if fit._optima is None else fit._optima.to_numpy(float)[1:4, 2:]
         self._held.clear()
         for theta in rivals:
             try:

@@ -45,7 +45,8 @@ def analytic_bias(fit: MomentResult) -> Floats:
     from_covariance = np.sum(at.units * leftovers, axis=1) @ pulls
     if isinstance(formulation, GEL):
         power = -1 if isinstance(formulation, ETEL) else formulation.divergence.power
-        return bias + (1 + power) / 2 * from_covariance
+        bias += (1 + power) / 2 * from_covariance
+        return bias
     bias += from_covariance
     bias -= v @ sum(at.weighted_jacobian(column)[j] for j, column in enumerate(leftovers.T))
     if (first := fit.first_step) is not None:

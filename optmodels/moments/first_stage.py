@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -47,7 +48,7 @@ def first_stage_table(
 
 
 @np.errstate(all="ignore")
-def _measures(signal: Floats, noise: Floats, residuals: Floats, spare_rows: int) -> list[float]:
+def _measures(signal: Floats, noise: Floats, residuals: Floats, spare_rows: int) -> list[Any]:
     explained, unexplained = signal @ signal, residuals @ residuals
     standardised, _, rank, _ = np.linalg.lstsq(noise.T, signal, rcond=1e-7)
     return [

@@ -122,7 +122,8 @@ class AdjustedEL(RecombinedGEL):
         sample = self.source._sample
         count, rows = len(sample.units), np.arange(len(sample))
         factors = np.repeat([1.0, -max(1.0, math.log(count) / 2) / count], len(rows))
-        clusters = np.append(sample.by_row(np.arange(count)), np.full(len(rows), count))  # type: ignore[arg-type]
+        own = rows if sample.clusters is None else sample.clusters
+        clusters = np.append(own, np.full(len(rows), count))
         return self.combined(np.tile(rows, 2), factors, clusters, pd.RangeIndex(count + 1))
 
     def infer(self, model: PyomoModel, solution: Solution, binding: Binding, cov: str) -> Inference:

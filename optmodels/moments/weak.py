@@ -89,7 +89,7 @@ def statistic_at(
 
     whole, df = (gap @ gap, len(gap)) if name == "S" else part_along(fit._binding.equalities)
     nuisance, free = part_along(binding.equalities)  # which is zero at CUE
-    return HypothesisTest.chi_square(whole - nuisance, df - free, estimate.note)
+    return HypothesisTest.chi_square(float(whole - nuisance), df - free, estimate.note)
 
 
 def weak_test(fit: MomentResult, constraints: Any, name: str, *, centred: bool) -> HypothesisTest:
