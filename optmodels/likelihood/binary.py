@@ -21,7 +21,7 @@ from optmodels_solvers.arrays import Expression, Floats
 class BinaryChoice(Regression):
     """``P(y = 1) = F(x'theta)`` for a symmetric distribution function F."""
 
-    _single_peaked = True
+    _single_peaked = _diagnosed_at_end = True
     _log_cdf: Callable[[Any], Any]
     _probit_ratio: float  # of its coefficients to a probit's, roughly
 

@@ -153,7 +153,8 @@ class Heckman(Regression):
         signs = np.ones(len(self._sample))
         signs[self._sample.cells["unselected"]] = -1
         vectors = (self._sample.matrix(names) * signs[:, None])[counted]
-        suspects = norm_logcdf(vectors @ theta[own]) > -NEARLY_CERTAIN
+        margins = np.maximum(vectors @ theta[own], vectors @ self._cached_steps.probit)
+        suspects = norm_logcdf(margins) > -NEARLY_CERTAIN
         if found := separation(vectors, suspects, held[:, own], names):
             rows = self._sample.index[counted][found[0]]
             raise separation_error(repr(self._indicator), found[1], rows)

@@ -119,6 +119,8 @@ class Steps:
 
     Attributes
     ----------
+    probit : ndarray
+        The first step's coefficients.
     collinear : bool
         Whether the second step lacks the variation to estimate rho.
     """
@@ -131,9 +133,9 @@ class Steps:
         signs = np.full(len(sample), -1.0)
         signs[seen] = 1.0
         w = sample.matrix(model._choice.names)
-        self._probit = _probit(w * signs[:, None], weights, model._choice.names)
+        self.probit = _probit(w * signs[:, None], weights, model._choice.names)
 
-        propensity, weights = w[seen] @ self._probit, weights[seen]
+        propensity, weights = w[seen] @ self.probit, weights[seen]
         x, y = sample.matrix(names)[seen], sample.columns[model._outcome][seen]
         mills = inverse_mills(propensity)
         self._shrinkage = np.average(mills * (mills + propensity), weights=weights)
@@ -162,7 +164,7 @@ class Steps:
 
     def _theta(self, sigma: float, rho: float) -> Floats:
         outcome = self._on_x[0] - rho * sigma * self._on_x[1]
-        return np.concatenate([outcome, self._probit, [sigma, rho]])
+        return np.concatenate([outcome, self.probit, [sigma, rho]])
 
 
 def _probit(signed: Floats, weights: Floats, names: list[str]) -> Floats:

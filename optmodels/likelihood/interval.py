@@ -64,7 +64,7 @@ class Interval(Regression):
     """
 
     _limits = MappingProxyType({"sigma": (0.0, None)})
-    _single_peaked = True
+    _single_peaked = _diagnosed_at_end = True
 
     def __init__(
         self,

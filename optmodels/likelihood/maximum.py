@@ -115,6 +115,10 @@ class MaximumLikelihood(Formulation):
         return Preparation([] if there else None)
 
     def check(self, theta: Floats, edits: Edits) -> None:
+        if not self.source._diagnosed_at_end:
+            self._diagnose(theta, edits)
+
+    def _diagnose(self, theta: Floats, edits: Edits) -> None:
         if not edits.replayable:
             return
         restrictions, names = edits.restrictions, self.source._names
@@ -128,7 +132,7 @@ class MaximumLikelihood(Formulation):
         last = None if error.last_iterate is None else np.asarray(error.last_iterate)
         if last is not None and np.isfinite(last).all():
             try:
-                self.check(last, edits)
+                self._diagnose(last, edits)
             except IdentificationError as cause:
                 return cause
         return error

@@ -28,6 +28,7 @@ class LikelihoodModel(Model):
     _sample: Sample
     _limits: Bounds = MappingProxyType({})  # of the parameter space
     _single_peaked = False  # so that another start cannot mend a failure
+    _diagnosed_at_end = False  # if a start would show `_require_maximum` only part of the cause
     _cached_at: LikelihoodAt | None = None
 
     @abstractmethod

@@ -236,3 +236,11 @@ def test_research_in_ecuador_has_separated_industries_and_two_maxima():
     with pytest.warns(om.OptModelsWarning, match="several optima"):
         fit = om.Heckman(data=data.drop(caught.value.rows), **formulas).fit()
     assert "only normality identifies" in " ".join(fit.to_dict()["notes"])
+
+
+@pytest.mark.parametrize("start", [None, {"a": 9}])
+def test_every_separated_row_is_listed_whatever_the_start(start):
+    data = MROZ.assign(a=MROZ.index < 5, b=MROZ.index > 749)
+    with pytest.raises(SeparationError) as caught:
+        om.Probit("inlf ~ educ + a + b", data).fit(start=start)
+    assert list(caught.value.rows) == [0, 1, 2, 3, 4, 750, 751, 752]
