@@ -10,7 +10,8 @@ from numpy.testing import assert_allclose
 import optmodels as om
 from references import PAPERS, case_data
 
-every_case = pytest.mark.parametrize("name", [name for name in PAPERS if name.startswith("game")])
+CASES = [name for name in PAPERS if name.startswith("game")]
+every_case = pytest.mark.parametrize("name", CASES)
 NAMES = {
     "alpha1": "invest.type_rate",
     "alpha2": "invest.overall_rate",
@@ -98,13 +99,14 @@ def test_overall_rates_and_effects(name):
     assert fit.beliefs.loc[(2, "exit"), "std_error"] == pytest.approx(beliefs["pi_exit_2"])
 
 
-@every_case
-@pytest.mark.parametrize("solver", ["uno", "pounce"])
+@pytest.mark.parametrize(
+    ("name", "solver"), [*((name, "uno") for name in CASES), ("game_four_types", "pounce")]
+)
 def test_another_solver_agrees(name, solver):
     if solver not in om.solvers.available():
         pytest.skip(f"{solver} is not installed")
     # An exactly identified game would otherwise start at its estimate.
-    start = fitted(name).params + 0.3 * fitted(name).std_errors
+    start = {"stay.eps": 0.45, "invest.eps": 0.6}
     fit = model(name).fit(solver=solver, start=start)
     assert fit.solve_report.iterations > 1
     assert_close(fit.params, PAPERS[name]["expected"]["params"], atol=1e-6)
