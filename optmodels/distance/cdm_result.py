@@ -64,7 +64,7 @@ class CDMResult(Result):
             first = self._source._links[0]
             slopes = [theta[f"research.{term}"] for term in first.w]
             latents: dict[str, Any] = {}
-            found = {}
+            found: dict[tuple[str, str, str], Any] = {}
             for link in self._source._links:
                 alpha = theta[link.parameters[0]]
                 pairs = {name: (0, alpha * total) for name, total in latents.items()}

@@ -143,8 +143,8 @@ class _Estimators:
         if centers is None:
             limits = np.r_[2 * cutoffs[0] - cutoffs[1], cutoffs, 2 * cutoffs[-1] - cutoffs[-2]]
             centers = (limits[1:] + limits[:-1]) / 2
-        centers = finite_values(centers, [f"class {j + 1}" for j in range(len(centers))], "centers")
-        return centers[values.astype(int) - 1]
+        classes = [f"class {number + 1}" for number in range(len(centers))]
+        return finite_values(centers, classes, "centers")[values.astype(int) - 1]
 
     def plan(self) -> _Plan:
         equations, (first, second) = self.equations, self.links

@@ -104,7 +104,7 @@ class Link:
     @property
     def excluded(self) -> list[str]:
         """The regressors of the latent variable that the equation leaves out."""
-        return [name for name, out in zip(self.w, self._beyond_x.any(axis=0), strict=True) if out]
+        return [name for name, out in zip(self.w, self._beyond_x.T, strict=True) if out.any()]
 
     def strength(self, reduced_form: Estimates) -> float:
         """Return the F statistic of the excluded regressors in the latent variable's equation."""
@@ -116,4 +116,6 @@ class Link:
 
 def times(matrix: Floats, vector: Sequence[Any]) -> list[Expression]:
     """Multiply a sparse matrix of numbers by a vector of expressions."""
-    return [sum(float(line[at]) * vector[at] for at in np.flatnonzero(line)) for line in matrix]
+    return [
+        sum(float(line[at]) * vector[int(at)] for at in np.flatnonzero(line)) for line in matrix
+    ]

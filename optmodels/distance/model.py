@@ -74,10 +74,14 @@ class System:
     warnings: Sequence[str] = ()
     shift: Mapping[str, float] = field(default_factory=dict)
 
+    @property
+    def _pi(self) -> dict[str, float]:
+        return dict(zip(self.first_stage._names, self.first_stage._theta.tolist(), strict=True))
+
     def expressions(self, beta: Parameters) -> dict[str, Expression]:
         """State the restrictions in a model's variables, with pi as numbers."""
         try:
-            g = self.function(self.first_stage.params.to_dict(), beta)
+            g = self.function(self._pi, beta)
         except (ArithmeticError, ValueError) as error:
             raise DataError(
                 f"The restrictions are not defined at the first-stage estimates: {error}."
@@ -93,7 +97,7 @@ class System:
 
     @cached_property
     def _cached_evaluator(self) -> Evaluator:
-        pi, cov = self.first_stage.params.to_dict(), self.first_stage.cov.to_numpy()
+        pi, cov = self._pi, self.first_stage._cov
         ample = has_ample_units(self.first_stage)
         return Evaluator(self.function, self.names, self.source._names, pi, cov, ample)
 

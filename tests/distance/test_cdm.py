@@ -258,6 +258,16 @@ def test_a_first_step_far_from_the_second_gets_a_warning(model, fit):
     )
 
 
+def test_counts_with_no_overdispersion_get_poissons_reduced_form(firms):
+    data = firms.assign(few=2 + (firms["sales_class"] > 1))
+    with pytest.warns(om.OptModelsWarning, match=r"\['innovation'\].*'alpha' is on the boundary"):
+        fit = cdm(data, innovation="few ~ l", offset=None).fit("iterated")
+    poisson = om.Poisson("few ~ l + s + d", data).fit().to_frame()
+    assert_allclose(fit.reduced_form.to_frame().loc["innovation." + poisson.index], poisson, 1e-4)
+    assert np.isnan(fit.reduced_form.std_errors["innovation.alpha"])
+    assert fit.to_frame().notna().all(axis=None)
+
+
 def test_constraints_and_an_unfinished_first_stage(model, fit):
     unit = model.fit(constraints="innovation.research = 1")
     assert unit.params[ALPHAS[0]] == pytest.approx(1)
@@ -301,7 +311,7 @@ def test_comparison_for_patents(firms, model, fit):
         comparison = model.compare()
     assert "2SLS: The instruments of 'research' are weak" in comparison.summary()
     table = comparison.to_frame().set_index(["equation", "sample", "estimator", "term"])
-    assert len(comparison.fits) == 25
+    assert len(comparison.fits) == 2 + 10 + 6 + 6  # the rows of Tables 4, 5, 7 and 8
     assert not comparison.failures
 
     def check(key, term, alone, name):

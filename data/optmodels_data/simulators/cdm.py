@@ -77,7 +77,7 @@ def simulate(
 
     def index(equation: str, latent: Floats | float = 0.0) -> Floats:
         values = terms | {"latent": latent}
-        return sum((b * values[term] for term, b in slopes[equation].items()), np.zeros(n))
+        return np.asarray(sum(b * values[term] for term, b in slopes[equation].items()))
 
     # Each disturbance leans on the one before it, so that research and innovation are endogenous.
     e = rng.standard_normal((7, n))
