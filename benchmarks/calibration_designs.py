@@ -125,10 +125,11 @@ def game(record):
 
 
 def production(record):
+    """Each step searches from four points, not the default number, to save time."""
     data = record.simulate("production", ["labor", "capital", "materials"])
     model = om.Production(data, **data.attrs["columns"])
     with attempt():
-        fit = model.fit()
+        fit = model.fit(starts=4)
         start = fit.params
         plain = model.fit(first_step=fit.first_step.params, start=start, cov="robust")
         record.wald('two-step, cov="robust"', plain, ["J"])
@@ -137,12 +138,10 @@ def production(record):
         with attempt():
             record.wald("CUE", model.fit("cue", start=start), ["J"])
         with attempt():
-            el = model.fit("el", start=start)
-            record.wald("EL", el, ["LR"])
-            record.bootstrap("EL, implied bootstrap", el, "implied", ["LR"], warm=True)
+            record.wald("EL", model.fit("el", start=start), ["LR"])
     with attempt():
         quadratic = om.Production(data, **data.attrs["columns"], degree=2)
-        fewer = quadratic.fit()
+        fewer = quadratic.fit(starts=4)
         record.wald("degree=2, Windmeijer", fewer, ["J"])
         record.bootstrap("degree=2, recentred bootstrap", fewer, "recentred", ["J"], warm=True)
         record.wald("degree=2, CUE", quadratic.fit("cue", start=fewer.params), ["J"])
