@@ -38,7 +38,7 @@ def shares_within(groups: Ints, weights: Floats) -> Floats:
 
 def means_within(groups: Ints, values: Floats, weights: Floats) -> Floats:
     """Return the mean of each row's group; the groups are numbered from zero."""
-    return np.bincount(groups, values * shares_within(groups, weights))[groups]
+    return np.bincount(groups, values * shares_within(groups, weights)).astype(float)[groups]
 
 
 def untrimmed(values: Floats, weights: Floats, trim: Trim) -> Flags:

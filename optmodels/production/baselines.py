@@ -149,6 +149,6 @@ def _regression(
     weight = None if model._sample_weights is None else "weight"
     if weight:
         frame[weight] = data[model._sample_weights].array
-    formula = "output ~ " + " + ".join(regressors)
+    formula = "output ~ " + " + ".join(f"`{name}`" for name in regressors)
     regression = LinearIV(formula, frame, cluster="cluster", sample_weights=weight)
     return regression.fit("2sls", constraints=constraint)

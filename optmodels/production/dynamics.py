@@ -95,7 +95,7 @@ def steady_state(
     table = pd.DataFrame(
         {"actual": actual, "steady_state": steady, "stay": np.diag(moves)}, range(1, bins + 1)
     )
-    table.loc["all"] = [1.0, 1.0, actual @ np.diag(moves)]
+    table.loc["all"] = [1.0, 1.0, float(actual @ np.diag(moves))]
     table["mobility"] = 1 - table["stay"]
     return table.assign(duration=1 / table["mobility"]).rename_axis("bin")
 
@@ -124,8 +124,8 @@ def _flows(
         last = (found.numbers(exit, "exit") > 0) & ~np.isin(np.arange(len(w)), before)
     counts = np.zeros((bins + 1, bins + 1))
     np.add.at(counts, (place[before], place[stayed]), w[stayed])
-    np.add.at(counts, (place[last], bins), w[last])
-    np.add.at(counts, (bins, place[first]), w[first])
+    counts[:-1, -1] = np.bincount(place, w * last, bins)
+    counts[-1, :-1] = np.bincount(place, w * first, bins)
     with np.errstate(invalid="ignore"):
         return _Flows(counts / counts.sum(axis=1)[:, None], np.bincount(place, w, bins) / w.sum())
 

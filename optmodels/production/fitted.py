@@ -9,6 +9,7 @@ import pandas as pd
 
 from optmodels.core.errors import DataError, SpecificationError, listing
 from optmodels.core.sample import numeric_column, require_columns
+from optmodels.production.averages import means_within
 from optmodels.production.laws import Sieve
 from optmodels.production.panel import LAG
 from optmodels_solvers.arrays import Flags, Floats
@@ -84,9 +85,13 @@ class Fitted:
         if column is None and self.model._sample_weights is None:
             return np.ones(len(self.omega))
         if column is None:
-            # A row that is only a lag may lack one.
+            # A row that is only a lag may lack a weight, and takes its firm's mean.
             name = str(self.model._sample_weights)
-            return np.nan_to_num(numeric_column(self.panel.data, name, allow_missing=True))
+            own = numeric_column(self.panel.data, name, allow_missing=True)
+            known = ~np.isnan(own)
+            return np.where(
+                known, own, means_within(self.panel.firms, np.nan_to_num(own), 1.0 * known)
+            )
         weights = self.numbers(column, "weights")
         if (weights < 0).any() or not weights[self.rows].any():
             raise DataError("weights= must not be negative, nor zero in all the rows used.")

@@ -64,7 +64,7 @@ class Concentrated:
         self.polynomials: Floats = np.linalg.solve(self._q_root.T, q)
         self.demand = slice(len(units), len(units) + len(q))
         self.size = self.demand.stop + len(equation.law.nonlinear)
-        self._x = np.empty(0)
+        self._x: Floats = np.empty(0)
         self._held = np.empty((0, len(equation.names) + 1))
 
     def hold(self, rules: Floats, values: Floats) -> None:

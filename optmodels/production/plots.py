@@ -91,7 +91,8 @@ class ProductionPlots(Plots):
             curves = [(f"R&D of {np.exp(r):.3g}", r, w * performs) for r in quartiles]
             curves += [] if performs.all() else [("no R&D", None, w * ~performs)]
         for label, r, own in curves:
-            grid = np.linspace(*quantiles(found.h, own, [0.025, 0.975]), num=100)
+            low, high = quantiles(found.h, own, [0.025, 0.975])
+            grid = np.linspace(low, high, 100)
             ax.plot(grid, found.expected(grid, r), "--" if r is None else "-", label=label)
         centre = mean(found.h, w)
         ax.axline((centre, centre), slope=1, color="0.5", linewidth=0.8, label="no change")

@@ -34,7 +34,7 @@ from optmodels.production.diagnostics import few_firms
 from optmodels.production.equation import IN_DEMAND, Equation
 from optmodels.production.laws import KnowledgeCapital, Sieve
 from optmodels.production.panel import LAG
-from optmodels.production.steps import SearchedGMM
+from optmodels.production.steps import DEFAULT_STARTS, SearchedGMM
 from optmodels_solvers.arrays import Floats
 
 if TYPE_CHECKING:
@@ -63,10 +63,19 @@ class Minimum:
     def find(cls, model: Production, weight: Weight, settings: Settings, start: Floats) -> Minimum:
         if len(model._moment_names) < len(model._names):
             raise IdentificationError("There would be fewer instruments than parameters.")
-        problem = Problem(SearchedGMM(model, start, weight, "GMM for a test"), settings)
-        optimum = problem._best_optimum(settings)[0]
-        df = len(model._moment_names) - len(start) + rank_of(optimum.binding.jacobian)
-        return cls(model, weight, settings, optimum.theta, optimum.criterion, df)
+        gmm = SearchedGMM(model, start, weight, "GMM for a test")
+        problem, failures = Problem(gmm, settings), []
+        count = settings.starts if isinstance(settings.starts, int) else DEFAULT_STARTS
+        # The points come lowest first, and only the lowest minimum that can be certified counts.
+        for point in gmm.draw_starts(start, count - 1, np.random.default_rng(settings.seed)):
+            try:
+                optimum = problem._optimise(settings.solver, point, fall_back=False)
+            except OptModelsError as error:
+                failures.append(error)
+                continue
+            df = len(model._moment_names) - len(start) + rank_of(optimum.binding.jacobian)
+            return cls(model, weight, settings, optimum.theta, optimum.criterion, df)
+        raise failures[0]
 
     @property
     def named(self) -> dict[str, float]:
@@ -89,14 +98,15 @@ class Minimum:
         return self.find(variant, weight, self.settings, self.theta)
 
     def _restrictions_for(self, equation: Equation) -> Restrictions:
+        """Carry the fit's restrictions over to another equation's parameters."""
         restrictions, owner = self.settings.restrictions, parameter_model(equation.names)
-        theta = Parameters(owner.theta.items())
         try:
-            restrictions.impose(parameter_model(equation.names))
+            restrictions.impose(owner)
         except SpecificationError:
             raise SpecificationError(
                 "The fit constrains a parameter that this test leaves out."
             ) from None
+        theta = Parameters(owner.theta.items())
         relations = {
             label: (lower, with_parameters(body, theta), upper)
             for label, (lower, body, upper) in restrictions.relations.items()
@@ -111,7 +121,7 @@ def specification_tests(
     if starts is not None:
         require_count(starts, "starts")
     full = efficient_minimum(fit, starts)
-    tasks = dict(_tests(fit, full))
+    tasks = dict(_tests(full))
     guarded = [partial(_guarded, task) for task in tasks.values()]
     outcomes = run_tasks(call, guarded, "Specification tests", n_jobs=n_jobs)
     tests = {"overidentification": HypothesisTest.chi_square(full.objective, full.df)}
@@ -156,9 +166,7 @@ def restricted_equations(equation: Equation) -> dict[str, Equation]:
     return {name: each for name, each in variants.items() if len(each.names) < len(equation.names)}
 
 
-def _tests(
-    fit: ProductionResult, full: Minimum
-) -> Iterator[tuple[str, Callable[[], HypothesisTest]]]:
+def _tests(full: Minimum) -> Iterator[tuple[str, Callable[[], HypothesisTest]]]:
     model = full.model
     for name, equation in restricted_equations(model._equation).items():
         yield name, partial(_restriction, full, equation)

@@ -22,7 +22,9 @@ _LETTERS = {"price": "p", "demand_shifter": "z"}
 def specify(panel: Panel, choices: Choices) -> tuple[Equation, Panel]:
     """Return the equation, and the panel with its trend and dummies."""
     trend, degree = choices.trend, choices.degree
-    inputs = [name for name in ("labor", "capital", "materials") if name in panel.observed]
+    inputs: list[str] = [
+        name for name in ("labor", "capital", "materials") if name in panel.observed
+    ]
     variable = [name for name in inputs if name in PRICE_OF]
     all_prices = panel.observed >= {"price", *(PRICE_OF[name] for name in variable)}
     # The largest group of instruments is the monomials in the proxy, capital and input prices.

@@ -5,7 +5,7 @@ import sys
 import numpy as np
 import pandas as pd
 import pytest
-from hypothesis import given, settings
+from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
@@ -91,9 +91,7 @@ def test_colombian_plants():
     with pytest.warns(om.OptModelsWarning, match="changes in the common wage"):
         fit = om.Production(data, firm="plant", time="year", **roles).fit()
     assert fit.params[["labor", "capital"]].between(0, 1).all()
-    with pytest.warns(om.OptModelsWarning, match="cannot be computed|too few"):
-        table = fit.specification_tests(starts=2)
-    assert table.loc["equal_coefficients", "df"] == 1
+    assert fit.specification_tests(starts=2).loc["equal_coefficients", "df"] == 1
 
 
 @pytest.mark.parametrize("method", ["cue", "el"])
@@ -139,15 +137,24 @@ def test_the_same_fit_twice_with_progress_on_a_terminal(panel, build, perfect, m
     assert panel.equals(before)
 
 
-@settings(max_examples=3)
+@settings(max_examples=3, phases=[Phase.generate])
 @given(st.lists(st.floats(-14, 18), min_size=4, max_size=4), st.integers(0, 99))
 def test_units_order_and_labels_do_not_matter(industries, build, perfect, shifts, seed):
     data = industries[2].sample(frac=1, random_state=seed).set_index(np.zeros(1588))
     data[["y", "l", "k", "w"]] += shifts
     fit = build(data.assign(firm="f" + data["firm"].astype(str))).fit(starts=2)
     assert_allclose(fit.params[INPUTS], perfect.params[INPUTS], rtol=1e-5)
-    assert_allclose(fit.std_errors[INPUTS], perfect.std_errors[INPUTS], rtol=0.3)
     assert fit.tests["J"].statistic == pytest.approx(perfect.tests["J"].statistic, rel=1e-5)
+
+
+def test_windmeijer_errors_do_not_drift_with_the_units(panel, build, perfect):
+    # The usual formula would give 1.6 and 2.3 times the error of labour, and none for capital.
+    fits = [
+        build(panel.assign(**(panel[["y", "k", "m"]] + shift), w=panel["w"] + wage)).fit(starts=2)
+        for shift, wage in ((10, 3), (14, 10))
+    ]
+    assert_allclose(fits[0].std_errors[INPUTS], fits[1].std_errors[INPUTS], rtol=1e-4)
+    assert_allclose(fits[0].std_errors[INPUTS], perfect.std_errors[INPUTS], rtol=0.15)
 
 
 def test_sample_weights_act_as_repeated_rows(panel, build):
@@ -205,7 +212,7 @@ def changed(column, value):
         (changed("rd", -1.0), {}, om.DataError, "in levels, not logs"),
         (changed("year", 1990.5), {}, om.DataError, "whole numbers"),
         (
-            lambda d: d.assign(year=pd.to_datetime(d["year"], format="%Y")),
+            lambda d: d.assign(year=pd.to_datetime(d["year"].astype(str))),
             {},
             om.DataError,
             "dates",

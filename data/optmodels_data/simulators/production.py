@@ -62,11 +62,12 @@ def simulate(
     # With this constant the inverse demand has none, so the true g is the one estimated.
     constant = -curvature * np.log(beta[proxy]) - sum(b * np.log(b) for b in variable.values())
 
-    def moved(state: Floats, persistence: float, deviation: float) -> Floats:
+    def moved(state: Floats, persistence: float, deviation: float) -> Any:
         return persistence * state + deviation * np.sqrt(1 - persistence**2) * rng.normal(size=n)
 
     size, keenness = rng.normal(4, 1, n), rng.normal(size=n)
-    k, (omega, w, pm, z, taste, zeal, p) = size.copy(), np.zeros((7, n))
+    k = size.copy()
+    omega, w, pm, z, taste, zeal, p = np.zeros((7, n))
     years = []
     for t in range(1 - _BURN_IN, periods + 1):
         w, pm, z = moved(w, 0.85, 0.25), moved(pm, 0.6, 0.2), moved(z, 0.7, 0.5)
@@ -126,14 +127,11 @@ def _polynomial(coefficients: dict[str, float], h: Floats, r: Floats) -> Any:
 
 
 def _expected(omega: Floats, r: Floats, performs: Any) -> Floats:
-    return np.where(
-        performs, _polynomial(_PERFORMERS, omega, r), _polynomial(_NONPERFORMERS, omega, r)
-    )
+    with_rd, without = _polynomial(_PERFORMERS, omega, r), _polynomial(_NONPERFORMERS, omega, r)
+    return np.where(performs, with_rd, without)
 
 
-def _monopoly_price(
-    base: Floats, curvature: float, market: Floats, z: Floats
-) -> tuple[Floats, Floats]:
+def _monopoly_price(base: Floats, curvature: float, market: Floats, z: Floats) -> tuple[Any, Any]:
     """Return the log price at which planned output meets demand, and log marginal revenue.
 
     Log demand is `market` less the integral of the elasticity ``1 + exp(q)`` from 0 to p.
