@@ -144,7 +144,7 @@ class _Estimators:
             limits = np.r_[2 * cutoffs[0] - cutoffs[1], cutoffs, 2 * cutoffs[-1] - cutoffs[-2]]
             centers = (limits[1:] + limits[:-1]) / 2
         classes = [f"class {number + 1}" for number in range(len(centers))]
-        return finite_values(centers, classes, "centers")[values.astype(int) - 1]
+        return finite_values(centers, classes, "centers").take(values.astype(np.intp) - 1)
 
     def plan(self) -> _Plan:
         equations, (first, second) = self.equations, self.links
