@@ -67,7 +67,11 @@ def run_tasks(
         import joblib
 
         jobs = (joblib.delayed(_run)(task, item) for item in items)
-        results = joblib.Parallel(n_jobs, return_as="generator")(jobs)
+        try:
+            parallel = joblib.Parallel(n_jobs, return_as="generator")
+        except ValueError:  # a backend that can only hand back all results at once
+            parallel = joblib.Parallel(n_jobs)
+        results = parallel(jobs)
     watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
     if progress or (progress is None and watched):
         from tqdm import tqdm

@@ -211,13 +211,16 @@ class MomentModel(Model):
             raise SpecificationError(
                 f"Unknown method {method!r}. {suggestion(method, [*_POWERS, *methods])}"
             )
-        if options.get("hac") is not None and name not in ("etel", "ael"):
-            rest = dict(options)
-            kernel = self._read_kernel(
-                "hac", rest.pop("hac"), rest.pop("bandwidth", None), settings
-            )
-            return self._as_series(kernel)._formulation(method, settings, rest)
-        return with_options(methods[name], options, settings, method=method)
+        if name in ("etel", "ael"):
+            return with_options(methods[name], options, settings, method=method)
+        rest = dict(options)
+        hac, bandwidth = rest.pop("hac", None), rest.pop("bandwidth", None)
+        if "smooth" in rest:
+            raise SpecificationError(f"smooth= is for GEL. For a time series, {name!r} takes hac=.")
+        if hac is None and bandwidth is None:
+            return with_options(methods[name], rest, settings, method=method)
+        series = self._as_series(self._read_kernel("hac", hac, bandwidth, settings))
+        return with_options(series._methods()[name], rest, settings, method=method)
 
     def _read_kernel(self, argument: str, name: Any, bandwidth: Any, settings: Settings) -> Kernel:
         if self._sample.clusters is not None:

@@ -3,6 +3,8 @@
 import numpy as np
 import pandas as pd
 import pytest
+from hypothesis import given, settings
+from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
@@ -57,6 +59,25 @@ def test_a_large_sample_is_profiled_on_the_dual_with_the_primal_s_answer():
     fit = om.LinearIV(data.attrs["formula"], data).fit()
     for end in profile(fit, "d"):
         assert fit.lr_test(f"d = {end}").statistic == pytest.approx(CRITICAL, rel=1e-6)
+
+
+@settings(max_examples=4)
+@given(st.integers(-8, 8), st.sampled_from(["el", "etel", "twostep"]))
+def test_an_interval_follows_the_units_of_its_column(exponent, method):
+    data = om.data.simulate("iv", 120, exogenous=0, instruments=2)
+    fits = (
+        om.LinearIV(data.attrs["formula"], each).fit(method)
+        for each in (data, data.assign(d=data["d"] * 10.0**exponent))
+    )
+    plain, scaled = (profile(fit, "d") for fit in fits)
+    assert_allclose(scaled * 10.0**exponent, plain, rtol=1e-7)
+
+
+def test_a_bound_on_the_weights_that_comes_to_bind_ends_the_profile():
+    problem = om.LinearIV("y ~ 1", FIVE).formulate()
+    problem.model.weight.setub(0.25)
+    with pytest.raises(om.SpecificationError, match="a bound on weight binds"):
+        profile(problem.solve(), level=0.3)
 
 
 def test_a_monotone_function_carries_the_ends_along(fit):
@@ -127,23 +148,35 @@ def test_a_set_of_two_rays_is_unbounded_on_both_sides(two_rays):
 @pytest.mark.parametrize("ask", ["conf_int", "conf_region", "lr_test"])
 def test_a_solve_that_is_cut_short_raises(wage_model, ask):
     fit, short = wage_model.fit("et"), om.solvers.Solver("ipopt", max_iter=1)
-    given = {
+    arguments = {
         "conf_int": {"method": "profile"},
         "conf_region": {"params": ["educ", "exper"]},
         "lr_test": {"constraints": "educ = 0"},
     }
     with pytest.raises(om.ConvergenceError, match="Maximum_Iterations"):
-        getattr(fit, ask)(**given[ask], solver=short)
+        getattr(fit, ask)(**arguments[ask], solver=short)
 
 
-def test_a_local_optimum_is_found_out():
-    data = pd.DataFrame({"x": np.linspace(0.5, 1.5, 20), "y": np.cos(np.arange(20)) + 0.1})
+@pytest.fixture(scope="module")
+def two_roots():
+    data = pd.DataFrame({"x": np.linspace(0.5, 1.5, 20), "y": np.cos(np.arange(20)) + 0.02})
 
     def moments(row, theta):
-        return [row["x"] - theta["a"] ** 2, 0.05 * (row["y"] - theta["a"])]
+        return [row["x"] - theta["a"] ** 2, row["y"] - theta["a"]]
 
-    model = om.Moments(moments, data, {"a": 0})
-    fit, best = (model.fit("twostep", first_step={"a": 1}, start=[a]) for a in (-1, 1))
+    return om.Moments(moments, data, {"a": 0})
+
+
+def test_another_optimum_that_is_not_rejected_is_named(two_roots):
+    with pytest.warns(om.OptModelsWarning, match="several optima"):
+        fit = two_roots.fit("twostep", first_step={"a": 1}, starts=[[-1], [1]])
+    assert 0 < fit.optima["objective"].diff().iloc[1] < stats.chi2.ppf(0.99, 1)
+    with pytest.warns(om.OptModelsWarning, match="more pieces"):
+        assert (profile(fit, level=0.99) > 0).all()
+
+
+def test_a_local_optimum_is_found_out(two_roots):
+    fit, best = (two_roots.fit("twostep", first_step={"a": 1}, start=[a]) for a in (-1, 1))
     assert fit.params["a"] < 0 < best.params["a"]
     with pytest.raises(om.ConvergenceError, match="local optimum"):
         fit.lr_test(f"a = {best.params['a']}")
