@@ -182,9 +182,8 @@ def assert_same(name, data, arguments=None):
 
 
 def test_every_model_has_a_case():
-    exported = (name for names in om._HOMES.values() for name in names.split())
-    classes = {name for name in exported if hasattr(getattr(om, name), "formulate")}
-    assert classes | {"LinearIV", "Moments"} <= set(MODELS) == set(CASES)
+    classes = {name for name in om.__all__ if hasattr(getattr(om, name), "formulate")}
+    assert classes <= set(MODELS) == set(CASES)
 
 
 def booleans(data, _):

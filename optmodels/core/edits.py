@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
+from optmodels.core.errors import SpecificationError
 from optmodels.core.restrictions import Restrictions
 from optmodels_solvers import templates
 from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
@@ -47,6 +48,7 @@ class Statement:
     def __init__(self, model: PyomoModel) -> None:
         parts = _active(model, pyo.Objective, pyo.Constraint)
         self.parts = [(part, part.expr, part.parent_component().local_name) for part in parts]
+        self.components = list(model.component_map((pyo.Var, pyo.Constraint)))
         self.senses = [objective.sense for objective in _active(model, pyo.Objective)]
         self.states = [(variable, _state(variable)) for variable in _scalar_variables(model)]
 
@@ -90,6 +92,11 @@ class Edits:
     """
 
     def __init__(self, model: PyomoModel, statement: Statement) -> None:
+        for name in statement.components:
+            if model.component(name) is None:
+                raise SpecificationError(
+                    f"The estimator's own {name!r} was deleted. Deactivate it instead."
+                )
         self._theta = theta = model.theta
         present = {id(part): part for part in _active(model, pyo.Objective, pyo.Constraint)}
         self._rewritten = [

@@ -61,4 +61,6 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     names = [str(item) for item in known]
     folded = {item.casefold(): item for item in names}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
-    return f"Did you mean {folded[close[0]]!r}?" if close else f"The choices are {listing(names, 20)}."
+    return (
+        f"Did you mean {folded[close[0]]!r}?" if close else f"The choices are {listing(names, 20)}."
+    )

@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
 
-from optmodels.core.errors import DataError, IdentificationError, SpecificationError, listing
+from optmodels.core.errors import DataError, IdentificationError, SpecificationError, listing, warn
 from optmodels.core.limits import require_size
 from optmodels.core.linalg import dependent_columns
 from optmodels.core.sample import check_finite, numeric_column
@@ -78,8 +78,7 @@ class Terms:
         formulaic's own list leaves out a column with a dot in its name, or one named like a
         transform (``scale``), and their missing values would escape the sample mask.
         """
-        found = (match for code in self._factors("python") for match in _MENTION.findall(code))
-        mentioned = [name for match in found for name in match if name in data.columns and name]
+        mentioned = _mentioned(self._factors("python"), data)
         return list(dict.fromkeys(self._factors("lookup") + mentioned))
 
     def design(self, frame: pd.DataFrame, like: Design | None = None) -> Design:
@@ -120,15 +119,37 @@ class Terms:
 
     def _materialise(self, frame: pd.DataFrame, like: Design | None) -> Any:
         formula = formulaic.SimpleFormula(self.terms, _ordering="none")
-        rows = frame.reset_index(drop=True)
+
+        def evaluate(as_float: set[str]) -> Any:
+            rows = frame.astype(dict.fromkeys(as_float, float)).reset_index(drop=True)
+            if like is not None:
+                return like.spec.get_model_matrix(rows)
+            return formula.get_model_matrix(rows, output="numpy", na_action="ignore")
+
+        # Integers wrap round quietly in a term like I(x**4), but they make the labels in C(x).
+        codes = self._factors("python")
+        labels = set(_mentioned([code for code in codes if code.startswith("C(")], frame))
+        numbers = _mentioned([code for code in codes if not code.startswith("C(")], frame)
+        integers = {name for name in numbers if frame[name].dtype.kind == "i"}
         try:
             with np.errstate(all="ignore"):
-                if like is not None:
-                    return like.spec.get_model_matrix(rows)
-                return formula.get_model_matrix(rows, output="numpy", na_action="ignore")
+                matrix = evaluate(integers - labels)
+                if integers & labels and not np.allclose(
+                    matrix, evaluate(integers), equal_nan=True
+                ):
+                    raise DataError(
+                        f"A term overflows the integers of {listing(integers & labels)}. Convert "
+                        "the column to float."
+                    )
+                return matrix
         except (FormulaicError, TypeError, ValueError) as error:
             cause = str(error).splitlines()[0]
             raise SpecificationError(f"Cannot evaluate the formula: {cause}") from None
+
+
+def _mentioned(codes: list[str], data: pd.DataFrame) -> list[str]:
+    found = (match for code in codes for match in _MENTION.findall(code))
+    return [name for match in found for name in match if name and name in data.columns]
 
 
 def _check_categories(column: pd.Series) -> None:
@@ -174,8 +195,17 @@ class Equation:
             )
         endogenous = excluded = Terms(())
         for bracket in brackets:
-            sides = (formula[slice(*bracket.span(side))] for side in (1, 2))
-            endogenous, excluded = (Terms.parse(side, intercept=False) for side in sides)
+            before, after = (
+                masked[: bracket.start(1) - 1].rstrip(),
+                masked[bracket.end() :].lstrip(),
+            )
+            if not before.endswith(("~", "+")) or after[:1] not in ("", "+", "-"):
+                raise SpecificationError(
+                    f"In {formula!r}, join the bracket to the other terms with '+'. Interactions "
+                    "go inside it: [x + x:w ~ z + z:w]."
+                )
+            sides = (formula[slice(*bracket.span(side))].strip() or "0" for side in (1, 2))
+            endogenous, excluded = (Terms.parse(f"0 + {side}") for side in sides)
             formula = formula[: bracket.start()] + formula[bracket.end() :]
             masked = masked[: bracket.start()] + masked[bracket.end() :]
         left, right = formula[: masked.find("~")], formula[masked.find("~") + 1 :]
@@ -185,10 +215,19 @@ class Equation:
                 + (", with instruments as '+ [x3 ~ z1 + z2]'." if instruments else ".")
             )
         equation = cls(Terms.parse(left, intercept=False), Terms.parse(right), endogenous, excluded)
-        for term in endogenous.terms:
-            if term in equation.exogenous.terms or term in excluded.terms:
-                raise SpecificationError(f"{str(term)!r} is both endogenous and exogenous.")
+        equation._check_roles()
         return equation
+
+    def _check_roles(self) -> None:
+        for term in (self.outcome + self.endogenous).terms if self.excluded.terms else ():
+            if term in self.instruments.terms:
+                raise SpecificationError(f"{str(term)!r} is both endogenous and exogenous.")
+            within = [t for t in self.instruments.terms if set(term.factors) <= set(t.factors)]
+            if within:
+                warn(
+                    f"{str(term)!r} is endogenous, but {listing(map(str, within))} is taken as "
+                    "exogenous. Unless that is meant, put it on the left side of the bracket."
+                )
 
     @property
     def regressors(self) -> Terms:

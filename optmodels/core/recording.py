@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import pyomo.core as pyo
+from pyomo.core.expr import Expr_ifExpression, UnaryFunctionExpression
 
-from optmodels.core.errors import SpecificationError
+from optmodels.core.errors import SpecificationError, warn
 from optmodels.core.rows import Parameters, parameter_model
 from optmodels_solvers import templates
 from optmodels_solvers.arrays import Expression
@@ -71,17 +72,54 @@ def with_parameters(
     return templates.rebuild(expression, replace, {} if memo is None else memo)
 
 
-class _RecordingRow(dict[str, Any]):
+class _RecordingRow:
     """A row that notes which columns are asked for."""
 
+    __iter__ = None  # it does not know the data's columns, so it cannot list them
+
     def __init__(self, model: Any) -> None:
-        super().__init__()
         self._model = model
         self._index = templates.RowIndex(model.rows)
+        self._lookups: dict[str, Expression] = {}
 
-    def __missing__(self, column: str) -> Expression:
-        self[column] = templates.lookup(self._model.data, column, self._index)
-        return self[column]
+    def __getitem__(self, column: str) -> Expression:
+        if column not in self._lookups:
+            self._lookups[column] = templates.lookup(self._model.data, column, self._index)
+        return self._lookups[column]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise SpecificationError(f"A row has no {name!r}: read each column as row['name'].")
+
+
+def _varies(node: Any) -> bool:
+    return templates.is_expression(node) and bool(node.is_potentially_variable())
+
+
+def _check_switches(name: str, expression: Expression) -> None:
+    """Refuse an expression that jumps in the parameters, and warn of one that may."""
+    switches = []
+
+    def note(node: Expression) -> Expression | None:
+        if isinstance(node, Expr_ifExpression) and _varies(node.args[0]):
+            switches.append(not any(map(_varies, node.args[1:])))
+        elif isinstance(node, UnaryFunctionExpression) and node.getname() in ("floor", "ceil"):
+            switches.extend([True] * _varies(node))
+        return node if templates.is_lookup(node) else None
+
+    templates.rebuild(expression, note, {})
+    advice = "Smooth the jump, with om.norm_cdf((a - b) / bandwidth) for instance."
+    if any(switches):
+        raise SpecificationError(
+            f"{name!r} is a step function of the parameters, whose derivatives say nothing of it. "
+            + advice
+        )
+    if switches:
+        warn(
+            f"{name!r} switches between expressions as the parameters change. That is sound if "
+            f"they meet there; if not, the estimate and its standard errors do not hold. {advice}"
+        )
 
 
 class RecordedFunction:
@@ -110,7 +148,9 @@ class RecordedFunction:
             returned = named(function(row, Parameters(model.theta.items())), stem)
         self._expressions = numeric(returned)
         self.names = list(returned)
-        self.columns = list(row)
+        self.columns = list(row._lookups)
+        for name, expression in returned.items():
+            _check_switches(name, expression)
 
     def __call__(self, row: Any, theta: Mapping[str, Any]) -> dict[str, Expression]:
         memo: dict[int, Expression] = {}

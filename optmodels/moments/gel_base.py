@@ -37,6 +37,7 @@ from optmodels_solvers.solver import Solver
 if TYPE_CHECKING:
     from optmodels.moments.model import MomentModel
 
+_WILD = 10.0  # the part of J at a start that a step in theta would remove
 _PATIENCE_OUTSIDE = 100  # iterations, from a start outside the convex hull
 _OUTSIDE_HULL = (
     "No positive weights make the moments zero: zero is not inside the convex hull of the moments "
@@ -104,10 +105,31 @@ class GEL(MomentFormulation):
         """Find weights that balance the moments, and move theta downhill unless it is tied."""
         if restrictions.relations:
             return find_tilt(self.at(model), self.divergence)
-        start = read_values(model.theta)
+        start = self._out_of_the_wild(read_values(model.theta), restrictions)
         theta, tilt = descend_tilted(self.stated._at, start, self.divergence, limits(model.theta))
         write_values(model.theta, theta)
         return tilt
+
+    def _out_of_the_wild(self, theta: Floats, restrictions: Restrictions) -> Floats:
+        """Replace a start that fits very badly by the GMM estimate downhill from it.
+
+        Far from the estimate the criterion has spurious optima, where a few rows hold the weight.
+        """
+        if restrictions or self.source._linear:
+            return theta
+        at = self.source._at(theta)
+        explained = np.linalg.qr(at.slope)[0].T @ (at.whitener @ at.total)
+        if explained @ explained <= _WILD:
+            return theta
+        return min(self.source._preliminary(theta), theta, key=self._height)
+
+    def _height(self, theta: Floats) -> float:
+        at = self.stated._at(theta)
+        tilt = find_tilt(at, self.divergence)
+        with np.errstate(all="ignore"):
+            return (
+                np.inf if tilt is None else self.divergence.rho(at.units @ tilt.multipliers).sum()
+            )
 
     def _outside_hull(self, theta: Floats) -> bool:
         return not (self.divergence.signed or inside_hull(self.stated._at(theta)))

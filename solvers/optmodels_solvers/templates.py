@@ -16,6 +16,7 @@ from pyomo.core.base.param import IndexedParam
 from pyomo.core.base.set import FiniteSetOf
 from pyomo.core.base.var import IndexedVar
 from pyomo.core.expr import numeric_expr, template_expr
+from pyomo.core.expr.relational_expr import NotEqualExpression
 
 from optmodels_solvers.arrays import Component, Expression, Floats, Ints
 from optmodels_solvers.errors import SpecificationError
@@ -148,6 +149,12 @@ class _PlainLookup:
 
     def __getattr__(self, name: str) -> Any:
         raise AttributeError(f"an expression has no attribute {name!r}")
+
+    def __ne__(self, other: Any) -> Any:
+        return NotEqualExpression((self, other))
+
+    def __array_function__(self, function: Any, *_: Any) -> Any:
+        raise TypeError(f"numpy.{function.__name__} was given one row's value, not a column")
 
     def _apply_operation(self, parts: Any) -> Any:
         # Pyomo's own returns the variable, which `pyo.value` cannot take the logarithm of.

@@ -179,3 +179,10 @@ def test_odd_names(mroz):
     model = om.LinearIV("lwage ~ C(city) + `lambda`", mroz.assign(**{"lambda": mroz.educ}))
     fit = model.fit(constraints="`C(city)[T.1]` = lambda")
     assert fit.params["C(city)[T.1]"] == pytest.approx(fit.params["lambda"])
+
+
+def test_a_deleted_part_of_the_estimator(wage_model):
+    problem = wage_model.formulate("el")
+    problem.model.del_component("moment")
+    with pytest.raises(om.SpecificationError, match="Deactivate it instead"):
+        problem.solve()

@@ -91,3 +91,20 @@ def test_a_heavy_tailed_rejected_model_from_zeros():
     model = om.Moments(moments, logs, dict.fromkeys("abc", 0))
     for method in ("el", "et"):
         assert_allclose(model.fit(method).params, model.fit(method, form="dual").params, rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["el", "cue"])
+@pytest.mark.parametrize("start", [(1, 1), (2, 1), (-2, -1)])
+def test_a_poor_start_given_by_the_user(method, start):
+    rng = np.random.default_rng(0)
+    z, w, noise = rng.standard_normal((3, 400))
+    data = pd.DataFrame({"z": z, "w": w, "x": z + 0.5 * w + noise})
+    data["y"] = rng.poisson(np.exp(0.3 + 0.3 * data.x))
+
+    def moments(row, t):
+        return [
+            (row["y"] - om.exp(t["a"] + t["b"] * row["x"])) * z for z in (1, row["z"], row["w"])
+        ]
+
+    model = om.Moments(moments, data, {"a": 0, "b": 0})
+    assert_allclose(model.fit(method, start=start).params, model.fit(method).params, rtol=1e-6)

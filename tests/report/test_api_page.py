@@ -13,8 +13,7 @@ LISTED = {word for code in re.findall("`(.*?)`", PAGE) for word in re.findall(r"
     "module", ["", "data", "solvers", "likelihood", "distance", "games", "production"]
 )
 def test_the_api_page_lists_every_exported_name(module):
-    lazy = [name for names in om._HOMES.values() for name in names.split()]
-    exported = getattr(om, module).__all__ if module else [*om.__all__, *lazy]
+    exported = (getattr(om, module) if module else om).__all__
     assert set(exported) - LISTED == set()
 
 

@@ -1,0 +1,85 @@
+"""Formulas and row functions mean what they say, or are refused."""
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import optmodels as om
+from optmodels.core import limits
+
+
+def test_integers_do_not_overflow(mroz):
+    formula = "lwage ~ I(faminc**4) + C(city)"
+    whole, real = (
+        om.LinearIV(formula, mroz.astype({"faminc": kind})).fit("2sls") for kind in ("int64", float)
+    )
+    assert_allclose(whole.params, real.params)
+    assert "C(city)[T.1]" in whole.params
+    with pytest.raises(om.DataError, match="overflows the integers of 'big'"):
+        om.LinearIV("lwage ~ educ:I(big**4) + C(big)", mroz.assign(big=10**6 * (1 + mroz.city)))
+
+
+@pytest.mark.parametrize(
+    ("formula", "cause"),
+    [
+        ("lwage ~ exper + [educ ~ motheduc]*age", "Interactions go inside"),
+        ("lwage ~ exper:[educ ~ motheduc]", "Interactions go inside"),
+        ("lwage ~ [educ ~ lwage + motheduc]", "both endogenous and exogenous"),
+        ("lwage ~ educ + [educ ~ motheduc]", "both endogenous and exogenous"),
+        ("lwage ~ [educ ~ motheduc] + [exper ~ age]", "one bracket"),
+        ("lwage + educ", "write it as"),
+    ],
+)
+def test_refused(mroz, formula, cause):
+    with pytest.raises(om.SpecificationError, match=cause):
+        om.LinearIV(formula, mroz)
+
+
+def test_a_constant_written_as_an_instrument_is_one(mroz):
+    fit = om.LinearIV("lwage ~ 0 + exper + [educ ~ 1 + motheduc]", mroz).fit("2sls")
+    assert sorted(fit.multipliers.index) == ["Intercept", "exper", "motheduc"]
+    assert list(fit.params.index) == ["exper", "educ"]
+
+
+def test_an_endogenous_factor_in_an_exogenous_term(mroz):
+    with pytest.warns(om.OptModelsWarning, match="'educ:exper' is taken as exogenous"):
+        om.LinearIV("lwage ~ educ:exper + [educ ~ motheduc]", mroz)
+
+
+def test_too_many_dummies_are_refused_at_once(monkeypatch):
+    data = pd.DataFrame({"y": np.arange(6000.0), "id": np.arange(6000)})
+    with pytest.raises(om.SpecificationError, match="6,001 columns in the formula"):
+        om.LinearIV("y ~ C(id)", data)
+    monkeypatch.setattr(limits, "MAX_NUMBERS", 10_000)
+    with pytest.raises(om.SpecificationError, match="6,000 rows times 2 moments"):
+        om.Moments(lambda row, t: [row["y"] - t["m"], row["id"] - t["m"]], data, {"m": 0})
+
+
+def test_conditions_on_a_parameter(mroz):
+    with pytest.raises(om.SpecificationError, match="'g0' is a step function"):
+        om.Moments(lambda row, t: [om.where(row["wage"] <= t["m"], 0.5, -0.5)], mroz, {"m": 0})
+
+    def huber(row, theta):
+        u = row["wage"] - theta["m"]
+        return [om.where(abs(u) <= 2, u, 2 * u / abs(u))]
+
+    with pytest.warns(om.OptModelsWarning, match="sound if they meet"):
+        location = om.Moments(huber, mroz, {"m": 3.1}).fit("onestep").params["m"]
+    assert (mroz.wage - location).clip(-2, 2).mean() == pytest.approx(0, abs=1e-9)
+
+
+def test_a_condition_that_two_things_differ(mroz):
+    model = om.Moments(
+        lambda r, t: [om.where(r["city"] != 0, r["wage"], 0) - t["m"]], mroz, {"m": 0}
+    )
+    assert model.fit().params["m"] == pytest.approx((mroz.wage * mroz.city).mean())
+
+
+@pytest.mark.parametrize(
+    "value",
+    [lambda row: row.get("educ", 0), lambda row: np.mean(row["educ"]), lambda row: "educ" in row],
+)
+def test_a_row_is_neither_a_dict_nor_a_column(mroz, value):
+    with pytest.raises(om.SpecificationError):
+        om.Moments(lambda row, t: [row["wage"] - value(row) - t["m"]], mroz, {"m": 0})
