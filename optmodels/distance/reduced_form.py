@@ -16,6 +16,8 @@ from optmodels.core.result import Result
 from optmodels.core.sample import Sample
 from optmodels.distance.equations import Equations
 from optmodels.distance.stacking import Stack
+from optmodels.distance.tobit_peaks import peaks
+from optmodels.likelihood.heckman import Heckman
 from optmodels.moments.linear_iv import LinearIV
 from optmodels_solvers.arrays import Flags, Floats
 from optmodels_solvers.solver import Solver
@@ -47,13 +49,13 @@ class Table:
         bracket = f" + [{_terms(endogenous)} ~ {_terms(excluded)}]" if endogenous else ""
         return LinearIV(self._formula(y, x) + bracket, self.frame, **self.design), "2sls"
 
-    def tobit(self, equations: Equations) -> tuple[Model, None]:
+    def tobit(self, equations: Equations) -> Heckman:
         """Return the generalized tobit of the two research equations."""
         selection, research = (
             self._formula(equations.outcomes[role], equations.regressors[role])
             for role in ("selection", "research")
         )
-        return likelihood.Heckman(research, self.frame, selection=selection, **self.design), None
+        return Heckman(research, self.frame, selection=selection, **self.design)
 
     def innovation(self, equations: Equations, x: Sequence[str]) -> tuple[Model, str | None]:
         """Return the regression of innovation on `x` that suits its kind."""
@@ -87,9 +89,9 @@ def _terms(names: Iterable[str]) -> str:
     return " + ".join(f"`{name}`" for name in names)
 
 
-def estimate(model: Model, method: str | None, solver: Solver, start: Any = None) -> Result:
+def estimate(model: Model, method: str | None, solver: Solver, **starts: Any) -> Result:
     """Fit a model that is one step of another, which passes its warnings on."""
-    return model.formulate(method, solver=solver, start=start)._estimate()
+    return model.formulate(method, solver=solver, **starts)._estimate()
 
 
 @contextmanager
@@ -116,7 +118,9 @@ def fit_reduced_form(
         own |= {"research.sigma": "sigma", "research.rho": "rho"}
         research_start = {own.get(str(k), k): value for k, value in research_start.items()}
     with _within("research equations"):
-        fits["research"] = estimate(*table.tobit(equations), solver, research_start)
+        tobit = table.tobit(equations)
+        starts = peaks(tobit) if research_start is None else None
+        fits["research"] = estimate(tobit, None, solver, start=research_start, starts=starts)
     with _within("reduced form of the innovation equation"):
         fits["innovation"] = estimate(*table.innovation(equations, z["innovation"]), solver)
     with _within("reduced form of the productivity equation"):

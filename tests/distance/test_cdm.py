@@ -108,6 +108,15 @@ def test_research_start_reaches_the_lower_maximum():
     assert lower["research"].loglik < model.fit().reduced_form["research"].loglik - 1
 
 
+@pytest.mark.filterwarnings("ignore::optmodels.OptModelsWarning")
+@pytest.mark.parametrize(("n", "seed"), [(200, 0), (1000, 1), (1000, 5)])
+def test_the_research_equations_have_the_maxima_that_heckman_finds(n, seed):
+    data = om.data.simulate("cdm", n=n, seed=seed, industries=2)
+    ours = cdm(data).fit("onestep").reduced_form["research"].optima
+    alone = om.Heckman(PLAIN["research"], data, selection=PLAIN["selection"]).fit().optima
+    assert_allclose(ours[["objective", "rho"]], alone[["objective", "rho"]], rtol=1e-5)
+
+
 @pytest.mark.parametrize(("kind", "extended"), [("count", True), ("interval", False)])
 def test_the_simulators_truth_is_recovered(kind, extended):
     data = om.data.simulate("cdm", n=20_000, industries=2, kind=kind, extended=extended)
