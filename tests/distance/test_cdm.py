@@ -315,7 +315,7 @@ def test_a_bootstrap_draw_repeats_every_step(firms, fit):
     assert (fit.bootstrap(3, method="recentred").std_errors > 0).all()
 
 
-@pytest.mark.filterwarnings("ignore:The instruments of:optmodels.OptModelsWarning")
+@pytest.mark.filterwarnings("ignore:The (instruments of|first step is):optmodels.OptModelsWarning")
 def test_comparison_for_patents(firms, model, fit):
     with pytest.warns(om.OptModelsWarning):
         comparison = model.compare()

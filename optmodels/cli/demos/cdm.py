@@ -5,6 +5,7 @@ import warnings
 import pandas as pd
 
 import optmodels as om
+from optmodels.distance.cdm_result import CDMResult
 from optmodels.report.summary import estimate_lines
 
 
@@ -15,6 +16,7 @@ def run() -> None:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", om.OptModelsWarning)  # the summary shows them
         fit, comparison = model.fit(), model.compare()
+    assert isinstance(fit, CDMResult)
     print("Data: simulated from Table 2 of Crépon, Duguet and Mairesse (1998).")
     print("l employees, s market share, d number of activities, c capital per employee: all logs.")
     print(f"\n{fit.summary()}")
