@@ -63,7 +63,7 @@ def _standard_set(choices: Choices, equation: Equation, columns: Columns) -> dic
     if "demand_shifter" in columns and "price" in columns:
         groups.append(["price" + LAG, "demand_shifter" + LAG])
     polynomials = [factors for group in groups for factors in monomials(group, degree)]
-    terms = [("capital",), *((name,) for name in others), *polynomials]
+    terms = [("capital",), *polynomials]
     if _RD in columns:
         mixed = not columns[_PERFORMER].all()
         terms += [(_PERFORMER,)] * mixed + monomials([_RD], degree)
@@ -73,6 +73,8 @@ def _standard_set(choices: Choices, equation: Equation, columns: Columns) -> dic
             terms += [(_PERFORMER, *factors) for factors in polynomials]
     if kind == "competitive":
         terms += [(name,) for name in prices]
+    # Last, so that it is the one dropped where exact first-order conditions make it redundant.
+    terms += [(name,) for name in others]
     return {label(factors): factors for factors in terms}
 
 

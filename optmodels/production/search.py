@@ -6,7 +6,7 @@ Nothing found here is reported. The lowest points are solved and certified as Py
 from __future__ import annotations
 
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -95,7 +95,9 @@ class Search:
         end = self._objective.completed(self._descend(self._objective.reduced(theta), _FINE).x)
         return end if np.isfinite(end).all() else theta
 
-    def lowest(self, theta: Floats, count: int, rng: np.random.Generator) -> list[Floats]:
+    def lowest(
+        self, theta: Floats, count: int, rng: np.random.Generator, usable: Callable[[Floats], bool]
+    ) -> list[Floats]:
         """Return the lowest distinct minima that descents from `theta` and elsewhere reach.
 
         Each of the `count` random starts brings some neighbours of the minimum below `theta`.
@@ -108,10 +110,10 @@ class Search:
             points += [guesses.near(first.x, rng) for _ in range(neighbours)]
         terminal = sys.stderr is not None and sys.stderr.isatty()
         ends = run_tasks(self._descend, points, "Starting points", progress=terminal or None)
-        minima = self._distinct([first, *ends])
+        minima = self._distinct([first, *ends], usable)
         return [self._objective.completed(end.x) for end in minima] or [theta]
 
-    def _distinct(self, ends: Sequence[End]) -> list[End]:
+    def _distinct(self, ends: Sequence[End], usable: Callable[[Floats], bool]) -> list[End]:
         """Refine the lowest ends. Those that keep falling are on their way to infinity."""
         seen: list[Floats] = []
         minima: list[End] = []
@@ -121,7 +123,8 @@ class Search:
             if any(np.abs(rough.x - x).max() < _SAME for x in seen):
                 continue
             end = self._descend(rough.x, _FINE)
-            if end.settled and all(np.abs(end.x - other.x).max() > _SAME for other in minima):
+            new = all(np.abs(end.x - other.x).max() > _SAME for other in minima)
+            if new and end.settled and usable(self._objective.completed(end.x)):
                 minima = sorted([*minima, end], key=lambda end: end.objective)
             seen += [rough.x, end.x]
         return minima[:_KEPT]

@@ -36,7 +36,11 @@ class SearchedGMM(GMM):
     def draw_starts(self, theta: Floats, count: int, rng: np.random.Generator) -> Sequence[Floats]:
         search = Search(self.source._concentrated(self.weight))
         search.restrict(self._restrictions, theta)
-        return search.lowest(theta, count, rng)
+        return search.lowest(theta, count, rng, self._regular)
+
+    def _regular(self, theta: Floats) -> bool:
+        """Tell a minimum from the end of a valley, where h hardly varies and g is unbounded."""
+        return bool(self._restrictions) or self._flatness(theta) is None
 
     def prepare(
         self, model: PyomoModel, restrictions: Restrictions, solver: Solver, *, cold: bool = False

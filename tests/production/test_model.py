@@ -245,7 +245,7 @@ def test_bad_input(panel, build, edit, changes, error, message):
     [
         ({"z": "z > 0"}, {"demand_shifter": "z"}, "'q_zz'.* repeat lower powers"),
         ({"p": "p + 4.6"}, {"demand_shifter": "z"}, "price= lies far from 0"),
-        ({"pm": "2 * w - p"}, {}, "redundant instrument is dropped"),
+        ({"m": "l + w - pm"}, {}, "redundant instrument is dropped: 'materials_lag'"),
     ],
 )
 def test_doubtful_input_warns(panel, build, columns, changes, message):

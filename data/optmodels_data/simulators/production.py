@@ -126,7 +126,7 @@ def _polynomial(coefficients: dict[str, float], h: Floats, r: Floats) -> Any:
     )
 
 
-def _expected(omega: Floats, r: Floats, performs: Any) -> Floats:
+def _expected(omega: Floats, r: Floats, performs: Any) -> Any:
     with_rd, without = _polynomial(_PERFORMERS, omega, r), _polynomial(_NONPERFORMERS, omega, r)
     return np.where(performs, with_rd, without)
 
