@@ -27,7 +27,7 @@ def run() -> None:
     print(fit.conf_int(params=names).assign(estimate=fit.params, truth=truth).round(3).to_string())
 
     print("\nEffects on productivity")
-    effects = fit.effects().loc["productivity"].loc[["research", "l", "s", "d"]]
+    effects = pd.DataFrame(fit.effects().xs("productivity")).loc[["research", "l", "s", "d"]]
     effects = effects[effects["std_error"] > 0]
     print("\n".join(estimate_lines(effects.set_axis(effects.index.map(", ".join)))))
 
