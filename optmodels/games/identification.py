@@ -45,7 +45,7 @@ def varies(game: BayesianGame, decision: Decision, cell: Cell) -> bool:
 def _unanimity(game: BayesianGame, decision: Decision, cells: Sequence[Cell], place: str) -> str:
     rows = "row" if decision.after is None else f"row with {decision.after!r} 1"
     outcome = frequency(game, decision, cells)
-    return f"{decision.name!r} is {outcome:g} in every {rows} of {place}"
+    return f"{decision.label} is {outcome:g} in every {rows} of {place}"
 
 
 def require_usable_cells(game: BayesianGame) -> None:
@@ -142,7 +142,9 @@ def require_overlap(game: BayesianGame, slopes: Sequence[str]) -> None:
             for name in d.slopes.keys() & set(own):
                 block[:, len(blocks) + own.index(name)] = sample.columns[d.slopes[name]][rows]
         names = [*(f"{at} Intercept" for at in range(len(blocks))), *own]
-        require_no_separation(x, y, names, " and ".join(d.name for d in decisions))
+        outcome = " or ".join(d.label for d in decisions)
+        positions = np.concatenate([rows for _, rows in blocks])
+        require_no_separation(x, y, names, outcome, sample, positions)
 
 
 def unanimous_cells(game: BayesianGame) -> list[str]:

@@ -12,6 +12,7 @@ import pandas as pd
 from optmodels.core.errors import DataError, SpecificationError, listing
 from optmodels.core.formulas import Design, Equation, Terms
 from optmodels.core.sample import Sample
+from optmodels.likelihood.index import require_binary
 from optmodels_solvers.arrays import Floats
 
 
@@ -21,6 +22,8 @@ class Decision:
 
     Attributes
     ----------
+    outcome : str
+        The outcome as the user's formula has it.
     rate : str
         The name of the probability that beliefs about this choice concern.
     slopes : mapping of str to str
@@ -32,6 +35,7 @@ class Decision:
     """
 
     name: str
+    outcome: str
     rate: str
     terms: Terms
     coding: Design
@@ -63,10 +67,17 @@ class Decision:
         coding, effects = replace(design, columns={}), [*map(parameter, strategic)]
         columns = dict(zip(slopes.values(), design.columns.values(), strict=True))
         earlier, seen = (None, np.ones(len(frame), bool)) if not after else (after[0], after[1] > 0)
-        columns[name] = np.zeros(len(frame))
+        outcome, columns[name] = name, np.zeros(len(frame))
         if seen.any():
-            columns[name][seen] = _zero_or_one(equation, frame[seen])
-        return cls(name, rate, equation.regressors, coding, slopes, effects, earlier), columns
+            outcome, columns[name][seen] = equation.response(frame[seen])
+            require_binary(columns[name], outcome, frame.index)
+        decision = cls(name, outcome, rate, equation.regressors, coding, slopes, effects, earlier)
+        return decision, columns
+
+    @property
+    def label(self) -> str:
+        """The choice in the user's terms, for a message."""
+        return repr(self.outcome) + ("" if self.outcome == self.name else f" (for {self.name!r})")
 
     def covariates(self, frame: pd.DataFrame) -> dict[str, Floats]:
         """Return the covariates' columns for other data, coded as in the sample."""
@@ -77,17 +88,6 @@ class Decision:
         """Return each row's sampling weight, or zero where this choice is not seen."""
         weights = np.ones(len(sample)) if sample.weights is None else sample.weights
         return weights if self.after is None else weights * sample.columns[self.after]
-
-
-def _zero_or_one(equation: Equation, frame: pd.DataFrame) -> Floats:
-    """Return an outcome, which must be 0 or 1."""
-    name, values = equation.response(frame)
-    if (other := ~np.isin(values, (0, 1))).any():
-        raise DataError(
-            f"The outcome {name!r} must be 0 or 1, but is {values[other][0]:g} in row "
-            f"{frame.index[other][0]}. Recode it, for instance as I({name} > 0)."
-        )
-    return values
 
 
 @dataclass(frozen=True)

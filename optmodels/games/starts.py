@@ -101,15 +101,12 @@ class FirstLook:
         order = np.concatenate(list(sample.cells.values()))
         for decisions in linked_decisions(game):
             own = [any(n in (*d.strategic, *d.slopes) for d in decisions) for n in self.names]
-            require_no_separation(
-                np.vstack([self._design(d, c) for d in decisions for c in game._cells.values()])[
-                    :, own
-                ],
-                np.concatenate([sample.columns[d.name][order] for d in decisions]),
-                list(compress(self.names, own)),
-                " and ".join(d.name for d in decisions),
-                np.concatenate([d.row_weights(sample)[order] for d in decisions]),
-            )
+            x = np.vstack([self._design(d, c) for d in decisions for c in game._cells.values()])
+            y = np.concatenate([sample.columns[d.name][order] for d in decisions])
+            seen = np.concatenate([d.row_weights(sample)[order] > 0 for d in decisions])
+            names, rows = list(compress(self.names, own)), np.tile(order, len(decisions))
+            outcome = " or ".join(d.label for d in decisions)
+            require_no_separation(x[seen][:, own], y[seen], names, outcome, sample, rows[seen])
 
     def regression(self, *, informative: bool) -> Floats:
         """Return `root`; unless `informative`, with the cells in which all choose alike too."""

@@ -12,9 +12,9 @@ from scipy import special
 
 from optmodels.core.expressions import log_expit, norm_logcdf, norm_pdf
 from optmodels.core.rows import Parameters, Row
+from optmodels.core.separation import NEARLY_CERTAIN, separation, separation_error
 from optmodels.likelihood.index import least_squares, require_binary
 from optmodels.likelihood.regression import Predictions, Regression
-from optmodels.likelihood.separation import NEARLY_CERTAIN, separation, separation_error
 from optmodels_solvers.arrays import Expression, Floats
 
 

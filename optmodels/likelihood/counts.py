@@ -14,9 +14,9 @@ from optmodels.core.errors import DataError, SpecificationError, listing
 from optmodels.core.expressions import exp, expm1, gammaln, log, log1p
 from optmodels.core.rows import Parameters, Row
 from optmodels.core.sample import numeric_column, require_columns
+from optmodels.core.separation import separation, separation_error
 from optmodels.likelihood.index import least_squares
 from optmodels.likelihood.regression import Predictions, Regression
-from optmodels.likelihood.separation import separation, separation_error
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.templates import call
 

@@ -17,11 +17,11 @@ from optmodels.core.formulation import Formulation, Settings
 from optmodels.core.linalg import dependent_columns
 from optmodels.core.rows import Parameters, Row
 from optmodels.core.sample import as_frame, select_rows
+from optmodels.core.separation import NEARLY_CERTAIN, separation, separation_error
 from optmodels.likelihood.heckman_steps import HeckmanTwoStep, Steps, inverse_mills
 from optmodels.likelihood.index import LinearIndex, require_binary
 from optmodels.likelihood.interval import log_norm_pdf
 from optmodels.likelihood.regression import Predictions, Regression
-from optmodels.likelihood.separation import NEARLY_CERTAIN, separation, separation_error
 from optmodels_solvers.arrays import Expression, Flags, Floats
 
 # At |rho| = 1 the density is a step function, so the parameter space ends just short of it.

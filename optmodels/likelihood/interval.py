@@ -15,9 +15,9 @@ from optmodels.core.expressions import expm1, log, log1p, norm_logcdf, where
 from optmodels.core.formulas import Terms
 from optmodels.core.rows import Parameters, Row
 from optmodels.core.sample import as_frame, numeric_column, require_columns, select_rows
+from optmodels.core.separation import NEARLY_CERTAIN, separation, separation_error
 from optmodels.likelihood.index import LinearIndex, least_squares
 from optmodels.likelihood.regression import Predictions, Regression
-from optmodels.likelihood.separation import NEARLY_CERTAIN, separation, separation_error
 from optmodels_solvers.arrays import Expression, Floats
 
 _LOWER, _UPPER = "(lower)", "(upper)"

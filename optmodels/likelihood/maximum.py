@@ -11,7 +11,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from optmodels.core.edits import Binding, Edits
-from optmodels.core.errors import ConvergenceError, IdentificationError, SolveError, warn
+from optmodels.core.errors import ConvergenceError, IdentificationError, SolveError
 from optmodels.core.formulation import Formulation, Inference, Preparation
 from optmodels.core.linalg import lengths, triangular_root
 from optmodels.core.restrictions import Restrictions
@@ -170,18 +170,9 @@ class MaximumLikelihood(Formulation):
         return -2 * solution.report.objective
 
     def for_ratio_tests(self, theta: Floats) -> Formulation:
-        sample, cause = self.source._sample, ""
-        if sample.clusters is not None:
-            cause = "the rows are clustered"
-        elif sample.weights is not None and np.ptp(sample.weights) > 0:
-            cause = "the rows have sample weights"
-        elif (dispersion := self.source._at(theta).dispersion) > _OVERDISPERSED:
-            cause = f"the scores vary {dispersion:.3g} times as much as the density implies"
-        if cause:
-            warn(
-                f"The likelihood ratio is not chi-square here: {cause}. Use Wald tests and "
-                "intervals with the robust covariance, or the bootstrap."
-            )
+        dispersion = self.source._at(theta).dispersion
+        doubt = f"the scores vary {dispersion:.3g} times as much as the density implies"
+        self.source._allow_ratio_tests([doubt] if dispersion > _OVERDISPERSED else [])
         return self
 
     def contributions(self, theta: Floats) -> Floats:
@@ -191,17 +182,19 @@ class MaximumLikelihood(Formulation):
         source, sample, at = self.source, self.source._sample, self.at(model)
         bread = likelihood_bread(source, at, binding.jacobian)
         filling = triangular_root(sample.by_unit(at.scores))
-        warnings = list(source._warnings(at.theta))
+        notes, warnings = list(source._notes(at.theta)), list(source._warnings(at.theta))
         count, free = len(sample.units), len(at.theta) - len(binding.jacobian)
         if cov == "robust" and count <= free:
             warnings.append(
                 f"With {count} {sample.unit_name} for {free} parameters the covariance is "
                 "singular, and its standard errors are not to be trusted."
             )
+        if cov == "hessian" and not source._plain_rows:
+            notes.append("This covariance allows for neither clusters nor sample weights.")
         return Inference(
             cov=bread if cov == "hessian" else sandwich(bread, filling),
             bread=bread,
             loglik=at.value,
-            notes=source._notes(at.theta),
+            notes=notes,
             warnings=warnings,
         )

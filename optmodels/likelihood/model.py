@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from optmodels.core.errors import DataError, SpecificationError, suggestion
+from optmodels.core.errors import DataError, SpecificationError, suggestion, warn
 from optmodels.core.formulation import Formulation, Settings
 from optmodels.core.model import Model, with_options
 from optmodels.core.restrictions import Bounds
@@ -20,6 +20,8 @@ from optmodels.likelihood.evaluation import LikelihoodAt
 from optmodels.likelihood.maximum import MaximumLikelihood
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.bridge.row_functions import RowFunctions
+
+NOT_CHI_SQUARE = "With clusters or sample weights the likelihood ratio is not chi-square."
 
 
 class LikelihoodModel(Model):
@@ -52,6 +54,21 @@ class LikelihoodModel(Model):
     def _warnings(self, theta: Floats) -> Sequence[str]:
         """Return reasons to distrust an estimate."""
         return ()
+
+    @property
+    def _plain_rows(self) -> bool:
+        """Whether the rows are independent and count alike, so that this is a true likelihood."""
+        sample = self._sample
+        equal = sample.weights is None or np.ptp(sample.weights) < 1e-12
+        return bool(equal) and len(sample.units) == len(sample)
+
+    def _allow_ratio_tests(self, doubts: Sequence[str]) -> None:
+        """Refuse a design under which no ratio is chi-square, and warn of doubts from the data."""
+        advice = "Use Wald tests and intervals, or the bootstrap."
+        if not self._plain_rows:
+            raise SpecificationError(f"{NOT_CHI_SQUARE} {advice}")
+        for doubt in doubts:
+            warn(f"The likelihood ratio is not chi-square here: {doubt}. {advice}")
 
     def _compiled(self, origin: Floats | None = None, basis: Floats | None = None) -> RowFunctions:
         """Compile the weighted log density, in theta or in t with ``theta = origin + basis t``."""

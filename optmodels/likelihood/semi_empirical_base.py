@@ -11,18 +11,14 @@ import pandas as pd
 import pyomo.core as pyo
 
 from optmodels.core.edits import Binding, Edits
-from optmodels.core.errors import (
-    ConvergenceError,
-    OptModelsError,
-    SolveError,
-    SpecificationError,
-)
+from optmodels.core.errors import ConvergenceError, OptModelsError, SolveError
 from optmodels.core.formulation import Formulation, Inference, Preparation, Settings
 from optmodels.core.linalg import rank_of
 from optmodels.core.problem import Problem
 from optmodels.core.restrictions import Restrictions
 from optmodels.core.rows import Parameters, Row, RowModel, read_values
 from optmodels.inference.hypothesis import HypothesisTest
+from optmodels.likelihood.model import NOT_CHI_SQUARE
 from optmodels.likelihood.semi_empirical_inference import JointAt, Saddle
 from optmodels.moments.tilting import Tilt
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
@@ -33,7 +29,6 @@ from optmodels_solvers.solver import Solver
 if TYPE_CHECKING:
     from optmodels.likelihood.semi_empirical_model import SemiEmpiricalModel
 
-_DEPENDENT_ROWS = "With clusters or sample weights the likelihood ratio is not chi-square."
 _RANDOM_FALLBACKS = 3
 
 
@@ -149,8 +144,8 @@ class ConstrainedLikelihood(Formulation):
         return -2 * solution.report.objective
 
     def for_ratio_tests(self, theta: Floats) -> Formulation:
-        if not self.source._plain_rows:
-            raise SpecificationError(f"{_DEPENDENT_ROWS} Use a Wald test or the bootstrap.")
+        correlated = self.source._doubts(theta)
+        self.source._allow_ratio_tests(["scores and moments are correlated"] if correlated else [])
         return self
 
     def contributions(self, theta: Floats) -> Floats:
@@ -203,7 +198,7 @@ class ConstrainedLikelihood(Formulation):
         if df > 0 and not self.tilts:
             return HypothesisTest.withheld("With uniform weights LR is not chi-square: see LM.")
         if df > 0 and not source._plain_rows:
-            return HypothesisTest.withheld(f"{_DEPENDENT_ROWS} See LM.")
+            return HypothesisTest.withheld(f"{NOT_CHI_SQUARE} See LM.")
         if statistic < -1e-5:
             return HypothesisTest.withheld("No LR test: the unconstrained fit is a local maximum.")
         if df <= 0 and statistic > 1e-3:

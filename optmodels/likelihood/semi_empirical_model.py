@@ -110,13 +110,6 @@ class SemiEmpiricalModel(LikelihoodModel):
         points = theta + spread * rng.standard_normal((count, len(theta)))
         return [self._within(point, {}) for point in points]
 
-    @property
-    def _plain_rows(self) -> bool:
-        """Whether the rows are independent and count alike, so that this is a true likelihood."""
-        sample = self._sample
-        equal = sample.weights is None or np.ptp(sample.weights) < 1e-12
-        return bool(equal) and len(sample.units) == len(sample)
-
     @cached_property
     def _cached_conditions(self) -> Conditions:
         return Conditions(self, self._moment_names)

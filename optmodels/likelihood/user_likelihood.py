@@ -26,7 +26,7 @@ from optmodels.core.recording import RecordedFunction
 from optmodels.core.restrictions import Bounds, Restrictions
 from optmodels.core.rows import Parameters, Row
 from optmodels.core.sample import numeric_column, select_rows
-from optmodels.core.separation import find_separation
+from optmodels.core.separation import SeparationError, separation, separation_error
 from optmodels.likelihood.maximum import MaximumLikelihood
 from optmodels.likelihood.model import LikelihoodModel
 from optmodels.likelihood.semi_empirical_base import penalised_start
@@ -176,21 +176,19 @@ class Likelihood(SemiEmpiricalModel):
                 error.report,
                 error.last_iterate,
             )
-        if at.finite and not restrictions and (endless := self._endless(at.theta)):
-            return IdentificationError(
-                f"The likelihood has no maximum: a change in {listing(endless)} raises it in some "
-                "rows and lowers it in none, however far it goes (separation). Drop or fix a term."
-            )
+        if at.finite and not restrictions:
+            return self._separation(at.theta) or error
         return error
 
-    def _endless(self, theta: Floats) -> list[str]:
-        """Name the parameters that no row or moment resists, at the start and at `theta`."""
+    def _separation(self, theta: Floats) -> SeparationError | None:
+        """Look for a direction that no row or moment resists, at the start and at `theta`."""
         points = [self._joint(point) for point in (self._given_start, theta)]
-        held = [sign * at.moments.jacobian for at in points for sign in (1, -1)]
-        found = find_separation(
-            np.vstack([*(at.density.scores for at in points), *held]), self._names
-        )
-        return found.terms if found else []
+        scores = np.vstack([at.density.scores for at in points])
+        held = np.vstack([at.moments.jacobian for at in points])
+        if found := separation(scores, np.ones(len(scores), dtype=bool), held, self._names):
+            rows = self._sample.index[found[0].reshape(len(points), -1).any(axis=0)]
+            return separation_error("the outcome", found[1], rows)
+        return None
 
     def _doubts(self, theta: Floats) -> list[str]:
         at = self._joint(theta)

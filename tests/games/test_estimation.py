@@ -285,4 +285,4 @@ def test_club_stores():
     players = {c: f"{c} ~ {c}_lag" for c in chains}
     with pytest.warns(om.OptModelsWarning, match="'bjs' is 0 in every row of type 1"):
         fit = om.EntryGame(players, data.query("year == 2010"), type="size_class").fit()
-    assert "separation" in fit.tests["LR"].note
+    assert "Separation" in fit.tests["LR"].note

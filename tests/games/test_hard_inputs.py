@@ -26,6 +26,8 @@ def test_a_type_in_which_nobody_takes_an_action(game, firms, column, value, mess
 def test_a_player_who_always_enters(entry, markets):
     with pytest.raises(om.IdentificationError, match="'b' is 1 in every row"):
         entry(markets.assign(b=1))
+    with pytest.raises(om.IdentificationError, match=r"'open' \(for 'b'\) is 1 in every row"):
+        entry(markets.assign(open=1), {"a": "a ~ demand", "b": "open ~ demand"})
 
 
 def test_a_player_who_shuns_one_type_of_market(entry, markets):
@@ -40,9 +42,12 @@ def test_a_player_who_shuns_one_type_of_market(entry, markets):
 
 
 def test_separation(game, firms, entry, markets):
-    with pytest.raises(om.IdentificationError, match="'stay.rich' predicts 'stay'"):
-        game(firms.assign(rich=firms.stay * (firms.q > 1)), stay="stay ~ 0 + eps + rich").fit()
-    with pytest.raises(om.IdentificationError, match="'a.cost_a' predicts 'a'"):
+    rich = firms.stay * (firms.q > 1)
+    with pytest.raises(om.likelihood.SeparationError, match="'stay' is predicted") as caught:
+        game(firms.assign(rich=rich), stay="stay ~ 0 + eps + rich").fit()
+    assert caught.value.terms == ["stay.rich"]
+    assert caught.value.rows.equals(firms.index[rich == 1])
+    with pytest.raises(om.IdentificationError, match="'a' is predicted perfectly by 'a.cost_a'"):
         entry(markets.assign(a=markets.cost_a < 0)).fit()
 
 

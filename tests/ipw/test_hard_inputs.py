@@ -99,15 +99,16 @@ def test_losing_a_selected_row_is_itself_selection(data, column):
 @pytest.mark.parametrize("link", ["logit", "probit"])
 def test_separation(data, link):
     data["loyal"] = data.index < 110
-    with pytest.raises(om.IdentificationError, match="'loyal' predicts 'observed' perfectly in 10"):
+    with pytest.raises(om.likelihood.SeparationError, match="'observed' is predicted") as caught:
         build(data, selection=f"{SELECTION} + loyal", link=link)
-    with pytest.raises(om.IdentificationError, match="'observed' is 1 in every row"):
+    assert (caught.value.terms, list(caught.value.rows)) == (["loyal"], list(range(100, 110)))
+    with pytest.raises(om.IdentificationError, match="'observed' is predicted .* must vary"):
         build(data.query("observed == 1"), link=link)
 
 
 def test_a_separated_bootstrap_draw_is_refused(data):
     model = build(data.assign(rare=data.index.isin([100, 599])), selection=f"{SELECTION} + rare")
-    with pytest.raises(om.IdentificationError, match="'rare' predicts"):
+    with pytest.raises(om.IdentificationError, match="by 'rare'"):
         model._resampled(lambda n: np.arange(n) % (n - 1))
 
 

@@ -1,16 +1,20 @@
 import numpy as np
+import pandas as pd
 import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import optmodels as om
-from optmodels.core.separation import find_separation, require_no_separation
+from optmodels.core.cone import positive_rows
+from optmodels.core.sample import Sample
+from optmodels.core.separation import require_no_separation
 
 
 def check(y, weights=None, **columns):
     x = np.column_stack([np.ones(len(y)), *columns.values()])
-    require_no_separation(x, np.asarray(y), ["Intercept", *columns], "s", weights)
+    sample = Sample(pd.RangeIndex(len(y)), weights=weights)
+    require_no_separation(x, y, ["Intercept", *columns], "'s'", sample, np.arange(len(y)))
 
 
 @pytest.fixture
@@ -29,13 +33,13 @@ def test_agrees_with_a_linear_program_in_any_units(seed, n, k, discrete):
     y = x @ rng.normal(0, 3, k + 1) + rng.logistic(size=n) > 0
     signed = x * np.where(y, 1, -1)[:, None]
     best = linprog(-signed.sum(axis=0), -signed, np.zeros(n), bounds=(-1, 1))
-    found = find_separation(signed * 10.0 ** rng.integers(-6, 9, k + 1), list("abcdef")[: k + 1])
+    found = positive_rows(signed * 10.0 ** rng.integers(-6, 9, k + 1), list("abcdef")[: k + 1])
     assert (found is not None) == (best.fun < -1e-7)
 
 
 def test_complete_separation_names_only_the_terms_that_matter(draws):
     a, b, _ = draws
-    with pytest.raises(om.IdentificationError, match=r"of 'a', 'b' predicts 's'.*\(complete"):
+    with pytest.raises(om.IdentificationError, match="by 'a', 'b' in 20,000 rows"):
         check(a + b > 0.3, a=a, other=np.cos(a), b=b)
 
 
@@ -43,13 +47,13 @@ def test_complete_separation_names_only_the_terms_that_matter(draws):
 def test_one_row_is_enough_even_beside_a_year_and_its_square(draws, row):
     a, b, y = draws
     year = np.round(2000 + 3 * b)
-    with pytest.raises(om.IdentificationError, match=r"^'rare' predicts 's' perfectly in 1 of"):
+    with pytest.raises(om.IdentificationError, match=rf"by 'rare' in 1 row \({row}\)"):
         check(y, year=year, square=year**2, rare=np.arange(len(y)) == row, a=a)
 
 
 def test_the_omitted_category_can_separate(draws):
     a, b, y = draws
-    with pytest.raises(om.IdentificationError, match="of 'low', 'middle' predicts"):
+    with pytest.raises(om.IdentificationError, match="by 'low', 'middle' in"):
         check(y | (b > 2), a=a, low=b < 0, middle=(b >= 0) & (b <= 2))
 
 
@@ -59,7 +63,7 @@ def test_one_overlapping_row_is_no_separation_unless_its_weight_is_zero(draws):
     row = np.argmin(np.abs(a - 0.01))
     y[row] = False
     check(y, a=a, b=b)
-    with pytest.raises(om.IdentificationError, match="'a' predicts"):
+    with pytest.raises(om.IdentificationError, match="by 'a' in"):
         check(y, 1.0 * (np.arange(len(y)) != row), a=a, b=b)
 
 
@@ -70,5 +74,5 @@ def test_an_outlier_is_no_separation(draws):
 
 
 def test_a_constant_outcome(draws):
-    with pytest.raises(om.IdentificationError, match="'s' is 1 in every row"):
+    with pytest.raises(om.IdentificationError, match="'s' is predicted .* must vary"):
         check(np.ones(20_000), a=draws[0])

@@ -141,18 +141,23 @@ def test_new_rows_are_coded_as_the_sample_was_or_not_at_all():
         om.Logit("inlf ~ C(age // 20)", MROZ[MROZ.age < 60]).fit().predict(MROZ)
 
 
-@pytest.mark.parametrize(
-    ("model", "cause"),
-    [
-        (om.Probit(SELECTION, MROZ, cluster="age"), "clustered"),
-        (om.Probit(SELECTION, MROZ, sample_weights="age"), "sample weights"),
-        (om.Poisson("hours ~ educ", MROZ), "scores vary"),
-    ],
-)
-def test_a_likelihood_ratio_that_is_not_chi_square_is_flagged(model, cause):
-    fit = model.fit()
-    with pytest.warns(om.OptModelsWarning, match=cause):
-        fit.lr_test("educ = 0")
+@pytest.mark.parametrize("design", ["cluster", "sample_weights"])
+def test_clusters_and_weights_allow_no_likelihood_ratio(design):
+    fit = om.Probit(SELECTION, MROZ, **{design: "age"}).fit(cov="hessian")
+    assert "neither clusters nor sample weights" in " ".join(fit.to_dict()["notes"])
+    for attempt in (lambda: fit.lr_test("educ = 0"), lambda: fit.conf_int(method="profile")):
+        with pytest.raises(om.SpecificationError, match="not chi-square"):
+            attempt()
+    data = MROZ.assign(id=MROZ.index, w=3)
+    trivial = om.Probit(SELECTION, data, cluster="id", sample_weights="w")
+    plain = om.Probit(SELECTION, MROZ)
+    ratios = [model.fit().lr_test("educ = 0").statistic for model in (trivial, plain)]
+    assert ratios[0] == pytest.approx(ratios[1])
+
+
+def test_the_likelihood_ratio_of_overdispersed_counts_is_flagged():
+    with pytest.warns(om.OptModelsWarning, match="scores vary"):
+        om.Poisson("hours ~ educ", MROZ).fit().lr_test("educ = 0")
 
 
 def test_the_ratio_test_of_no_overdispersion_compares_with_poisson():

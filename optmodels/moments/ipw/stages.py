@@ -128,11 +128,12 @@ def selection_start(stages: Sequence[Stage], sample: Sample) -> dict[str, float]
         group = [(stage, stage.at_risk(sample)) for stage in stages if stage.prefix == prefix]
         x = np.vstack([sample.matrix(stage.attributes.values())[rows] for stage, rows in group])
         passed = np.concatenate([stage.passed(sample)[rows] for stage, rows in group])
-        weight = np.concatenate([weights[rows] for _, rows in group])
+        positions = np.concatenate([np.arange(len(sample))[rows] for _, rows in group])
+        weight = weights[positions]
         first = group[0][0]
         name, terms = first.name if len(group) == 1 else "retention", list(first.attributes)
         require_full_rank(x * np.sqrt(weight)[:, None], terms, f"attributes of {name!r}")
-        require_no_separation(x, passed, terms, name, weight)
+        require_no_separation(x, passed, terms, repr(name), sample, positions)
         values = _fisher_scoring(x * np.where(passed, 1, -1)[:, None], weight, first.link)
         start |= dict(zip(first.parameters, values, strict=True))
     return start
