@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
@@ -32,6 +32,8 @@ class Binding:
         Parameters on a bound that the model itself sets.
     foreign : list of str
         Edits after which the usual covariance and tests do not hold.
+    gaps : ndarray of shape (r,)
+        How far each restriction of `jacobian` is from its limit.
     """
 
     jacobian: Floats
@@ -40,6 +42,7 @@ class Binding:
     boundary: list[str]
     foreign: list[str]
     shadow_prices: pd.Series
+    gaps: Floats = field(default_factory=lambda: np.empty(0))
 
 
 class Statement:
@@ -75,6 +78,10 @@ def _only_in(expression: Expression, theta: Component) -> bool:
     if expression.is_expression_type():
         return all(_only_in(part, theta) for part in expression.args)
     return not expression.is_variable_type() or expression.parent_component() is theta
+
+
+def _gap(value: float, *limits: float | None) -> float:
+    return min(abs(value - limit) for limit in limits if limit is not None)
 
 
 def _label(constraint: Component) -> str:
@@ -140,6 +147,7 @@ class Edits:
             c for c, b in zip(self._on_theta, solution.binding(self._on_theta), strict=True) if b
         ]
         rows = list(linearise([c.body for c in bound], self._theta)[1]) if bound else []
+        gaps = [_gap(constraint.body(), constraint.lb, constraint.ub) for constraint in bound]
         is_equality = [constraint.lb == constraint.ub for constraint in bound]
         inequalities = [_label(c) for c in bound if c.lb != c.ub]
         boundary = []
@@ -151,6 +159,7 @@ class Edits:
             if not held[at]:
                 continue
             rows.append(np.eye(len(held))[at])
+            gaps.append(0.0 if variable.fixed else _gap(variable.value, *variable.bounds))
             is_equality.append(variable.fixed or variable.lb == variable.ub)
             side = 0 if costs[at] > 0 else 1
             if not is_equality[-1] and variable.bounds[side] == stated[side]:
@@ -165,6 +174,7 @@ class Edits:
             boundary,
             self._foreign(solution),
             pd.Series(prices, dtype=float, name="shadow_price"),
+            np.array(gaps),
         )
 
     def _foreign(self, solution: Solution) -> list[str]:

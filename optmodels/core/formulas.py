@@ -63,7 +63,11 @@ class Terms:
             raise SpecificationError(f"Cannot read the formula {text.strip()!r}: {cause}") from None
         if not isinstance(parsed, formulaic.SimpleFormula):
             raise SpecificationError(f"Expected terms joined by '+', not {text.strip()!r}.")
-        return cls(tuple(term for term in parsed if intercept or str(term) != "1"))
+        terms = cls(tuple(term for term in parsed if intercept or str(term) != "1"))
+        for code in terms._factors("python"):
+            if "^" in re.sub(_QUOTED, "", code):
+                raise SpecificationError(f"In {code!r}, write ** for a power: ^ is exclusive or.")
+        return terms
 
     def __add__(self, other: Terms) -> Terms:
         return Terms(tuple(dict.fromkeys(self.terms + other.terms)))
@@ -105,9 +109,23 @@ class Terms:
             for name, column in zip(names, columns, strict=True):
                 advice = "Drop those rows, or change the term."
                 check_finite(column, frame.index, f"The term {name!r}", advice)
+            self._require_categories(frame)
         if len(set(names)) < len(names):
             raise SpecificationError(f"Two terms have the same name among {listing(names, 20)}.")
         return Design(dict(zip(names, columns, strict=True)), spec)
+
+    def _require_categories(self, frame: pd.DataFrame) -> None:
+        """Refuse a row that C(...) gives no category, which would pass for the base level."""
+        for code in self._factors("python"):
+            if code.startswith("C(") and code[2:-1].strip("`") not in frame:
+                alone = formulaic.Formula(f"0 + {code}")
+                rows = frame.reset_index(drop=True)
+                with np.errstate(all="ignore"):
+                    lacking = ~rows.index.isin(alone.get_model_matrix(rows).index)
+                if lacking.any():
+                    raise DataError(
+                        f"{code!r} has no category in rows {listing(frame.index[lacking])}."
+                    )
 
     def _width(self, frame: pd.DataFrame, text: list[str]) -> int:
         """Count, near enough, the columns that the terms will make."""
@@ -130,6 +148,7 @@ class Terms:
         codes = self._factors("python")
         labels = set(_mentioned([code for code in codes if code.startswith("C(")], frame))
         numbers = _mentioned([code for code in codes if not code.startswith("C(")], frame)
+        numbers += self._factors("lookup")
         integers = {name for name in numbers if frame[name].dtype.kind == "i"}
         try:
             with np.errstate(all="ignore"):

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
+import pyomo.core as pyo
 
 from optmodels.core.edits import Binding, Edits, Statement
 from optmodels.core.errors import SolveError, SpecificationError, suggestion
@@ -139,6 +140,9 @@ class Problem:
     def _copy(self) -> Problem:
         twin = copy.copy(self)
         twin.model = self.model.clone()
+        # A rule has done its work once its component is built, and a lambda would not pickle.
+        for part in twin.model.component_objects((pyo.Constraint, pyo.Objective, pyo.Expression)):
+            part._rule = None
         return twin
 
     def _edits(self) -> Edits:

@@ -43,7 +43,7 @@ class Restrictions:
         """Read what ``constraints=`` accepts: text, a function of theta, or a list of those."""
         if isinstance(constraints, Restrictions):
             return constraints
-        if constraints is None and not bounds:
+        if constraints is None and bounds is None:
             return cls()
         owner = parameter_model(names)
         theta = Parameters(owner.theta.items())
@@ -61,11 +61,7 @@ class Restrictions:
                 raise SpecificationError(
                     f"A constraint is text such as 'a = 1' or a function of theta, not {item!r}."
                 )
-        for name, pair in (bounds or {}).items():
-            if not (isinstance(pair, tuple | list) and len(pair) == 2):
-                raise SpecificationError(f"The bounds of {name!r} must be a pair (lower, upper).")
-            theta[name].bounds = pair
-        return cls(owner, relations, dict(bounds or {}))
+        return cls(owner, relations, _read_bounds({} if bounds is None else bounds, theta))
 
     def __bool__(self) -> bool:
         return bool(self.relations or self.bounds or self.fixed)
@@ -107,6 +103,22 @@ class Restrictions:
         write_values(self.owner.theta, theta)
         gaps = [body - lower for lower, body, _ in self.relations.values()]
         return linearise(gaps, self.owner.theta)
+
+
+def _read_bounds(bounds: Any, theta: Parameters) -> Bounds:
+    try:
+        read = {
+            name: tuple(None if limit is None else float(limit) for limit in (lower, upper))
+            for name, (lower, upper) in bounds.items()
+        }
+        valid = all(limit == limit for pair in read.values() for limit in pair)
+    except (AttributeError, TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise SpecificationError("bounds= must be {name: (lower, upper)}, with numbers or None.")
+    for name, pair in read.items():
+        theta[name].bounds = pair
+    return {name: theta[name].bounds for name in read}
 
 
 def _unused(label: str, taken: Any) -> str:

@@ -13,7 +13,7 @@ from optmodels.core.linalg import RANK_TOLERANCE, lengths
 from optmodels.core.sample import Sample
 from optmodels.inference.sandwich import identified_directions
 from optmodels.moments.time_series import Kernel, long_run_root
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Flags, Floats
 from optmodels_solvers.bridge.row_functions import RowFunctions
 
 # The standard deviation, against its usual one, granted to a combination of moments that has none.
@@ -147,6 +147,11 @@ class MomentsAt:
     def slope(self) -> Floats:
         """``M G``, a square root of the information on theta."""
         return self.whitener @ self.jacobian
+
+    def unit_steps(self, movable: Flags | bool = True) -> Floats:
+        """Return for each whitened moment the step in theta that comes closest to adding one."""
+        scale = lengths(self.slope)
+        return np.linalg.pinv(self.slope / scale * movable, rcond=1e-12) / scale[:, None]
 
     @cached_property
     def whitened(self) -> Floats:

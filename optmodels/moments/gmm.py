@@ -10,7 +10,7 @@ import pyomo.core as pyo
 from optmodels.core.edits import Binding
 from optmodels.core.errors import ConvergenceError
 from optmodels.core.formulation import Formulation, Inference, Preparation
-from optmodels.core.linalg import left_inverse
+from optmodels.core.linalg import left_inverse, lengths
 from optmodels.core.restrictions import Restrictions
 from optmodels.core.rows import read_values, write_values
 from optmodels.inference.hypothesis import HypothesisTest
@@ -19,13 +19,15 @@ from optmodels.moments.base import MomentFormulation
 from optmodels.moments.descent import limits
 from optmodels.moments.evaluation import MomentsAt
 from optmodels.moments.weights import Weight
-from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels_solvers.arrays import Floats, PyomoModel, largest
 from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.solve import Solution
 from optmodels_solvers.solver import Solver
 
 if TYPE_CHECKING:
     from optmodels.moments.model import MomentModel
+
+_UNIT_RANGE = 1e3
 
 
 class GMM(MomentFormulation):
@@ -69,7 +71,7 @@ class GMM(MomentFormulation):
         # The unit is the smallest standard deviation of the weighted sums, unless rounding errors
         # in the largest would drown it.
         deviations = np.linalg.svd(root @ np.linalg.inv(at.whitener), compute_uv=False)
-        unit = max(deviations[-1], deviations[0] / 1e3)
+        unit = max(deviations[-1], deviations[0] / _UNIT_RANGE)
         return Scaling(
             units=[(model.whitened, unit / self.count)],
             roots=[(model.theta, root @ at.jacobian / unit)],
@@ -90,6 +92,22 @@ class GMM(MomentFormulation):
             write_values(model.theta, start)
         write_values(model.whitened, self.weight.root @ self.at(model).total / self.count)
         return Preparation()
+
+    def verify(self, model: PyomoModel, solution: Solution, binding: Binding) -> None:
+        """Measure the point in standard errors, where the certificate's units were far larger."""
+        at = self.at(model)
+        spread = self.weight.root @ np.linalg.inv(at.whitener)[:, : at.rank]
+        if binding.foreign or not at.rank or np.linalg.cond(spread) < 10 * _UNIT_RANGE:
+            return
+        free = at.free_directions(binding.jacobian, self.source._names)
+        step = moment_bread(at.jacobian, self.weight.root, free) @ at.total
+        errors = lengths((binding.jacobian @ at.unit_steps()).T)
+        if max(np.linalg.norm(at.slope[: at.rank] @ step), largest(binding.gaps / errors)) > 1e-4:
+            raise ConvergenceError(
+                "Under this weight the moments differ too much in size for the solver to find "
+                "their minimum. Rescale the largest columns, or use a weight free of units.",
+                solution.report,
+            )
 
     def criterion(self, model: PyomoModel, solution: Solution) -> float:
         return solution.report.objective

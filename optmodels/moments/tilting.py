@@ -7,10 +7,9 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from optmodels.core.linalg import lengths
 from optmodels.moments.divergence import Divergence
 from optmodels.moments.evaluation import MomentsAt
-from optmodels_solvers.arrays import Flags, Floats
+from optmodels_solvers.arrays import Floats
 
 _NEWTON_STEPS = 60
 _DESCENT_STEPS = 100
@@ -35,7 +34,7 @@ class Tilt:
         vanished = at.whitener[at.rank :]
         if not (len(vanished) and np.isfinite(self.scaled_weights).all()):
             return self
-        slopes = at.weighted_jacobian(self.scaled_weights) @ _unit_steps(at)[:, at.rank :]
+        slopes = at.weighted_jacobian(self.scaled_weights) @ at.unit_steps()[:, at.rank :]
         shift = np.linalg.lstsq((vanished @ slopes).T, self.multipliers @ slopes)[0] @ vanished
         return Tilt(self.multipliers - shift, self.scaled_weights)
 
@@ -83,12 +82,6 @@ def find_tilt(at: MomentsAt, divergence: Divergence) -> Tilt | None:
     return None
 
 
-def _unit_steps(at: MomentsAt, movable: Flags | bool = True) -> Floats:
-    """Return for each whitened moment the step in theta that comes closest to raising it by one."""
-    scale = lengths(at.slope)
-    return np.linalg.pinv(at.slope / scale * movable, rcond=1e-12) / scale[:, None]
-
-
 def inside_hull(at: MomentsAt) -> bool:
     """Tell whether zero lies strictly inside the convex hull of the units' moments."""
     # Empirical likelihood has a maximum in lambda exactly then.
@@ -119,7 +112,7 @@ def descend_tilted(
 
     # Steps are in standard errors, and leave alone a parameter that sits on a limit.
     inside = (limits[0] < theta) & (theta < limits[1])
-    basis = _unit_steps(at, inside)[:, : at.rank]
+    basis = at.unit_steps(inside)[:, : at.rank]
     height, gradient = height_and_gradient(at, tilt)
     slope, inverse = gradient @ basis, np.eye(basis.shape[1])
     for _ in range(_DESCENT_STEPS):

@@ -1,5 +1,7 @@
 """Constraints, edits to the Pyomo model, and the inference that follows from them."""
 
+import pickle
+
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -186,3 +188,41 @@ def test_a_deleted_part_of_the_estimator(wage_model):
     problem.model.del_component("moment")
     with pytest.raises(om.SpecificationError, match="Deactivate it instead"):
         problem.solve()
+
+
+@pytest.mark.parametrize("factor", [1e3, 1e6, 1e8])
+@pytest.mark.parametrize(
+    ("arguments", "educ"),
+    [
+        ({}, 0.128490),
+        ({"constraints": "educ >= 0"}, 0.128490),
+        ({"bounds": {"educ": (0, 1)}}, 0.128490),
+        ({"solver": "scipy"}, 0.128490),
+        ({"constraints": "educ <= 0.1"}, 0.1),
+    ],
+)
+def test_an_identity_weight_in_wild_units_is_right_or_refused(mroz, factor, arguments, educ):
+    # 0.128490 is the minimum in exact fractions, to which it is that close from 1e3 on.
+    formula = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
+    model = om.LinearIV(formula, mroz.assign(exper=mroz.exper * factor))
+    try:
+        estimate = model.fit("onestep", **arguments).params["educ"]
+    except om.ConvergenceError:
+        assert arguments
+    else:
+        assert estimate == pytest.approx(educ, abs=1e-5)
+
+
+@pytest.mark.parametrize(
+    "bounds", [[(0, 1)] * 4, {"educ": ("a", 0)}, {"educ": (np.nan, 1)}, {"educ": 1}]
+)
+def test_bounds_that_are_refused(wage_model, bounds):
+    with pytest.raises(om.SpecificationError, match="bounds= must be"):
+        wage_model.fit(bounds=bounds)
+
+
+def test_a_fit_with_a_constraint_from_a_rule_pickles(wage_model):
+    problem = wage_model.formulate()
+    problem.model.cap = pyo.Constraint(rule=lambda model: model.theta["educ"] <= 0.05)
+    moved = pickle.loads(pickle.dumps(problem.solve()))
+    assert moved.problem.solve().params["educ"] == pytest.approx(0.05)

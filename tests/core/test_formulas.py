@@ -10,9 +10,11 @@ from optmodels.core import limits
 
 
 def test_integers_do_not_overflow(mroz):
-    formula = "lwage ~ I(faminc**4) + C(city)"
+    formula = "lwage ~ I(faminc**4) + C(city) + a:b"
+    mroz = mroz.assign(a=mroz.age * 10**9, b=mroz.educ * 10**9)
     whole, real = (
-        om.LinearIV(formula, mroz.astype({"faminc": kind})).fit("2sls") for kind in ("int64", float)
+        om.LinearIV(formula, mroz.astype({"faminc": kind, "a": kind})).fit("2sls")
+        for kind in ("int64", float)
     )
     assert_allclose(whole.params, real.params)
     assert "C(city)[T.1]" in whole.params
@@ -28,6 +30,7 @@ def test_integers_do_not_overflow(mroz):
         ("lwage ~ [educ ~ lwage + motheduc]", "both endogenous and exogenous"),
         ("lwage ~ educ + [educ ~ motheduc]", "both endogenous and exogenous"),
         ("lwage ~ [educ ~ motheduc] + [exper ~ age]", "one bracket"),
+        ("lwage ~ exper + I(exper^2)", r"write \*\* for a power"),
         ("lwage + educ", "write it as"),
     ],
 )
@@ -83,3 +86,8 @@ def test_a_condition_that_two_things_differ(mroz):
 def test_a_row_is_neither_a_dict_nor_a_column(mroz, value):
     with pytest.raises(om.SpecificationError):
         om.Moments(lambda row, t: [row["wage"] - value(row) - t["m"]], mroz, {"m": 0})
+
+
+def test_a_row_without_a_category(mroz):
+    with pytest.raises(om.DataError, match="has no category in rows 0, 2"):
+        om.LinearIV("lwage ~ C(np.where(city > 0, kids, np.nan))", mroz)
