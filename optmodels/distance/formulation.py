@@ -31,6 +31,7 @@ if TYPE_CHECKING:
     from optmodels_solvers.solver import Solver
 
 _RANDOM_FALLBACKS = 3
+_UNIT_RANGE = 1e3
 _AGREEMENT = (0.5, 1.5)  # the range for the ratio of two standard errors that should be equal
 
 
@@ -79,7 +80,7 @@ class Distance(Formulation):
         # The unit is the smallest standard error of the weighted restrictions, unless rounding
         # errors in the largest would drown it.
         errors = np.linalg.svd(at.units @ root.T, compute_uv=False)
-        unit = max(errors[-1], errors[0] / 1e3) or 1.0
+        unit = max(errors[-1], errors[0] / _UNIT_RANGE) or 1.0
         return Scaling(
             units=[(model.whitened, unit)],
             roots=[(model.theta, root @ at.jacobian / unit)],
@@ -112,11 +113,25 @@ class Distance(Formulation):
             yield from ((theta + point) / 2 for point in points)
 
     def verify(self, model: PyomoModel, solution: Solution, binding: Binding) -> None:
+        at = self.at(model)
         # A start such as a = b = 0 in a*b is stationary without being a minimum.
         try:
-            self.at(model).free_directions(binding.jacobian, self.source._names)
+            free = at.free_directions(binding.jacobian, self.source._names)
         except IdentificationError as error:
             raise _FlatError(str(error), solution.report) from None
+        errors = np.linalg.svd(at.units @ self.weight.root.T, compute_uv=False)
+        if binding.foreign or errors[0] <= 10 * _UNIT_RANGE * errors[-1]:
+            return
+        # The certificate's units were far larger than some standard errors, so measure in those.
+        step = at.standardised @ moment_bread(at.jacobian, self.weight.root, free) @ at.total
+        gaps = binding.gaps / lengths((binding.jacobian / lengths(at.standardised)).T)
+        if np.abs(np.append(step, gaps)).max() > 1e-4:
+            raise ConvergenceError(
+                "Under this weight the restrictions differ too much in size for the solver to find "
+                "their minimum. Rescale the largest columns, or give weight= or first_step= a "
+                "weight that is free of units.",
+                solution.report,
+            )
 
     def explain(self, error: SolveError, theta: Floats, edits: Edits) -> Exception:
         return IdentificationError(str(error)) if isinstance(error, _FlatError) else error

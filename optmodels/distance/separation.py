@@ -12,7 +12,7 @@ import numpy as np
 
 from optmodels.core.linalg import dependent_columns
 from optmodels.core.sample import Sample
-from optmodels.likelihood.separation import SeparationError, separation, separation_error
+from optmodels.core.separation import SeparationError, separation, separation_error
 from optmodels_solvers.arrays import Flags, Floats
 
 if TYPE_CHECKING:

@@ -1,3 +1,4 @@
+import contextlib
 import pickle
 
 import numpy as np
@@ -146,6 +147,23 @@ def test_optimal_fit_is_free_of_the_restrictions_units(powers):
     fit, usual = (om.MinimumDistance(g, first_stage(), START).fit() for g in (rescaled, linear))
     assert_allclose(fit.to_frame(), usual.to_frame(), rtol=1e-6, atol=1e-12)
     assert fit.tests["distance"].statistic == pytest.approx(usual.tests["distance"].statistic)
+
+
+@pytest.mark.parametrize("limit", [0.0, 50.0])
+def test_identity_weight_in_wild_units_is_right_or_refused(limit):
+    """The barrier of an inequality can outweigh all but the largest restriction."""
+
+    def wild(beta, pi):
+        first, *others = linear(beta, pi)
+        return [1e8 * first, *others]
+
+    model = om.MinimumDistance(wild, first_stage(), START)
+    # The first restriction pins a, and b is then least squares on the others.
+    b = min(limit, H[1:, 1] @ (PI[1:] - H[1:, 0] * PI[0]) / (H[1:, 1] @ H[1:, 1]))
+    for options in ({"bounds": {"b": (None, limit)}}, {"constraints": f"b <= {limit}"}):
+        with contextlib.suppress(om.ConvergenceError):
+            assert_allclose(model.fit("onestep", **options).params, [PI[0], b], atol=1e-5)
+    assert model.fit("onestep").params["a"] == pytest.approx(PI[0])
 
 
 def test_wild_units_in_the_first_stage():
