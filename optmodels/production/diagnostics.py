@@ -80,11 +80,12 @@ def _implausible(model: Production, theta: Mapping[str, float]) -> Iterator[str]
     if outside:
         values = " and ".join(f"{name} ({theta[name]:.3f})" for name in outside)
         yield (
-            f"The elasticity of {values} is not between 0 and 1, so these firms do not behave as "
-            "the model says. It reads differences in wages as differences in the price of the same "
-            "labour, and needs a proxy that adjusts freely within the year: an average wage that "
-            "reflects skill, or a head count with firing costs, breaks that. Weak instruments can "
-            "do the same. See specification_tests(), and try other instruments=, proxy= or bounds=."
+            f"The elasticity of {values} is not between 0 and 1. Either the instruments are too "
+            "weak to tell the inputs apart, or these firms do not behave as the model says. It "
+            "reads differences in wages as differences in the price of the same labour, and needs "
+            "a proxy that adjusts freely within the year: an average wage that reflects skill, or "
+            "a head count with firing costs, breaks that. See specification_tests(), and try "
+            "other instruments=, proxy= or bounds=."
         )
     if near_one:
         yield (

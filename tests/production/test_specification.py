@@ -125,5 +125,5 @@ def test_a_test_that_cannot_carry_a_constraint_is_withheld(panel, build):
 def test_many_firms_give_no_warning_and_keep_a_true_hypothesis():
     data = om.data.simulate("production", 1500, competition="perfect", controlled=False)
     model = om.Production(data, **data.attrs["columns"], rd="rd", degree=2)
-    table = model.fit(starts=1).specification_tests(starts=1)
+    table = model.fit(starts=1).specification_tests()
     assert (table.drop("rivers_vuong")["pvalue"] > 0.001).all()
