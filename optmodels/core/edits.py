@@ -150,6 +150,11 @@ class Edits:
         gaps = [_gap(constraint.body(), constraint.lb, constraint.ub) for constraint in bound]
         is_equality = [constraint.lb == constraint.ub for constraint in bound]
         inequalities = [_label(c) for c in bound if c.lb != c.ub]
+        pins = {
+            int(np.flatnonzero(row)[0]): (_label(constraint), row.sum())
+            for constraint, row in zip(bound, rows, strict=True)
+            if constraint.lb == constraint.ub and np.count_nonzero(row) == 1
+        }
         boundary = []
         held, costs = solution.held(self._theta), solution.reduced_costs(self._theta)
         for at, (name, variable) in enumerate(self._theta.items()):
@@ -157,6 +162,11 @@ class Edits:
             if _state(variable) != stated:
                 prices[name] = costs[at]
             if not held[at]:
+                continue
+            if at in pins and _state(variable) == stated:
+                # An equality holds it on the model's own limit, and the solver splits the price.
+                label, slope = pins[at]
+                prices[label] += costs[at] / slope
                 continue
             rows.append(np.eye(len(held))[at])
             gaps.append(0.0 if variable.fixed else _gap(variable.value, *variable.bounds))

@@ -16,6 +16,7 @@ from optmodels_solvers.program import Program
 
 # A direction that the root barely sees gets a plain unit, since its own would be enormous.
 _FLAT = 1e-10
+_WIDEST_UNIT = 1e3  # as a multiple of the distance between a variable's bounds
 
 
 @dataclass(frozen=True)
@@ -65,6 +66,8 @@ def _variable_axis(program: Program, scaling: Scaling, x: Floats) -> Axis:
             sizes[sizes < _FLAT] = 1.0
             blocks.append((numbers[mixed], directions / sizes[:, None] / lengths[mixed]))
             plain[numbers[mixed]] = False
+    # IPOPT crashes on bounds that lie within rounding of each other, as a flat variable's would.
+    units = np.minimum(units, _WIDEST_UNIT * (state.upper - state.lower))
     return Axis(len(x), blocks, np.flatnonzero(plain), units[plain])
 
 
