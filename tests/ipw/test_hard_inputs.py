@@ -173,7 +173,7 @@ def test_identity_weights_have_a_lower_minimum_further_from_the_start():
 
 
 def test_identity_weights_without_a_minimum_point_to_the_default():
-    data = om.data.simulate("ipw", seed=10)
+    data = om.data.simulate("ipw", seed=17)
     spec = data.attrs
     model = om.IPW(spec["outcome"], data, ["responded", spec["selection"]], spec["baseline"])
     with pytest.raises(om.OptModelsError, match="no minimum: try the default"):

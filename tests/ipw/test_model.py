@@ -162,6 +162,22 @@ def test_a_year_and_its_square(data, method):
         assert_allclose(wild.to_frame().loc[name][:2], tame.to_frame().loc[name][:2], rtol=1e-5)
 
 
+def test_orthogonalised_moments_keep_the_users_multipliers(data):
+    frame = data.assign(year=1990 + data["firm"] % 30)
+    terms = " + year + I(year**2)"
+    fit = om.IPW(
+        "product2 ~ 1" + terms, frame, "observed ~ 1" + terms, "product1 ~ 1" + terms
+    ).fit()
+    z, b = np.vander(frame["year"], 3, increasing=True), fit.params.to_numpy()
+    p = om.expit(z @ b[3:])
+    late = ((frame["product2"] - z @ b[:3]) / p).where(frame["observed"] == 1, 0)
+    residuals = {"baseline.": frame["product1"] - z @ b[:3], "": late}
+    residuals["selection."] = frame["observed"] - p
+    names = ["Intercept", "year", fit.params.index[2]]
+    tilt = sum(u * (z @ fit.multipliers[[k + j for j in names]]) for k, u in residuals.items())
+    assert_allclose(fit.weights * len(frame) * (1 - tilt), 1, rtol=1e-6)
+
+
 def test_categories_and_nullable_columns(data):
     frame = data.assign(late=data["dept2"], early=data["dept1"].astype(int))
     coded = om.IPW(f"{OUTCOME} + C(late)", frame, SELECTION, f"{BASELINE} + C(early)")

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
+from scipy import linalg
 
 from optmodels.core.errors import SpecificationError, listing
 from optmodels.core.formulas import require_full_rank
-from optmodels.core.linalg import dependent_columns
+from optmodels.core.linalg import dependent_columns, straightening, triangular_root
 from optmodels.core.sample import Sample
 from optmodels.moments.ipw.blocks import Block, LinearBlock
 from optmodels.moments.ipw.stages import Stage
+from optmodels_solvers.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -80,3 +82,42 @@ class Design:
                 block = replace(block, instruments=kept)
             blocks.append(block)
         return replace(self, blocks=blocks), dropped
+
+    def straightened(self, sample: Sample) -> tuple[Design, Sample, Floats | None]:
+        """Orthogonalise nearly collinear instruments and attributes, as `LinearIV` does.
+
+        Return the new design, the sample with its columns, and B if the moments g are now B g.
+        """
+        mixes: list[Floats] = []
+        columns: dict[str, Floats] = {}
+
+        def store(mix: Floats, names: list[str], keys: Iterable[str], depth: int) -> dict[str, str]:
+            new = {name: f"{name} (orthogonalised, {depth} passed)" for name in names}
+            columns.update(zip(new.values(), mix @ sample.matrix(keys).T, strict=True))
+            return new
+
+        blocks, stages = list(self.blocks), list(self.stages)
+        for at, block in enumerate(blocks):
+            mixes.append(np.eye(len(block.names)))
+            if (
+                isinstance(block, LinearBlock)
+                and (mix := _mix(block.arrays(sample)[2])) is not None
+            ):
+                keys = store(mix, block.names, block.instruments.values(), block.depth)
+                blocks[at], mixes[-1] = replace(block, instruments=keys), mix
+        for prefix in dict.fromkeys(stage.prefix for stage in stages if stage.attributes):
+            group = {at: s for at, s in enumerate(stages) if s.attributes and s.prefix == prefix}
+            x = [sample.matrix(s.attributes.values())[s.at_risk(sample)] for s in group.values()]
+            mixes.append(np.eye(x[0].shape[1]))
+            if (mix := _mix(np.vstack(x))) is not None:
+                for at, stage in group.items():
+                    keys = store(mix, stage.parameters, stage.attributes.values(), stage.depth)
+                    stages[at], mixes[-1] = replace(stage, instruments=keys), mix
+        if not columns:
+            return self, sample, None
+        design = replace(self, blocks=blocks, stages=stages)
+        return design, sample.with_columns(columns), linalg.block_diag(*mixes)
+
+
+def _mix(columns: Floats) -> Floats | None:
+    return straightening(triangular_root(columns)) if columns.size else None

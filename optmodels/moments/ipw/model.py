@@ -236,6 +236,7 @@ class IPW(MomentModel):
             design.require_regressors(sample)
             self._drop_moments(redundant, "instrument")
             self._start()  # refuses separation now, and not at the first fit
+            self._design, self._sample, self._moment_mix = self._design.straightened(sample)
 
     @cached_property
     def _cached_start(self) -> Floats:

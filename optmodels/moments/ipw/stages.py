@@ -69,6 +69,8 @@ class Stage:
         Empty unless the stage is modelled.
     known : str or None
         The column of its probabilities, if they are known.
+    instruments : mapping of parameter to column
+        What its scores hold in place of the attributes, if those are nearly collinear.
     """
 
     name: str
@@ -77,6 +79,7 @@ class Stage:
     prefix: str = ""
     attributes: Mapping[str, str] = field(default_factory=dict)
     known: str | None = None
+    instruments: Mapping[str, str] = field(default_factory=dict)
 
     @property
     def parameters(self) -> list[str]:
@@ -104,7 +107,8 @@ class Stage:
         """Return the derivatives of a row's log likelihood."""
         index = self._index(row, theta)
         residual = self.link.slope(index) if passed else -self.link.slope(-index)
-        return {self.prefix + term: row[key] * residual for term, key in self.attributes.items()}
+        keys = (self.instruments or self.attributes).values()
+        return {name: row[key] * residual for name, key in zip(self.parameters, keys, strict=True)}
 
 
 def inverse_probabilities(
