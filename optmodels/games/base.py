@@ -156,7 +156,10 @@ class BayesianGame(SemiEmpiricalModel):
         return model._at(model._cached_maximum).value, model._dimension
 
     def _start(self) -> Floats:
-        return self._cached_first_look.start
+        return self._cached_first_look.start()
+
+    def _default_starts(self, theta: Floats) -> Sequence[Floats]:
+        return [theta, *starts.rival_starts(self)]
 
     def _random_starts(self, theta: Floats, count: int, rng: np.random.Generator) -> list[Floats]:
         return starts.random_starts(self, theta, count, rng)

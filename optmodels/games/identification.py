@@ -6,7 +6,6 @@ from collections.abc import Iterator, Sequence
 from typing import TYPE_CHECKING
 
 import numpy as np
-from scipy import special
 
 from optmodels.core.errors import IdentificationError, listing
 from optmodels.core.formulas import describe_dependence
@@ -20,8 +19,8 @@ from optmodels_solvers.bridge.compiler import linearise
 if TYPE_CHECKING:
     from optmodels.games.base import BayesianGame
 
-# Beliefs count as different if equal ones would look this different less often than this.
-_LEVEL = 0.01
+# The beliefs' variation over their sampling noise is a first-stage F, and this its usual threshold.
+_STRONG = 10.0
 
 
 def _rows(game: BayesianGame, cells: Sequence[Cell]) -> Ints:
@@ -224,9 +223,9 @@ def doubts(game: BayesianGame) -> list[str]:
             f"{_some(unanimous)}. The estimate rests on the payoffs that cells share, and the "
             "LR test of equilibrium is rough. Consider merging types."
         )
-    if weak := list(_weak_effects(game)):
+    if weak := list(weak_effects(game)):
         found.append(
-            f"The types do not differ enough: the beliefs behind {listing(weak)} vary by no more "
+            f"The types do not differ enough: the beliefs behind {listing(weak)} vary by little more "
             "than sampling noise, beyond what the other terms explain. Such effects are weakly "
             "identified, so their estimates and Wald intervals are unreliable. Choose types that "
             "behave more differently, or use profile intervals."
@@ -234,8 +233,8 @@ def doubts(game: BayesianGame) -> list[str]:
     return found
 
 
-def _weak_effects(game: BayesianGame) -> Iterator[str]:
-    """Test, for each strategic effect, whether its regressor has any variation of its own."""
+def weak_effects(game: BayesianGame) -> Iterator[str]:
+    """Yield the strategic effects whose regressor has little variation of its own beyond noise."""
     look, sample = game._cached_first_look, game._sample
     model = parameter_model(look.values)
     write_values(model.theta, np.array(list(look.values.values())))
@@ -264,11 +263,9 @@ def _weak_effects(game: BayesianGame) -> Iterator[str]:
     for name, noise in noises.items():
         others = np.array([x for k, x in design.items() if k != name and k not in varying])
         own = _residuals(np.column_stack([design[name], noise]), others.reshape(-1, len(lines)).T)
-        spread = own[:, 1:] @ own[:, 1:].T
-        if (total := np.trace(spread)) > 1e-12 * np.sum(noise**2):
-            df = total**2 / np.sum(spread**2)  # Satterthwaite's
-            if special.chdtrc(df, df * (own[:, 0] @ own[:, 0]) / total) > _LEVEL:
-                yield name
+        by_chance = np.sum(own[:, 1:] ** 2)
+        if by_chance > 1e-12 * np.sum(noise**2) and np.sum(own[:, 0] ** 2) < _STRONG * by_chance:
+            yield name
 
 
 def _residuals(values: Floats, regressors: Floats) -> Floats:

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from functools import cached_property
+from collections.abc import Collection, Iterator
+from contextlib import suppress
 from itertools import compress
 from typing import TYPE_CHECKING, Any
 
@@ -16,9 +16,10 @@ from optmodels.core.linalg import lengths, triangular_root
 from optmodels.core.problem import Problem
 from optmodels.core.restrictions import Restrictions
 from optmodels.core.separation import require_no_separation
-from optmodels.games.identification import frequency, linked_decisions, varies
+from optmodels.games.identification import frequency, linked_decisions, varies, weak_effects
 from optmodels.games.parts import Cell, Decision
 from optmodels.likelihood.maximum import MaximumLikelihood
+from optmodels.likelihood.semi_empirical_base import penalised_start
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.solver import Solver
 
@@ -123,12 +124,32 @@ class FirstLook:
                 parts.append(triangular_root(both * np.sqrt(weights[rows] * precision)[:, None]))
         return triangular_root(np.vstack(parts))
 
-    @cached_property
-    def start(self) -> Floats:
-        regressors, scale = self.root[:, :-1], lengths(self.root[:, :-1])
+    def start(self, without: Collection[str] = ()) -> Floats:
+        """Return all the parameters, with the effects in `without` at zero."""
+        regressors = self.root[:, :-1] * [name not in without for name in self.names]
+        scale = lengths(regressors)
         payoffs = np.linalg.lstsq(regressors / scale, self.root[:, -1], rcond=1e-9)[0] / scale
         values = self.values | dict(zip(self.names, payoffs, strict=True))
         return np.array([values[name] for name in self._game._names])
+
+
+def rival_starts(game: BayesianGame) -> list[Floats]:
+    """Return starts that have weakly identified effects at zero: each alone, then all of them.
+
+    Near the edge of stability, an equilibrium magnifies small differences, and so can mimic the
+    noise in beliefs. That makes a peak of its own, and it is the one that `FirstLook` leads to.
+    """
+    with suppress(IdentificationError):
+        if game._cached_unconstrained._dimension <= len(game._payoff_names):
+            return []  # no peak is higher than the unconstrained one
+    # It is a group's belief about itself, a decision's first effect, that feeds back the most.
+    weak = [e for e in weak_effects(game) if any(e == d.strategic[0] for d in game._decisions)]
+    choices = [*([name] for name in weak), *([weak] if len(weak) > 1 else [])]
+    look = game._cached_first_look
+    return [
+        penalised_start(game, look.start(names), Restrictions(fixed=dict.fromkeys(names, 0.0)))
+        for names in choices
+    ]
 
 
 def random_starts(

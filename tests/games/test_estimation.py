@@ -111,7 +111,8 @@ def test_markets_share_payoffs_and_a_mean_may_be_known_in_one():
 def test_markets_identify_an_intercept_and_the_simulated_truth_is_recovered():
     data = om.data.simulate("game", 9000, markets=3, types=3, sigma=-0.5)
     model = {k: v.replace("0 + ", "") for k, v in data.attrs["model"].items()}
-    fit = om.Game(data, **model).fit()
+    with pytest.warns(om.OptModelsWarning, match="behind .stay.overall_exit_rate. vary"):
+        fit = om.Game(data, **model).fit()
     assert_recovers(fit, data.attrs["truth"] | {"stay.Intercept": 0, "invest.Intercept": 0})
     assert fit.tests["LR"].df == 2 * (9 - 3)
     assert "belief.exit[1, 1]" in fit.summary()

@@ -184,3 +184,13 @@ def test_bad_arguments_of_entry_game(entry, markets, options, message):
 def test_bad_designs(name, design):
     with pytest.raises(om.SpecificationError, match=next(iter(design))):
         om.data.simulate(name, **design)
+
+
+def test_sigma_constrained_to_its_limit_is_a_restriction_like_any_other(game):
+    fit, fixed = game(sigma=None).fit(constraints="sigma = 1"), game(sigma=1).fit()
+    assert fit.std_errors["sigma"] == 0
+    assert fit.tests["LR"].df == fixed.tests["LR"].df + 1
+    slope = (
+        fixed.solve_report.objective - game(sigma=1 - 1e-5).fit().solve_report.objective
+    ) / 1e-5
+    assert fit.shadow_prices["sigma = 1"] == pytest.approx(-slope, rel=1e-3)
