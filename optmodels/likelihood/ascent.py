@@ -1,4 +1,4 @@
-"""Newton's method on a large sample, for a start from which the solver has little left to do."""
+"""Newton's method, for a start from which the solver has little left to do."""
 
 from __future__ import annotations
 
@@ -6,24 +6,38 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Flags, Floats
 
 if TYPE_CHECKING:
     from optmodels.likelihood.model import LikelihoodModel
 
 _STEPS = 12
 _HALVINGS = 4
-_CLOSE = 1e-9  # in standard errors
+_CLOSE = 5e-19  # in log likelihood: 1e-9 standard errors
 
 
-def ascend(model: LikelihoodModel, theta: Floats) -> Floats:
-    """Climb from `theta`, and stop wherever that gets hard: limits and ridges are the solver's."""
+def ascend(
+    model: LikelihoodModel,
+    theta: Floats,
+    held: Flags,
+    *,
+    worthwhile: float = -np.inf,
+    patience: int = 1,
+) -> Floats:
+    """Climb from `theta`, and stop wherever that gets hard: limits and ridges are the solver's.
+
+    The `held` parameters stay. It also stops once the top is clearly lower than `worthwhile`.
+    `patience` multiplies the number of steps, and of halvings of each.
+    """
     at = model._at(theta)
-    for _ in range(_STEPS):
-        if np.linalg.norm(at.slope) < _CLOSE:
+    for _ in range(patience * _STEPS):
+        if not at.finite:
             break
-        for halvings in range(_HALVINGS):
-            point = at.theta + at.inverse_root @ at.slope / 2**halvings
+        step, gain = at.newton_step(held)
+        if gain < _CLOSE or at.value + 4 * gain < worthwhile:
+            break
+        for halvings in range(patience * _HALVINGS):
+            point = at.theta + step / 2**halvings
             if np.array_equal(model._within(point, {}), point):
                 trial = model._at(point)
                 if trial.finite and trial.value > at.value - 1e-13 * abs(at.value):

@@ -6,7 +6,7 @@ from functools import cached_property
 
 import numpy as np
 
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Flags, Floats
 from optmodels_solvers.bridge.row_functions import RowFunctions
 
 _ONE = np.ones(1)
@@ -58,15 +58,19 @@ class LikelihoodAt:
         parts = self.information, self.gradient, self.value  # the first computes the others too
         return all(np.max(np.abs(part)) < 1e140 for part in parts)
 
+    def _spectrum_of(self, free: Flags) -> tuple[Floats, Floats, Floats]:
+        """Return the information's scale, and its absolute eigenvalues and vectors once scaled."""
+        information = self.information[np.ix_(free, free)]
+        squares = np.abs(np.diag(information))
+        if not squares.all():
+            squares = np.where(squares > 0, squares, np.diag(self.outer_product)[free])
+        scale = np.sqrt(np.where(squares > 0, squares, 1.0))
+        sizes, directions = np.linalg.eigh(information / scale / scale[:, None])
+        return scale, np.where(np.abs(sizes) > _ROUNDING, np.abs(sizes), 1.0), directions
+
     @cached_property
     def _spectrum(self) -> tuple[Floats, Floats, Floats]:
-        """Return the information's scale, and its absolute eigenvalues and vectors once scaled."""
-        squares = np.abs(np.diag(self.information))
-        if not squares.all():
-            squares = np.where(squares > 0, squares, np.diag(self.outer_product))
-        scale = np.sqrt(np.where(squares > 0, squares, 1.0))
-        sizes, directions = np.linalg.eigh(self.information / scale / scale[:, None])
-        return scale, np.where(np.abs(sizes) > _ROUNDING, np.abs(sizes), 1.0), directions
+        return self._spectrum_of(np.ones(len(self.theta), dtype=bool))
 
     @cached_property
     def root(self) -> Floats:
@@ -82,10 +86,13 @@ class LikelihoodAt:
         inverse: Floats = directions / np.sqrt(sizes) / scale[:, None]
         return inverse
 
-    @cached_property
-    def slope(self) -> Floats:
-        """The gradient, and so Newton's step, in standard errors."""
-        return self.inverse_root.T @ self.gradient
+    def newton_step(self, held: Flags) -> tuple[Floats, float]:
+        """Return Newton's step in the parameters that are not held, and the gain it promises."""
+        free, step = ~held, np.zeros(len(held))
+        scale, sizes, directions = self._spectrum_of(free)
+        slope = (self.gradient[free] / scale) @ directions
+        step[free] = directions @ (slope / sizes) / scale
+        return step, float(slope @ (slope / sizes)) / 2
 
     @cached_property
     def dispersion(self) -> float:

@@ -31,6 +31,7 @@ if TYPE_CHECKING:
 
 _RANDOM_FALLBACKS = 3
 _OVERDISPERSED = 2.0
+_ARRIVED = 5e-9  # in log likelihood: 1e-4 standard errors
 _MANY_ROWS = 20_000  # from here on a pass over the rows costs more than the solver does
 
 
@@ -108,11 +109,17 @@ class MaximumLikelihood(Formulation):
             return Preparation()
         if not self.at(model).finite:
             raise ConvergenceError("The log likelihood is not finite at this starting point.")
-        if not restrictions and len(self.source._sample) >= _MANY_ROWS:
-            write_values(model.theta, ascend(self.source, read_values(model.theta)))
+        if restrictions:
+            return Preparation()
+        theta = read_values(model.theta)
+        if len(self.source._sample) >= _MANY_ROWS:
+            theta = ascend(self.source, theta, np.zeros(len(theta), dtype=bool))
+            write_values(model.theta, theta)
         # From a cold start the barrier would first push an optimum away from the limits.
-        there = not restrictions and np.linalg.norm(self.at(model).slope) < 1e-4
-        return Preparation([] if there else None)
+        at = self.source._at(theta)
+        ahead = np.nextafter(theta, np.copysign(np.inf, at.gradient))
+        _, gain = at.newton_step(held=self.source._within(ahead, {}) != ahead)
+        return Preparation([] if gain < _ARRIVED else None)
 
     def check(self, theta: Floats, edits: Edits) -> None:
         if not self.source._diagnosed_at_end:

@@ -4,6 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
+from scipy.stats import norm
 
 import optmodels as om
 from optmodels.likelihood import SeparationError
@@ -244,3 +246,56 @@ def test_every_separated_row_is_listed_whatever_the_start(start):
     with pytest.raises(SeparationError) as caught:
         om.Probit("inlf ~ educ + a + b", data).fit(start=start)
     assert list(caught.value.rows) == [0, 1, 2, 3, 4, 750, 751, 752]
+
+
+@pytest.mark.parametrize("y", [MROZ.exper, 2 + MROZ.inlf], ids=["over", "under"])
+def test_alpha_constrained_to_zero_is_pinned_and_priced_by_its_score(y):
+    data = MROZ.assign(y=y)
+    fit = om.NegativeBinomial("y ~ educ", data).fit(constraints="alpha = 0")
+    score = ((y - om.Poisson("y ~ educ", data).fit().predict()) ** 2 - y).sum() / 2
+    assert fit.std_errors["alpha"] == 0
+    assert fit.shadow_prices["alpha = 0"] == pytest.approx(-score)
+
+
+def selected_sample(seed, n, rho):
+    x, z, u, e = np.random.default_rng(seed).normal(size=(4, n))
+    y = 1 + x + 2 * (rho * u + np.sqrt(1 - rho**2) * e)
+    return pd.DataFrame({"x": x, "z": z, "s": 0.3 + 0.5 * x + z + u > 0, "y": y})
+
+
+def height_at_perfect_correlation(data):
+    """Maximise the likelihood that is left at rho = 1, in which selection is a constraint."""
+    ones, others = data[data.s], data[~data.s]
+
+    def index(p, rows):
+        return p[0] + p[1] * rows.x.to_numpy() + p[2] * rows.z.to_numpy()
+
+    def shock(p):
+        return p[5] * ones.y.to_numpy() - p[3] - p[4] * ones.x.to_numpy()
+
+    def loss(p):
+        density = norm.logpdf(shock(p)) + np.log(p[5])
+        return -density.sum() - norm.logcdf(-index(p, others)).sum()
+
+    selected = {"type": "ineq", "fun": lambda p: index(p, ones) + shock(p)}
+    bounds = [(None, None)] * 5 + [(0.01, None)]
+    return -minimize(loss, [3, 0, 0, 0, 0, 0.5], bounds=bounds, constraints=selected).fun
+
+
+@pytest.mark.parametrize("seed", [1, 7])
+def test_a_narrow_peak_at_the_limit_of_rho_is_found_beside_the_inner_one(seed):
+    data = selected_sample(seed, 60, 0.8)
+    with pytest.warns(om.OptModelsWarning, match="'rho' is on the boundary|several optima"):
+        fit = om.Heckman("y ~ x", data, selection="s ~ x + z").fit()
+    assert fit.loglik == pytest.approx(height_at_perfect_correlation(data), abs=0.1)
+    assert fit.params["rho"] > 0.9999
+    assert fit.optima["rho"].iloc[1] < 0.99
+
+
+def test_a_start_where_rho_has_no_curvature_does_not_crash_the_solver():
+    data = selected_sample(0, 60, 0.8)
+    model = om.Heckman("y ~ x", data, selection="s ~ x + z")
+    far_inside = {"selection.Intercept": 8, "rho": 0.95}
+    with pytest.warns(om.OptModelsWarning, match="'rho' is on the boundary"):
+        fit = model.fit(start=far_inside)
+    assert fit.loglik == pytest.approx(height_at_perfect_correlation(data), abs=0.1)
