@@ -16,7 +16,6 @@ from optmodels.core.result import Result
 from optmodels.core.sample import Sample
 from optmodels.distance.equations import Equations
 from optmodels.distance.stacking import Stack
-from optmodels.distance.tobit_peaks import peaks
 from optmodels.likelihood.heckman import Heckman
 from optmodels.moments.linear_iv import LinearIV
 from optmodels_solvers.arrays import Flags, Floats
@@ -118,9 +117,7 @@ def fit_reduced_form(
         own |= {"research.sigma": "sigma", "research.rho": "rho"}
         research_start = {own.get(str(k), k): value for k, value in research_start.items()}
     with _within("research equations"):
-        tobit = table.tobit(equations)
-        starts = peaks(tobit) if research_start is None else None
-        fits["research"] = estimate(tobit, None, solver, start=research_start, starts=starts)
+        fits["research"] = estimate(table.tobit(equations), None, solver, start=research_start)
     with _within("reduced form of the innovation equation"):
         fits["innovation"] = estimate(*table.innovation(equations, z["innovation"]), solver)
     with _within("reduced form of the productivity equation"):

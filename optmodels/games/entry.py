@@ -11,7 +11,7 @@ from optmodels.core.formulas import Equation
 from optmodels.core.rows import Row
 from optmodels.core.sample import as_frame, select_rows
 from optmodels.games.base import BayesianGame, Values
-from optmodels.games.parts import Cell, Decision, split_rows
+from optmodels.games.parts import Cell, Decision, require_simultaneous, split_rows
 from optmodels_solvers.arrays import Expression, Floats
 
 _LINKS = {"logit": (expit, log_expit), "probit": (norm_cdf, norm_logcdf)}
@@ -82,6 +82,7 @@ class EntryGame(BayesianGame):
         equations = {str(player): Equation.parse(formula) for player, formula in players.items()}
         if len({equation.outcome for equation in equations.values()}) < len(equations):
             raise SpecificationError("Two players have the same outcome. Each needs its own.")
+        require_simultaneous(equations.values(), data)
         shared = [common] if isinstance(common, str) else list(() if common is None else common)
         needed = [name for equation in equations.values() for name in equation.variables(data)]
         needed += [] if type is None else [type]

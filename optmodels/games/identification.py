@@ -79,8 +79,8 @@ def require_both_actions(game: BayesianGame, cells: Sequence[Cell], place: str) 
             dropped = game._sample.dropped
             raise IdentificationError(
                 f"{_unanimity(game, decision, cells, place)}: nobody takes the other action, so "
-                "the belief about it is degenerate and its payoff has no finite estimate. "
-                + ("Merge that type with another." if len(cells) < len(game._cells) else "")
+                "the belief about it is degenerate and its payoff has no finite estimate."
+                + (" Merge that type with another." if len(cells) < len(game._cells) else "")
                 + (f" Note that {dropped} rows were dropped for missing values." * bool(dropped))
             )
 
@@ -234,7 +234,7 @@ def doubts(game: BayesianGame) -> list[str]:
 
 
 def weak_effects(game: BayesianGame) -> Iterator[str]:
-    """Yield the strategic effects whose regressor has little variation of its own beyond noise."""
+    """Yield the strategic effects whose regressor varies by little more than noise."""
     look, sample = game._cached_first_look, game._sample
     model = parameter_model(look.values)
     write_values(model.theta, np.array(list(look.values.values())))

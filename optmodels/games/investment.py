@@ -20,7 +20,7 @@ from optmodels.core.sample import as_frame, select_rows
 from optmodels.games import identification
 from optmodels.games.base import BayesianGame, Values
 from optmodels.games.known_means import KnownMeans
-from optmodels.games.parts import Cell, Decision, split_rows
+from optmodels.games.parts import Cell, Decision, require_simultaneous, split_rows
 from optmodels.games.result import InvestmentResult
 from optmodels_solvers.arrays import Expression, Floats
 
@@ -90,6 +90,7 @@ class Game(BayesianGame):
         sample_weights: str | None = None,
     ) -> None:
         data, staying, investing = as_frame(data), Equation.parse(stay), Equation.parse(invest)
+        require_simultaneous([staying, investing], data)
         self._set_sigma(sigma)
         self._known = KnownMeans(known_means)
         outcomes = (staying.outcome + investing.outcome).variables(data)

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass, replace
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -115,6 +116,17 @@ class Cell:
     def of(self, stem: str) -> str:
         """Name something that belongs to this cell."""
         return f"{stem}[{self.name}]"
+
+
+def require_simultaneous(equations: Collection[Equation], data: pd.DataFrame) -> None:
+    """Refuse a choice among the covariates, for no player sees one before making its own."""
+    for chosen, explained in product(equations, repeat=2):
+        outcome = chosen.outcome.variables(data)
+        if outcome and set(outcome) <= set(explained.regressors.variables(data)):
+            raise SpecificationError(
+                f"{listing(outcome)} is both a choice and a covariate. Choices are made at the "
+                "same time, and enter payoffs only through beliefs. Drop it from the right side."
+            )
 
 
 def split_rows(

@@ -21,12 +21,12 @@ def ascend(
     theta: Floats,
     held: Flags,
     *,
-    worthwhile: float = -np.inf,
+    close: float = _CLOSE,
     patience: int = 1,
 ) -> Floats:
     """Climb from `theta`, and stop wherever that gets hard: limits and ridges are the solver's.
 
-    The `held` parameters stay. It also stops once the top is clearly lower than `worthwhile`.
+    The `held` parameters stay. It is done when less than `close` is left to gain.
     `patience` multiplies the number of steps, and of halvings of each.
     """
     at = model._at(theta)
@@ -34,7 +34,7 @@ def ascend(
         if not at.finite:
             break
         step, gain = at.newton_step(held)
-        if gain < _CLOSE or at.value + 4 * gain < worthwhile:
+        if gain < close:
             break
         for halvings in range(patience * _HALVINGS):
             point = at.theta + step / 2**halvings

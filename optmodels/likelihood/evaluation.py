@@ -86,13 +86,17 @@ class LikelihoodAt:
         inverse: Floats = directions / np.sqrt(sizes) / scale[:, None]
         return inverse
 
+    def solve(self, vector: Floats, held: Flags) -> Floats:
+        """Divide by the information of the parameters that are not held, as `root` takes it."""
+        free, solution = ~held, np.zeros(len(held))
+        scale, sizes, directions = self._spectrum_of(free)
+        solution[free] = directions @ ((vector[free] / scale) @ directions / sizes) / scale
+        return solution
+
     def newton_step(self, held: Flags) -> tuple[Floats, float]:
         """Return Newton's step in the parameters that are not held, and the gain it promises."""
-        free, step = ~held, np.zeros(len(held))
-        scale, sizes, directions = self._spectrum_of(free)
-        slope = (self.gradient[free] / scale) @ directions
-        step[free] = directions @ (slope / sizes) / scale
-        return step, float(slope @ (slope / sizes)) / 2
+        step = self.solve(self.gradient, held)
+        return step, float(self.gradient @ step) / 2
 
     @cached_property
     def dispersion(self) -> float:

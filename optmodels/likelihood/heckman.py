@@ -18,18 +18,12 @@ from optmodels.core.linalg import dependent_columns
 from optmodels.core.rows import Parameters, Row
 from optmodels.core.sample import as_frame, select_rows
 from optmodels.core.separation import NEARLY_CERTAIN, separation, separation_error
-from optmodels.likelihood.ascent import ascend
+from optmodels.likelihood.heckman_ridge import RHO_LIMIT, SelectionLikelihood
 from optmodels.likelihood.heckman_steps import HeckmanTwoStep, Steps, inverse_mills
 from optmodels.likelihood.index import LinearIndex, require_binary
 from optmodels.likelihood.interval import log_norm_pdf
 from optmodels.likelihood.regression import Predictions, Regression
 from optmodels_solvers.arrays import Expression, Flags, Floats
-
-# At |rho| = 1 the density is a step function, so the parameter space ends just short of it.
-_RHO_LIMIT = 1 - 1e-6
-_STARTING_RHOS = (-0.95, -0.5, 0.5, 0.95)
-_TOWARDS_LIMIT = (0.9, 0.99, 0.999, 0.9999, 0.99999, _RHO_LIMIT)
-_DEEPEST_DIP = 10.0  # in log likelihood: the ridge is not followed through a deeper one
 
 
 class Heckman(Regression):
@@ -43,8 +37,8 @@ class Heckman(Regression):
         subject to  sigma > 0,  -1 < rho < 1
 
     The parameters are ``outcome.*``, ``selection.*``, ``sigma`` and ``rho``. The methods are
-    ``"ml"`` (the default), which starts from several values of rho and keeps the highest maximum,
-    and ``"twostep"``.
+    ``"ml"`` (the default), which looks for maxima across rho and keeps the highest, and
+    ``"twostep"``.
 
     `predict` has the kinds ``"mean"`` (``x'b``, selected or not), ``"conditional"`` (the mean if
     selected), ``"probability"`` (of selection) and ``"inverse_mills"``.
@@ -70,7 +64,7 @@ class Heckman(Regression):
     753
     """
 
-    _limits = MappingProxyType({"sigma": (0.0, None), "rho": (-_RHO_LIMIT, _RHO_LIMIT)})
+    _limits = MappingProxyType({"sigma": (0.0, None), "rho": (-RHO_LIMIT, RHO_LIMIT)})
 
     def __init__(
         self,
@@ -141,26 +135,9 @@ class Heckman(Regression):
             return np.where(named, theta, self._cached_steps.given(theta[-1]))
         return theta
 
-    def _default_starts(self, theta: Floats) -> Sequence[Floats]:
-        starts = [theta, *map(self._cached_steps.given, _STARTING_RHOS)]
-        # The likelihood nearly always turns upwards just short of a limit, in a peak too narrow for
-        # those starts to reach. It is tried only where it may be the highest, as in small samples.
-        ridge = [self._at(theta).value]
-        ends = [end for sign in (-1, 1) if (end := self._climb_to_limit(sign, ridge)) is not None]
-        if ends:
-            ridge.append(self._at(ascend(self, theta, np.zeros(len(theta), dtype=bool))).value)
-        return [*starts, *(end for end in ends if self._at(end).value >= max(ridge))]
-
-    def _climb_to_limit(self, sign: int, ridge: list[float]) -> Floats | None:
-        """Follow the ridge to a limit of rho, unless it dips too far. Add its heights to `ridge`."""
-        theta, held = self._cached_steps.given(sign * 0.9), np.isin(self._names, "rho")
-        for rho in _TOWARDS_LIMIT:
-            floor, theta = max(ridge) - _DEEPEST_DIP, np.append(theta[:-1], sign * rho)
-            theta = ascend(self, theta, held, worthwhile=floor, patience=4)
-            if not self._at(theta).value > floor:
-                return None
-            ridge.append(self._at(theta).value)
-        return theta
+    def _maximum_likelihood(self, settings: Settings) -> Formulation:
+        restricted = bool(settings.restrictions)
+        return SelectionLikelihood(self, self._initial(settings), restricted=restricted)
 
     def _methods(self) -> dict[str, Callable[..., Formulation]]:
         return {**super()._methods(), "twostep": self._twostep}

@@ -79,9 +79,6 @@ class MaximumLikelihood(Formulation):
     def spread(self, theta: Floats) -> Floats:
         return math.sqrt(len(self.source._sample)) / lengths(self.source._at(theta).root)
 
-    def default_starts(self, theta: Floats, seed: int) -> Sequence[Floats]:
-        return self.source._default_starts(theta)
-
     def draw_starts(self, theta: Floats, count: int, rng: np.random.Generator) -> Sequence[Floats]:
         reach = np.sqrt(len(self.source._sample) / len(theta)) * self.source._at(theta).inverse_root
         points = theta + rng.standard_normal((count, len(theta))) @ reach.T

@@ -37,10 +37,6 @@ class LikelihoodModel(Model):
     def _log_density(self, row: Row, theta: Parameters) -> Expression:
         """Return the log density of one row of the cell ``row.cell``, with all its constants."""
 
-    def _default_starts(self, theta: Floats) -> Sequence[Floats]:
-        """Return the points to start from when the user has named none."""
-        return [theta]
-
     def _require_maximum(self, theta: Floats, held: Floats) -> None:
         """Raise if the model's structure shows, from `theta`, that it has no maximum.
 

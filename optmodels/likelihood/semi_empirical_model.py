@@ -105,6 +105,10 @@ class SemiEmpiricalModel(LikelihoodModel):
     def _spread(self, theta: Floats) -> Floats:
         return math.sqrt(len(self._sample)) / lengths(self._joint(theta).slope)
 
+    def _default_starts(self, theta: Floats) -> Sequence[Floats]:
+        """Return the points to start from when the user has named none."""
+        return [theta]
+
     def _random_starts(self, theta: Floats, count: int, rng: np.random.Generator) -> list[Floats]:
         spread = np.maximum(np.abs(theta), self._spread(theta)) / 2
         points = theta + spread * rng.standard_normal((count, len(theta)))

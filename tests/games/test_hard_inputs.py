@@ -194,3 +194,10 @@ def test_sigma_constrained_to_its_limit_is_a_restriction_like_any_other(game):
         fixed.solve_report.objective - game(sigma=1 - 1e-5).fit().solve_report.objective
     ) / 1e-5
     assert fit.shadow_prices["sigma = 1"] == pytest.approx(-slope, rel=1e-3)
+
+
+def test_a_choice_is_no_covariate(game, entry):
+    with pytest.raises(om.SpecificationError, match="'b' is both a choice and a covariate"):
+        entry(players={"a": "a ~ demand + b", "b": "b ~ demand"})
+    with pytest.raises(om.SpecificationError, match="'stay' is both a choice and a covariate"):
+        game(invest="invest ~ 0 + eps + stay")
