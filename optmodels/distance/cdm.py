@@ -2,14 +2,16 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from optmodels.core.errors import IdentificationError, listing
 from optmodels.core.estimates import Estimates
 from optmodels.core.formulation import Settings
+from optmodels.core.problem import Problem
 from optmodels.core.sample import Sample
 from optmodels.distance.cdm_result import CDMResult
 from optmodels.distance.comparison import Comparison, compare
@@ -23,6 +25,7 @@ from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.solver import as_solver
 
 _WEAK = 10.0  # the usual rule of thumb for a first-stage F statistic
+_OF_THE_TOBIT = ("selection.", "research.", "outcome.", "sigma", "rho")
 
 
 class CDM(DistanceModel):
@@ -41,7 +44,7 @@ class CDM(DistanceModel):
         g = (pi2 - J21 b1 alpha_K - J22 b2,  pi3 - J32 pi2 alpha_I - J33 b3)
 
     The methods and their options are those of `MinimumDistance`, with the paper's ``"twostep"`` as
-    the default. Each also takes ``research_start=``, starting values for the generalized tobit.
+    the default. ``start=`` may also name parameters of the tobit, such as ``research.rho``.
     The parameters are ``innovation.research`` (alpha_K), ``productivity.innovation`` (alpha_I)
     and ``innovation.term``, ``productivity.term``. The research equations are in ``reduced_form``.
 
@@ -118,6 +121,22 @@ class CDM(DistanceModel):
         first, second = self._links
         return first.restrictions(beta, pi) | second.restrictions(beta, pi)
 
+    def formulate(self, method: Any = None, *, start: Any = None, **options: Any) -> Problem:
+        """Fit the reduced form and any first step, and state the last step as a Pyomo model.
+
+        The arguments are those of `fit`.
+
+        Returns
+        -------
+        Problem
+        """
+        if isinstance(start, Mapping | pd.Series):
+            tobit = {name: x for name, x in start.items() if str(name).startswith(_OF_THE_TOBIT)}
+            start = {name: x for name, x in start.items() if name not in tobit} or None
+            if tobit:
+                options["_tobit_start"] = tobit
+        return super().formulate(method, start=start, **options)
+
     def compare(
         self, *, centers: Sequence[float] | None = None, solver: Any = "ipopt"
     ) -> Comparison:
@@ -145,7 +164,7 @@ class CDM(DistanceModel):
         return np.zeros(len(self._names))
 
     def _system(self, settings: Settings, options: dict[str, Any]) -> System:
-        start = options.pop("research_start", None)
+        start = options.pop("_tobit_start", None)
         key = repr(settings.solver)
         if start is None and self._cached_system is not None and self._cached_system[0] == key:
             return self._cached_system[1]
@@ -183,4 +202,4 @@ class CDM(DistanceModel):
 def _first_stage_warnings(reduced: Stack) -> Iterator[str]:
     for role, fit in reduced.items():
         for text in fit._inference.warnings:
-            yield f"reduced_form[{role!r}]: {text.replace('start=', 'research_start=')}"
+            yield f"reduced_form[{role!r}]: {text}"

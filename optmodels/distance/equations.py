@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Term
 
 from optmodels.core.errors import (
     DataError,
@@ -17,7 +18,7 @@ from optmodels.core.errors import (
     listing,
     suggestion,
 )
-from optmodels.core.formulas import Equation, require_full_rank
+from optmodels.core.formulas import Equation, Terms, require_full_rank
 from optmodels.core.sample import Sample, as_frame, numeric_column, select_rows
 from optmodels.distance.separation import separated
 from optmodels.likelihood.heckman import _selected
@@ -156,18 +157,25 @@ def _read_measure(kind: str, offset: Any, cutoffs: Any) -> Floats:
 
 
 def _refuse_latent_terms(parsed: Mapping[str, Equation], data: pd.DataFrame) -> None:
-    endogenous = {
-        str(term): role for role, equation in parsed.items() for term in equation.outcome.terms
-    }
+    outcomes = [equation.outcome for equation in parsed.values()]
+    terms = {str(term) for outcome in outcomes for term in outcome.terms}
+    terms |= {"research", "innovation"} - set(data.columns)
+    columns = {name for outcome in outcomes for name in _sole_columns(outcome, data)}
     for role, equation in parsed.items():
-        for term in map(str, equation.regressors.terms):
-            latent = term in ("research", "innovation") and term not in data.columns
-            if term in endogenous or latent:
-                raise SpecificationError(
-                    f"{term!r} is endogenous, so it cannot be a regressor of the {role} equation. "
-                    "Leave it out: latent research is implied in the innovation equation, and "
-                    "latent innovation in the productivity equation."
-                )
+        endogenous = terms & set(map(str, equation.regressors.terms))
+        for name in sorted(endogenous or columns & _sole_columns(equation.regressors, data)):
+            raise SpecificationError(
+                f"{name!r} is endogenous, so it cannot be in a regressor of the {role} equation. "
+                "Leave it out: latent research is implied in the innovation equation, and "
+                "latent innovation in the productivity equation."
+            )
+
+
+def _sole_columns(terms: Terms, data: pd.DataFrame) -> set[str]:
+    """Return each column that makes up a factor alone: x in ``log(x)``, but not in ``I(x / w)``."""
+    factors = (Term([factor]) for term in terms.terms for factor in term.factors)
+    read = (Terms((factor,)).variables(data) for factor in factors)
+    return {names[0] for names in read if len(names) == 1}
 
 
 def _check_columns(equations: Equations, sample: Sample) -> None:

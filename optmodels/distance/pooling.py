@@ -9,7 +9,7 @@ from typing import Any
 from optmodels.core.errors import SpecificationError, listing, suggestion, warn
 from optmodels.core.result import Result
 from optmodels.distance.minimum_distance import MinimumDistance
-from optmodels.distance.stacking import Stack, named_fits, same_rows
+from optmodels.distance.stacking import Stack, compare_rows, named_fits
 
 
 def pool(fits: Mapping[Any, Result], common: str | Iterable[str] | None = None) -> MinimumDistance:
@@ -62,11 +62,16 @@ def _independent(fits: Mapping[str, Result]) -> Stack:
     for (one, first), (other, second) in combinations(samples.items(), 2):
         clustered = first.clusters is not None and second.clusters is not None
         alike = clustered and first.units.name == second.units.name
-        if same_rows(first, second) or (alike and first.units.isin(second.units).any()):
-            warn(
-                f"The fits {one!r} and {other!r} have {first.unit_name} in common, but pool takes "
-                "them to be independent. Use pool(stack(fits)) for their joint covariance."
-            )
+        if agreeing := compare_rows(first, second)[0]:
+            sign = f"the same {listing(agreeing, 3)} under the same index labels"
+        elif alike and first.units.isin(second.units).any():
+            sign = f"values of {first.units.name!r}"
+        else:
+            continue
+        warn(
+            f"The fits {one!r} and {other!r} seem to have {first.unit_name} in common ({sign}), "
+            "but pool takes them to be independent. If they are not, use pool(stack(fits))."
+        )
     counts = [fit.nobs for fit in fits.values()]
     return Stack(fits, None, None if None in counts else sum(filter(None, counts)))
 

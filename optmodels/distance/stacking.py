@@ -157,11 +157,14 @@ def stack(fits: Mapping[Any, Result]) -> Stack:
             )
     for (one, first), (other, second) in combinations(samples.items(), 2):
         _require_same_clusters(first, second, f"{one!r} and {other!r}")
-        if same_rows(first, second) is False:
+        agreeing, differing = compare_rows(first, second)
+        if agreeing:  # a term such as center(x) may differ on the same rows
+            differing = [name for name in differing if "(" not in name]
+        if differing:
             warn(
                 f"The fits {one!r} and {other!r} share index labels, but not the data in those "
-                "rows. They are treated as the same rows: if they are not, give them distinct "
-                "labels."
+                f"rows ({listing(differing)}). They are treated as the same rows: if they are "
+                "not, give them distinct labels."
             )
     rows = _union([sample.index for sample in samples.values()])
     units = _union([sample.units for sample in samples.values()])
@@ -206,21 +209,18 @@ def redrawn(fit: Result, draw: Callable[[int], Ints]) -> Result:
     return refit(fit, fit._source._resampled(draw))
 
 
-def same_rows(first: Sample, second: Sample) -> bool | None:
-    """Tell whether index labels in common mark the same data; None if there is no evidence.
-
-    One column that agrees is enough, as a term such as ``center(x)`` may differ on the same rows.
-    """
-    if not (first.index.is_unique and second.index.is_unique):
-        return None
-    here, there = _shared_positions(first, second)
-    agreements = []
-    for name in first.columns.keys() & second.columns.keys():
-        one, other = first.columns[name][here], second.columns[name][there]
-        known = np.isfinite(one) & np.isfinite(other)
-        if known.any() and (np.ptp(one[known]) or np.ptp(other[known])):
-            agreements.append(np.array_equal(one[known], other[known]))
-    return any(agreements) if agreements else None
+def compare_rows(first: Sample, second: Sample) -> tuple[list[str], list[str]]:
+    """Return the columns that agree under the index labels in common, and those that differ."""
+    agreeing: list[str] = []
+    differing: list[str] = []
+    if first.index.is_unique and second.index.is_unique:
+        here, there = _shared_positions(first, second)
+        for name in (name for name in first.columns if name in second.columns):
+            one, other = first.columns[name][here], second.columns[name][there]
+            known = np.isfinite(one) & np.isfinite(other)
+            if known.any() and (np.ptp(one[known]) or np.ptp(other[known])):
+                (agreeing if np.array_equal(one[known], other[known]) else differing).append(name)
+    return agreeing, differing
 
 
 def _shared_positions(first: Sample, second: Sample) -> tuple[Ints, Ints]:

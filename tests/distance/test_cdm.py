@@ -100,10 +100,11 @@ def test_reference_cases(name):
     assert f"{expected['n_rd']} rows with research" in fit.summary()
 
 
-def test_research_start_reaches_the_lower_maximum():
+@pytest.mark.parametrize("name", ["research.rho", "rho"])
+def test_start_reaches_the_lower_maximum(name):
     model = reference_model(PAPERS["cdm_patents"])
     with pytest.warns(om.OptModelsWarning, match="weak"):
-        lower = model.fit(research_start={"research.rho": -0.6}).reduced_form
+        lower = model.fit(start={name: -0.6, "innovation.research": 1}).reduced_form
     assert lower.params["research.rho"] < 0
     assert lower["research"].loglik < model.fit().reduced_form["research"].loglik - 1
 
@@ -213,12 +214,14 @@ def test_one_mask_keeps_firms_without_research(firms):
             "'productivity.innovation'.*exclusion restriction.*'s', 'd'",
         ),
         ({"innovation": "patents ~ l + k"}, om.SpecificationError, "'k' is endogenous"),
+        ({"productivity": "q_patents ~ np.log1p(patents)"}, om.SpecificationError, "endogenous"),
+        ({"innovation": "patents ~ l + l:rd"}, om.SpecificationError, "'rd' is endogenous"),
         ({"innovation": "patents ~ research"}, om.SpecificationError, "is implied"),
         ({"innovation": "patents ~ l + I(2 * l)"}, om.IdentificationError, "innovation equation"),
         ({"productivity": "q_patents ~ np.log(d)"}, om.DataError, "np.log.d.* not finite"),
         ({"selection": "industry ~ l"}, om.DataError, "'industry'"),
         (
-            {"selection": "I(l > 0) ~ s", "research": "engineers ~ s"},
+            {"selection": "I(administrators > -1) ~ s", "research": "engineers ~ s"},
             om.IdentificationError,
             "Every firm",
         ),
@@ -435,3 +438,9 @@ def test_ecuador_innovation():
         sample_weights="weight",
     )
     check_real_fit(model, data["cooperates"].count())
+
+
+def test_an_outcome_may_be_a_ratio_to_a_regressor(firms, model):
+    totals = firms.assign(output=firms["q_patents"] + firms["l"])
+    ratio = cdm(totals, productivity="I(output - l) ~ l + c").fit()
+    assert_allclose(ratio.params, model.fit().params, rtol=1e-7)

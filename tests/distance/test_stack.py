@@ -84,3 +84,17 @@ def test_labels_shared_by_accident_get_a_warning(women):
     halves = {kids: rows.reset_index() for kids, rows in women.groupby(women["kidslt6"] > 0)}
     with pytest.warns(om.OptModelsWarning, match="share index labels, but not the data"):
         om.stack({kids: ols("hours ~ educ", rows) for kids, rows in halves.items()})
+
+
+def test_a_column_that_agrees_by_design_does_not_hide_other_rows(women):
+    halves = {"a": women.iloc[:300], "b": women.iloc[300:600].reset_index(drop=True)}
+    panels = {key: rows.assign(post=rows.index % 2) for key, rows in halves.items()}
+    with pytest.warns(om.OptModelsWarning, match="not the data in those rows.*'educ'"):
+        om.stack({key: ols("hours ~ educ + post", rows) for key, rows in panels.items()})
+
+
+@pytest.mark.filterwarnings("error")
+def test_a_centred_term_may_differ_on_the_same_rows(women):
+    samples = {"all": women, "some": women.iloc[:300]}
+    joint = om.stack({key: ols("hours ~ center(educ)", rows) for key, rows in samples.items()})
+    assert joint.nobs == len(women)
