@@ -7,7 +7,7 @@ from typing import Any, NoReturn
 
 import optmodels as om
 from optmodels.cli import commands, demos
-from optmodels.cli.specs import FORMULA_MODELS
+from optmodels.cli.specs import FORMULA_MODELS, model_name
 
 _FORMULA = "such as 'y ~ x + [w ~ z1 + z2]'"
 _FILE = "CSV, TSV, Excel, Stata or Parquet"
@@ -48,7 +48,9 @@ def parser() -> argparse.ArgumentParser:
     compare = command(commands.compare, "solve one problem with several solvers")
     compare.add_argument("formula", metavar="FORMULA|SPEC.toml", help=f"a formula {_FORMULA}")
     compare.add_argument("file", metavar="FILE", nargs="?", help=f"with a formula: {_FILE}")
-    compare.add_argument("--solvers", metavar="S,S", help="by default all that are installed")
+    compare.add_argument(
+        "--solvers", "--solver", metavar="S,S", action="append", help="by default all installed"
+    )
     compare.add_argument("--json", action="store_true", help="print JSON")
     _model_options(compare)
     _file_options(compare)
@@ -68,14 +70,10 @@ def _method(text: str) -> str | float:
         return text
 
 
-def _model_name(text: str) -> str:
-    return next((name for name in FORMULA_MODELS if name.lower() == text.lower()), text)
-
-
 def _model_options(command: argparse.ArgumentParser) -> Any:
     group = command.add_argument_group("the model and its fit")
     add = group.add_argument
-    add("--model", type=_model_name, choices=FORMULA_MODELS, help="LinearIV by default")
+    add("--model", type=model_name, choices=FORMULA_MODELS, help="LinearIV by default")
     add(
         "--method",
         metavar="M",

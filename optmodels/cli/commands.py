@@ -48,7 +48,7 @@ def compare(args: Namespace) -> None:
     else:
         spec = Spec.load(args.formula)
     model, options = spec.build()
-    names = None if args.solvers is None else args.solvers.replace(",", " ").split()
+    names = None if args.solvers is None else " ".join(args.solvers).replace(",", " ").split()
     if names == []:
         raise SpecificationError("--solvers needs names, such as ipopt,scipy.")
     table = om.compare_solvers(model, solvers=names, **options)

@@ -30,6 +30,7 @@ MODELS = (
     *("Moments", "IPW", "IPW.from_panel", "Interval", "Heckman", "Likelihood"),
     *("stack", "MinimumDistance", "pool", "CDM", "Game", "EntryGame", "Production"),
 )
+_METHOD_OPTIONS = ("form", "first_step", "weight")
 _SOURCES = ("path", "load", "simulate")
 _FUNCTION = re.compile(r"(.+\.py):(\w+)")
 
@@ -79,6 +80,7 @@ class Spec:
         """Return the model, and the arguments of its ``fit``."""
         keys = dict(self.keys)
         name, data, options = keys.pop("model", None), keys.pop("data", None), keys.pop("fit", {})
+        name = model_name(name)
         if name not in MODELS:
             problem = "The spec has no key 'model'" if name is None else f"Unknown model {name!r}"
             raise SpecificationError(f"{problem}. {suggestion(name, MODELS)}")
@@ -100,7 +102,7 @@ class Spec:
             raise SpecificationError("fit must be a table of the arguments of fit().")
         if options and name == "stack":
             raise SpecificationError("A stack has no [fit]: each of its fits has its own.")
-        shared = [] if name == "stack" else _keywords(Model.fit)
+        shared = [] if name == "stack" else [*_keywords(Model.fit), *_METHOD_OPTIONS]
         others = {key: value for key, value in keys.items() if key not in own}
         for key in (key for key in others if key not in shared):
             message = f"{name} has no argument {key!r}."
@@ -145,7 +147,7 @@ class Spec:
             return frame
         try:
             kept = frame.eval(query, engine="python")
-        except (NameError, SyntaxError, TypeError, ValueError) as error:
+        except (AttributeError, NameError, SyntaxError, TypeError, ValueError) as error:
             raise SpecificationError(f"Cannot evaluate the query {query!r}: {error}") from None
         if not (isinstance(kept, pd.Series) and pd.api.types.is_bool_dtype(kept)):
             raise SpecificationError(f"The query {query!r} is no condition, such as 'year == 85'.")
@@ -185,6 +187,11 @@ class Spec:
         if isinstance(arguments.get("solver"), dict):
             arguments["solver"] = om.solvers.Solver(**arguments["solver"])
         return arguments
+
+
+def model_name(given: Any) -> Any:
+    """Return the model's own spelling of a name given in any case."""
+    return next((name for name in MODELS if name.lower() == str(given).lower()), given)
 
 
 def _data_keys(data: Any) -> dict[str, Any]:

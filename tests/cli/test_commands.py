@@ -135,7 +135,7 @@ def test_a_mistake_gives_one_line(cli, arguments, cause):
         ("format_version = 2\n" + WAGE, "upgrade optmodels"),
         ("format_version = '1'\n" + WAGE, "a number such as 1"),
         ("", "no key 'model'"),
-        (WAGE.replace("LinearIV", "LinearIv"), "Did you mean 'LinearIV'"),
+        (WAGE.replace("LinearIV", "linear_iv"), "Did you mean 'LinearIV'"),
         (WAGE + "clustr = 'age'", "Did you mean 'cluster'"),
         (WAGE + "[fit]\nfrom = 'dual'", "no option 'from'"),
         (WAGE + "cov = 'robust'\n[fit]\ncov = 'implied'", "'cov' stands both"),
@@ -280,3 +280,16 @@ def test_solvers_and_version(cli, capsys):
     with pytest.raises(SystemExit, match="0"):
         cli("--version")
     assert capsys.readouterr().out == f"optmodels {om.__version__}\n"
+
+
+def test_a_methods_usual_options_may_stand_beside_it(cli):
+    spec = WAGE.replace("LinearIV", "lineariv") + "method = 'el'\nform = 'dual'"
+    result = cli("run", "spec.toml", "--json", spec=spec).json
+    assert "dual" in result["method"]
+    assert_named(pd.Series(result["params"]), EL["params"])
+
+
+def test_compare_takes_solver_as_fit_does(cli):
+    solvers = ["--solver", "ipopt", "--solver", "scipy"]
+    result = cli("compare", MROZ_IV, "mroz.csv", "--method", "2sls", "--json", *solvers).json
+    assert list(result["solvers"]) == ["ipopt", "scipy"]

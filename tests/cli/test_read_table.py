@@ -247,3 +247,26 @@ def test_a_path_that_is_no_file(tmp_path):
     for path in (tmp_path, tmp_path / "absent.csv"):
         with pytest.raises(om.DataError, match="Cannot open"):
             om.read_table(path)
+
+
+@pytest.mark.parametrize(
+    ("content", "decimal"),
+    [('y,codes\n1.234,"1,2"\n2.345,"3,4"\n', "."), ("y;codes\n1,234;10.1\n2,345;25.2\n", ",")],
+)
+def test_one_column_of_codes_does_not_quietly_decide_the_decimal_mark(read, content, decimal):
+    with pytest.warns(om.OptModelsWarning, match="column 'y'.*as in column 'codes'"):
+        read(content)
+    assert list(read(content, decimal=decimal, text=["codes"])["y"]) == [1.234, 2.345]
+
+
+def test_a_second_byte_order_mark_is_no_part_of_a_name(read):
+    assert list(read("\ufeff\ufeff" + CLEAN)) == list(EXPECTED)
+
+
+def test_formulas_that_were_never_calculated_get_a_warning(tmp_path):
+    book = openpyxl.Workbook()
+    for row in (["y", "x"], [1, 2], [2, "=A3*2"], [3, None]):
+        book.active.append(row)
+    book.save(tmp_path / "book.xlsx")
+    with pytest.warns(om.OptModelsWarning, match="formulas in 'B3' have no stored value"):
+        assert om.read_table(tmp_path / "book.xlsx")["x"].count() == 1

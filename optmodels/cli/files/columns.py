@@ -188,8 +188,8 @@ class _DecimalMarks:
         self._columns, self._given = columns, options.decimal
 
     @cached_property
-    def _shown(self) -> set[str]:
-        return {mark for c in self._columns if len(c.marks) == 1 for mark in c.marks}
+    def _witnesses(self) -> list[_Column]:
+        return [column for column in self._columns if len(column.marks) == 1]
 
     def of(self, column: _Column) -> str:
         if self._given:
@@ -205,10 +205,19 @@ class _DecimalMarks:
         cell = next((cell for cell in column.written if "." in cell or "," in cell), "")
         if not cell:
             return "."
-        if len(self._shown) == 1:
-            return min(self._shown)
         doubt = f"The decimal mark is in doubt: {column.place(cell)}."
-        if self._shown or column.delimiter in (";", None):
+        shown = {mark for witness in self._witnesses for mark in witness.marks}
+        if len(shown) == 1:
+            mark = min(shown)
+            # One column against the delimiter's custom may hold codes, such as 10.1 or "1,2".
+            unusual = (column.delimiter, mark) in ((",", ","), (";", "."))
+            if unusual and len(self._witnesses) == 1:
+                warn(
+                    f"{doubt} It is taken to be {mark!r}, as in column "
+                    f"{self._witnesses[0].name!r}; the option decimal says which it is."
+                )
+            return mark
+        if shown or column.delimiter in (";", None):
             raise DataError(f"{doubt} Set the option decimal to '.' or ','.")
         if "," in cell or column.delimiter != ",":
             warn(f"{doubt} It is taken to be a point; the option decimal says which it is.")

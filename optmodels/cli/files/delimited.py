@@ -57,8 +57,8 @@ def read_grid(raw: bytes, options: Options) -> Grid:
     text = decode(raw, options.encoding)
     if re.search("[\x00-\x08]", text[:1000].replace("\0", "")):
         raise DataError("This is not a CSV, TSV, Excel (.xlsx), Stata or Parquet file.")
-    # NUL pads fixed-width exports, and Ctrl-Z ends files from DOS.
-    raw = text.replace("\0", "").rstrip("\x1a").encode()
+    # NUL pads fixed-width exports, Ctrl-Z ends files from DOS, and a resaved file has two marks.
+    raw = text.replace("\0", "").rstrip("\x1a").lstrip("\ufeff").encode()
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)
     del text
     delimiter = options.delimiter or (declared[1] if declared else _delimiter(raw))

@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 import io
+import re
 import warnings
+import zipfile
 from dataclasses import replace
 from datetime import datetime, time
 from itertools import islice
@@ -15,6 +17,11 @@ from optmodels.cli.files.grid import HEAD, Grid
 from optmodels.cli.files.options import Options
 from optmodels.cli.files.spelling import is_number
 from optmodels.core.errors import DataError, listing, suggestion, warn
+
+# A cell with a formula and no value. One of the type "str" has the empty text as its value.
+_UNCALCULATED = re.compile(
+    rb'<c r="(\w+)"(?![^>]* t="str")[^>]*><f[^<]*(?:</f>)?(?:<v ?/>|<v></v>)?</c>'
+)
 
 
 def read_grid(raw: bytes, options: Options) -> Grid:
@@ -28,7 +35,19 @@ def read_grid(raw: bytes, options: Options) -> Grid:
         name = options.sheet or _data_sheet(sheets)
         if name not in sheets:
             raise DataError(f"There is no sheet {name!r}. {suggestion(name, sheets)}")
+        _warn_of_uncalculated(raw, sheets[name])
         return _grid(sheets[name])
+
+
+def _warn_of_uncalculated(raw: bytes, sheet: Any) -> None:
+    """Find formulas that openpyxl cannot tell from empty cells without a second pass."""
+    with zipfile.ZipFile(io.BytesIO(raw)) as archive:
+        cells = _UNCALCULATED.findall(archive.read(sheet._worksheet_path))
+    if cells:
+        warn(
+            f"The formulas in {listing(map(bytes.decode, cells), 3)} have no stored value, and are "
+            "read as missing. Open the workbook in a spreadsheet program, and save it again."
+        )
 
 
 def _data_sheet(sheets: dict[str, Any]) -> str:
