@@ -13,12 +13,21 @@ from typing import Self
 
 Rows = Sequence[Sequence[str]]
 
+# pdfLaTeX reads accented Latin letters, but stops at these. Each letter is followed by its command.
+# ruff: noqa: RUF001
+_SYMBOLS = (
+    r"α\alpha β\beta γ\gamma δ\delta ε\varepsilon ζ\zeta η\eta θ\theta ι\iota κ\kappa λ\lambda "
+    r"μ\mu ν\nu ξ\xi π\pi ρ\rho σ\sigma τ\tau υ\upsilon φ\varphi χ\chi ψ\psi ω\omega "
+    r"Γ\Gamma Δ\Delta Θ\Theta Λ\Lambda Ξ\Xi Π\Pi Σ\Sigma Φ\Phi Ψ\Psi Ω\Omega "
+    r"≤\leq ≥\geq ≠\neq ≈\approx ∞\infty ∆\Delta −- ₀_0 ₁_1 ₂_2 ₃_3 ₜ_t"
+)
 _LATEX = str.maketrans(
     {character: "\\" + character for character in "&%$#_{}"}
     | {"\\": r"\textbackslash{}", "^": r"\textasciicircum{}", "~": r"\textasciitilde{}"}
     | {"<": r"\textless{}", ">": r"\textgreater{}", "|": r"\textbar{}", "`": r"\textasciigrave{}"}
     # At the start of a row, the \\ before it would take these for its own arguments.
     | {"[": "{[}", "]": "{]}", "*": "{*}"}
+    | {symbol[0]: f"${symbol[1:]}$" for symbol in _SYMBOLS.split()}
 )
 
 
@@ -124,7 +133,7 @@ def as_markdown(layout: Layout) -> str:
 
 def _latex_cell(text: str) -> str:
     if not isinstance(text, Figure):
-        return re.sub("-(?=-)", "-{}", text.translate(_LATEX))
+        return re.sub("-(?=-)", "-{}", unicodedata.normalize("NFC", text).translate(_LATEX))
     text = re.sub(r"e([-+]\d+)", lambda m: rf"\times 10^{{{int(m[1])}}}{{}}", text)
     return "$" + re.sub(r"\*+", r"^{\g<0>}", text).replace(",", "{,}") + "$"
 

@@ -159,3 +159,9 @@ def test_only_fits_make_a_table(wage_model):
         om.table([wage_model])
     with pytest.raises(om.SpecificationError, match="at least one"):
         om.table([])
+
+
+def test_latex_spells_the_signs_that_pdflatex_cannot_read(fits):
+    table = om.table(fits, "latex", params={"educ": "Δ schooling ≥ β", "faminc": "re\u0301gion"})
+    assert r"$\Delta$ schooling $\geq$ $\beta$" in table
+    assert "r\u00e9gion" in table
