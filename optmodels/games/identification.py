@@ -225,10 +225,10 @@ def doubts(game: BayesianGame) -> list[str]:
         )
     if weak := list(weak_effects(game)):
         found.append(
-            f"The types do not differ enough: the beliefs behind {listing(weak)} vary by little more "
-            "than sampling noise, beyond what the other terms explain. Such effects are weakly "
-            "identified, so their estimates and Wald intervals are unreliable. Choose types that "
-            "behave more differently, or use profile intervals."
+            f"The types do not differ enough: the beliefs behind {listing(weak)} vary by little "
+            "more than sampling noise, beyond what the other terms explain. Such effects are "
+            "weakly identified, so their estimates and Wald intervals are unreliable. Choose types "
+            "that behave more differently, or use profile intervals."
         )
     return found
 

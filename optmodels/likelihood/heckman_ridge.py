@@ -76,7 +76,7 @@ def _peaks(model: Heckman) -> list[Floats]:
                 return []
             side.append(point)
     path = [*reversed(sides[-1]), *sides[1][1:]]
-    inner = [
+    inner: list[Floats] = [
         left.theta + (right.theta - left.theta) * left.slope / (left.slope - right.slope)
         for left, right in pairwise(path)
         if left.slope >= 0 > right.slope

@@ -186,8 +186,8 @@ class Likelihood(SemiEmpiricalModel):
         scores = np.vstack([at.density.scores for at in points])
         held = np.vstack([at.moments.jacobian for at in points])
         if found := separation(scores, np.ones(len(scores), dtype=bool), held, self._names):
-            rows = self._sample.index[found[0].reshape(len(points), -1).any(axis=0)]
-            return separation_error("the outcome", found[1], rows)
+            rows = np.unique(np.flatnonzero(found[0]) % len(self._sample))
+            return separation_error("the outcome", found[1], self._sample.index[rows])
         return None
 
     def _doubts(self, theta: Floats) -> list[str]:

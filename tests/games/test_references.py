@@ -138,3 +138,13 @@ def test_table_1_for_1997(tildes, small, large):
     eta = 0.5432  # rounded in Table 2, which moves the effects by up to 4.5 * 0.00005
     assert om.games.type_effects(*tildes, 1 - eta) == pytest.approx(small, abs=3e-4)
     assert om.games.type_effects(*tildes, eta) == pytest.approx(large, abs=3e-4)
+
+
+def test_a_weak_game_is_not_left_on_the_false_peak_next_to_its_start():
+    data = case_data(PAPERS["game_four_types"])[900:1200]
+    data = data.assign(year=data.firm % 3, stay=data.action4 < 3, invest=data.action4 == 1)
+    game = om.Game(data, "stay ~ size + eps + debt", "invest ~ size + eps", "type4", 0, "year")
+    with pytest.warns(om.OptModelsWarning, match="weakly identified|several optima|every row"):
+        best, nearest = game.fit(), game.fit(starts=1)
+    assert best.solve_report.objective > nearest.solve_report.objective + 0.1
+    assert best.optima["objective"].iloc[1] == pytest.approx(nearest.solve_report.objective)

@@ -99,7 +99,7 @@ def test_sensitivity_when_the_second_stage_is_unrecorded_for_those_lost(data):
     assert_allclose(two.loc["Intercept", "E"], two.loc["Intercept", "D"])
     with pytest.raises(om.SpecificationError, match="letters of 'AD'"):
         table(data, "observed", models="B")
-    with pytest.raises(om.IdentificationError, match=r"^Model B: 'status' predicts"):
+    with pytest.raises(om.IdentificationError, match=r"^Model B: Separation.* by 'status'"):
         om.IPW.sensitivity("product2 ~ 1", data, ["responded", "observed"], "status")
 
 
