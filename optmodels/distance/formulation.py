@@ -18,6 +18,7 @@ from optmodels.inference.hypothesis import HypothesisTest
 from optmodels.inference.sandwich import moment_bread, sandwich
 from optmodels.inference.wald import standard_errors
 from optmodels.moments.descent import descend, limits
+from optmodels.moments.squares import mixtures, squares_scaling, unit_is_coarse
 from optmodels.moments.weights import Weight
 from optmodels_solvers.scaling import Scaling
 
@@ -31,7 +32,6 @@ if TYPE_CHECKING:
     from optmodels_solvers.solver import Solver
 
 _RANDOM_FALLBACKS = 3
-_UNIT_RANGE = 1e3
 _AGREEMENT = (0.5, 1.5)  # the range for the ratio of two standard errors that should be equal
 
 
@@ -59,14 +59,11 @@ class Distance(Formulation):
         model = parameter_model(self.source._names, self.title)
         model.restrictions = pyo.Set(initialize=self.system.names, dimen=1)
         model.whitened = pyo.Var(model.restrictions, initialize=0.0)
-        whitened = list(model.whitened.values())
         g = self.system.expressions(Parameters(model.theta.items()))
-        lines = self.weight.inverse_root.tolist()
-        mixes = [pyo.quicksum(a * e for a, e in zip(x, whitened, strict=True) if a) for x in lines]
-        model.objective = pyo.Objective(expr=sum(e**2 for e in whitened))
+        mixes = mixtures(model.whitened, self.weight)
+        model.objective = pyo.Objective(expr=sum(e**2 for e in model.whitened.values()))
         model.distance = pyo.Constraint(
-            model.restrictions,
-            rule={j: g[j] - mix == 0 for j, mix in zip(model.restrictions, mixes, strict=True)},
+            model.restrictions, rule={j: g[j] - mixes[j] == 0 for j in g}
         )
         return model
 
@@ -74,19 +71,11 @@ class Distance(Formulation):
         return self.system.at(read_values(model.theta))
 
     def scaling(self, model: PyomoModel) -> Scaling:
-        at, root = self.at(model), self.weight.root
+        at = self.at(model)
         if not at.finite:
             return Scaling()
-        # The unit is the smallest standard error of the weighted restrictions, unless rounding
-        # errors in the largest would drown it.
-        errors = np.linalg.svd(at.units @ root.T, compute_uv=False)
-        unit = max(errors[-1], errors[0] / _UNIT_RANGE) or 1.0
-        return Scaling(
-            units=[(model.whitened, unit)],
-            roots=[(model.theta, root @ at.jacobian / unit)],
-            whiteners=[(model.distance, root / unit)],
-            objective=1 / (2 * unit**2),
-        )
+        spread = at.units @ self.weight.root.T
+        return squares_scaling(model, model.distance, self.weight, at.jacobian, spread)
 
     def prepare(
         self, model: PyomoModel, restrictions: Restrictions, solver: Solver, *, cold: bool = False
@@ -119,8 +108,7 @@ class Distance(Formulation):
             free = at.free_directions(binding.jacobian, self.source._names)
         except IdentificationError as error:
             raise _FlatError(str(error), solution.report) from None
-        errors = np.linalg.svd(at.units @ self.weight.root.T, compute_uv=False)
-        if binding.foreign or errors[0] <= 10 * _UNIT_RANGE * errors[-1]:
+        if binding.foreign or not unit_is_coarse(at.units @ self.weight.root.T):
             return
         # The certificate's units were far larger than some standard errors, so measure in those.
         step = at.standardised @ moment_bread(at.jacobian, self.weight.root, free) @ at.total
@@ -169,8 +157,9 @@ class Distance(Formulation):
         if at.exact:
             yield (
                 f"The restrictions {listing(at.exact)} have no sampling error apart from that of "
-                "the others, as when a category has very few rows or clusters. The standard "
-                "errors of the parameters in them may be too small."
+                "the others, as when a category has very few rows or clusters, or terms such as a "
+                "year and its square need centring. The standard errors of the parameters in "
+                "them may be too small."
             )
 
     def first_step(self) -> Result | None:

@@ -88,9 +88,9 @@ def _terms(names: Iterable[str]) -> str:
     return " + ".join(f"`{name}`" for name in names)
 
 
-def estimate(model: Model, method: str | None, solver: Solver, **starts: Any) -> Result:
+def estimate(model: Model, method: str | None, solver: Solver, start: Any = None) -> Result:
     """Fit a model that is one step of another, which passes its warnings on."""
-    return model.formulate(method, solver=solver, **starts)._estimate()
+    return model.formulate(method, solver=solver, start=start)._estimate()
 
 
 @contextmanager
