@@ -18,6 +18,7 @@ from optmodels.inference.sandwich import moment_bread, sandwich
 from optmodels.moments.base import MomentFormulation
 from optmodels.moments.descent import limits
 from optmodels.moments.evaluation import MomentsAt
+from optmodels.moments.squares import mixtures, squares_scaling, unit_is_coarse
 from optmodels.moments.weights import Weight
 from optmodels_solvers.arrays import Floats, PyomoModel, largest
 from optmodels_solvers.scaling import Scaling
@@ -26,8 +27,6 @@ from optmodels_solvers.solver import Solver
 
 if TYPE_CHECKING:
     from optmodels.moments.model import MomentModel
-
-_UNIT_RANGE = 1e3
 
 
 class GMM(MomentFormulation):
@@ -52,32 +51,20 @@ class GMM(MomentFormulation):
         rows, n = self.source._row_model(self.title), self.count
         model = rows.model
         model.whitened = pyo.Var(model.moments, initialize=0.0)
-        whitened = list(model.whitened.values())
         sums = rows.totals(lambda row: self.source._weighted_moments(row, rows.theta))
-        mixes = {
-            name: pyo.quicksum(share * e for share, e in zip(line, whitened, strict=True) if share)
-            for name, line in zip(model.moments, self.weight.inverse_root.tolist(), strict=True)
-        }
-        model.objective = pyo.Objective(expr=n * sum(e**2 for e in whitened))
+        mixes = mixtures(model.whitened, self.weight)
+        model.objective = pyo.Objective(expr=n * sum(e**2 for e in model.whitened.values()))
         model.moment = pyo.Constraint(
             model.moments, rule={j: sums[j] / n - mixes[j] == 0 for j in model.moments}
         )
         return model
 
     def scaling(self, model: PyomoModel) -> Scaling:
-        at, root = self.at(model), self.weight.root
+        at = self.at(model)
         if not at.finite:
             return Scaling()
-        # The unit is the smallest standard deviation of the weighted sums, unless rounding errors
-        # in the largest would drown it.
-        deviations = np.linalg.svd(root @ np.linalg.inv(at.whitener), compute_uv=False)
-        unit = max(deviations[-1], deviations[0] / _UNIT_RANGE)
-        return Scaling(
-            units=[(model.whitened, unit / self.count)],
-            roots=[(model.theta, root @ at.jacobian / unit)],
-            whiteners=[(model.moment, root * self.count / unit)],
-            objective=self.count / (2 * unit**2),
-        )
+        spread = self.weight.root @ np.linalg.inv(at.whitener)
+        return squares_scaling(model, model.moment, self.weight, at.jacobian, spread, self.count)
 
     def prepare(
         self, model: PyomoModel, restrictions: Restrictions, solver: Solver, *, cold: bool = False
@@ -97,7 +84,7 @@ class GMM(MomentFormulation):
         """Measure the point in standard errors, where the certificate's units were far larger."""
         at = self.at(model)
         spread = self.weight.root @ np.linalg.inv(at.whitener)[:, : at.rank]
-        if binding.foreign or not at.rank or np.linalg.cond(spread) < 10 * _UNIT_RANGE:
+        if binding.foreign or not at.rank or not unit_is_coarse(spread):
             return
         free = at.free_directions(binding.jacobian, self.source._names)
         step = moment_bread(at.jacobian, self.weight.root, free) @ at.total
