@@ -107,15 +107,15 @@ def fit_reduced_form(
     sample: Sample,
     z: Mapping[str, Sequence[str]],
     solver: Solver,
-    research_start: Any,
+    research_start: Mapping[str, float] | None,
 ) -> Stack:
     """Fit the generalized tobit, and the other two equations on their regressors `z`."""
     table, fits = Table(sample), {}
-    if isinstance(research_start, Mapping | pd.Series):
+    if research_start is not None:
         names = [f"research.{term}" for term in equations.regressors["research"]]
         own = {name: name.replace("research.", "outcome.", 1) for name in names}
         own |= {"research.sigma": "sigma", "research.rho": "rho"}
-        research_start = {own.get(str(k), k): value for k, value in research_start.items()}
+        research_start = {own.get(k, k): value for k, value in research_start.items()}
     with _within("research equations"):
         fits["research"] = estimate(table.tobit(equations), None, solver, start=research_start)
     with _within("reduced form of the innovation equation"):
