@@ -3,7 +3,7 @@
 import pandas as pd
 
 import optmodels as om
-from optmodels.games import GameResult
+from optmodels.games.result import InvestmentResult
 from optmodels.report.summary import number
 
 
@@ -12,7 +12,7 @@ def run() -> None:
     firms = om.data.simulate("game", 2139, types=3)
     game = om.Game(firms, **firms.attrs["model"])
     fit = game.fit()
-    assert isinstance(fit, GameResult)
+    assert isinstance(fit, InvestmentResult)
     print(f"Data: 2,139 simulated firms of three types, drawn from an equilibrium.\n\n{fit}")
 
     print("\nThe strategic effects, beside the truth and the estimator with uniform weights")
