@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, field
+from itertools import compress
+from typing import Literal
 
 import numpy as np
 import pandas as pd
@@ -43,6 +45,22 @@ class Binding:
     foreign: list[str]
     shadow_prices: pd.Series
     gaps: Floats = field(default_factory=lambda: np.empty(0))
+
+
+@dataclass(frozen=True)
+class _Hold:
+    """One restriction on theta that binds."""
+
+    label: str
+    kind: Literal["equality", "inequality", "boundary"]
+    gradient: Floats
+    gap: float
+
+    @property
+    def pinned(self) -> int | None:
+        """The parameter that it fixes, if it is an equality in one alone."""
+        (involved,) = np.nonzero(self.gradient)
+        return int(involved[0]) if self.kind == "equality" and len(involved) == 1 else None
 
 
 class Statement:
@@ -143,49 +161,47 @@ class Edits:
         """Sort out what binds at a solution."""
         added = self._on_theta + self._on_others
         prices = dict(zip(map(_label, added), 0.0 - solution.multipliers(added), strict=True))
-        bound = [
-            c for c, b in zip(self._on_theta, solution.binding(self._on_theta), strict=True) if b
-        ]
-        rows = list(linearise([c.body for c in bound], self._theta)[1]) if bound else []
-        gaps = [_gap(constraint.body(), constraint.lb, constraint.ub) for constraint in bound]
-        is_equality = [constraint.lb == constraint.ub for constraint in bound]
-        inequalities = [_label(c) for c in bound if c.lb != c.ub]
-        pins = {
-            int(np.flatnonzero(row)[0]): (_label(constraint), row.sum())
-            for constraint, row in zip(bound, rows, strict=True)
-            if constraint.lb == constraint.ub and np.count_nonzero(row) == 1
-        }
-        boundary = []
+        holds = self._binding_constraints(solution)
+        pins = {hold.pinned: hold for hold in holds if hold.pinned is not None}
         held, costs = solution.held(self._theta), solution.reduced_costs(self._theta)
         for at, (name, variable) in enumerate(self._theta.items()):
-            stated = self._stated[id(variable)]
-            if _state(variable) != stated:
+            edited = _state(variable) != self._stated[id(variable)]
+            if edited:
                 prices[name] = costs[at]
-            if not held[at]:
-                continue
-            if at in pins and _state(variable) == stated:
+            if held[at] and at in pins and not edited:
                 # An equality holds it on the model's own limit, and the solver splits the price.
-                label, slope = pins[at]
-                prices[label] += costs[at] / slope
-                continue
-            rows.append(np.eye(len(held))[at])
-            gaps.append(0.0 if variable.fixed else _gap(variable.value, *variable.bounds))
-            is_equality.append(variable.fixed or variable.lb == variable.ub)
-            side = 0 if costs[at] > 0 else 1
-            if not is_equality[-1] and variable.bounds[side] == stated[side]:
-                boundary.append(name)
-            elif not is_equality[-1]:
-                inequalities.append(f"{name} {('>=', '<=')[side]} {variable.bounds[side]:g}")
-        jacobian = np.reshape(rows, (len(rows), len(held)))
+                prices[pins[at].label] += costs[at] / pins[at].gradient[at]
+            elif held[at]:
+                holds.append(self._held_variable(variable, np.eye(len(held))[at], costs[at]))
+        jacobian = np.reshape([hold.gradient for hold in holds], (len(holds), len(held)))
         return Binding(
             jacobian,
-            jacobian[np.array(is_equality, dtype=bool)],
-            inequalities,
-            boundary,
+            jacobian[np.array([hold.kind == "equality" for hold in holds], dtype=bool)],
+            [hold.label for hold in holds if hold.kind == "inequality"],
+            [hold.label for hold in holds if hold.kind == "boundary"],
             self._foreign(solution),
             pd.Series(prices, dtype=float, name="shadow_price"),
-            np.array(gaps),
+            np.array([hold.gap for hold in holds]),
         )
+
+    def _binding_constraints(self, solution: Solution) -> list[_Hold]:
+        bound = list(compress(self._on_theta, solution.binding(self._on_theta)))
+        if not bound:
+            return []
+        values, jacobian = linearise([constraint.body for constraint in bound], self._theta)
+        return [
+            _Hold(_label(c), "equality" if c.lb == c.ub else "inequality", row, _gap(v, c.lb, c.ub))
+            for c, v, row in zip(bound, values, jacobian, strict=True)
+        ]
+
+    def _held_variable(self, variable: Component, gradient: Floats, cost: float) -> _Hold:
+        name, side = variable.index(), 0 if cost > 0 else 1
+        if variable.fixed or variable.lb == variable.ub:
+            return _Hold(name, "equality", gradient, 0.0)
+        limit, gap = variable.bounds[side], _gap(variable.value, *variable.bounds)
+        if limit == self._stated[id(variable)][side]:
+            return _Hold(name, "boundary", gradient, gap)
+        return _Hold(f"{name} {('>=', '<=')[side]} {limit:g}", "inequality", gradient, gap)
 
     def _foreign(self, solution: Solution) -> list[str]:
         constraints = zip(self._on_others, solution.binding(self._on_others), strict=True)

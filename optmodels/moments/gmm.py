@@ -89,7 +89,8 @@ class GMM(MomentFormulation):
         free = at.free_directions(binding.jacobian, self.source._names)
         step = moment_bread(at.jacobian, self.weight.root, free) @ at.total
         errors = lengths((binding.jacobian @ at.unit_steps()).T)
-        if max(np.linalg.norm(at.slope[: at.rank] @ step), largest(binding.gaps / errors)) > 1e-4:
+        unsettled = float(np.linalg.norm(at.slope[: at.rank] @ step))
+        if max(unsettled, largest(binding.gaps / errors)) > 1e-4:
             raise ConvergenceError(
                 "Under this weight the moments differ too much in size for the solver to find "
                 "their minimum. Rescale the largest columns, or use a weight free of units.",
