@@ -122,28 +122,28 @@ def game(record):
         fit = om.Game(data, **data.attrs["model"]).fit()
         record.wald("Wald", fit, ["LR"])
         record.inverted("profile", fit.lr_test)
+        record.bootstrap("implied bootstrap", fit, "implied", ["LR"])
 
 
 def production(record):
-    """Each step searches from four points, not the default number, to save time."""
     data = record.simulate("production", ["labor", "capital", "materials"])
     model = om.Production(data, **data.attrs["columns"])
     with attempt():
-        fit = model.fit(starts=4)
+        fit = model.fit()
         start = fit.params
         plain = model.fit(first_step=fit.first_step.params, start=start, cov="robust")
         record.wald('two-step, cov="robust"', plain, ["J"])
         record.wald("two-step, Windmeijer", fit)
-        record.bootstrap("two-step, recentred bootstrap", fit, "recentred", ["J"], warm=True)
+        record.bootstrap("two-step, recentred bootstrap", fit, "recentred", ["J"])
         with attempt():
             record.wald("CUE", model.fit("cue", start=start), ["J"])
         with attempt():
             record.wald("EL", model.fit("el", start=start), ["LR"])
     with attempt():
         quadratic = om.Production(data, **data.attrs["columns"], degree=2)
-        fewer = quadratic.fit(starts=4)
+        fewer = quadratic.fit()
         record.wald("degree=2, Windmeijer", fewer, ["J"])
-        record.bootstrap("degree=2, recentred bootstrap", fewer, "recentred", ["J"], warm=True)
+        record.bootstrap("degree=2, recentred bootstrap", fewer, "recentred", ["J"])
         record.wald("degree=2, CUE", quadratic.fit("cue", start=fewer.params), ["J"])
 
 

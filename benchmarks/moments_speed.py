@@ -9,6 +9,7 @@ import resource
 import subprocess
 import sys
 import tempfile
+from functools import partial
 from pathlib import Path
 
 import numpy as np
@@ -39,14 +40,18 @@ def check(answer, theirs):
 
 
 def against_gel():
-    for n, target, repeats in [(1000, 2, 15), (10_000, 8, 7), (100_000, 8, 3)]:
-        data = om.data.simulate("iv", n)
-        runs = {form: lambda d=data, f=form: ours(d, "el", form=f) for form in ("primal", "dual")}
-        seconds, answers = medians(runs, max(repeats, 5))
-        peer, estimates = gel(data, repeats=repeats)
+    for n, target, rounds in [(1000, 2, 7), (10_000, 8, 7), (100_000, 8, 3)]:
+        data, seconds = om.data.simulate("iv", n), {"gel": [], "primal": [], "dual": []}
+        for _ in range(rounds):  # R and Python take turns, and so share the machine's noise
+            peer, estimates = gel(data)
+            seconds["gel"].append(peer)
+            for form in ("primal", "dual"):
+                own, answers = medians({form: partial(ours, data, "el", form=form)}, 3)
+                check(answers[form], estimates)
+                seconds[form].append(own[form])
         for form, least in [("primal", target), ("dual", 20 if n == 100_000 else None)]:
-            check(answers[form], estimates)
-            report(f"EL, {form}, {n:,} rows: gel / ours", peer, seconds[form], at_least=least)
+            pair = np.median(seconds["gel"]), np.median(seconds[form])
+            report(f"EL, {form}, {n:,} rows: gel / ours", *pair, at_least=least)
 
 
 def against_linearmodels():

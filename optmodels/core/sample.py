@@ -117,7 +117,8 @@ class Sample:
 def as_frame(data: Any) -> pd.DataFrame:
     """Return the user's data as a DataFrame, which must not be changed."""
     if isinstance(data, pd.DataFrame):
-        return data
+        # pandas would make a deep copy of the attrs for every column taken.
+        return pd.DataFrame(data, copy=False) if data.attrs else data
     if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
         # Polars' own conversion would need pyarrow.
         return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})

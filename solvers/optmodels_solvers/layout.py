@@ -88,7 +88,7 @@ def _side(axis: Axis, block: int, places: Ints) -> tuple[Ints, Ints, Floats]:
     touched = np.zeros(len(axis), dtype=bool)
     touched[places] = True
     lines = np.flatnonzero(touched)
-    return lines, (np.cumsum(touched) - 1)[places], axis.factors[lines]
+    return lines, (np.cumsum(touched) - 1).take(places), axis.factors[lines]
 
 
 class Layout:
@@ -110,7 +110,7 @@ class Layout:
             rows, columns = np.minimum(rows, columns), np.maximum(rows, columns)
         plain = len(left.matrices), len(right.matrices)
         width = plain[1] + 2
-        kinds = left.block[rows] * width + right.block[columns]
+        kinds = left.block.take(rows) * width + right.block.take(columns)
         self._positions = np.full(len(rows), -1, dtype=np.intp)
         self._tiles: list[_Tile] = []
         self._size = 0
@@ -133,8 +133,8 @@ class Layout:
         found.append((single_rows, single_columns))
         self._singles = slice(self._size, self._size + len(keys))
         self._positions[self._positions < 0] = self._singles.stop
-        pattern = [joined([pair[side] for pair in found], np.int32) for side in (0, 1)]
-        self.rows, self.columns = (p.astype(np.int32) for p in pattern[:: -1 if symmetric else 1])
+        pattern = [np.concatenate(side, dtype=np.int32) for side in zip(*found, strict=True)]
+        self.rows, self.columns = pattern[:: -1 if symmetric else 1]
 
     def _add_tile(
         self,
@@ -152,13 +152,13 @@ class Layout:
         if on_diagonal:
             upper = np.triu_indices(shape[0])
             return left[0][upper[0]], right[0][upper[1]]
-        return np.repeat(left[0], shape[1]), np.tile(right[0], shape[0])
+        rows, columns = left[0].astype(np.int32), right[0].astype(np.int32)
+        return np.repeat(rows, shape[1]), np.tile(columns, shape[0])
 
     @np.errstate(all="ignore")
     def __call__(self, values: Floats) -> Floats:
-        buffer = np.bincount(self._positions, values, self._singles.stop + 1).astype(
-            float, copy=False
-        )
+        size = self._singles.stop + 1
+        buffer = np.bincount(self._positions, values, size).astype(float, copy=False)
         tiles = [tile.transform(buffer) for tile in self._tiles]
         result: Floats = joined([*tiles, buffer[self._singles] * self._factors])
         return result

@@ -80,9 +80,12 @@ class VectorFunction:
     def gradient(self, x: Floats, multipliers: Floats) -> Floats:
         """Return the gradient of ``multipliers @ values``."""
         functions, variables = self.jacobian_entries
-        with np.errstate(all="ignore"):
+
+        def compute(_: Floats) -> Floats:
             terms = self.jacobian(x) * multipliers[functions]
-        return np.bincount(variables, terms, len(x)).astype(float, copy=False)
+            return np.bincount(variables, terms, len(x)).astype(float, copy=False)
+
+        return self._remembered("gradient", np.append(x, multipliers), compute)
 
     def completed(self, x: Floats) -> Floats:
         """Return `x` with each lifted variable at the value of its sum."""
