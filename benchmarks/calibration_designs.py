@@ -122,7 +122,7 @@ def game(record):
         fit = om.Game(data, **data.attrs["model"]).fit()
         record.wald("Wald", fit, ["LR"])
         record.inverted("profile", fit.lr_test)
-        record.bootstrap("implied bootstrap", fit, "implied", ["LR"])
+        record.bootstrap("pairs bootstrap", fit, "pairs")
 
 
 def production(record):

@@ -16,8 +16,8 @@ from optmodels.cli.files.options import Options
 from optmodels.cli.specs import Spec
 from optmodels.cli.writing import write_whole
 from optmodels.core.errors import ConvergenceError, SpecificationError
-from optmodels.core.result import FORMAT_VERSION, _strict
 from optmodels.report.markup import aligned, as_csv
+from optmodels.report.stored import versioned
 from optmodels_solvers.solver import _ADAPTERS
 
 _MODEL_KEYS = [
@@ -53,8 +53,7 @@ def compare(args: Namespace) -> None:
         raise SpecificationError("--solvers needs names, such as ipopt,scipy.")
     table = om.compare_solvers(model, solvers=names, **options)
     if args.json:
-        rows = _strict(table.to_dict("index"))
-        _print_json({"format_version": FORMAT_VERSION, "solvers": rows})
+        _print_json(versioned({"solvers": table.to_dict("index")}))
     else:
         print(_comparison(table))
     if not table["certified"].any():

@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmodels.core.arguments import require_choice
 from optmodels.core.edits import Binding
-from optmodels.core.errors import SpecificationError, suggestion
 from optmodels.core.formulation import without_caches
 from optmodels.core.linalg import lengths, null_space
 from optmodels.inference import wald
@@ -82,8 +82,7 @@ class Estimates:
         params : str, list of str or callable, optional
             Names, by default all; or a function of ``theta``, as in `delta`.
         """
-        if method != "wald":
-            raise SpecificationError(f"Unknown method {method!r}. {suggestion(method, ['wald'])}")
+        require_choice("method", method, ["wald"])
         if callable(params):
             return self.delta(params, level)[["lower", "upper"]]
         chosen = read_targets(self._names, params).labels

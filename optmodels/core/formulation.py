@@ -24,6 +24,8 @@ if TYPE_CHECKING:
     from optmodels.core.model import Model
     from optmodels.core.result import Result
 
+RANDOM_FALLBACKS = 3  # starting points, where a failed solve leaves no better idea
+
 
 @dataclass(frozen=True)
 class Settings:

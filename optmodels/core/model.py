@@ -14,7 +14,7 @@ import pandas as pd
 from optmodels.core.errors import SpecificationError, listing, suggestion
 from optmodels.core.formulation import Formulation, Settings, without_caches
 from optmodels.core.problem import Problem
-from optmodels.core.restrictions import Bounds, Restrictions
+from optmodels.core.restrictions import Bounds, Restrictions, clipped
 from optmodels.core.result import Result
 from optmodels.core.sample import Sample
 from optmodels_solvers.arrays import Floats, Ints
@@ -143,6 +143,11 @@ class Model(ABC):
             **options,
         )
         return problem._estimate()._warned()
+
+    def _clipped_start(self, settings: Settings) -> Floats:
+        """Return the user's starting values or else the model's, within the user's bounds."""
+        theta = self._start() if settings.start is None else settings.start
+        return clipped(theta, self._names, settings.restrictions.bounds)
 
     def _with_sample(self, sample: Sample) -> Self:
         """Return the same model on other rows. Extend it to redo what else depends on them."""

@@ -179,11 +179,8 @@ class Problem:
         return self._formulation.source._result_type(solved, optimum, inference, cov, optima)
 
     def _best_optimum(self, settings: Settings) -> tuple[Optimum, pd.DataFrame | None]:
-        theta, formulation, starts = (
-            read_values(self.model.theta),
-            self._formulation,
-            settings.starts,
-        )
+        theta = read_values(self.model.theta)
+        formulation, starts = self._formulation, settings.starts
         if starts is None:
             chosen = settings.start is not None or self.model._warm_start is not None
             starts = [theta] if chosen else formulation.default_starts(theta, settings.seed)

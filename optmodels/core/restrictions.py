@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -103,6 +103,15 @@ class Restrictions:
         write_values(self.owner.theta, theta)
         gaps = [body - lower for lower, body, _ in self.relations.values()]
         return linearise(gaps, self.owner.theta)
+
+
+def clipped(theta: Floats, names: Sequence[str], bounds: Bounds) -> Floats:
+    """Return a copy of `theta`, moved inside the bounds."""
+    theta = theta.copy()
+    for name, (lower, upper) in bounds.items():
+        at = names.index(name)
+        theta[at] = np.clip(theta[at], lower, upper)
+    return theta
 
 
 def _read_bounds(bounds: Any, theta: Parameters) -> Bounds:

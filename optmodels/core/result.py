@@ -2,14 +2,15 @@
 
 from __future__ import annotations
 
-from dataclasses import asdict, replace
+from dataclasses import replace
 from functools import cached_property
 from typing import TYPE_CHECKING, Any, Self
 
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import SpecificationError, listing, suggestion, warn
+from optmodels.core.arguments import require_choice
+from optmodels.core.errors import SpecificationError, listing, warn
 from optmodels.core.estimates import Estimates
 from optmodels.core.formulation import Formulation, Inference
 from optmodels.core.linalg import rank_of
@@ -20,14 +21,13 @@ from optmodels.inference.profile import profile_intervals
 from optmodels.inference.ratio import ratio_test
 from optmodels.inference.region import ConfidenceRegion, confidence_region
 from optmodels.report.plots import Plots
+from optmodels.report.stored import stored_result
 from optmodels.report.summary import Summary, summarise
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.report import SolveReport
 
 if TYPE_CHECKING:
     from optmodels.core.problem import Optimum, Problem
-
-FORMAT_VERSION = 1
 
 
 class Result(Estimates):
@@ -117,13 +117,10 @@ class Result(Estimates):
 
     def _null_probabilities(self) -> Floats:
         """Return probabilities for the units under which the model holds at the estimate."""
-        weights = self._inference.weights
-        if weights is None or (weights < 0).any():
-            raise SpecificationError(
-                "This fit has no implied probabilities to draw with. Use method='pairs'."
-            )
-        probabilities: Floats = weights.to_numpy() / weights.sum()
-        return probabilities
+        raise SpecificationError(
+            "Only a moment model has implied probabilities that make it true in the draws. Use "
+            "method='pairs'."
+        )
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -224,11 +221,9 @@ class Result(Estimates):
         ConvergenceError
             If a profile cannot be followed to its end by certified solves.
         """
+        require_choice("method", method, ("wald", "profile"))
         if method == "profile":
             return profile_intervals(self, level, params, solver)
-        if method != "wald":
-            choices = suggestion(method, ["wald", "profile"])
-            raise SpecificationError(f"Unknown method {method!r}. {choices}")
         return super().conf_int(level, method, params)
 
     def conf_region(
@@ -333,39 +328,4 @@ class Result(Estimates):
 
         A number that is not finite becomes None. The weights, one for each row, are left out.
         """
-        report = self._report
-        multipliers = self._inference.multipliers
-        return _strict(  # type: ignore[no-any-return]
-            {
-                "format_version": FORMAT_VERSION,
-                "model": type(self._source).__name__,
-                "description": self._source._description,
-                "method": self._formulation.title,
-                "nobs": self.nobs,
-                "params": self.params.to_dict(),
-                "std_errors": self.std_errors.to_dict(),
-                "cov_type": self._cov_type,
-                "cov": self.cov.to_dict(),
-                "loglik": self.loglik,
-                "tests": {name: asdict(test) for name, test in self.tests.items()},
-                "multipliers": None if multipliers is None else multipliers.to_dict(),
-                "shadow_prices": self.shadow_prices.to_dict(),
-                "notes": [*self._inference.warnings, *self._inference.notes],
-                "solve_report": {
-                    "solver": report.solver,
-                    "version": report.version,
-                    "status": report.status,
-                    "iterations": report.iterations,
-                    "seconds": report.seconds,
-                    "objective": report.objective,
-                    **asdict(report.certificate),
-                },
-            }
-        )
-
-
-def _strict(value: Any) -> Any:
-    if isinstance(value, dict):
-        return {key: _strict(item) for key, item in value.items()}
-    value = value.item() if isinstance(value, np.generic) else value
-    return None if isinstance(value, float) and not np.isfinite(value) else value
+        return stored_result(self)

@@ -54,6 +54,11 @@ class Sample:
     def unit_name(self) -> str:
         return "rows" if self.clusters is None else "clusters"
 
+    @property
+    def row_weights(self) -> Floats:
+        """The sampling weights, or ones if there are none."""
+        return np.ones(len(self)) if self.weights is None else self.weights
+
     @cached_property
     def has_intercept(self) -> bool:
         return "Intercept" in self.columns and bool((self.columns["Intercept"] == 1).all())

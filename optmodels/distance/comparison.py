@@ -196,7 +196,7 @@ class _Estimators:
         proxies = {link.latent: values}
         if not has[rows].all():
             # Centred, so that the dummy sets the average firm that has it against the others.
-            centre = np.average(values[has], weights=self._weights[has])
+            centre = np.average(values[has], weights=self.sample.row_weights[has])
             proxies = {link.latent: np.where(has, values - centre, 0.0), dummy: has.astype(float)}
         table = Table(self.sample, proxies | {_PROXY: self.observed["innovation"]}, rows)
         # A subsample can lack a category, whose dummy then has nothing to estimate.
@@ -207,10 +207,6 @@ class _Estimators:
         if method == "OLS":
             return table.linear(y, [*proxies, *x])
         return table.linear(y, x, list(proxies), excluded)
-
-    @property
-    def _weights(self) -> Floats:
-        return np.ones(len(self.sample)) if self.sample.weights is None else self.sample.weights
 
     def _independent(self, names: Sequence[str], rows: Flags) -> list[str]:
         columns = self.sample.weighted(self.sample.matrix(names), 0.5)[rows]

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Term
 
+from optmodels.core.arguments import require_choice
 from optmodels.core.errors import (
     DataError,
     IdentificationError,
     SpecificationError,
     listing,
-    suggestion,
 )
 from optmodels.core.formulas import Equation, Terms, require_full_rank
 from optmodels.core.sample import Sample, as_frame, numeric_column, select_rows
@@ -131,8 +131,7 @@ def _quotable(name: str) -> str:
 
 
 def _read_measure(kind: str, offset: Any, cutoffs: Any) -> Floats:
-    if kind not in _KINDS:
-        raise SpecificationError(f"Unknown kind {kind!r}. {suggestion(kind, _KINDS)}")
+    require_choice("kind", kind, _KINDS)
     if offset is not None and kind != "count":
         raise SpecificationError("offset= applies only to kind='count'.")
     if kind != "interval":

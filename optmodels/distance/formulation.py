@@ -10,7 +10,7 @@ import pyomo.core as pyo
 
 from optmodels.core.edits import Binding
 from optmodels.core.errors import ConvergenceError, IdentificationError, SolveError, listing
-from optmodels.core.formulation import Formulation, Inference, Preparation
+from optmodels.core.formulation import RANDOM_FALLBACKS, Formulation, Inference, Preparation
 from optmodels.core.linalg import lengths
 from optmodels.core.restrictions import Restrictions
 from optmodels.core.rows import Parameters, parameter_model, read_values, write_values
@@ -31,7 +31,6 @@ if TYPE_CHECKING:
     from optmodels_solvers.solve import Solution
     from optmodels_solvers.solver import Solver
 
-_RANDOM_FALLBACKS = 3
 _AGREEMENT = (0.5, 1.5)  # the range for the ratio of two standard errors that should be equal
 
 
@@ -98,7 +97,7 @@ class Distance(Formulation):
 
     def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
         if not self.system.linear:
-            points = self.draw_starts(theta, _RANDOM_FALLBACKS, np.random.default_rng(0))
+            points = self.draw_starts(theta, RANDOM_FALLBACKS, np.random.default_rng(0))
             yield from ((theta + point) / 2 for point in points)
 
     def verify(self, model: PyomoModel, solution: Solution, binding: Binding) -> None:

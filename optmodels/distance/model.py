@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
+from optmodels.core.arguments import require_choice
 from optmodels.core.errors import (
     ConvergenceError,
     DataError,
     SpecificationError,
     listing,
-    suggestion,
 )
 from optmodels.core.estimates import Estimates
 from optmodels.core.formulation import Formulation, Settings, without_caches
@@ -150,8 +150,7 @@ class DistanceModel(Model):
             "iterated": self._iterated,
         }
         name = "twostep" if method is None else str(method).lower()
-        if name not in methods:
-            raise SpecificationError(f"Unknown method {method!r}. {suggestion(method, methods)}")
+        require_choice("method", name, methods)
         options = dict(options)
         system = self._system(settings, options)
         if self._shift is not None:
@@ -160,10 +159,7 @@ class DistanceModel(Model):
 
     def _weighted(self, system: System, settings: Settings, given: Any, argument: str) -> Distance:
         weight = Weight.read(given, system.names, argument, self._dropped_restrictions)
-        theta = (self._start() if settings.start is None else settings.start).copy()
-        for name, (lower, upper) in settings.restrictions.bounds.items():
-            at = self._names.index(name)
-            theta[at] = np.clip(theta[at], lower, upper)
+        theta = self._clipped_start(settings)
         return Distance(system, system.require_finite(theta), weight, "one-step minimum distance")
 
     def _first_estimate(

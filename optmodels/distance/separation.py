@@ -21,7 +21,7 @@ if TYPE_CHECKING:
 
 def separated(equations: Equations, sample: Sample) -> tuple[Flags, SeparationError] | None:
     """Return such rows in the first equation that has any, with the error that describes them."""
-    counted = np.ones(len(sample), dtype=bool) if sample.weights is None else sample.weights > 0
+    counted = sample.row_weights > 0
     for role, terms, sides in _one_sided(equations, sample):
         repeated = dependent_columns(sample.matrix(terms)[counted], terms)
         names = [name for name in terms if name not in repeated]

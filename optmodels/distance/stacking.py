@@ -14,10 +14,11 @@ from scipy import linalg
 from optmodels.core.edits import Binding
 from optmodels.core.errors import DataError, SpecificationError, listing, suggestion, warn
 from optmodels.core.estimates import Estimates
-from optmodels.core.result import FORMAT_VERSION, Result, _strict
+from optmodels.core.result import Result
 from optmodels.core.sample import Sample
 from optmodels.inference.replay import refit
 from optmodels.inference.sandwich import sandwich
+from optmodels.report.stored import versioned
 from optmodels.report.summary import Summary, estimate_lines
 from optmodels_solvers.arrays import Ints
 
@@ -88,8 +89,7 @@ class Stack(Estimates, Mapping[str, Result]):
     def to_dict(self) -> dict[str, Any]:
         """Return the estimates and their covariance as strict JSON values."""
         members = {name: getattr(self, name).to_dict() for name in ("params", "std_errors", "cov")}
-        head = {"format_version": FORMAT_VERSION, "model": "stack", "nobs": self.nobs}
-        return dict(_strict(head | members))
+        return versioned({"model": "stack", "nobs": self.nobs, **members})
 
     def summary(self) -> Summary:
         """Return the estimates, with standard errors from the joint sandwich, as text."""

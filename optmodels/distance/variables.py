@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmodels.core.arguments import require_choice, require_count
 from optmodels.core.errors import DataError, SpecificationError, listing, warn
 from optmodels.core.sample import as_frame, numeric_column, require_columns
 from optmodels_solvers.arrays import Floats
@@ -54,10 +55,8 @@ def knowledge_capital(
         raise SpecificationError(
             "depreciation= must be a share such as 0.15, and growth + depreciation positive."
         )
-    if entrants not in ("steady", "zero"):
-        raise SpecificationError(f"entrants= must be 'steady' or 'zero', not {entrants!r}.")
-    if not isinstance(max_gap, int | np.integer) or max_gap < 0:
-        raise SpecificationError(f"max_gap= must be a whole number of periods, not {max_gap!r}.")
+    require_choice("entrants", entrants, ("steady", "zero"))
+    require_count("max_gap", max_gap, 0)
     data = _keyed(data, firm, time)
     spending = _amounts(data, rd, allow_missing=True)
     if deflator is not None:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
+from optmodels.core.arguments import require_choice
 from optmodels.core.errors import SpecificationError, suggestion
 from optmodels.core.expressions import expit, log_expit, norm_cdf, norm_logcdf
 from optmodels.core.formulas import Equation
@@ -76,8 +77,7 @@ class EntryGame(BayesianGame):
             raise SpecificationError(
                 "An entry game takes {player: formula} for two or more players."
             )
-        if link not in _LINKS:
-            raise SpecificationError(f"Unknown link {link!r}. {suggestion(link, _LINKS)}")
+        require_choice("link", link, _LINKS)
         data, self._link = as_frame(data), link
         equations = {str(player): Equation.parse(formula) for player, formula in players.items()}
         if len({equation.outcome for equation in equations.values()}) < len(equations):

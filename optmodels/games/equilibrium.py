@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
+from optmodels.core.arguments import require_count
 from optmodels.core.errors import (
     ConvergenceError,
     SolveError,
@@ -138,8 +139,7 @@ class Population:
     def __init__(
         self, game: BayesianGame, sample: Sample, payoffs: Any, weights: Floats | None = None
     ) -> None:
-        weights = np.ones(len(sample)) if weights is None else weights
-        weights = weights if sample.weights is None else weights * sample.weights
+        weights = sample.row_weights * (1.0 if weights is None else weights)
         within = np.empty(len(sample))
         for rows in sample.cells.values():
             within[rows] = weights[rows] / weights[rows].sum()
@@ -163,18 +163,12 @@ class Population:
         return pd.concat([self.table(group, group.first()) for group in self.groups])
 
     def equilibria(self, starts: int, seed: int) -> pd.DataFrame:
-        require_count(starts, "starts")
+        require_count("starts", starts)
         return pd.concat(
             self.table(group, beliefs, equilibrium=number).assign(stable=group.stable(beliefs))
             for group in self.groups
             for number, beliefs in enumerate(group.search(starts, seed))
         )
-
-
-def require_count(count: Any, argument: str) -> None:
-    """Refuse what is not a positive whole number."""
-    if not (isinstance(count, int | np.integer) and count > 0):
-        raise SpecificationError(f"{argument}= must be a positive whole number, not {count!r}.")
 
 
 def read_payoffs(game: BayesianGame, payoffs: Any) -> dict[str, float]:

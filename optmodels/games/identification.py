@@ -50,7 +50,7 @@ def _unanimity(game: BayesianGame, decision: Decision, cells: Sequence[Cell], pl
 def require_usable_cells(game: BayesianGame) -> None:
     """Refuse cells that are too small, or clusters that are too few, to show a belief."""
     sample = game._sample
-    counted = np.ones(len(sample), bool) if sample.weights is None else sample.weights > 0
+    counted = sample.row_weights > 0
     units = np.arange(len(sample)) if sample.clusters is None else sample.clusters
     for cell in game._cells.values():
         if cell.name not in sample.cells or not counted[sample.cells[cell.name]].any():

@@ -87,7 +87,7 @@ class Decision:
 
     def row_weights(self, sample: Sample) -> Floats:
         """Return each row's sampling weight, or zero where this choice is not seen."""
-        weights = np.ones(len(sample)) if sample.weights is None else sample.weights
+        weights = sample.row_weights
         return weights if self.after is None else weights * sample.columns[self.after]
 
 

@@ -8,13 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
+from optmodels.core.arguments import require_count
 from optmodels.core.errors import DataError, SpecificationError, listing, warn
+from optmodels.core.result import Result
 from optmodels.core.sample import Sample, as_frame, select_rows
-from optmodels.games.equilibrium import Population, read_payoffs, require_count
+from optmodels.games.equilibrium import Population, read_payoffs
 from optmodels.games.parts import Cell, label_index, split_rows
 from optmodels.games.plots import GamePlots
 from optmodels.games.uniqueness import Uniqueness, examine
-from optmodels.likelihood.semi_empirical_model import SemiEmpiricalResult
 from optmodels.report.summary import Summary, estimate_lines, summarise
 
 if TYPE_CHECKING:
@@ -44,7 +45,7 @@ def type_effects(type_rate: Any, overall_rate: Any, share: Any) -> tuple[Any, An
     return type_rate + overall_rate * share, overall_rate * (1 - share)
 
 
-class GameResult(SemiEmpiricalResult):
+class GameResult(Result):
     """The estimate of a game. Its `params` hold the payoffs, then the beliefs and any shares."""
 
     _source: BayesianGame
@@ -143,7 +144,7 @@ class GameResult(SemiEmpiricalResult):
             With the rows of `beliefs`: the ``baseline``, the ``counterfactual``, their ``change``,
             and the ``direct`` part of that change, which is what happens at the old beliefs.
         """
-        require_count(starts, "starts")
+        require_count("starts", starts)
         sample = None if data is None else _changed_sample(self._source, as_frame(data))
         population = self._population(sample, payoffs)
         beliefs, direct, ambiguous = [], [], []

@@ -45,7 +45,7 @@ class FirstLook:
 
     def __init__(self, game: BayesianGame) -> None:
         self._game, sample = game, game._sample
-        self._weights = np.ones(len(sample)) if sample.weights is None else sample.weights
+        self._weights = sample.row_weights
         self.names = [name for name in game._payoff_names if name not in game._shock_names]
         self.values = game._shares(self._weights)
         self._payoffs: dict[str, dict[str, Any]] = {}

@@ -8,8 +8,9 @@ from itertools import combinations
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from optmodels.core.arguments import require_count
 from optmodels.core.errors import SpecificationError
-from optmodels.games.equilibrium import Population, require_count
+from optmodels.games.equilibrium import Population
 from optmodels_solvers.arrays import Floats
 
 _SINGULAR = 1e-6
@@ -64,7 +65,7 @@ def examine(population: Population, points: int) -> Uniqueness:
     """Check each group at its equilibrium, and on a Halton grid to which that point is added."""
     from scipy.stats import qmc
 
-    require_count(points, "points")
+    require_count("points", points)
     rank, size, smallest = 0, 0, np.inf
     for group in population.groups:
         grid = qmc.Halton(len(group.names), seed=0).random(points - 1)

@@ -8,18 +8,18 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
+from optmodels.core.arguments import require_choice, require_count
 from optmodels.core.errors import (
     ConvergenceError,
     ConvexHullError,
     OptModelsError,
     OptModelsWarning,
     SpecificationError,
-    suggestion,
     warn,
 )
 from optmodels.core.restrictions import Restrictions
 from optmodels.inference.bootstrap_result import Bootstrap, Draw
-from optmodels.inference.parallel import require_count, run_tasks, streams
+from optmodels.inference.parallel import run_tasks, streams
 from optmodels.inference.ratio import chosen_solver, ratio_test
 from optmodels.inference.replay import refit, replayable_edits
 from optmodels_solvers.arrays import Floats, Ints
@@ -81,8 +81,7 @@ def _true_at(constraints: Any, fit: Result) -> Restrictions:
 
 def _population(fit: Result, method: str) -> tuple[Model, Floats | None]:
     """Return the model whose units are drawn, and their probabilities unless they are equal."""
-    if method not in _METHODS:
-        raise SpecificationError(f"Unknown method {method!r}. {suggestion(method, _METHODS)}")
+    require_choice("method", method, _METHODS)
     if method == "implied":
         return fit._source, fit._null_probabilities()
     if method == "pairs":
@@ -99,7 +98,7 @@ def bootstrap(
 ) -> Bootstrap:
     """Run a bootstrap; see `Result.bootstrap`."""
     method, constraints, warm, solver = plan
-    require_count(reps, "reps")
+    require_count("reps", reps)
     replayable_edits(fit)
     fit._source._resampled(np.arange)  # a model that cannot be resampled says so once, here
     population, probabilities = _population(fit, method)

@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import SpecificationError, suggestion
+from optmodels.core.arguments import require_choice, require_level
+from optmodels.core.errors import SpecificationError
 from optmodels.inference.hypothesis import HypothesisTest
 from optmodels.inference.targets import read_targets
-from optmodels.inference.wald import check_level
 from optmodels.report.summary import Summary, aligned, number
 from optmodels_solvers.arrays import Floats
 
@@ -149,9 +149,8 @@ class Bootstrap:
         pandas.DataFrame
             Columns ``lower`` and ``upper``.
         """
-        check_level(level)
-        if method not in _INTERVALS:
-            raise SpecificationError(f"Unknown method {method!r}. {suggestion(method, _INTERVALS)}")
+        require_level(level)
+        require_choice("method", method, _INTERVALS)
         if callable(params):
             raise SpecificationError("For a function of the parameters, apply it to `draws`.")
         tail, centre = (1 - level) / 2, self._params

@@ -43,6 +43,5 @@ class HypothesisTest:
     def __str__(self) -> str:
         if math.isnan(self.pvalue):
             return self.note
-        return f"{self.statistic:.4f} on {self.df} df, p = {self.pvalue:.4f}. {self.note}".strip(
-            ". "
-        )
+        figures = f"{self.statistic:.4f} on {self.df} df, p = {self.pvalue:.4f}"
+        return f"{figures}. {self.note}".strip(". ")

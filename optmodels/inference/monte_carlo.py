@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmodels.core.arguments import require_count, require_level
 from optmodels.core.errors import (
     OptModelsError,
     OptModelsWarning,
@@ -17,8 +18,7 @@ from optmodels.core.errors import (
     listing,
     warn,
 )
-from optmodels.inference.parallel import require_count, run_tasks, streams
-from optmodels.inference.wald import check_level
+from optmodels.inference.parallel import run_tasks, streams
 
 __all__ = ["monte_carlo"]
 
@@ -171,8 +171,8 @@ def monte_carlo(
     >>> int(table.loc[("2sls", "d"), "failures"])
     0
     """
-    require_count(reps, "reps")
-    check_level(level)
+    require_count("reps", reps)
+    require_level(level)
     if not callable(simulate):
         raise SpecificationError("simulate must be a function of a NumPy Generator.")
     if not (

@@ -10,6 +10,7 @@ from typing import Any, TypeVar
 
 import numpy as np
 
+from optmodels.core.arguments import require_count
 from optmodels.core.errors import SpecificationError
 
 T = TypeVar("T")
@@ -85,13 +86,5 @@ def streams(seed: Any, count: int) -> list[np.random.SeedSequence]:
     if isinstance(seed, np.random.Generator):
         seed = int(seed.integers(2**63))
     if seed is not None:
-        require_count(seed, "seed", 0)
+        require_count("seed", seed, 0)
     return np.random.SeedSequence(seed).spawn(count)
-
-
-def require_count(count: Any, argument: str, least: int = 1) -> None:
-    """Refuse a number of draws that is not a whole number of at least `least`."""
-    if isinstance(count, bool) or not isinstance(count, Integral) or int(count) < least:
-        raise SpecificationError(
-            f"{argument}= must be a whole number, at least {least}; got {count!r}."
-        )

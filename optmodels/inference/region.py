@@ -9,9 +9,9 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import SpecificationError, listing, suggestion
+from optmodels.core.arguments import require_choice, require_count
+from optmodels.core.errors import SpecificationError, listing
 from optmodels.inference.crossing import crossing
-from optmodels.inference.parallel import require_count
 from optmodels.inference.path import RatioPath
 from optmodels.inference.targets import read_targets
 from optmodels.inference.wald import critical_value
@@ -83,9 +83,8 @@ def confidence_region(
     fit: Result, params: Any, level: float, method: str, points: int, solver: Any
 ) -> ConfidenceRegion:
     """Trace a region; see `Result.conf_region`."""
-    if method not in _METHODS:
-        raise SpecificationError(f"Unknown method {method!r}. {suggestion(method, _METHODS)}")
-    require_count(points, "points", 4)
+    require_choice("method", method, _METHODS)
+    require_count("points", points, 4)
     critical, targets = critical_value(level, 2), read_targets(fit._names, params)
     if len(targets.labels) != 2:
         raise SpecificationError(f"A region is for two quantities, not {listing(targets.labels)}.")

@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from optmodels.core.arguments import require_level
 from optmodels.core.errors import SpecificationError, listing
 from optmodels.core.linalg import rank_of
 from optmodels.core.restrictions import Restrictions
@@ -25,21 +26,15 @@ def standard_errors(cov: Floats) -> Floats:
     return np.sqrt(np.maximum(np.diag(cov), 0.0))
 
 
-def check_level(level: float) -> None:
-    """Refuse a confidence level outside (0, 1)."""
-    if not 0 < level < 1:
-        raise SpecificationError(f"level must lie between 0 and 1, as 0.95 does; got {level}.")
-
-
 def critical_value(level: float, df: int) -> float:
     """Return the chi-square quantile."""
-    check_level(level)
+    require_level(level)
     return float(special.chdtri(df, 1 - level))
 
 
 def estimate_table(estimates: pd.Series, errors: Floats, level: float = 0.95) -> pd.DataFrame:
     """Put estimates beside their standard errors, tests and normal intervals."""
-    check_level(level)
+    require_level(level)
     values = estimates.to_numpy()
     t = values / np.where(errors > 0, errors, np.nan)
     reach = special.ndtri(0.5 + level / 2) * errors

@@ -41,7 +41,7 @@ class BinaryChoice(Regression):
 
     def _start(self) -> Floats:
         """Return the linear probability model, rescaled as normal regressors would require."""
-        x, y, w = self._regressors(), self._sample.columns[self._outcome], self._weights()
+        x, y, w = self._regressors(), self._sample.columns[self._outcome], self._sample.row_weights
         share = np.clip(np.average(y, weights=w), 0.01, 0.99)
         centre = special.ndtri(share)
         target = centre + (y - share) / norm_pdf(centre)
@@ -51,7 +51,7 @@ class BinaryChoice(Regression):
 
     def _require_maximum(self, theta: Floats, held: Floats) -> None:
         counted = self._counted()
-        suspects = self._at(theta).rows[counted] > -NEARLY_CERTAIN * self._weights()[counted]
+        suspects = (self._at(theta).rows > -NEARLY_CERTAIN * self._sample.row_weights)[counted]
         if not suspects.any():
             return
         signs = 2 * self._sample.columns[self._outcome] - 1

@@ -75,7 +75,7 @@ class CountModel(Regression):
 
     def _scoring(self, steps: int) -> tuple[Floats, Floats]:
         """Return the coefficients and the means after some Poisson scoring steps."""
-        x, y, w = self._regressors(), self._sample.columns[self._outcome], self._weights()
+        x, y, w = self._regressors(), self._sample.columns[self._outcome], self._sample.row_weights
         offset = self._sample.columns.get(_OFFSET, 0.0)
         average = np.average(y, weights=w) or 1.0
         mean = (y + average) / 2
@@ -210,6 +210,6 @@ class NegativeBinomial(CountModel):
         coefficients, mean = self._scoring(3)
         if self._alpha is not None:
             return coefficients
-        y, w = self._sample.columns[self._outcome], self._weights()
+        y, w = self._sample.columns[self._outcome], self._sample.row_weights
         alpha = w @ ((y - mean) ** 2 / np.maximum(mean, 1e-300) - 1) / (w @ mean)
         return np.append(coefficients, np.clip(alpha, 0.0, 3.0))

@@ -129,7 +129,7 @@ class Steps:
         sample, names = model._sample, model._index.names
         if len(sample.cells) < 2:
             raise IdentificationError("The sample lacks either selected or unselected rows.")
-        seen, weights = sample.cells["selected"], model._weights()
+        seen, weights = sample.cells["selected"], model._sample.row_weights
         signs = np.full(len(sample), -1.0)
         signs[seen] = 1.0
         w = sample.matrix(model._choice.names)

@@ -131,7 +131,7 @@ class Interval(Regression):
         """Return least squares on the intervals' middles."""
         x, (y, spread) = self._regressors(), self._middles()
         coefficients = least_squares(x, y, self._sample.weights, self._index.names)
-        variance = np.average((y - x @ coefficients) ** 2, weights=self._weights())
+        variance = np.average((y - x @ coefficients) ** 2, weights=self._sample.row_weights)
         return np.append(coefficients, max(math.sqrt(variance), 1e-6 * spread))
 
     def _require_maximum(self, theta: Floats, held: Floats) -> None:
@@ -139,7 +139,8 @@ class Interval(Regression):
         b, sigma, x = theta[:-1], theta[-1], self._regressors()
         low, high = self._sample.columns[_LOWER], self._sample.columns[_UPPER]
         vectors = np.block([[x, -low[:, None]], [-x, high[:, None]], [0 * b, 1.0]])
-        kept = np.isfinite(vectors[:, -1]) & np.append(np.tile(self._weights() > 0, 2), True)
+        counted = np.append(np.tile(self._sample.row_weights > 0, 2), True)
+        kept = np.isfinite(vectors[:, -1]) & counted
         vectors, owners = vectors[kept], np.flatnonzero(kept)[:-1] % len(x)
         with np.errstate(all="ignore"):
             suspects = norm_logcdf(vectors @ np.append(b, 1.0) / sigma) > -NEARLY_CERTAIN

@@ -12,7 +12,7 @@ import pyomo.core as pyo
 
 from optmodels.core.edits import Binding, Edits
 from optmodels.core.errors import ConvergenceError, IdentificationError, SolveError
-from optmodels.core.formulation import Formulation, Inference, Preparation
+from optmodels.core.formulation import RANDOM_FALLBACKS, Formulation, Inference, Preparation
 from optmodels.core.linalg import lengths, triangular_root
 from optmodels.core.restrictions import Restrictions
 from optmodels.core.rows import RowModel, read_values, write_values
@@ -29,7 +29,6 @@ from optmodels_solvers.solver import Solver
 if TYPE_CHECKING:
     from optmodels.likelihood.model import LikelihoodModel
 
-_RANDOM_FALLBACKS = 3
 _OVERDISPERSED = 2.0
 _ARRIVED = 5e-9  # in log likelihood: 1e-4 standard errors
 _MANY_ROWS = 20_000  # from here on a pass over the rows costs more than the solver does
@@ -97,7 +96,7 @@ class MaximumLikelihood(Formulation):
         if not np.array_equal(own, theta):
             yield own
         if not self.source._single_peaked and self.source._at(own).finite:
-            yield from self.draw_starts(own, _RANDOM_FALLBACKS, np.random.default_rng(0))
+            yield from self.draw_starts(own, RANDOM_FALLBACKS, np.random.default_rng(0))
 
     def prepare(
         self, model: PyomoModel, restrictions: Restrictions, solver: Solver, *, cold: bool = False

@@ -10,10 +10,11 @@ from typing import Any
 
 import numpy as np
 
-from optmodels.core.errors import DataError, SpecificationError, suggestion, warn
+from optmodels.core.arguments import require_choice
+from optmodels.core.errors import DataError, SpecificationError, warn
 from optmodels.core.formulation import Formulation, Settings
 from optmodels.core.model import Model, with_options
-from optmodels.core.restrictions import Bounds
+from optmodels.core.restrictions import Bounds, clipped
 from optmodels.core.rows import Parameters, Row, RowModel
 from optmodels.core.sample import Sample, check_finite
 from optmodels.likelihood.evaluation import LikelihoodAt
@@ -89,11 +90,7 @@ class LikelihoodModel(Model):
 
     def _within(self, theta: Floats, bounds: Bounds) -> Floats:
         """Move `theta` inside the parameter space and the given bounds."""
-        theta = theta.copy()
-        for name, (lower, upper) in (*self._limits.items(), *bounds.items()):
-            at = self._names.index(name)
-            theta[at] = np.clip(theta[at], lower, upper)
-        return theta
+        return clipped(clipped(theta, self._names, self._limits), self._names, bounds)
 
     def _initial(self, settings: Settings) -> Floats:
         """Return the user's starting values or else the model's, within the bounds."""
@@ -125,6 +122,5 @@ class LikelihoodModel(Model):
     ) -> Formulation:
         methods = self._methods()
         name = next(iter(methods)) if method is None else str(method).lower()
-        if name not in methods:
-            raise SpecificationError(f"Unknown method {method!r}. {suggestion(method, methods)}")
+        require_choice("method", name, methods)
         return with_options(methods[name], options, settings, method=name)

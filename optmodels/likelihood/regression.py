@@ -9,7 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import SpecificationError, listing, suggestion, warn
+from optmodels.core.arguments import require_choice
+from optmodels.core.errors import SpecificationError, listing, warn
 from optmodels.core.formulas import Equation, require_full_rank
 from optmodels.core.result import Result
 from optmodels.core.sample import Sample, as_frame, select_rows
@@ -44,8 +45,7 @@ class RegressionResult(Result):
         """
         data = None if data is None else as_frame(data)
         kinds = self._source._predictions(self.params.to_dict(), data)
-        if kind not in kinds:
-            raise SpecificationError(f"Unknown kind {kind!r}. {suggestion(kind, kinds)}")
+        require_choice("kind", kind, kinds)
         index = (self._source._sample if data is None else data).index
         with np.errstate(over="ignore", invalid="ignore"):
             return pd.Series(kinds[kind](), index, name=kind)
@@ -91,10 +91,6 @@ class Regression(LikelihoodModel):
 
     def _regressors(self) -> Floats:
         return self._sample.matrix(self._index.names)
-
-    def _weights(self) -> Floats:
-        weights = self._sample.weights
-        return np.ones(len(self._sample)) if weights is None else weights
 
     def _counted(self) -> Flags | slice:
         """Select the rows that have any weight."""

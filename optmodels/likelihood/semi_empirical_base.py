@@ -12,7 +12,13 @@ import pyomo.core as pyo
 
 from optmodels.core.edits import Binding, Edits
 from optmodels.core.errors import ConvergenceError, OptModelsError, SolveError
-from optmodels.core.formulation import Formulation, Inference, Preparation, Settings
+from optmodels.core.formulation import (
+    RANDOM_FALLBACKS,
+    Formulation,
+    Inference,
+    Preparation,
+    Settings,
+)
 from optmodels.core.linalg import rank_of
 from optmodels.core.problem import Problem
 from optmodels.core.restrictions import Restrictions
@@ -28,8 +34,6 @@ from optmodels_solvers.solver import Solver
 
 if TYPE_CHECKING:
     from optmodels.likelihood.semi_empirical_model import SemiEmpiricalModel
-
-_RANDOM_FALLBACKS = 3
 
 
 class ConstrainedLikelihood(Formulation):
@@ -122,7 +126,7 @@ class ConstrainedLikelihood(Formulation):
 
     def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
         yield penalised_start(self.source, theta, restrictions)
-        for point in self.draw_starts(theta, _RANDOM_FALLBACKS, np.random.default_rng(0)):
+        for point in self.draw_starts(theta, RANDOM_FALLBACKS, np.random.default_rng(0)):
             yield penalised_start(self.source, point, restrictions)
 
     def verify(self, model: PyomoModel, solution: Solution, binding: Binding) -> None:

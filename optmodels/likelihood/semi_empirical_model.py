@@ -9,11 +9,10 @@ from functools import cached_property
 
 import numpy as np
 
-from optmodels.core.errors import SolveError, SpecificationError
+from optmodels.core.errors import SolveError
 from optmodels.core.formulation import Formulation, Settings
 from optmodels.core.linalg import lengths
 from optmodels.core.restrictions import Bounds, Restrictions
-from optmodels.core.result import Result
 from optmodels.core.rows import Parameters, Row
 from optmodels.likelihood.model import LikelihoodModel
 from optmodels.likelihood.semi_empirical import SemiEmpiricalLikelihood, UniformWeights
@@ -36,20 +35,9 @@ class Conditions(MomentModel):
         return self._owner._start()
 
 
-class SemiEmpiricalResult(Result):
-    """The estimate of a likelihood that may be tied to moments."""
-
-    def _null_probabilities(self) -> Floats:
-        raise SpecificationError(
-            "A likelihood has no implied probabilities to draw with: any weights make the moments "
-            "hold, but not the density. Use method='pairs'."
-        )
-
-
 class SemiEmpiricalModel(LikelihoodModel):
     """A log density for each row, with ``E psi(row, theta) = 0``."""
 
-    _result_type: type[Result] = SemiEmpiricalResult
     _moment_names: list[str]
     _cached_joint: JointAt | None = None
 

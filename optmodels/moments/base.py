@@ -11,7 +11,7 @@ import pandas as pd
 
 from optmodels.core.edits import Edits
 from optmodels.core.errors import IdentificationError
-from optmodels.core.formulation import Formulation
+from optmodels.core.formulation import RANDOM_FALLBACKS, Formulation
 from optmodels.core.linalg import lengths
 from optmodels.core.restrictions import Restrictions
 from optmodels.core.rows import read_values
@@ -20,8 +20,6 @@ from optmodels_solvers.arrays import Floats, PyomoModel
 
 if TYPE_CHECKING:
     from optmodels.moments.model import MomentModel
-
-_RANDOM_FALLBACKS = 3
 
 
 class MomentFormulation(Formulation):
@@ -52,7 +50,7 @@ class MomentFormulation(Formulation):
         if self.source._linear:
             return
         rng = np.random.default_rng(0)
-        nearby = [(theta + point) / 2 for point in self.draw_starts(theta, _RANDOM_FALLBACKS, rng)]
+        nearby = [(theta + point) / 2 for point in self.draw_starts(theta, RANDOM_FALLBACKS, rng)]
         for point in (self.source._start(), *nearby):
             if self.source._at(point).finite:
                 yield self.source._preliminary(point)

@@ -10,7 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from optmodels.core.errors import SpecificationError, suggestion
+from optmodels.core.arguments import require_choice
+from optmodels.core.errors import SpecificationError
 from optmodels.core.linalg import triangular_root
 from optmodels_solvers.arrays import Floats
 
@@ -65,8 +66,7 @@ def long_run_root(values: Floats, kernel: Kernel | None) -> Floats:
 def read_kernel(argument: str, name: Any, bandwidth: Any, moments: Floats) -> Kernel:
     """Read ``hac=`` or ``smooth=``. A bandwidth not given is chosen for the `moments` by row."""
     known = _ANDREWS if argument == "hac" else _INDUCED
-    if not isinstance(name, str) or name not in known:
-        raise SpecificationError(f"Unknown kernel {argument}={name!r}. {suggestion(name, known)}")
+    require_choice(f"{argument} kernel", name, known)
     if bandwidth is None:
         hac = argument == "hac"
         width = _andrews_bandwidth(name if hac else _INDUCED[name], moments)

@@ -10,17 +10,16 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from optmodels.core.arguments import require_choice, require_level
 from optmodels.core.errors import (
     ConvergenceError,
     IdentificationError,
     SolveError,
     SpecificationError,
-    suggestion,
     warn,
 )
 from optmodels.inference.crossing import FAR
 from optmodels.inference.targets import read_targets
-from optmodels.inference.wald import check_level
 from optmodels.moments.weak import estimate_under, statistic_at
 from optmodels_solvers.arrays import Floats
 
@@ -107,9 +106,8 @@ def weak_set(
     fit: MomentResult, name: str, level: float, test: str, *, centred: bool
 ) -> pd.DataFrame:
     """Invert the S or the K test; see `MomentResult.conf_set`."""
-    check_level(level)
-    if test not in _TESTS:
-        raise SpecificationError(f"Unknown method {test!r}. {suggestion(None, _TESTS)}")
+    require_level(level)
+    require_choice("method", test, _TESTS)
     if not isinstance(name, str):
         raise SpecificationError(f"conf_set takes the name of one parameter, not {name!r}.")
     read_targets(fit._names, name)

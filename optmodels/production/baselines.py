@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmodels.core.arguments import require_choice
 from optmodels.core.errors import DataError, SpecificationError, listing
 from optmodels.core.result import Result
 from optmodels.moments.linear_iv import LinearIV
 from optmodels.production.averages import means_within
-from optmodels.production.choices import require_choice
 from optmodels.production.fitted import Column, panel_numbers
 from optmodels.production.model import Production
 from optmodels.production.panel import Panel

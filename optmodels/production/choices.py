@@ -4,9 +4,9 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from numbers import Integral
 from typing import Any
 
+from optmodels.core.arguments import require_choice, require_count
 from optmodels.core.errors import SpecificationError, listing
 
 _SETS = ("paper", "interacted", "competitive")
@@ -47,8 +47,7 @@ class Choices:
         require_choice("trend", trend, ("linear", "dummies", None))
         require_choice("competition", competition, ("imperfect", "perfect", None))
         require_choice("proxy", proxy, ("labor", "materials"))
-        if isinstance(degree, bool) or not isinstance(degree, Integral) or int(degree) < 1:
-            raise SpecificationError(f"degree= must be a whole number, at least 1; got {degree!r}.")
+        require_count("degree", degree)
         imperfect = competition == "imperfect" or (not competition and "demand_shifter" in roles)
         own: list[str] = []
         if instruments is None:
@@ -85,9 +84,3 @@ class Choices:
             f"{'imperfect' if self.imperfect else 'perfect'} competition; "
             f"{self.instruments} instruments"
         )
-
-
-def require_choice(argument: str, value: Any, choices: Sequence[Any]) -> None:
-    """Refuse a value that is not one of the choices."""
-    if not (isinstance(value, str | None) and value in choices):
-        raise SpecificationError(f"{argument}= must be one of {listing(choices)}, not {value!r}.")

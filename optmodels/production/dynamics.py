@@ -7,11 +7,10 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from optmodels.core.arguments import require_choice, require_count
 from optmodels.core.errors import DataError
 from optmodels.core.result import Result
-from optmodels.inference.parallel import require_count
 from optmodels.production.averages import quantiles
-from optmodels.production.choices import require_choice
 from optmodels.production.fitted import Column, Fitted, fitted
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
@@ -108,7 +107,7 @@ def _flows(
     exit: Column | None,
     weights: Column | None,
 ) -> _Flows:
-    require_count(bins, "bins", 2)
+    require_count("bins", bins, 2)
     require_choice("group", group, ("all", "performers", "nonperformers"))
     panel, w = found.panel, found.weights(weights)
     place = _bins(found.omega, panel.years, w, bins)

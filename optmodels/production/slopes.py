@@ -9,10 +9,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from optmodels.core.arguments import require_level
 from optmodels.core.errors import SpecificationError
 from optmodels.core.result import Result
 from optmodels.core.rows import Row, RowModel
-from optmodels.inference.wald import check_level
 from optmodels.production.averages import Trim, mean, quantiles, shares_within, untrimmed, variance
 from optmodels.production.fitted import Column, fitted
 from optmodels.production.panel import LAG
@@ -134,7 +134,7 @@ def complementarities(
     pandas.DataFrame
         Rows ``complementarity`` and ``returns_to_rd``; columns ``positive`` and ``negative``.
     """
-    check_level(level)
+    require_level(level)
     found = fitted(fit)
     w = found.weights(weights)[found.rows] * found.performers()
     if fit._withheld:

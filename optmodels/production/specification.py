@@ -13,6 +13,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from optmodels.core.arguments import require_count
 from optmodels.core.errors import (
     ConvergenceError,
     IdentificationError,
@@ -27,7 +28,7 @@ from optmodels.core.recording import with_parameters
 from optmodels.core.restrictions import Restrictions
 from optmodels.core.rows import Parameters, parameter_model
 from optmodels.inference.hypothesis import HypothesisTest
-from optmodels.inference.parallel import require_count, run_tasks
+from optmodels.inference.parallel import run_tasks
 from optmodels.moments.efficient import EfficientGMM
 from optmodels.moments.weights import Weight
 from optmodels.production.diagnostics import few_firms
@@ -119,7 +120,7 @@ def specification_tests(
 ) -> pd.DataFrame:
     """See `ProductionResult.specification_tests`."""
     if starts is not None:
-        require_count(starts, "starts")
+        require_count("starts", starts)
     full = efficient_minimum(fit, starts)
     tasks = dict(_tests(full))
     guarded = [partial(_guarded, task) for task in tasks.values()]

@@ -9,6 +9,7 @@ from typing import Any
 
 import pandas as pd
 
+from optmodels.core.arguments import require_choice
 from optmodels.core.errors import SpecificationError, suggestion
 from optmodels.core.result import Result
 from optmodels.report import markup
@@ -57,8 +58,7 @@ def table(
     str
         In a notebook the text, Markdown and HTML forms display as a table.
     """
-    if format not in (formats := [*_RENDERERS, "csv"]):
-        raise SpecificationError(f"Unknown format {format!r}. {suggestion(format, formats)}")
+    require_choice("format", format, [*_RENDERERS, "csv"])
     if digits is not None and not (isinstance(digits, Integral) and digits >= 0):
         raise SpecificationError(f"digits= must be a number of decimals, not {digits!r}.")
     named, levels = _named(fits), _levels(stars)

@@ -114,5 +114,5 @@ def test_bad_requests(game, game_fit, firms):
         game().equilibrium({"stay.debt": 0})
     with pytest.raises(om.SpecificationError, match="between -1.0 and 1.0"):
         game(sigma=None).equilibrium(firms.attrs["truth"] | {"sigma": 2})
-    with pytest.raises(om.SpecificationError, match="positive whole number"):
+    with pytest.raises(om.SpecificationError, match="whole number, at least 1"):
         game_fit.equilibria(starts=0)

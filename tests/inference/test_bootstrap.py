@@ -147,7 +147,7 @@ def test_a_draw_outside_the_hull_counts_against_rejecting():
     [
         ({"reps": 0}, "at least 1"),
         ({"method": "pair"}, "Did you mean 'pairs'"),
-        ({"method": "implied"}, "no implied probabilities"),
+        ({"method": "implied"}, "Only a moment model has implied"),
         ({"method": "recentred"}, "no moments"),
         ({"seed": -1}, "seed="),
         ({"n_jobs": 0}, "n_jobs="),

@@ -69,7 +69,7 @@ def test_smoothed_intervals_allow_for_autocorrelation():
     [
         (lambda m: m.fit("twostep", hac="bartlet"), "Did you mean 'bartlett'"),
         (lambda m: m.fit("twostep", hac="qs", bandwidth=0), "must be positive"),
-        (lambda m: m.fit("twostep", bandwidth=3), "hac=None"),
+        (lambda m: m.fit("twostep", bandwidth=3), "hac kernel None"),
         (lambda m: m.fit("twostep", smooth="bartlett"), "takes hac="),
         (lambda m: m.fit("el", hac="qs"), "'smooth'"),
         (lambda m: m.fit("el", smooth="bartlett", form="dual"), "no dual"),

@@ -151,7 +151,7 @@ def test_a_gap_is_refused_or_made_final(long):
         (lambda d: d, {"cluster": "x"}, "'x' must be constant within a unit"),
         (lambda d: d, {"selection": "stay ~ y"}, "only the previous wave's attributes"),
         (lambda d: d, {"selection": "y + z"}, "no column 'z'"),
-        (lambda d: d, {"after_gap": "keep"}, "'error' or 'drop'"),
+        (lambda d: d, {"after_gap": "keep"}, "'error', 'drop'"),
     ],
 )
 def test_bad_panels(long, change, options, message):

@@ -180,7 +180,7 @@ def test_the_function_is_called_once(mroz):
         ({"method": "two-step"}, "Did you mean 'twostep'"),
         ({"method": "el", "weight": "identity"}, "no option 'weight'"),
         ({"method": "el", "cov": "windmeijer"}, "does not apply"),
-        ({"method": "el", "form": "both"}, "'primal' or 'dual'"),
+        ({"method": "el", "form": "both"}, "'primal', 'dual'"),
         ({"method": "onestep", "weight": -np.eye(6)}, "positive definite"),
         ({"method": "twostep", "first_step": {"educ": 0}}, "lacks a value"),
         ({"start": {"edu": 0}}, "Did you mean 'educ'"),

@@ -30,7 +30,7 @@ class Weighting:
     def __init__(self, stages: Sequence[Stage], sample: Sample, theta: Mapping[str, float]) -> None:
         self.stages, self.sample = stages, sample
         self._own = inverse_probabilities(stages, sample, theta)
-        self.sampling = np.ones(len(sample)) if sample.weights is None else sample.weights
+        self.sampling = sample.row_weights
         self.inverse = self._own * self.sampling
         self.by_stage = np.array([self._probabilities(stage, theta) for stage in stages])
         self.selected = stages[-1].passed(sample)

@@ -8,6 +8,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
+from optmodels.core.arguments import require_choice
 from optmodels.core.errors import DataError, SpecificationError, listing
 from optmodels.core.formulas import Terms
 from optmodels.core.sample import Sample, require_columns, select_rows
@@ -153,8 +154,7 @@ def _attributes(selection: str | None) -> Terms:
 
 def _observed(panel: Panel, variables: list[str], after_gap: str) -> tuple[Panel, list[str]]:
     """Keep each unit's complete rows up to its first absence, and say what that leaves out."""
-    if after_gap not in ("error", "drop"):
-        raise SpecificationError(f"after_gap= must be 'error' or 'drop', not {after_gap!r}.")
+    require_choice("after_gap", after_gap, ("error", "drop"))
     complete = panel.data[variables].notna().all(axis=1).to_numpy()
     kept, notes = panel.unbroken(complete), []
     if not kept.any():

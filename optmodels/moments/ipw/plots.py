@@ -7,7 +7,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from optmodels.core.errors import SpecificationError, suggestion
-from optmodels.report.plots import Plots, axes
+from optmodels.report.plots import Plots, axes, literal
 
 if TYPE_CHECKING:
     from optmodels.moments.ipw.result import IPWResult
@@ -57,7 +57,7 @@ class IPWPlots(Plots):
         bins = np.histogram_bin_edges(fitted[known], 30)
         for label, rows in (("lost", ~passed), ("passed", passed)):
             ax.hist(fitted[rows & known], bins, alpha=0.55, label=label)
-        ax.set(xlabel=f"probability of passing {chosen.name}", ylabel="rows")
+        ax.set(xlabel=f"probability of passing {literal(chosen.name)}", ylabel="rows")
         ax.legend()
         return ax
 
@@ -72,7 +72,7 @@ class IPWPlots(Plots):
         ax.axvline(0, color="grey", linewidth=0.8)
         ax.scatter(table["difference_before"], heights, marker="x", label="unweighted")
         ax.scatter(table["difference_after"], heights, label="weighted")
-        ax.set_yticks(heights, labels)
+        ax.set_yticks(heights, [*map(literal, labels)])
         ax.set(xlabel="selected less target, in standard deviations")
         ax.legend()
         return ax

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from optmodels.core.errors import SpecificationError, suggestion
+from optmodels.core.arguments import require_choice
 from optmodels.core.expressions import exp, expit, log, log_expit, norm_logcdf
 from optmodels.core.formulas import require_full_rank
 from optmodels.core.linalg import triangular_root
@@ -49,8 +49,7 @@ class ProbitLink(LogitLink):
 def read_link(name: Any) -> LogitLink:
     """Return the link that ``link=`` names."""
     links = {link.name: link for link in (LogitLink(), ProbitLink())}
-    if not isinstance(name, str) or name not in links:
-        raise SpecificationError(f"Unknown link {name!r}. {suggestion(name, links)}")
+    require_choice("link", name, links)
     return links[name]
 
 
@@ -127,7 +126,7 @@ def inverse_probabilities(
 def selection_start(stages: Sequence[Stage], sample: Sample) -> dict[str, float]:
     """Return starting values at the maximum likelihood, refusing a model that has none."""
     start: dict[str, float] = {}
-    weights = np.ones(len(sample)) if sample.weights is None else sample.weights
+    weights = sample.row_weights
     for prefix in dict.fromkeys(stage.prefix for stage in stages if stage.attributes):
         group = [(stage, stage.at_risk(sample)) for stage in stages if stage.prefix == prefix]
         x = np.vstack([sample.matrix(stage.attributes.values())[rows] for stage, rows in group])
