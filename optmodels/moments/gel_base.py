@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import abstractmethod
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from typing import TYPE_CHECKING
@@ -29,6 +29,7 @@ from optmodels.moments.base import MomentFormulation
 from optmodels.moments.descent import limits
 from optmodels.moments.divergence import Divergence
 from optmodels.moments.gmm import GMM
+from optmodels.moments.rivals import rival_starts
 from optmodels.moments.tilting import Tilt, descend_tilted, find_tilt, inside_hull
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.solve import Solution
@@ -126,13 +127,15 @@ class GEL(MomentFormulation):
     def _height(self, theta: Floats) -> float:
         at = self.stated._at(theta)
         tilt = find_tilt(at, self.divergence)
-        with np.errstate(all="ignore"):
-            return (
-                np.inf if tilt is None else self.divergence.rho(at.units @ tilt.multipliers).sum()
-            )
+        return np.inf if tilt is None else tilt.height(at, self.divergence)
 
     def _outside_hull(self, theta: Floats) -> bool:
         return not (self.divergence.signed or inside_hull(self.stated._at(theta)))
+
+    def default_starts(self, theta: Floats, seed: int) -> Sequence[Floats]:
+        if not self.source._linear:  # far from its start, a nonlinear model may mean nothing
+            return [theta]
+        return [theta, *rival_starts(self.stated._at, theta, self.divergence)]
 
     def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
         for point in self._other_starts(theta, restrictions):
@@ -176,9 +179,7 @@ class GEL(MomentFormulation):
         return error
 
     def criterion(self, model: PyomoModel, solution: Solution) -> float:
-        v = self.at(model).units @ self.solved_tilt(model, solution).multipliers
-        with np.errstate(all="ignore"):
-            return 2 * float(self.divergence.rho(v).sum())
+        return 2 * self.solved_tilt(model, solution).height(self.at(model), self.divergence)
 
     def infer(self, model: PyomoModel, solution: Solution, binding: Binding, cov: str) -> Inference:
         source, at, tilt = self.source, self.at(model), self.solved_tilt(model, solution)

@@ -29,6 +29,11 @@ class Tilt:
         weights = divergence.weight(at.units @ multipliers)
         return cls(multipliers, weights / weights.mean())
 
+    @np.errstate(all="ignore")
+    def height(self, at: MomentsAt, divergence: Divergence) -> float:
+        """Return the dual criterion, which is half the ratio statistic."""
+        return float(divergence.rho(at.units @ self.multipliers).sum())
+
     def completed(self, at: MomentsAt) -> Tilt:
         """Set vanished moments' multipliers, which move no weight, by stationarity in theta."""
         vanished = at.whitener[at.rank :]

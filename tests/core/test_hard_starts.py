@@ -108,3 +108,24 @@ def test_a_poor_start_given_by_the_user(method, start):
 
     model = om.Moments(moments, data, {"a": 0, "b": 0})
     assert_allclose(model.fit(method, start=start).params, model.fit(method).params, rtol=1e-6)
+
+
+@pytest.mark.filterwarnings("ignore::optmodels.OptModelsWarning")
+@pytest.mark.parametrize("form", ["primal", "dual"])
+def test_a_dominant_row_does_not_hide_the_lowest_optimum(form):
+    """The last row has a basin of its own round its slope. A grid shows which basin is lower."""
+    rng, grid, moved = np.random.default_rng(0), np.linspace(-1, 4, 5001), 0
+    for slope in np.linspace(0.4, 1.6, 7):
+        z = np.vstack([1 + rng.normal(size=(29, 2)), [60, 5]])
+        x = z.sum(axis=1) + rng.normal(size=30)
+        y = np.append(x[:-1] + 2 * rng.normal(size=29), slope * x[-1])
+        g = z * (y - grid[:, None] * x)[:, :, None]
+        totals = g.sum(axis=1)[:, :, None]
+        heights = (totals.mT @ np.linalg.solve(g.mT @ g, totals)).ravel()
+
+        data = pd.DataFrame({"y": y, "x": x, "z1": z[:, 0], "z2": z[:, 1]})
+        model = om.LinearIV("y ~ 0 + [x ~ z1 + z2]", data)
+        fit = model.fit("cue", form=form)
+        assert fit.params["x"] == pytest.approx(grid[heights.argmin()], abs=2e-3)
+        moved += fit.optima is not None and len(fit.optima) > 1
+    assert moved, "no sample has its lowest optimum away from the two-step estimate"
