@@ -1,15 +1,17 @@
 """The full production model: its time, how that grows, and how often it finds the lowest minimum.
 
-python benchmarks/production_speed.py [speed | minima]
+python benchmarks/production_speed.py speed
+python benchmarks/production_speed.py minima [FIRST_SEED [PANELS]]
 """
 
 import sys
+import warnings
 
 from timing import medians, report
 
 import optmodels as om
 
-PANELS, THOROUGH_STARTS = 20, 60
+THOROUGH_STARTS = 150
 
 
 def fit(data, **options):
@@ -27,10 +29,11 @@ def speed():
     report("Production, 3,000 firms / 300 firms", seconds[3000], seconds[300], at_most=12)
 
 
-def minima():
+def minima(first_seed=1000, panels=20):
     """Count the panels in which a larger search, with other draws, is lower in neither step."""
+    warnings.simplefilter("ignore", om.OptModelsWarning)
     reached = 0
-    for seed in range(1000, 1000 + PANELS):
+    for seed in range(first_seed, first_seed + panels):
         data = om.data.simulate("production", seed=seed)
         default, thorough = fit(data), fit(data, starts=THOROUGH_STARTS, seed=1)
         # Second steps can be compared only if they share the first, and so the weight.
@@ -39,12 +42,10 @@ def minima():
         lowest = ratios[0] < 1 - 1e-6 or max(ratios) < 1 + 1e-6
         reached += lowest
         print(f"seed {seed}: default / thorough = {ratios[0]:.5f}, {ratios[1]:.5f}", flush=True)
-    verdict = "met" if reached >= 19 else "MISSED"
-    print(
-        f"The lowest minimum was reached in {reached} of {PANELS} panels (at least 19: {verdict})"
-    )
+    verdict = "met" if reached >= 0.95 * panels else "MISSED"
+    print(f"The lowest minimum was reached in {reached} of {panels} panels (19 in 20: {verdict})")
 
 
 if __name__ == "__main__":
-    for part in sys.argv[1:] or ["speed", "minima"]:
-        {"speed": speed, "minima": minima}[part]()
+    part, *numbers = sys.argv[1:] or ["speed"]
+    {"speed": speed, "minima": minima}[part](*map(int, numbers))

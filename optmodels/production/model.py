@@ -47,7 +47,7 @@ class Production(MomentModel):
 
     where g0, g1 and q are polynomials without constants. The default method is ``"twostep"`` with
     ``cov="windmeijer"``; every other method of a moment model applies too. Each GMM step searches
-    from 16 starting points, or from ``starts=``.
+    from 48 starting points, or from ``starts=``.
 
     Parameters
     ----------

@@ -103,7 +103,7 @@ class Search:
         Each of the `count` random starts brings some neighbours of the minimum below `theta`.
         """
         guesses, first = Guesses(self._objective), self._descend(self._objective.reduced(theta))
-        neighbours = 4 if len(self._objective.polynomials) else 1
+        neighbours = 2 if len(self._objective.polynomials) else 1
         points = []
         for _ in range(count):
             points += [guesses.anywhere(rng)]

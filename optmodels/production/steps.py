@@ -20,7 +20,7 @@ from optmodels_solvers.solver import Solver
 if TYPE_CHECKING:
     from optmodels.production.model import Production
 
-DEFAULT_STARTS = 16
+DEFAULT_STARTS = 48
 
 
 class SearchedGMM(GMM):
