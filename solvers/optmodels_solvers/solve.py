@@ -127,9 +127,11 @@ def solve(
         certificate=certificate,
         _history=tuple(history),
     )
-    if outcome.stop is Stop.LIMIT or not certificate.passed:
+    # Rounding can keep a solver's own tolerance out of reach, so only the user's limit is a fault.
+    cut_short = outcome.stop is Stop.LIMIT and bool(solver.options)
+    if cut_short or not certificate.passed:
         error = _failure(nlp, outcome.stop, report)
-        error.cut_short = outcome.stop is Stop.LIMIT and bool(solver.options)
+        error.cut_short = cut_short
         raise error
     assert y is not None
     return _solution(nlp, y, report)

@@ -154,3 +154,21 @@ def test_ctrl_c_stops_a_solve():
     run = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert run.returncode == -signal.SIGINT
     assert run.stdout.split() == ["hessian"]
+
+
+def test_a_certified_point_stands_unless_the_user_set_the_limit():
+    """Each Newton step on x^4 takes a third off x, so the gradient is 2e-7 after fourteen."""
+
+    def quartic():
+        model = pyo.ConcreteModel()
+        model.x = pyo.Var(initialize=1.0)
+        model.objective = pyo.Objective(expr=model.x**4)
+        return model
+
+    report = solve(quartic(), Solver(), iterations=14).report
+    assert report.status == "Maximum_Iterations_Exceeded"
+    assert report.stationarity == pytest.approx(4 * (2 / 3) ** 42)
+    with pytest.raises(om.ConvergenceError):
+        solve(quartic(), Solver(), iterations=10)
+    with pytest.raises(om.ConvergenceError):
+        solve(quartic(), Solver(max_iter=14))
