@@ -196,6 +196,7 @@ FRAMES = {
     "arrow": lambda data, _: data.convert_dtypes(dtype_backend="pyarrow"),
     "categorical": lambda data, case: data.astype(dict.fromkeys(case.labels.split(), "category")),
     "boolean": booleans,
+    "object": lambda data, _: data.astype(object),
     "polars": lambda data, _: pytest.importorskip("polars").from_pandas(data),
 }
 

@@ -20,6 +20,9 @@ from optmodels.core.sample import check_finite, numeric_column
 from optmodels_solvers.arrays import Floats
 
 _QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+_LOGICAL_OPERAND = re.compile(
+    r"(?<=[(&|~])\s*(`[^`]*`|\w+)\s*(?=[&|])|(?<=[&|~])\s*(`[^`]*`|\w+)(?=\))"
+)
 # In a factor's Python code: a quoted column, or a name that is no call, attribute or keyword.
 _MENTION = re.compile(
     rf"`([^`]*)`|\bQ\(['\"](.*?)['\"]\)|{_QUOTED}|(?<![\w.])([^\W\d]\w*)\b(?!\s*\(|\s*=[^=])"
@@ -103,7 +106,7 @@ class Terms:
             names = [name if name in plain else "Intercept" for name in names]
             spec = None
         else:
-            matrix = self._materialise(frame, like)
+            matrix = self.materialise(frame, like)
             spec, names = matrix.model_spec, list(matrix.model_spec.column_names)
             columns = list(np.ascontiguousarray(np.asarray(matrix, dtype=float).T))
             for name, column in zip(names, columns, strict=True):
@@ -135,8 +138,10 @@ class Terms:
                 levels[code] = frame[found[1]].nunique()
         return sum(math.prod(levels.get(f.expr, 1) for f in term.factors) for term in self.terms)
 
-    def _materialise(self, frame: pd.DataFrame, like: Design | None) -> Any:
+    def materialise(self, frame: pd.DataFrame, like: Design | None) -> Any:
+        """Return formulaic's matrix, which may hold values that are not finite."""
         formula = formulaic.SimpleFormula(self.terms, _ordering="none")
+        frame = _with_truth_values(frame, self._factors("python"))
 
         def evaluate(as_float: set[str]) -> Any:
             rows = frame.astype(dict.fromkeys(as_float, float)).reset_index(drop=True)
@@ -169,6 +174,16 @@ class Terms:
 def _mentioned(codes: list[str], data: pd.DataFrame) -> list[str]:
     found = (match for code in codes for match in _MENTION.findall(code))
     return [name for match in found for name in match if name and name in data.columns]
+
+
+def _with_truth_values(frame: pd.DataFrame, codes: list[str]) -> pd.DataFrame:
+    """Make boolean the 0/1 columns to which only ``&``, ``|`` and ``~`` apply, as in ``I(~a)``.
+
+    In arithmetic a column must stay a number, since the sum of two booleans is their "or".
+    """
+    others = _mentioned([_LOGICAL_OPERAND.sub("0", code) for code in codes], frame)
+    operands = set(_mentioned(codes, frame)) - set(others)
+    return frame.astype({name: bool for name in operands if frame[name].isin([0, 1]).all()})
 
 
 def _check_categories(column: pd.Series) -> None:

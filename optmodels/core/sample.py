@@ -204,9 +204,14 @@ def _plain(column: pd.Series) -> Any:
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories().array
     if column.dtype == object:
-        column = column.convert_dtypes()
+        with np.errstate(invalid="ignore"):  # pandas 2 tries to make an integer of inf
+            column = column.convert_dtypes()
     if pd.api.types.is_complex_dtype(column):
         raise DataError(f"Column {column.name!r} holds complex numbers.")
+    if isinstance(column.dtype, pd.StringDtype | pd.ArrowDtype) and column.dtype.kind in "OU":
+        # formulaic knows text only in the type that pandas gives it by default.
+        usual = str(column.dtype) == "str"
+        return column.array if usual else column.to_numpy(object, na_value=np.nan)
     if not pd.api.types.is_numeric_dtype(column):
         return column.array
     if pd.api.types.is_integer_dtype(column) and not column.hasnans:

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from formulaic.errors import DataMismatchWarning, FormulaicError
+from formulaic.errors import DataMismatchWarning
 from scipy import linalg
 
 from optmodels.core.errors import DataError, SpecificationError, listing
@@ -82,11 +82,11 @@ class LinearIndex:
             state = spec.encoder_state.get(name)
             if state and state[0].value == "numerical":
                 frame[name] = numeric_column(frame, name)
-        with warnings.catch_warnings(), np.errstate(all="ignore"):
+        with warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
             try:
-                return spec.get_model_matrix(frame.reset_index(drop=True))
-            except (DataMismatchWarning, FormulaicError, TypeError, ValueError) as error:
+                return self._terms.materialise(frame, self._coding)
+            except (DataMismatchWarning, SpecificationError) as error:
                 cause = str(error).split(". ")[0]
                 raise DataError(f"Cannot code these rows as the sample was: {cause}.") from None
 

@@ -91,3 +91,40 @@ def test_a_row_is_neither_a_dict_nor_a_column(mroz, value):
 def test_a_row_without_a_category(mroz):
     with pytest.raises(om.DataError, match="has no category in rows 0, 2"):
         om.LinearIV("lwage ~ C(np.where(city > 0, kids, np.nan))", mroz)
+
+
+@pytest.mark.parametrize("kind", [object, "str", "string", "arrow", "category"])
+def test_text_of_any_type_becomes_dummies(mroz, kind):
+    kind = pd.ArrowDtype(pytest.importorskip("pyarrow").string()) if kind == "arrow" else kind
+    place = mroz.city.map({0: "country", 1: "town"}).astype(kind).mask(mroz.index == 0)
+    fit = om.LinearIV("hours ~ place", mroz.assign(place=place)).fit("2sls")
+    country, town = mroz[1:].groupby("city").hours.mean()
+    assert fit.params.to_dict() == pytest.approx(
+        {"Intercept": country, "place[T.town]": town - country}
+    )
+
+
+@pytest.mark.parametrize("kind", [bool, "boolean", int])
+def test_logical_operators(mroz, kind):
+    old, town = mroz.age > 45, mroz.city == 1
+    data = mroz.assign(old=old.astype(kind), **{"in town": town.astype(kind)})
+    fit = om.Poisson("exper ~ I(~old) + I(old & `in town`) + I(old | (educ > 12))", data).fit()
+    by_hand = mroz.assign(a=~old, b=old & town, c=old | (mroz.educ > 12))
+    expected = om.Poisson("exper ~ a + b + c", by_hand).fit()
+    assert_allclose(fit.params, expected.params)
+    assert_allclose(fit.predict(data), expected.predict())
+
+
+def test_integers_do_not_overflow_in_predictions(mroz):
+    income = mroz.faminc.astype(int) * 10
+    fit = om.Poisson("exper ~ I(income**4)", mroz.assign(income=income)).fit()
+    index = fit.params.iloc[0] + fit.params.iloc[1] * income.astype(float) ** 4
+    assert_allclose(fit.predict(income.to_frame("income"), "linear"), index)
+
+
+def test_a_sum_of_dummies_is_never_their_or(mroz):
+    data = mroz.assign(a=mroz.age > 45, b=mroz.city == 1)
+    fit = om.LinearIV("lwage ~ I(a + b)", data).fit("2sls")
+    assert_allclose(fit.params, np.polyfit(1 * data.a + data.b, data.lwage, 1)[::-1])
+    with pytest.raises(om.SpecificationError, match="Cannot evaluate"):
+        om.LinearIV("lwage ~ I(a + b) + I(a & b)", data)
