@@ -13,6 +13,8 @@ from typing import Self
 
 Rows = Sequence[Sequence[str]]
 
+_RIGHT = 'style="text-align:right;padding-left:1em"'
+
 # pdfLaTeX reads accented Latin letters, but stops at these. Each letter is followed by its command.
 # ruff: noqa: RUF001
 _SYMBOLS = (
@@ -166,7 +168,7 @@ def as_html(layout: Layout) -> str:
 
     def row(cells: Sequence[str], tag: str = "td") -> str:
         label, *others = map(html_text, cells)
-        rest = "".join(f'<{tag} style="text-align:right">{cell}</{tag}>' for cell in others)
+        rest = "".join(f"<{tag} {_RIGHT}>{cell}</{tag}>" for cell in others)
         return f'<tr><th style="text-align:left">{label}</th>{rest}</tr>'
 
     lines = ['<table style="border-collapse:collapse">']

@@ -56,7 +56,7 @@ def _text_fields(fields: Iterable[Field]) -> Iterator[str]:
 
 
 def _html_fields(fields: Iterable[Field]) -> str:
-    left = 'style="text-align:left;vertical-align:top"'
+    left = 'style="text-align:left;vertical-align:top;padding-right:1em"'
     rows = (
         f"<tr><th {left}>{html_text(label)}</th><td {left}>{html_text(text)}</td></tr>"
         for label, text in fields
