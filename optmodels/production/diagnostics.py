@@ -30,7 +30,10 @@ def notes(model: Production) -> Iterator[str]:
     panel, equation = model._panel, model._equation
     yield f"{(panel.previous < 0).sum():,} rows have no previous year, and serve only as lags."
     if shortage := few_firms(model):
-        yield f"{shortage} Intervals are then too narrow, least so with cov='windmeijer'."
+        yield (
+            f"{shortage} Wald intervals are then too narrow, above all those of CUE and EL. Use "
+            "the symmetric interval of bootstrap(method='recentred')."
+        )
     if equation.price_dummies:
         yield "Year dummies (price_...) stand in for the wages or prices that the data lack."
     if equation.demand_terms:
