@@ -23,6 +23,7 @@ _QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
 _LOGICAL_OPERAND = re.compile(
     r"(?<=[(&|~])\s*(`[^`]*`|\w+)\s*(?=[&|])|(?<=[&|~])\s*(`[^`]*`|\w+)(?=\))"
 )
+_ARITHMETIC = re.compile(r"\+|(?<!\b[IC])(?<=\w)\(")
 # In a factor's Python code: a quoted column, or a name that is no call, attribute or keyword.
 _MENTION = re.compile(
     rf"`([^`]*)`|\bQ\(['\"](.*?)['\"]\)|{_QUOTED}|(?<![\w.])([^\W\d]\w*)\b(?!\s*\(|\s*=[^=])"
@@ -179,10 +180,11 @@ def _mentioned(codes: list[str], data: pd.DataFrame) -> list[str]:
 def _with_truth_values(frame: pd.DataFrame, codes: list[str]) -> pd.DataFrame:
     """Make boolean the 0/1 columns to which only ``&``, ``|`` and ``~`` apply, as in ``I(~a)``.
 
-    In arithmetic a column must stay a number, since the sum of two booleans is their "or".
+    A column stays a number if it is in any factor with a sum or an inner call: the sum of two
+    booleans is their "or", and NumPy takes a function of one in half precision.
     """
-    others = _mentioned([_LOGICAL_OPERAND.sub("0", code) for code in codes], frame)
-    operands = set(_mentioned(codes, frame)) - set(others)
+    rest = [c if _ARITHMETIC.search(c) else _LOGICAL_OPERAND.sub("0", c) for c in codes]
+    operands = set(_mentioned(codes, frame)) - set(_mentioned(rest, frame))
     return frame.astype({name: bool for name in operands if frame[name].isin([0, 1]).all()})
 
 

@@ -128,3 +128,6 @@ def test_a_sum_of_dummies_is_never_their_or(mroz):
     assert_allclose(fit.params, np.polyfit(1 * data.a + data.b, data.lwage, 1)[::-1])
     with pytest.raises(om.SpecificationError, match="Cannot evaluate"):
         om.LinearIV("lwage ~ I(a + b) + I(a & b)", data)
+    for term in ("I((a & b) + (a | b))", "np.log1p(a & b)"):
+        with pytest.raises(om.SpecificationError, match="Cannot evaluate"):
+            om.LinearIV(f"lwage ~ {term}", data.astype({"a": int, "b": int}))
