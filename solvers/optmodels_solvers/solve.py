@@ -128,7 +128,7 @@ def solve(
         _history=tuple(history),
     )
     # Rounding can keep a solver's own tolerance out of reach, so only the user's limit is a fault.
-    cut_short = outcome.stop is Stop.LIMIT and bool(solver.options)
+    cut_short = outcome.stop is Stop.LIMIT and bool(solver._all_options())
     if cut_short or not certificate.passed:
         error = _failure(nlp, outcome.stop, report)
         error.cut_short = cut_short

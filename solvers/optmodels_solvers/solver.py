@@ -80,9 +80,13 @@ class Solver:
 
     def __getstate__(self) -> dict[str, Any]:
         # Pyomo's solver objects do not pickle, so one is made again from its name and options.
+        return vars(self) | {"_given": None, "options": self._all_options()}
+
+    def _all_options(self) -> dict[str, Any]:
+        """Return the user's options, with those set on a Pyomo solver object."""
         own = dict(getattr(self._given, "options", None) or {})
         own.pop("solver", None)
-        return vars(self) | {"_given": None, "options": own | self.options}
+        return own | self.options
 
     def _pyomo_solver(self) -> Any:
         name, given = self.name.removeprefix(_PYOMO), self._given

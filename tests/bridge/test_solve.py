@@ -172,3 +172,6 @@ def test_a_certified_point_stands_unless_the_user_set_the_limit():
         solve(quartic(), Solver(), iterations=10)
     with pytest.raises(om.ConvergenceError):
         solve(quartic(), Solver(max_iter=14))
+    pytest.importorskip("pyomo_pounce")
+    with pytest.raises(om.ConvergenceError):
+        solve(quartic(), Solver(pyo.SolverFactory("pounce", options={"max_iter": 14})))
