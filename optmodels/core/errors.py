@@ -58,8 +58,8 @@ def listing(items: Iterable[object], most: int = 8) -> str:
 
 def suggestion(name: object, known: Iterable[object]) -> str:
     """Return a sentence that offers the closest known name, or else lists them."""
-    names = [str(item) for item in known]
-    folded = {item.casefold(): item for item in names}
+    names = [None if item is None else str(item) for item in known]
+    folded = {str(item).casefold(): item for item in names}
     close = difflib.get_close_matches(str(name).casefold(), folded, n=1)
     return (
         f"Did you mean {folded[close[0]]!r}?" if close else f"The choices are {listing(names, 20)}."

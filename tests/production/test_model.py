@@ -253,3 +253,8 @@ def test_doubtful_input_warns(panel, build, columns, changes, message):
     with pytest.warns(om.OptModelsWarning) as caught:
         build(data, **changes)
     assert pd.Series([str(each.message) for each in caught]).str.contains(message).any()
+
+
+def test_none_is_offered_as_none(panel, build):
+    with pytest.raises(om.SpecificationError, match="'dummies', None"):
+        build(panel, trend="quadratic")
