@@ -256,6 +256,17 @@ def test_column_names_with_spaces_and_accents(name):
 
 
 @every_model
+@pytest.mark.parametrize("solver", ["scipy", "uno", "pounce"])
+def test_every_solver(name, solver):
+    if name == "stack" or solver not in om.solvers.available():
+        pytest.skip("a stack solves nothing" if name == "stack" else "not installed")
+    (data, expected), case = baseline(name), CASES[name]
+    fit = estimate(name, data, case.arguments, {**(case.fit or {}), "solver": solver})
+    assert fit.solve_report.solver == solver
+    assert ((fit.params - expected.params).abs() <= 1e-5 * expected.std_errors).all()
+
+
+@every_model
 def test_a_result_pickles(name):
     fit = baseline(name)[1]
     loaded = pickle.loads(pickle.dumps(fit))

@@ -87,6 +87,11 @@ def test_the_balance_plot(fit, ax):
     assert_allclose(after, fit.balance()["difference_after"])
 
 
+def test_a_name_with_dollar_signs_stays_text(fit, data, ax):
+    fit.plot.balance(data[["east"]].set_axis(["$a_$"], axis=1), ax)
+    assert ax.get_yticklabels()[0].get_text() == r"\$a_\$"
+
+
 def test_sensitivity_when_the_second_stage_is_unrecorded_for_those_lost(data):
     def table(frame, stages, **options):
         return om.IPW.sensitivity("product2 ~ 1", frame, stages, "east", methods="el", **options)
