@@ -1,18 +1,13 @@
 """Econometric estimators as explicit, certified Pyomo programs."""
 
 from optmodels import data, distance, games, likelihood, production, solvers
-from optmodels.cli.files import read_table
-from optmodels.core.comparison import compare_solvers
-from optmodels.core.errors import (
-    ConvergenceError,
-    DataError,
-    IdentificationError,
-    InfeasibleError,
-    OptModelsError,
-    OptModelsWarning,
-    SpecificationError,
-)
-from optmodels.core.expressions import (
+from optmodels.core.compare_solvers import compare_solvers
+from optmodels.core.monte_carlo import monte_carlo
+from optmodels.core.problem import Problem
+from optmodels.core.result import Result
+from optmodels.distance import CDM, MinimumDistance, pool, stack
+from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.equations.expressions import (
     exp,
     expit,
     expm1,
@@ -26,18 +21,23 @@ from optmodels.core.expressions import (
     sqrt,
     where,
 )
-from optmodels.core.problem import Problem
-from optmodels.core.result import Result
-from optmodels.distance import CDM, MinimumDistance, pool, stack
+from optmodels.estimators.divergence import CressieRead
+from optmodels.files import read_table
 from optmodels.games import EntryGame, Game
-from optmodels.inference.hypothesis import HypothesisTest
-from optmodels.inference.monte_carlo import monte_carlo
+from optmodels.ipw import IPW
 from optmodels.likelihood import Heckman, Interval, Logit, NegativeBinomial, Poisson, Probit
 from optmodels.likelihood.user_likelihood import Likelihood
-from optmodels.moments.divergence import CressieRead
-from optmodels.moments.ipw import IPW
 from optmodels.moments.linear_iv import LinearIV
 from optmodels.moments.user_moments import Moments
+from optmodels.numerics.errors import (
+    ConvergenceError,
+    DataError,
+    IdentificationError,
+    InfeasibleError,
+    OptModelsError,
+    OptModelsWarning,
+    SpecificationError,
+)
 from optmodels.production import Production
 from optmodels.report.tables import table
 

@@ -12,10 +12,10 @@ import pandas as pd
 
 import optmodels as om
 from optmodels.cli import demos
-from optmodels.cli.files.options import Options
 from optmodels.cli.specs import Spec
 from optmodels.cli.writing import write_whole
-from optmodels.core.errors import ConvergenceError, SpecificationError
+from optmodels.files.options import Options
+from optmodels.numerics.errors import ConvergenceError, SpecificationError
 from optmodels.report.markup import aligned, as_csv
 from optmodels.report.stored import versioned
 from optmodels_solvers.solver import _ADAPTERS

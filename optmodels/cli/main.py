@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from optmodels.cli.arguments import UsageError, parser
-from optmodels.core.errors import OptModelsError, OptModelsWarning
+from optmodels.numerics.errors import OptModelsError, OptModelsWarning
 
 
 def _say(message: object) -> None:

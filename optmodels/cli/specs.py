@@ -16,11 +16,11 @@ from typing import Any
 import pandas as pd
 
 import optmodels as om
-from optmodels.cli.files.delimited import decode
-from optmodels.cli.files.options import Options
-from optmodels.cli.files.reading import read, read_bytes
-from optmodels.core.errors import DataError, SpecificationError, listing, suggestion
 from optmodels.core.model import Model
+from optmodels.files.delimited import decode
+from optmodels.files.options import Options
+from optmodels.files.reading import read, read_bytes
+from optmodels.numerics.errors import DataError, SpecificationError, listing, suggestion
 
 FORMAT_VERSION = 1
 

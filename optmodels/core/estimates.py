@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.arguments import require_choice
-from optmodels.core.edits import Binding
-from optmodels.core.formulation import without_caches
-from optmodels.core.linalg import lengths, null_space
-from optmodels.inference import wald
-from optmodels.inference.hypothesis import HypothesisTest
-from optmodels.inference.targets import read_targets
+from optmodels.engine import wald
+from optmodels.engine.edits import Binding
+from optmodels.engine.formulation import without_caches
+from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.equations.targets import read_targets
+from optmodels.numerics.arguments import require_choice
+from optmodels.numerics.linalg import lengths, null_space
 from optmodels_solvers.arrays import Floats
 
 

@@ -11,12 +11,12 @@ from typing import Any, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import SpecificationError, listing, suggestion
-from optmodels.core.formulation import Formulation, Settings, without_caches
 from optmodels.core.problem import Problem
-from optmodels.core.restrictions import Bounds, Restrictions, clipped
 from optmodels.core.result import Result
-from optmodels.core.sample import Sample
+from optmodels.engine.formulation import Formulation, Settings, without_caches
+from optmodels.equations.restrictions import Bounds, Restrictions, clipped
+from optmodels.numerics.errors import SpecificationError, listing, suggestion
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats, Ints
 from optmodels_solvers.solver import as_solver
 

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
-from optmodels.core.edits import Binding, Edits, Statement
-from optmodels.core.errors import SolveError, SpecificationError, suggestion
-from optmodels.core.formulation import Formulation, Preparation, Settings, without_caches
-from optmodels.core.multistart import best_start
-from optmodels.core.rows import read_values, write_values
+from optmodels.engine.edits import Binding, Edits, Statement
+from optmodels.engine.formulation import Formulation, Preparation, Settings, without_caches
+from optmodels.engine.multistart import best_start
+from optmodels.equations.rows import read_values, write_values
+from optmodels.numerics.errors import SolveError, SpecificationError, suggestion
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.bridge.compiler import Compiler
 from optmodels_solvers.expand import expand, write_nl

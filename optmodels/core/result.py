@@ -9,18 +9,18 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 import pandas as pd
 
-from optmodels.core.arguments import require_choice
-from optmodels.core.errors import SpecificationError, listing, warn
 from optmodels.core.estimates import Estimates
-from optmodels.core.formulation import Formulation, Inference
-from optmodels.core.linalg import rank_of
+from optmodels.core.plots import Plots
+from optmodels.engine.formulation import Formulation, Inference
+from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.inference.bootstrap import Plan, bootstrap
 from optmodels.inference.bootstrap_result import Bootstrap
-from optmodels.inference.hypothesis import HypothesisTest
 from optmodels.inference.profile import profile_intervals
 from optmodels.inference.ratio import ratio_test
 from optmodels.inference.region import ConfidenceRegion, confidence_region
-from optmodels.report.plots import Plots
+from optmodels.numerics.arguments import require_choice
+from optmodels.numerics.errors import SpecificationError, listing, warn
+from optmodels.numerics.linalg import rank_of
 from optmodels.report.stored import stored_result
 from optmodels.report.summary import Summary, summarise
 from optmodels_solvers.arrays import Floats

@@ -1,6 +1,6 @@
 """Minimum distance, and the innovation model of Crépon, Duguet and Mairesse (1998)."""
 
-from optmodels.distance.cdm import CDM
+from optmodels.distance.cdm.model import CDM
 from optmodels.distance.minimum_distance import MinimumDistance
 from optmodels.distance.pooling import pool
 from optmodels.distance.stacking import stack

@@ -10,21 +10,21 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import (
+from optmodels.core.estimates import Estimates
+from optmodels.core.model import declared_parameters
+from optmodels.core.result import Result
+from optmodels.distance.stacking import Stack, joint_binding, redrawn, require_covariance
+from optmodels.engine.formulation import Settings
+from optmodels.estimators.distance_methods import DistanceModel, System, record
+from optmodels.numerics.errors import (
     DataError,
     IdentificationError,
     SpecificationError,
     listing,
     warn,
 )
-from optmodels.core.estimates import Estimates
-from optmodels.core.formulas import describe_dependence
-from optmodels.core.formulation import Settings
-from optmodels.core.linalg import dependent_columns, lengths
-from optmodels.core.model import declared_parameters
-from optmodels.core.result import Result
-from optmodels.distance.model import DistanceModel, System, record
-from optmodels.distance.stacking import Stack, joint_binding, redrawn, require_covariance
+from optmodels.numerics.linalg import dependent_columns, lengths
+from optmodels.sample.formulas import describe_dependence
 from optmodels_solvers.arrays import Floats, Ints
 
 

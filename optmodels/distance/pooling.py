@@ -6,10 +6,10 @@ from collections.abc import Iterable, Mapping
 from itertools import combinations
 from typing import Any
 
-from optmodels.core.errors import SpecificationError, listing, suggestion, warn
 from optmodels.core.result import Result
 from optmodels.distance.minimum_distance import MinimumDistance
 from optmodels.distance.stacking import Stack, compare_rows, named_fits
+from optmodels.numerics.errors import SpecificationError, listing, suggestion, warn
 
 
 def pool(fits: Mapping[Any, Result], common: str | Iterable[str] | None = None) -> MinimumDistance:

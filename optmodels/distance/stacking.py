@@ -11,15 +11,15 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from optmodels.core.edits import Binding
-from optmodels.core.errors import DataError, SpecificationError, listing, suggestion, warn
 from optmodels.core.estimates import Estimates
 from optmodels.core.result import Result
-from optmodels.core.sample import Sample
+from optmodels.engine.edits import Binding
 from optmodels.inference.replay import refit
-from optmodels.inference.sandwich import sandwich
+from optmodels.numerics.errors import DataError, SpecificationError, listing, suggestion, warn
+from optmodels.numerics.sandwich import sandwich
 from optmodels.report.stored import versioned
 from optmodels.report.summary import Summary, estimate_lines
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Ints
 
 

@@ -7,9 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.arguments import require_choice, require_count
-from optmodels.core.errors import DataError, SpecificationError, listing, warn
-from optmodels.core.sample import as_frame, numeric_column, require_columns
+from optmodels.numerics.arguments import require_choice, require_count
+from optmodels.numerics.errors import DataError, SpecificationError, listing, warn
+from optmodels.sample.sample import as_frame, numeric_column, require_columns
 from optmodels_solvers.arrays import Floats
 
 

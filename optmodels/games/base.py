@@ -10,20 +10,20 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import ConvergenceError, SolveError, listing
-from optmodels.core.formulation import Settings
-from optmodels.core.restrictions import Bounds, Restrictions
 from optmodels.core.result import Result
-from optmodels.core.rows import Parameters, Row
-from optmodels.core.sample import Sample
+from optmodels.engine.formulation import Settings
+from optmodels.equations.restrictions import Bounds, Restrictions
+from optmodels.equations.rows import Parameters, Row
+from optmodels.estimators.semi_empirical_starts import penalised_start
 from optmodels.games import identification, starts
 from optmodels.games.equilibrium import Population
 from optmodels.games.parts import Cell, Decision
 from optmodels.games.result import GameResult
 from optmodels.games.unconstrained import Unconstrained
 from optmodels.games.uniqueness import Uniqueness, examine
-from optmodels.likelihood.semi_empirical_base import penalised_start
 from optmodels.likelihood.semi_empirical_model import SemiEmpiricalModel
+from optmodels.numerics.errors import ConvergenceError, SolveError, listing
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats
 
 Values = Mapping[str, Any]  # expressions, or numbers, by name

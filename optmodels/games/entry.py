@@ -5,14 +5,14 @@ from __future__ import annotations
 from collections.abc import Iterable, Mapping
 from typing import Any
 
-from optmodels.core.arguments import require_choice
-from optmodels.core.errors import SpecificationError, suggestion
-from optmodels.core.expressions import expit, log_expit, norm_cdf, norm_logcdf
-from optmodels.core.formulas import Equation
-from optmodels.core.rows import Row
-from optmodels.core.sample import as_frame, select_rows
+from optmodels.equations.expressions import expit, log_expit, norm_cdf, norm_logcdf
+from optmodels.equations.rows import Row
 from optmodels.games.base import BayesianGame, Values
 from optmodels.games.parts import Cell, Decision, require_simultaneous, split_rows
+from optmodels.numerics.arguments import require_choice
+from optmodels.numerics.errors import SpecificationError, suggestion
+from optmodels.sample.formulas import Equation
+from optmodels.sample.sample import as_frame, select_rows
 from optmodels_solvers.arrays import Expression, Floats
 
 _LINKS = {"logit": (expit, log_expit), "probit": (norm_cdf, norm_logcdf)}

@@ -12,18 +12,18 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
-from optmodels.core.arguments import require_count
-from optmodels.core.errors import (
+from optmodels.core.model import finite_values
+from optmodels.equations.rows import Row, RowModel, read_values, write_values
+from optmodels.games.parts import Cell, label_index
+from optmodels.numerics.arguments import require_count
+from optmodels.numerics.errors import (
     ConvergenceError,
     SolveError,
     SpecificationError,
     listing,
     suggestion,
 )
-from optmodels.core.model import finite_values
-from optmodels.core.rows import Row, RowModel, read_values, write_values
-from optmodels.core.sample import Sample
-from optmodels.games.parts import Cell, label_index
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.bridge.compiler import Compiler
 from optmodels_solvers.bridge.row_functions import RowFunctions

@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from optmodels.core.errors import IdentificationError, listing
-from optmodels.core.formulas import describe_dependence
-from optmodels.core.linalg import RANK_TOLERANCE, dependent_columns, lengths, triangular_root
-from optmodels.core.rows import Parameters, parameter_model, write_values
-from optmodels.core.separation import require_no_separation
+from optmodels.equations.rows import Parameters, parameter_model, write_values
 from optmodels.games.parts import Cell, Decision
+from optmodels.numerics.errors import IdentificationError, listing
+from optmodels.numerics.linalg import RANK_TOLERANCE, dependent_columns, lengths, triangular_root
+from optmodels.sample.formulas import describe_dependence
+from optmodels.sample.separation import require_no_separation
 from optmodels_solvers.arrays import Floats, Ints
 from optmodels_solvers.bridge.compiler import linearise
 

@@ -10,18 +10,18 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import SpecificationError
-from optmodels.core.expressions import expit, log1p, log_expit
-from optmodels.core.formulas import Equation
-from optmodels.core.formulation import Formulation, Settings
-from optmodels.core.restrictions import Restrictions
-from optmodels.core.rows import Parameters, Row
-from optmodels.core.sample import as_frame, select_rows
+from optmodels.engine.formulation import Formulation, Settings
+from optmodels.equations.expressions import expit, log1p, log_expit
+from optmodels.equations.restrictions import Restrictions
+from optmodels.equations.rows import Parameters, Row
 from optmodels.games import identification
 from optmodels.games.base import BayesianGame, Values
 from optmodels.games.known_means import KnownMeans
 from optmodels.games.parts import Cell, Decision, require_simultaneous, split_rows
 from optmodels.games.result import InvestmentResult
+from optmodels.numerics.errors import SpecificationError
+from optmodels.sample.formulas import Equation
+from optmodels.sample.sample import as_frame, select_rows
 from optmodels_solvers.arrays import Expression, Floats
 
 

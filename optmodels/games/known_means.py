@@ -10,20 +10,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import (
+from optmodels.equations.rows import Row
+from optmodels.estimators.tilting import inside_hull
+from optmodels.games.parts import Cell
+from optmodels.likelihood.semi_empirical_model import Conditions, SemiEmpiricalModel
+from optmodels.numerics.errors import (
     IdentificationError,
     InfeasibleError,
     SpecificationError,
     listing,
     suggestion,
 )
-from optmodels.core.formulas import describe_dependence
-from optmodels.core.linalg import dependent_columns
-from optmodels.core.rows import Row
-from optmodels.core.sample import numeric_column
-from optmodels.games.parts import Cell
-from optmodels.likelihood.semi_empirical_model import Conditions, SemiEmpiricalModel
-from optmodels.moments.tilting import inside_hull
+from optmodels.numerics.linalg import dependent_columns
+from optmodels.sample.formulas import describe_dependence
+from optmodels.sample.sample import numeric_column
 from optmodels_solvers.arrays import Expression, Floats
 
 

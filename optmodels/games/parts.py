@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import DataError, SpecificationError, listing
-from optmodels.core.formulas import Design, Equation, Terms
-from optmodels.core.sample import Sample
-from optmodels.likelihood.index import require_binary
+from optmodels.numerics.errors import DataError, SpecificationError, listing
+from optmodels.sample.formulas import Design, Equation, Terms
+from optmodels.sample.index import require_binary
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
 
 

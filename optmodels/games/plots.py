@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from optmodels.report.plots import Plots, axes, literal
+from optmodels.core.plots import Plots, axes, literal
 
 if TYPE_CHECKING:
     from optmodels.games.result import GameResult

@@ -8,15 +8,15 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.arguments import require_count
-from optmodels.core.errors import DataError, SpecificationError, listing, warn
 from optmodels.core.result import Result
-from optmodels.core.sample import Sample, as_frame, select_rows
 from optmodels.games.equilibrium import Population, read_payoffs
 from optmodels.games.parts import Cell, label_index, split_rows
 from optmodels.games.plots import GamePlots
 from optmodels.games.uniqueness import Uniqueness, examine
+from optmodels.numerics.arguments import require_count
+from optmodels.numerics.errors import DataError, SpecificationError, listing, warn
 from optmodels.report.summary import Summary, estimate_lines, summarise
+from optmodels.sample.sample import Sample, as_frame, select_rows
 
 if TYPE_CHECKING:
     from optmodels.games.base import BayesianGame

@@ -10,16 +10,16 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from scipy import special
 
-from optmodels.core.errors import IdentificationError
-from optmodels.core.formulation import Settings
-from optmodels.core.linalg import lengths, triangular_root
 from optmodels.core.problem import Problem
-from optmodels.core.restrictions import Restrictions
-from optmodels.core.separation import require_no_separation
+from optmodels.engine.formulation import Settings
+from optmodels.equations.restrictions import Restrictions
+from optmodels.estimators.likelihood import MaximumLikelihood
+from optmodels.estimators.semi_empirical_starts import penalised_start
 from optmodels.games.identification import frequency, linked_decisions, varies, weak_effects
 from optmodels.games.parts import Cell, Decision
-from optmodels.likelihood.maximum import MaximumLikelihood
-from optmodels.likelihood.semi_empirical_base import penalised_start
+from optmodels.numerics.errors import IdentificationError
+from optmodels.numerics.linalg import lengths, triangular_root
+from optmodels.sample.separation import require_no_separation
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.solver import Solver
 

@@ -9,16 +9,16 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from scipy import special
 
-from optmodels.core.errors import IdentificationError
-from optmodels.core.formulation import Settings
 from optmodels.core.problem import Problem
-from optmodels.core.restrictions import Restrictions
-from optmodels.core.rows import Parameters, Row
-from optmodels.core.sample import Sample
+from optmodels.engine.formulation import Settings
+from optmodels.equations.restrictions import Restrictions
+from optmodels.equations.rows import Parameters, Row
+from optmodels.estimators.likelihood import MaximumLikelihood
+from optmodels.estimators.likelihood_methods import LikelihoodModel
 from optmodels.games import identification
 from optmodels.games.parts import Cell
-from optmodels.likelihood.maximum import MaximumLikelihood
-from optmodels.likelihood.model import LikelihoodModel
+from optmodels.numerics.errors import IdentificationError
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.solver import Solver
 

@@ -8,9 +8,9 @@ from itertools import combinations
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
-from optmodels.core.arguments import require_count
-from optmodels.core.errors import SpecificationError
 from optmodels.games.equilibrium import Population
+from optmodels.numerics.arguments import require_count
+from optmodels.numerics.errors import SpecificationError
 from optmodels_solvers.arrays import Floats
 
 _SINGULAR = 1e-6

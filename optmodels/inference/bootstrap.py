@@ -8,8 +8,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 
-from optmodels.core.arguments import require_choice, require_count
-from optmodels.core.errors import (
+from optmodels.equations.restrictions import Restrictions
+from optmodels.inference.bootstrap_result import Bootstrap, Draw
+from optmodels.inference.ratio import chosen_solver, ratio_test
+from optmodels.inference.replay import refit, replayable_edits
+from optmodels.numerics.arguments import require_choice, require_count
+from optmodels.numerics.errors import (
     ConvergenceError,
     ConvexHullError,
     OptModelsError,
@@ -17,11 +21,7 @@ from optmodels.core.errors import (
     SpecificationError,
     warn,
 )
-from optmodels.core.restrictions import Restrictions
-from optmodels.inference.bootstrap_result import Bootstrap, Draw
-from optmodels.inference.parallel import run_tasks, streams
-from optmodels.inference.ratio import chosen_solver, ratio_test
-from optmodels.inference.replay import refit, replayable_edits
+from optmodels.numerics.parallel import run_tasks, streams
 from optmodels_solvers.arrays import Floats, Ints
 
 if TYPE_CHECKING:

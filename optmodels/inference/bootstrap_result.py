@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.arguments import require_choice, require_level
-from optmodels.core.errors import SpecificationError
-from optmodels.inference.hypothesis import HypothesisTest
-from optmodels.inference.targets import read_targets
+from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.equations.targets import read_targets
+from optmodels.numerics.arguments import require_choice, require_level
+from optmodels.numerics.errors import SpecificationError
 from optmodels.report.summary import Summary, aligned, number
 from optmodels_solvers.arrays import Floats
 

@@ -6,8 +6,8 @@ import math
 
 import numpy as np
 
-from optmodels.core.errors import ConvergenceError, listing
 from optmodels.inference.path import RatioPath
+from optmodels.numerics.errors import ConvergenceError, listing
 from optmodels_solvers.arrays import Floats
 
 # A set that reaches this many standard errors from the estimate is taken to be unbounded.

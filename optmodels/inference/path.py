@@ -8,14 +8,14 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pyomo.core as pyo
 
-from optmodels.core.errors import ConvexHullError, SolveError, SpecificationError, listing
-from optmodels.core.linalg import rank_of
-from optmodels.core.recording import with_parameters
-from optmodels.core.rows import parameter_model, read_values, write_values
+from optmodels.engine.wald import standard_errors
+from optmodels.equations.recording import with_parameters
+from optmodels.equations.rows import parameter_model, read_values, write_values
+from optmodels.equations.targets import Targets
 from optmodels.inference.ratio import chosen_solver, ratio_problem, rise_to
 from optmodels.inference.snapshot import Snapshot
-from optmodels.inference.targets import Targets
-from optmodels.inference.wald import standard_errors
+from optmodels.numerics.errors import ConvexHullError, SolveError, SpecificationError, listing
+from optmodels.numerics.linalg import rank_of
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.solve import solve

@@ -9,11 +9,11 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import SpecificationError, warn
+from optmodels.engine.wald import critical_value
+from optmodels.equations.targets import Targets, read_targets
 from optmodels.inference.crossing import FAR, crossing
 from optmodels.inference.path import RatioPath
-from optmodels.inference.targets import Targets, read_targets
-from optmodels.inference.wald import critical_value
+from optmodels.numerics.errors import SpecificationError, warn
 from optmodels_solvers.arrays import Floats
 
 if TYPE_CHECKING:

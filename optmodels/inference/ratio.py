@@ -7,17 +7,17 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from optmodels.core.errors import ConvergenceError, ConvexHullError, SpecificationError
-from optmodels.core.restrictions import Restrictions
-from optmodels.inference.hypothesis import HypothesisTest
-from optmodels.inference.wald import new_restrictions
+from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.engine.wald import new_restrictions
+from optmodels.equations.restrictions import Restrictions
+from optmodels.numerics.errors import ConvergenceError, ConvexHullError, SpecificationError
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.solver import Solver, as_solver
 
 if TYPE_CHECKING:
-    from optmodels.core.formulation import Formulation
     from optmodels.core.problem import Optimum, Problem
     from optmodels.core.result import Result
+    from optmodels.engine.formulation import Formulation
 
 
 def chosen_solver(fit: Result, solver: Any) -> Solver:

@@ -9,13 +9,13 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.arguments import require_choice, require_count
-from optmodels.core.errors import SpecificationError, listing
+from optmodels.core.plots import axes
+from optmodels.engine.wald import critical_value
+from optmodels.equations.targets import read_targets
 from optmodels.inference.crossing import crossing
 from optmodels.inference.path import RatioPath
-from optmodels.inference.targets import read_targets
-from optmodels.inference.wald import critical_value
-from optmodels.report.plots import axes
+from optmodels.numerics.arguments import require_choice, require_count
+from optmodels.numerics.errors import SpecificationError, listing
 from optmodels_solvers.arrays import Floats
 
 if TYPE_CHECKING:

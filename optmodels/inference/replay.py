@@ -5,8 +5,8 @@ from __future__ import annotations
 from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
-from optmodels.core.errors import SpecificationError
-from optmodels.core.restrictions import Restrictions
+from optmodels.equations.restrictions import Restrictions
+from optmodels.numerics.errors import SpecificationError
 
 if TYPE_CHECKING:
     from optmodels.core.model import Model

@@ -2,7 +2,7 @@
 
 import pyomo.core as pyo
 
-from optmodels.core.rows import read_values, write_values
+from optmodels.equations.rows import read_values, write_values
 from optmodels_solvers.arrays import PyomoModel
 
 

@@ -9,7 +9,7 @@ import numpy as np
 from optmodels_solvers.arrays import Flags, Floats
 
 if TYPE_CHECKING:
-    from optmodels.likelihood.model import LikelihoodModel
+    from optmodels.estimators.likelihood_methods import LikelihoodModel
 
 _STEPS = 12
 _HALVINGS = 4

@@ -10,11 +10,11 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from optmodels.core.expressions import log_expit, norm_logcdf, norm_pdf
-from optmodels.core.rows import Parameters, Row
-from optmodels.core.separation import NEARLY_CERTAIN, separation, separation_error
-from optmodels.likelihood.index import least_squares, require_binary
+from optmodels.equations.expressions import log_expit, norm_logcdf, norm_pdf
+from optmodels.equations.rows import Parameters, Row
 from optmodels.likelihood.regression import Predictions, Regression
+from optmodels.sample.index import least_squares, require_binary
+from optmodels.sample.separation import NEARLY_CERTAIN, separation, separation_error
 from optmodels_solvers.arrays import Expression, Floats
 
 

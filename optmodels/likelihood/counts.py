@@ -10,13 +10,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import DataError, SpecificationError, listing
-from optmodels.core.expressions import exp, expm1, gammaln, log, log1p
-from optmodels.core.rows import Parameters, Row
-from optmodels.core.sample import numeric_column, require_columns
-from optmodels.core.separation import separation, separation_error
-from optmodels.likelihood.index import least_squares
+from optmodels.equations.expressions import exp, expm1, gammaln, log, log1p
+from optmodels.equations.rows import Parameters, Row
 from optmodels.likelihood.regression import Predictions, Regression
+from optmodels.numerics.errors import DataError, SpecificationError, listing
+from optmodels.sample.index import least_squares
+from optmodels.sample.sample import numeric_column, require_columns
+from optmodels.sample.separation import separation, separation_error
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.templates import call
 

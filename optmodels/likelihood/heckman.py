@@ -10,19 +10,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import IdentificationError, SpecificationError
-from optmodels.core.expressions import log, norm_cdf, norm_logcdf, sqrt
-from optmodels.core.formulas import Equation, require_full_rank
-from optmodels.core.formulation import Formulation, Settings
-from optmodels.core.linalg import dependent_columns
-from optmodels.core.rows import Parameters, Row
-from optmodels.core.sample import as_frame, select_rows
-from optmodels.core.separation import NEARLY_CERTAIN, separation, separation_error
+from optmodels.engine.formulation import Formulation, Settings
+from optmodels.equations.expressions import log, norm_cdf, norm_logcdf, sqrt
+from optmodels.equations.rows import Parameters, Row
 from optmodels.likelihood.heckman_ridge import RHO_LIMIT, SelectionLikelihood
 from optmodels.likelihood.heckman_steps import HeckmanTwoStep, Steps, inverse_mills
-from optmodels.likelihood.index import LinearIndex, require_binary
 from optmodels.likelihood.interval import log_norm_pdf
 from optmodels.likelihood.regression import Predictions, Regression
+from optmodels.numerics.errors import IdentificationError, SpecificationError
+from optmodels.numerics.linalg import dependent_columns
+from optmodels.sample.formulas import Equation, require_full_rank
+from optmodels.sample.index import LinearIndex, require_binary
+from optmodels.sample.sample import as_frame, select_rows
+from optmodels.sample.separation import NEARLY_CERTAIN, separation, separation_error
 from optmodels_solvers.arrays import Expression, Flags, Floats
 
 

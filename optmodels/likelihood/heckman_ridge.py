@@ -12,8 +12,8 @@ from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
 
+from optmodels.estimators.likelihood import MaximumLikelihood
 from optmodels.likelihood.ascent import ascend
-from optmodels.likelihood.maximum import MaximumLikelihood
 from optmodels_solvers.arrays import Floats
 
 if TYPE_CHECKING:

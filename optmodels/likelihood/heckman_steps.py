@@ -10,17 +10,17 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.edits import Binding
-from optmodels.core.errors import IdentificationError
-from optmodels.core.expressions import exp, norm_logcdf
-from optmodels.core.formulation import Formulation, Inference, Settings
-from optmodels.core.rows import Parameters, Row
-from optmodels.core.sample import Sample
-from optmodels.likelihood.index import least_squares
+from optmodels.engine.edits import Binding
+from optmodels.engine.formulation import Formulation, Inference, Settings
+from optmodels.equations.expressions import exp, norm_logcdf
+from optmodels.equations.rows import Parameters, Row
+from optmodels.estimators.gmm import GMM
+from optmodels.estimators.moment_methods import MomentModel
 from optmodels.likelihood.interval import log_norm_pdf
 from optmodels.likelihood.regression import Predictions, RegressionResult
-from optmodels.moments.gmm import GMM
-from optmodels.moments.model import MomentModel
+from optmodels.numerics.errors import IdentificationError
+from optmodels.sample.index import least_squares
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.solve import Solution
 

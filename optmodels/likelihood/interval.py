@@ -10,14 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import DataError, IdentificationError, SpecificationError, listing
-from optmodels.core.expressions import expm1, log, log1p, norm_logcdf, where
-from optmodels.core.formulas import Terms
-from optmodels.core.rows import Parameters, Row
-from optmodels.core.sample import as_frame, numeric_column, require_columns, select_rows
-from optmodels.core.separation import NEARLY_CERTAIN, separation, separation_error
-from optmodels.likelihood.index import LinearIndex, least_squares
+from optmodels.equations.expressions import expm1, log, log1p, norm_logcdf, where
+from optmodels.equations.rows import Parameters, Row
 from optmodels.likelihood.regression import Predictions, Regression
+from optmodels.numerics.errors import DataError, IdentificationError, SpecificationError, listing
+from optmodels.sample.formulas import Terms
+from optmodels.sample.index import LinearIndex, least_squares
+from optmodels.sample.sample import as_frame, numeric_column, require_columns, select_rows
+from optmodels.sample.separation import NEARLY_CERTAIN, separation, separation_error
 from optmodels_solvers.arrays import Expression, Floats
 
 _LOWER, _UPPER = "(lower)", "(upper)"

@@ -9,13 +9,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.arguments import require_choice
-from optmodels.core.errors import SpecificationError, listing, warn
-from optmodels.core.formulas import Equation, require_full_rank
 from optmodels.core.result import Result
-from optmodels.core.sample import Sample, as_frame, select_rows
-from optmodels.likelihood.index import LinearIndex
-from optmodels.likelihood.model import LikelihoodModel
+from optmodels.estimators.likelihood_methods import LikelihoodModel
+from optmodels.numerics.arguments import require_choice
+from optmodels.numerics.errors import SpecificationError, listing, warn
+from optmodels.sample.formulas import Equation, require_full_rank
+from optmodels.sample.index import LinearIndex
+from optmodels.sample.sample import Sample, as_frame, select_rows
 from optmodels_solvers.arrays import Flags, Floats
 
 Predictions = Mapping[str, Callable[[], Floats]]

@@ -9,15 +9,15 @@ from functools import cached_property
 
 import numpy as np
 
-from optmodels.core.errors import SolveError
-from optmodels.core.formulation import Formulation, Settings
-from optmodels.core.linalg import lengths
-from optmodels.core.restrictions import Bounds, Restrictions
-from optmodels.core.rows import Parameters, Row
-from optmodels.likelihood.model import LikelihoodModel
-from optmodels.likelihood.semi_empirical import SemiEmpiricalLikelihood, UniformWeights
-from optmodels.likelihood.semi_empirical_inference import JointAt
-from optmodels.moments.model import MomentModel
+from optmodels.engine.formulation import Formulation, Settings
+from optmodels.equations.restrictions import Bounds, Restrictions
+from optmodels.equations.rows import Parameters, Row
+from optmodels.estimators.likelihood_methods import LikelihoodModel
+from optmodels.estimators.moment_methods import MomentModel
+from optmodels.estimators.semi_empirical import SemiEmpiricalLikelihood, UniformWeights
+from optmodels.estimators.semi_empirical_covariance import JointAt
+from optmodels.numerics.errors import SolveError
+from optmodels.numerics.linalg import lengths
 from optmodels_solvers.arrays import Expression, Floats
 
 

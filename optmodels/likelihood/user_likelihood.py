@@ -8,8 +8,20 @@ from typing import Any
 import numpy as np
 from scipy import special
 
-from optmodels.core.edits import Binding
-from optmodels.core.errors import (
+from optmodels.core.model import declared_parameters
+from optmodels.core.problem import Problem
+from optmodels.engine.edits import Binding
+from optmodels.engine.formulation import Formulation, Settings
+from optmodels.equations.recording import RecordedFunction
+from optmodels.equations.restrictions import Bounds, Restrictions
+from optmodels.equations.rows import Parameters, Row
+from optmodels.estimators.likelihood import MaximumLikelihood
+from optmodels.estimators.likelihood_methods import LikelihoodModel
+from optmodels.estimators.semi_empirical_starts import penalised_start
+from optmodels.estimators.tilting import inside_hull
+from optmodels.likelihood.semi_empirical_model import SemiEmpiricalModel
+from optmodels.moments.user_moments import redundant_moments
+from optmodels.numerics.errors import (
     ConvexHullError,
     IdentificationError,
     SolveError,
@@ -17,22 +29,10 @@ from optmodels.core.errors import (
     listing,
     warn,
 )
-from optmodels.core.formulas import describe_dependence
-from optmodels.core.formulation import Formulation, Settings
-from optmodels.core.linalg import RANK_TOLERANCE, lengths, null_space
-from optmodels.core.model import declared_parameters
-from optmodels.core.problem import Problem
-from optmodels.core.recording import RecordedFunction
-from optmodels.core.restrictions import Bounds, Restrictions
-from optmodels.core.rows import Parameters, Row
-from optmodels.core.sample import numeric_column, select_rows
-from optmodels.core.separation import SeparationError, separation, separation_error
-from optmodels.likelihood.maximum import MaximumLikelihood
-from optmodels.likelihood.model import LikelihoodModel
-from optmodels.likelihood.semi_empirical_base import penalised_start
-from optmodels.likelihood.semi_empirical_model import SemiEmpiricalModel
-from optmodels.moments.tilting import inside_hull
-from optmodels.moments.user_moments import redundant_moments
+from optmodels.numerics.linalg import RANK_TOLERANCE, lengths, null_space
+from optmodels.sample.formulas import describe_dependence
+from optmodels.sample.sample import numeric_column, select_rows
+from optmodels.sample.separation import SeparationError, separation, separation_error
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.solve import Solution
 from optmodels_solvers.solver import Solver

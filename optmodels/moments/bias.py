@@ -18,11 +18,11 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from optmodels.core.errors import SpecificationError
-from optmodels.core.linalg import left_inverse
-from optmodels.moments.efficient import EfficientGMM
-from optmodels.moments.etel import ETEL
-from optmodels.moments.gel_base import GEL
+from optmodels.estimators.efficient_gmm import EfficientGMM
+from optmodels.estimators.etel import ETEL
+from optmodels.estimators.gel_starts import GEL
+from optmodels.numerics.errors import SpecificationError
+from optmodels.numerics.linalg import left_inverse
 from optmodels_solvers.arrays import Floats
 
 if TYPE_CHECKING:

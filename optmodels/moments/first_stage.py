@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from optmodels.core.linalg import lengths, triangular_root
-from optmodels.core.sample import Sample
-from optmodels.moments.time_series import Kernel, long_run_root
+from optmodels.numerics.linalg import lengths, triangular_root
+from optmodels.sample.dependence import Kernel, long_run_root
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
 
 _WEAK = 10  # the rule of thumb of Staiger and Stock (1997)

@@ -9,25 +9,30 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from optmodels.core.errors import IdentificationError, SpecificationError
-from optmodels.core.expressions import linear_index
-from optmodels.core.formulas import Equation, describe_dependence, require_full_rank
-from optmodels.core.formulation import Formulation, Settings
-from optmodels.core.linalg import dependent_columns, left_inverse, straightening, triangular_root
-from optmodels.core.rows import Parameters, Row
-from optmodels.core.sample import Sample, as_frame, select_rows
-from optmodels.inference.hypothesis import HypothesisTest
-from optmodels.inference.sandwich import identified_directions
-from optmodels.moments.evaluation import MomentsAt
+from optmodels.engine.formulation import Formulation, Settings
+from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.equations.expressions import linear_index
+from optmodels.equations.moments_at import MomentsAt
+from optmodels.equations.rows import Parameters, Row
+from optmodels.equations.weights import Weight
+from optmodels.estimators.gmm import GMM
+from optmodels.estimators.moment_methods import MomentModel
 from optmodels.moments.first_stage import (
     first_stage_notes,
     first_stage_table,
     weak_instrument_warnings,
 )
-from optmodels.moments.gmm import GMM
-from optmodels.moments.model import MomentModel
 from optmodels.moments.result import MomentResult
-from optmodels.moments.weights import Weight
+from optmodels.numerics.errors import IdentificationError, SpecificationError
+from optmodels.numerics.linalg import (
+    dependent_columns,
+    left_inverse,
+    straightening,
+    triangular_root,
+)
+from optmodels.numerics.sandwich import identified_directions
+from optmodels.sample.formulas import Equation, describe_dependence, require_full_rank
+from optmodels.sample.sample import Sample, as_frame, select_rows
 from optmodels_solvers.arrays import Expression, Floats
 
 

@@ -7,21 +7,21 @@ from typing import TYPE_CHECKING, Any
 
 import pandas as pd
 
-from optmodels.core.errors import ConvexHullError, SpecificationError
-from optmodels.core.formulation import Formulation, Inference
 from optmodels.core.result import Result
-from optmodels.inference.hypothesis import HypothesisTest
-from optmodels.inference.wald import estimate_table
+from optmodels.engine.formulation import Formulation, Inference
+from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.engine.wald import estimate_table
+from optmodels.estimators.divergence import Divergence
+from optmodels.estimators.gel import DualGEL, PrimalGEL
+from optmodels.estimators.tilting import find_tilt
 from optmodels.moments.bias import analytic_bias
-from optmodels.moments.divergence import Divergence
-from optmodels.moments.gel import DualGEL, PrimalGEL
-from optmodels.moments.tilting import find_tilt
 from optmodels.moments.weak import weak_test
 from optmodels.moments.weak_sets import weak_set
+from optmodels.numerics.errors import ConvexHullError, SpecificationError
 from optmodels_solvers.arrays import Floats
 
 if TYPE_CHECKING:
-    from optmodels.moments.model import MomentModel
+    from optmodels.estimators.moment_methods import MomentModel
 
 
 class MomentResult(Result):

@@ -7,13 +7,13 @@ from typing import Any
 
 import numpy as np
 
-from optmodels.core.errors import IdentificationError, listing
-from optmodels.core.linalg import dependent_columns, lengths
 from optmodels.core.model import declared_parameters
-from optmodels.core.recording import RecordedFunction
-from optmodels.core.rows import Parameters, Row
-from optmodels.core.sample import numeric_column, select_rows
-from optmodels.moments.model import MomentModel
+from optmodels.equations.recording import RecordedFunction
+from optmodels.equations.rows import Parameters, Row
+from optmodels.estimators.moment_methods import MomentModel
+from optmodels.numerics.errors import IdentificationError, listing
+from optmodels.numerics.linalg import dependent_columns, lengths
+from optmodels.sample.sample import numeric_column, select_rows
 from optmodels_solvers.arrays import Expression, Floats
 
 

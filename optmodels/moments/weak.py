@@ -7,20 +7,20 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from optmodels.core.errors import SolveError, SpecificationError
-from optmodels.core.formulation import Settings
-from optmodels.core.linalg import lengths, null_space, rank_of
 from optmodels.core.problem import Optimum, Problem
-from optmodels.core.restrictions import Restrictions
-from optmodels.inference.hypothesis import HypothesisTest
-from optmodels.inference.wald import new_restrictions
-from optmodels.moments.divergence import Divergence
-from optmodels.moments.gel import DualGEL, PrimalGEL
+from optmodels.engine.formulation import Settings
+from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.engine.wald import new_restrictions
+from optmodels.equations.restrictions import Restrictions
+from optmodels.estimators.divergence import Divergence
+from optmodels.estimators.gel import DualGEL, PrimalGEL
+from optmodels.numerics.errors import SolveError, SpecificationError
+from optmodels.numerics.linalg import lengths, null_space, rank_of
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.solver import Solver
 
 if TYPE_CHECKING:
-    from optmodels.moments.model import MomentModel
+    from optmodels.estimators.moment_methods import MomentModel
     from optmodels.moments.result import MomentResult
 
 

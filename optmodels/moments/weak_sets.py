@@ -10,17 +10,17 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from optmodels.core.arguments import require_choice, require_level
-from optmodels.core.errors import (
+from optmodels.equations.targets import read_targets
+from optmodels.inference.crossing import FAR
+from optmodels.moments.weak import estimate_under, statistic_at
+from optmodels.numerics.arguments import require_choice, require_level
+from optmodels.numerics.errors import (
     ConvergenceError,
     IdentificationError,
     SolveError,
     SpecificationError,
     warn,
 )
-from optmodels.inference.crossing import FAR
-from optmodels.inference.targets import read_targets
-from optmodels.moments.weak import estimate_under, statistic_at
 from optmodels_solvers.arrays import Floats
 
 if TYPE_CHECKING:

@@ -1,12 +1,12 @@
 """Production functions with productivity driven by R&D, and the analyses built on them."""
 
-from optmodels.production.baselines import knowledge_capital, ols
-from optmodels.production.comparison import levels
-from optmodels.production.dynamics import steady_state, transitions
+from optmodels.production.analysis.baselines import knowledge_capital, ols
+from optmodels.production.analysis.dynamics import steady_state, transitions
+from optmodels.production.analysis.levels import levels
+from optmodels.production.analysis.returns import growth, rates_of_return
+from optmodels.production.analysis.shocks import uncertainty, variance_ratios
+from optmodels.production.analysis.slopes import complementarities, derivatives, elasticities
 from optmodels.production.model import Production
-from optmodels.production.returns import growth, rates_of_return
-from optmodels.production.shocks import uncertainty, variance_ratios
-from optmodels.production.slopes import complementarities, derivatives, elasticities
 
 __all__ = [
     "Production",

@@ -6,8 +6,8 @@ from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from optmodels.core.arguments import require_choice, require_count
-from optmodels.core.errors import SpecificationError, listing
+from optmodels.numerics.arguments import require_choice, require_count
+from optmodels.numerics.errors import SpecificationError, listing
 
 _SETS = ("paper", "interacted", "competitive")
 

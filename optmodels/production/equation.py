@@ -6,9 +6,9 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
-from optmodels.core.expressions import log_expit
+from optmodels.equations.expressions import log_expit
 from optmodels.production.laws import KnowledgeCapital, Sieve, Values
-from optmodels.production.panel import LAG
+from optmodels.production.reading import LAG
 from optmodels.production.sieve import product
 
 PRICE_OF = {"labor": "wage", "materials": "materials_price"}

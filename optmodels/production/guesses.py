@@ -6,10 +6,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from optmodels.core.linalg import lengths
+from optmodels.numerics.linalg import lengths
 from optmodels.production.equation import IN_DEMAND, PRICE_OF
 from optmodels.production.objective import Concentrated
-from optmodels.production.panel import LAG
+from optmodels.production.reading import LAG
 from optmodels_solvers.arrays import Floats
 
 

@@ -6,11 +6,11 @@ from collections.abc import Mapping
 
 import numpy as np
 
-from optmodels.core.linalg import dependent_columns
+from optmodels.numerics.linalg import dependent_columns
 from optmodels.production.choices import Choices
 from optmodels.production.equation import PRICE_OF, Equation
 from optmodels.production.laws import Columns
-from optmodels.production.panel import LAG
+from optmodels.production.reading import LAG
 from optmodels.production.sieve import label, monomials, product
 from optmodels_solvers.arrays import Floats
 

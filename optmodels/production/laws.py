@@ -12,7 +12,7 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
-from optmodels.core.expressions import exp
+from optmodels.equations.expressions import exp
 from optmodels.production.sieve import monomials
 from optmodels_solvers.arrays import Floats
 

@@ -8,27 +8,27 @@ from typing import Any
 
 import numpy as np
 
-from optmodels.core.errors import IdentificationError
-from optmodels.core.formulas import require_full_rank
-from optmodels.core.formulation import Formulation, Settings
-from optmodels.core.linalg import dependent_columns
 from optmodels.core.problem import Problem
 from optmodels.core.result import Result
-from optmodels.core.rows import Parameters, Row
-from optmodels.core.sample import as_frame
-from optmodels.moments.model import MomentModel
-from optmodels.moments.weights import Weight
+from optmodels.engine.formulation import Formulation, Settings
+from optmodels.equations.rows import Parameters, Row
+from optmodels.equations.weights import Weight
+from optmodels.estimators.moment_methods import MomentModel
+from optmodels.numerics.errors import IdentificationError
+from optmodels.numerics.linalg import dependent_columns
 from optmodels.production import diagnostics
 from optmodels.production.choices import Choices
 from optmodels.production.equation import Equation
 from optmodels.production.guesses import Guesses
 from optmodels.production.instruments import column_of, instruments_for
 from optmodels.production.objective import Concentrated
-from optmodels.production.panel import LAG, Panel
+from optmodels.production.reading import LAG, Panel
 from optmodels.production.result import ProductionResult
 from optmodels.production.search import Search
 from optmodels.production.steps import SearchedGMM, SecondStep
 from optmodels.production.terms import specify
+from optmodels.sample.formulas import require_full_rank
+from optmodels.sample.sample import as_frame
 from optmodels_solvers.arrays import Expression, Floats
 
 

@@ -5,10 +5,10 @@ from __future__ import annotations
 import numpy as np
 from scipy import linalg, special
 
-from optmodels.core.linalg import triangular_root
+from optmodels.numerics.linalg import triangular_root
 from optmodels.production.equation import Equation
 from optmodels.production.laws import Columns
-from optmodels.production.panel import LAG
+from optmodels.production.reading import LAG
 from optmodels.production.sieve import product
 from optmodels_solvers.arrays import Floats
 

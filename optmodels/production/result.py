@@ -8,9 +8,9 @@ from typing import TYPE_CHECKING
 import pandas as pd
 
 from optmodels.moments.result import MomentResult
-from optmodels.production.fitted import Fitted
-from optmodels.production.plots import ProductionPlots
-from optmodels.production.specification import specification_tests
+from optmodels.production.analysis.plots import ProductionPlots
+from optmodels.production.analysis.productivity import Fitted
+from optmodels.production.specification_tests import specification_tests
 
 if TYPE_CHECKING:
     from optmodels.production.model import Production

@@ -11,9 +11,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optmodels.core.restrictions import Restrictions
-from optmodels.core.rows import write_values
-from optmodels.inference.parallel import run_tasks
+from optmodels.equations.restrictions import Restrictions
+from optmodels.equations.rows import write_values
+from optmodels.numerics.parallel import run_tasks
 from optmodels.production.guesses import Guesses
 from optmodels.production.objective import Concentrated
 from optmodels_solvers.arrays import Floats

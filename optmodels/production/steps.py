@@ -7,12 +7,12 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from optmodels.core.formulation import Preparation
-from optmodels.core.restrictions import Restrictions
 from optmodels.core.result import Result
-from optmodels.moments.efficient import EfficientGMM
-from optmodels.moments.gmm import GMM
-from optmodels.moments.weights import Weight
+from optmodels.engine.formulation import Preparation
+from optmodels.equations.restrictions import Restrictions
+from optmodels.equations.weights import Weight
+from optmodels.estimators.efficient_gmm import EfficientGMM
+from optmodels.estimators.gmm import GMM
 from optmodels.production.search import Search
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.solver import Solver

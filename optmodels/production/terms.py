@@ -7,13 +7,13 @@ from dataclasses import replace
 
 import numpy as np
 
-from optmodels.core.errors import DataError, IdentificationError, listing, warn
-from optmodels.core.limits import require_size
-from optmodels.core.linalg import dependent_columns
+from optmodels.numerics.errors import DataError, IdentificationError, listing, warn
+from optmodels.numerics.limits import require_size
+from optmodels.numerics.linalg import dependent_columns
 from optmodels.production.choices import Choices
 from optmodels.production.equation import PRICE_OF, Equation
 from optmodels.production.laws import Columns, Sieve
-from optmodels.production.panel import LAG, Panel
+from optmodels.production.reading import LAG, Panel
 from optmodels.production.sieve import monomials, product
 
 _LETTERS = {"price": "p", "demand_shifter": "z"}

@@ -9,9 +9,9 @@ from typing import Any
 
 import pandas as pd
 
-from optmodels.core.arguments import require_choice
-from optmodels.core.errors import SpecificationError, suggestion
 from optmodels.core.result import Result
+from optmodels.numerics.arguments import require_choice
+from optmodels.numerics.errors import SpecificationError, suggestion
 from optmodels.report import markup
 from optmodels.report.markup import Figure, Layout, Shown
 from optmodels.report.summary import number

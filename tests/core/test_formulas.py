@@ -6,7 +6,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optmodels as om
-from optmodels.core import limits
+from optmodels.numerics import limits
 
 
 def test_integers_do_not_overflow(mroz):

@@ -6,9 +6,9 @@ from hypothesis import strategies as st
 from scipy.optimize import linprog
 
 import optmodels as om
-from optmodels.core.cone import positive_rows
-from optmodels.core.sample import Sample
-from optmodels.core.separation import require_no_separation
+from optmodels.numerics.cone import positive_rows
+from optmodels.sample.sample import Sample
+from optmodels.sample.separation import require_no_separation
 
 
 def check(y, weights=None, **columns):

@@ -4,8 +4,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optmodels as om
-from optmodels.production.comparison import ks_pvalues
-from optmodels.production.specification import efficient_minimum, restricted_equations
+from optmodels.production.analysis.levels import ks_pvalues
+from optmodels.production.specification_tests import efficient_minimum, restricted_equations
 from references import PAPERS
 
 NAMES = {"beta_t": "trend", "beta_l": "labor", "beta_k": "capital", "beta_m": "materials"}

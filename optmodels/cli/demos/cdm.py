@@ -5,7 +5,7 @@ import warnings
 import pandas as pd
 
 import optmodels as om
-from optmodels.distance.cdm_result import CDMResult
+from optmodels.distance.cdm.result import CDMResult
 from optmodels.report.summary import estimate_lines
 
 

@@ -1,7 +1,7 @@
 """Firm size and R&D in a simulated survey that loses more than half of its firms."""
 
 import optmodels as om
-from optmodels.moments.ipw import IPW, IPWResult
+from optmodels.ipw import IPW, IPWResult
 
 
 def run() -> None:

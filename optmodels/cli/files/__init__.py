@@ -1,5 +1,0 @@
-"""Data files, read as people really save them."""
-
-from optmodels.cli.files.reading import read_table
-
-__all__ = ["read_table"]

@@ -1,0 +1,158 @@
+"""Plots of a result. A model with plots of its own subclasses `Plots`."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from scipy import special
+
+from optmodels.numerics.errors import SpecificationError
+
+if TYPE_CHECKING:
+    from optmodels.core.result import Result
+
+_GUIDE = {"color": "0.5", "linewidth": 0.8}
+
+
+def literal(name: object) -> str:
+    """Return a user's name as a label that matplotlib does not read as mathematics."""
+    return str(name).replace("$", r"\$")
+
+
+def axes(ax: Any = None) -> Any:
+    """Return `ax`, or else the axes of a new figure."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError:
+        raise SpecificationError(
+            "Plots need matplotlib. Install it with: pip install 'optmodels[plot]'"
+        ) from None
+    return pyplot.subplots(layout="constrained")[1]
+
+
+class Plots:
+    """The plots of a result. Each takes matplotlib axes as ``ax``, or makes and returns its own."""
+
+    def __init__(self, fit: Result) -> None:
+        self._fit = fit
+
+    def weights(self, ax: Any = None, *, label: int = 5) -> Any:
+        """Plot each row's or cluster's weight against 1, its weight in a plain average.
+
+        Parameters
+        ----------
+        ax : matplotlib.axes.Axes, optional
+        label : int, default 5
+            Name this many of those farthest from 1.
+        """
+        weights, sample = self._fit.weights, self._fit._source._sample
+        if weights is None:
+            raise SpecificationError("This estimator has no weights to plot.")
+        ax, count = axes(ax), len(weights)
+        scaled = weights.to_numpy() * count
+        size = float(np.clip(150 / np.sqrt(count), 1, 20))
+        ax.scatter(np.arange(count), scaled, s=size, linewidths=0, rasterized=count > 10_000)
+        ax.axhline(1, **_GUIDE)
+        distances = np.abs(scaled - 1)
+        if distances.max() < 1e-6:  # exactly identified: do not magnify rounding error
+            ax.set_ylim(0.5, 1.5)
+        else:
+            for at in np.argsort(-distances)[:label]:
+                name, point = literal(weights.index[at]), (at, scaled[at])
+                ax.annotate(name, point, (3, 2), textcoords="offset points", fontsize="small")
+        units = "rows" if sample is None else sample.unit_name
+        ax.set(xlabel=f"{units}, in order", ylabel="n \u00d7 weight")
+        ax.xaxis.get_major_locator().set_params(integer=True)
+        return ax
+
+    def coefficients(
+        self,
+        params: str | Iterable[str] | None = None,
+        ax: Any = None,
+        *,
+        level: float = 0.95,
+        method: str = "wald",
+    ) -> Any:
+        """Plot estimates with their confidence intervals.
+
+        Parameters
+        ----------
+        params : str or list of str, optional
+            By default all but the intercepts.
+        ax : matplotlib.axes.Axes, optional
+        level, method
+            As in ``conf_int``.
+        """
+        estimates = self._fit.params
+        if params is None:
+            slopes = [name for name in estimates.index if name.split(".")[-1] != "Intercept"]
+            params = slopes or None
+        intervals = self._fit.conf_int(level, method, params)
+        own, ax = ax is None, axes(ax)
+        heights = np.arange(len(intervals))
+        if own:
+            ax.figure.set_figheight(1.2 + 0.3 * len(heights))
+        ax.axvline(0, **_GUIDE)
+        (dots,) = ax.plot(estimates[intervals.index], heights, "o")
+        ax.plot(intervals.to_numpy().ravel(), heights.repeat(2), "|", color=dots.get_color())
+        # An interval without an end runs to the edge, and has no tick there.
+        limits = ax.get_xlim()
+        ax.hlines(heights, *intervals.clip(*limits).to_numpy().T, color=dots.get_color())
+        ax.set_yticks(heights, [literal(name) for name in intervals.index])
+        ax.set(xlim=limits, ylim=(len(heights) - 0.5, -0.5))
+        ax.set_xlabel(f"estimate and {100 * level:g}% {method.replace('wald', 'Wald')} interval")
+        return ax
+
+    def profile(self, param: str, ax: Any = None, *, level: float = 0.95, points: int = 25) -> Any:
+        """Plot the ratio statistic against one parameter, beside Wald's parabola.
+
+        Parameters
+        ----------
+        param : str
+        ax : matplotlib.axes.Axes, optional
+        level : float, default 0.95
+            The interval of this level is where the curve lies below the horizontal line.
+        points : int, default 25
+            Each takes a solve.
+        """
+        from optmodels.inference.profile import profile_curve
+
+        fit = self._fit
+        ends = fit.conf_int(level, "profile", [param]).to_numpy()[0]
+        estimate, error = fit.params[param], fit.std_errors[param]
+        reach = np.abs(ends - estimate)
+        known = [size for size in (*reach, 2 * error) if 0 < size < np.inf]
+        if not known:
+            raise SpecificationError(f"{param!r} has no interval, so it has no profile to plot.")
+        below, above = np.where(np.isfinite(reach), 1.3 * reach, 4 * max(known))
+        steps = np.linspace(0, 1, max(points // 2, 1) + 1)
+        values = np.union1d(estimate - below * steps, estimate + above * steps)
+        ratios, critical = profile_curve(fit, param, values), special.chdtri(1, 1 - level)
+        ax = axes(ax)
+        ax.plot(values, np.where(np.isfinite(ratios), ratios, np.nan), label="profile")
+        if error > 0:
+            ax.plot(values, ((values - estimate) / error) ** 2, "--", label="Wald")
+        ax.axhline(critical, label=f"{100 * level:g}% critical value", **_GUIDE)
+        ax.vlines(ends[np.isfinite(ends)], 0, critical, linestyles=":", **_GUIDE)
+        ax.set(xlabel=literal(param), ylabel="test statistic", ylim=(0, 2 * critical))
+        ax.legend(loc="upper center")
+        return ax
+
+    def convergence(self, ax: Any = None) -> Any:
+        """Plot the solver's residuals by iteration."""
+        report = self._fit.solve_report
+        residuals = report.history.drop(columns="objective").dropna(axis=1, how="all")
+        if residuals.empty:
+            raise SpecificationError(f"The solver {report.solver} reported no iterations to plot.")
+        ax = axes(ax)
+        for name, values in residuals.items():
+            ax.semilogy(values.clip(lower=1e-16), marker="o", label=name)
+        title = literal(f"{report.solver}: {report.status}")
+        ax.set(xlabel="iteration", ylabel="residual, scaled", title=title)
+        ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        ax.legend()
+        return ax

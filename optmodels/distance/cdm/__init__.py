@@ -1,0 +1,1 @@
+"""The innovation model of Crépon, Duguet and Mairesse (1998)."""

@@ -1,0 +1,205 @@
+"""The model of research, innovation and productivity of Crépon, Duguet and Mairesse (1998)."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmodels.core.estimates import Estimates
+from optmodels.core.problem import Problem
+from optmodels.distance.cdm.exclusions import Link
+from optmodels.distance.cdm.reading import read_equations
+from optmodels.distance.cdm.reduced_form import fit_reduced_form
+from optmodels.distance.cdm.result import CDMResult
+from optmodels.distance.cdm.separation import separated
+from optmodels.distance.cdm.usual_estimators import Comparison, compare
+from optmodels.distance.stacking import Stack
+from optmodels.engine.formulation import Settings
+from optmodels.estimators.distance_methods import DistanceModel, System, record
+from optmodels.numerics.errors import IdentificationError, listing
+from optmodels.sample.sample import Sample
+from optmodels_solvers.arrays import Expression, Floats
+from optmodels_solvers.solver import as_solver
+
+_WEAK = 10.0  # the usual rule of thumb for a first-stage F statistic
+_OF_THE_TOBIT = ("selection.", "research.", "outcome.", "sigma", "rho")
+
+
+class CDM(DistanceModel):
+    """Research, innovation and productivity, with selection and simultaneity.
+
+    ::
+
+        selection       g* = x0'b0 + u0              research is observed if g* > 0
+        research        k* = x1'b1 + u1
+        innovation      t* = alpha_K k* + x2'b2 + u2
+        productivity    q  = alpha_I t* + x3'b3 + u3
+
+    The first two equations are a generalized tobit. The reduced forms of the last two have the
+    coefficients pi2 and pi3, and asymptotic least squares minimises ``g' W g`` in::
+
+        g = (pi2 - J21 b1 alpha_K - J22 b2,  pi3 - J32 pi2 alpha_I - J33 b3)
+
+    The methods and their options are those of `MinimumDistance`, with the paper's ``"twostep"`` as
+    the default. ``start=`` may also name parameters of the tobit, such as ``research.rho``.
+    The parameters are ``innovation.research`` (alpha_K), ``productivity.innovation`` (alpha_I)
+    and ``innovation.term``, ``productivity.term``. The research equations are in ``reduced_form``.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+    selection, research, innovation, productivity : str
+        Formulas, without the latent regressors. The outcome of `selection` is 0 or 1, and that of
+        `research` is ignored where it is 0. `innovation` must leave out a regressor of `research`,
+        and `productivity` one of `research` or `innovation`.
+    kind : {"count", "interval", "binary", "continuous"}
+        What is seen of t*: a count with mean ``exp(t* + offset)``; its class, from 1 to K; whether
+        it is positive; or t* itself.
+    offset : str, optional
+        For a count, a column in logs. With log employment, t* is patents per employee.
+    cutoffs : sequence of float, optional
+        For classes, the K - 1 known limits between them, on the scale of t*.
+    cluster : str, optional
+        The column whose values mark independent groups of rows.
+    sample_weights : str, optional
+        A column of sampling weights.
+    drop_separated : bool, default False
+        Drop the rows whose selection or innovation is predicted perfectly, such as an industry in
+        which no firm does research. The summary counts them. By default they are refused.
+
+    Examples
+    --------
+    >>> import optmodels as om
+    >>> model = om.CDM(
+    ...     om.data.simulate("cdm", industries=1),
+    ...     selection="rd ~ l + s + d",
+    ...     research="k ~ l + s + d",
+    ...     innovation="patents ~ l",
+    ...     productivity="q_patents ~ l + c",
+    ...     offset="l",
+    ... )
+    >>> model.fit().tests["distance"].df
+    2
+    """
+
+    _sample: Sample
+    _result_type = CDMResult
+    _cached_system: tuple[str, System] | None = None
+
+    def __init__(
+        self,
+        data: Any,
+        selection: str,
+        research: str,
+        innovation: str,
+        productivity: str,
+        kind: str = "count",
+        offset: str | None = None,
+        cutoffs: Sequence[float] | None = None,
+        *,
+        cluster: str | None = None,
+        sample_weights: str | None = None,
+        drop_separated: bool = False,
+    ) -> None:
+        formulas = {"selection": selection, "research": research}
+        formulas |= {"innovation": innovation, "productivity": productivity}
+        design = {"cluster": cluster, "sample_weights": sample_weights}
+        self._equations, self._sample = read_equations(
+            data, formulas, kind, offset, cutoffs, drop_separated, **design
+        )
+        x, sample = self._equations.regressors, self._sample
+        first = Link.between("innovation", "research", sample, x["research"], x["innovation"])
+        second = Link.between("productivity", "innovation", sample, first.z, x["productivity"])
+        self._links = first, second
+        self._names = first.parameters + second.parameters
+        self._description = "; ".join(formulas.values())
+
+    def _restrictions(self, beta: Any, pi: Any) -> dict[str, Expression]:
+        first, second = self._links
+        return first.restrictions(beta, pi) | second.restrictions(beta, pi)
+
+    def formulate(self, method: Any = None, *, start: Any = None, **options: Any) -> Problem:
+        """Fit the reduced form and any first step, and state the last step as a Pyomo model.
+
+        The arguments are those of `fit`.
+
+        Returns
+        -------
+        Problem
+        """
+        if isinstance(start, Mapping | pd.Series):
+            tobit = {name: x for name, x in start.items() if str(name).startswith(_OF_THE_TOBIT)}
+            start = {name: x for name, x in start.items() if name not in tobit} or None
+            if tobit:
+                options["_tobit_start"] = tobit
+        return super().formulate(method, start=start, **options)
+
+    def compare(
+        self, *, centers: Sequence[float] | None = None, solver: Any = "ipopt"
+    ) -> Comparison:
+        """Set the usual estimators beside asymptotic least squares, as in the paper's Appendix C.
+
+        Each equation is estimated on its own by OLS, 2SLS, (pseudo) maximum likelihood and both
+        steps of ALS, on all firms and on those with positive research or innovation. Productivity
+        is also regressed directly on research.
+
+        Parameters
+        ----------
+        centers : sequence of float, optional
+            For classes, the value of t* that OLS and 2SLS take for each. By default its midpoint,
+            with each open class as wide as its neighbour.
+        solver : str or Solver, default "ipopt"
+
+        Returns
+        -------
+        Comparison
+        """
+        settings = Settings(solver=as_solver(solver))
+        return compare(self, self._system(settings, {}), centers, settings.solver)
+
+    def _start(self) -> Floats:
+        return np.zeros(len(self._names))
+
+    def _system(self, settings: Settings, options: dict[str, Any]) -> System:
+        start = options.pop("_tobit_start", None)
+        key = repr(settings.solver)
+        if start is None and self._cached_system is not None and self._cached_system[0] == key:
+            return self._cached_system[1]
+        z = {link.equation: link.z for link in self._links}
+        try:
+            reduced = fit_reduced_form(self._equations, self._sample, z, settings.solver, start)
+        except IdentificationError:
+            if found := separated(self._equations, self._sample):
+                rows, error = found
+                if not rows.all():
+                    error.args = (f"{error} CDM(..., drop_separated=True) drops such rows.",)
+                raise error from None
+            raise
+        function = record(self._restrictions, self._names, list(reduced.params.index))
+        notes, warnings = list(self._equations.remarks), list(_first_stage_warnings(reduced))
+        for link in self._links:
+            strength = link.strength(reduced)
+            notes.append(
+                f"'{link.parameters[0]}' is identified by {listing(link.excluded)}, with "
+                f"F = {strength:.1f} in the {link.latent} equation."
+            )
+            if strength < _WEAK:
+                advice = "That is weak: its estimate may be biased and its interval too short."
+                warnings.append(f"{notes.pop()} {advice}")
+        system = System(self, function, function.names, reduced, notes, warnings)
+        if start is None:
+            self._cached_system = key, system
+        return system
+
+    def _first_stage_influence(self, first_stage: Estimates) -> Floats:
+        assert isinstance(first_stage, Stack)
+        return np.hstack([fit._influence() for fit in first_stage.values()])
+
+
+def _first_stage_warnings(reduced: Stack) -> Iterator[str]:
+    for role, fit in reduced.items():
+        for text in fit._inference.warnings:
+            yield f"reduced_form[{role!r}]: {text}"

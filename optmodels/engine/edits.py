@@ -1,0 +1,214 @@
+"""What a user has changed in a Pyomo model, and what that means for inference."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from itertools import compress
+from typing import Literal
+
+import numpy as np
+import pandas as pd
+import pyomo.core as pyo
+
+from optmodels.equations.restrictions import Restrictions
+from optmodels.numerics.errors import SpecificationError
+from optmodels_solvers import templates
+from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
+from optmodels_solvers.bridge.compiler import linearise
+from optmodels_solvers.solve import Solution
+
+
+@dataclass(frozen=True)
+class Binding:
+    """What binds at a solution, beyond the estimator's own constraints.
+
+    Attributes
+    ----------
+    jacobian : ndarray of shape (r, k)
+        Of every restriction on theta that binds.
+    equalities : ndarray
+        The rows of `jacobian` that were stated as equalities.
+    inequalities : list of str
+        The user's inequalities and bounds that bind.
+    boundary : list of str
+        Parameters on a bound that the model itself sets.
+    foreign : list of str
+        Edits after which the usual covariance and tests do not hold.
+    gaps : ndarray of shape (r,)
+        How far each restriction of `jacobian` is from its limit.
+    """
+
+    jacobian: Floats
+    equalities: Floats
+    inequalities: list[str]
+    boundary: list[str]
+    foreign: list[str]
+    shadow_prices: pd.Series
+    gaps: Floats = field(default_factory=lambda: np.empty(0))
+
+
+@dataclass(frozen=True)
+class _Hold:
+    """One restriction on theta that binds."""
+
+    label: str
+    kind: Literal["equality", "inequality", "boundary"]
+    gradient: Floats
+    gap: float
+
+    @property
+    def pinned(self) -> int | None:
+        """The parameter that it fixes, if it is an equality in one alone."""
+        (involved,) = np.nonzero(self.gradient)
+        return int(involved[0]) if self.kind == "equality" and len(involved) == 1 else None
+
+
+class Statement:
+    """A model as its estimator stated it. Kept on the model, so that a clone has its own."""
+
+    def __init__(self, model: PyomoModel) -> None:
+        parts = _active(model, pyo.Objective, pyo.Constraint)
+        self.parts = [(part, part.expr, part.parent_component().local_name) for part in parts]
+        self.components = list(model.component_map((pyo.Var, pyo.Constraint)))
+        self.senses = [objective.sense for objective in _active(model, pyo.Objective)]
+        self.states = [(variable, _state(variable)) for variable in _scalar_variables(model)]
+
+
+def _active(model: PyomoModel, *kinds: type) -> list[Component]:
+    return [part for kind in kinds for part in model.component_data_objects(kind, active=True)]
+
+
+def _scalar_variables(model: PyomoModel) -> list[Component]:
+    components = model.component_objects(pyo.Var)
+    return [v for c in components if not isinstance(c, templates.RowVar) for v in c.values()]
+
+
+def _state(variable: Component) -> tuple[float | None, float | None, float | None]:
+    lower, upper = variable.bounds
+    return (lower, upper, variable.value if variable.fixed else None)
+
+
+def _only_in(expression: Expression, theta: Component) -> bool:
+    if not templates.is_expression(expression):
+        return True
+    if templates.is_row_sum(expression) or templates.is_lookup(expression):
+        return False
+    if expression.is_expression_type():
+        return all(_only_in(part, theta) for part in expression.args)
+    return not expression.is_variable_type() or expression.parent_component() is theta
+
+
+def _gap(value: float, *limits: float | None) -> float:
+    return min(abs(value - limit) for limit in limits if limit is not None)
+
+
+def _label(constraint: Component) -> str:
+    ours = constraint.parent_component().local_name == "restriction" and constraint.index()
+    return str(constraint.index() if ours else constraint.name)
+
+
+class Edits:
+    """The differences between a model and its `Statement`.
+
+    Attributes
+    ----------
+    restrictions : Restrictions
+        Those that concern theta alone, and so can be replayed in another model.
+    """
+
+    def __init__(self, model: PyomoModel, statement: Statement) -> None:
+        for name in statement.components:
+            if model.component(name) is None:
+                raise SpecificationError(
+                    f"The estimator's own {name!r} was deleted. Deactivate it instead."
+                )
+        self._theta = theta = model.theta
+        present = {id(part): part for part in _active(model, pyo.Objective, pyo.Constraint)}
+        self._rewritten = [
+            f"a change to {name}"
+            for part, expression, name in statement.parts
+            if id(part) not in present or part.expr is not expression
+        ]
+        if [objective.sense for objective in _active(model, pyo.Objective)] != statement.senses:
+            self._rewritten.append("a change to the objective")
+        stated = {id(part) for part, _, _ in statement.parts}
+        added = [c for c in _active(model, pyo.Constraint) if id(c) not in stated]
+        self._on_theta = [c for c in added if _only_in(c.expr, theta)]
+        simple = {id(constraint) for constraint in self._on_theta}
+        self._on_others = [c for c in added if id(c) not in simple]
+
+        self._stated = {id(variable): state for variable, state in statement.states}
+        changed = [v for v, state in statement.states if _state(v) != state]
+        for component in model.component_objects(pyo.Var):
+            if isinstance(component, templates.RowVar):
+                usual = (component.floor, None, None)
+                changed += [v for v in component.touched().values() if _state(v) != usual]
+        own = [variable for variable in changed if variable.parent_component() is theta]
+        self._other_variables = [v for v in changed if v.parent_component() is not theta]
+        self.restrictions = Restrictions(
+            model,
+            {_label(c): c.to_bounded_expression(evaluate_bounds=True) for c in self._on_theta},
+            {v.index(): v.bounds for v in own if not v.fixed},
+            {v.index(): v.value for v in own if v.fixed},
+        )
+
+    @property
+    def replayable(self) -> bool:
+        """Whether `restrictions` is all that was changed."""
+        return not (self._rewritten or self._on_others or self._other_variables)
+
+    def binding(self, solution: Solution) -> Binding:
+        """Sort out what binds at a solution."""
+        added = self._on_theta + self._on_others
+        prices = dict(zip(map(_label, added), 0.0 - solution.multipliers(added), strict=True))
+        holds = self._binding_constraints(solution)
+        pins = {hold.pinned: hold for hold in holds if hold.pinned is not None}
+        held, costs = solution.held(self._theta), solution.reduced_costs(self._theta)
+        for at, (name, variable) in enumerate(self._theta.items()):
+            edited = _state(variable) != self._stated[id(variable)]
+            if edited:
+                prices[name] = costs[at]
+            if held[at] and at in pins and not edited:
+                # An equality holds it on the model's own limit, and the solver splits the price.
+                prices[pins[at].label] += costs[at] / pins[at].gradient[at]
+            elif held[at]:
+                holds.append(self._held_variable(variable, np.eye(len(held))[at], costs[at]))
+        jacobian = np.reshape([hold.gradient for hold in holds], (len(holds), len(held)))
+        return Binding(
+            jacobian,
+            jacobian[np.array([hold.kind == "equality" for hold in holds], dtype=bool)],
+            [hold.label for hold in holds if hold.kind == "inequality"],
+            [hold.label for hold in holds if hold.kind == "boundary"],
+            self._foreign(solution),
+            pd.Series(prices, dtype=float, name="shadow_price"),
+            np.array([hold.gap for hold in holds]),
+        )
+
+    def _binding_constraints(self, solution: Solution) -> list[_Hold]:
+        bound = list(compress(self._on_theta, solution.binding(self._on_theta)))
+        if not bound:
+            return []
+        values, jacobian = linearise([constraint.body for constraint in bound], self._theta)
+        return [
+            _Hold(_label(c), "equality" if c.lb == c.ub else "inequality", row, _gap(v, c.lb, c.ub))
+            for c, v, row in zip(bound, values, jacobian, strict=True)
+        ]
+
+    def _held_variable(self, variable: Component, gradient: Floats, cost: float) -> _Hold:
+        name, side = variable.index(), 0 if cost > 0 else 1
+        if variable.fixed or variable.lb == variable.ub:
+            return _Hold(name, "equality", gradient, 0.0)
+        limit, gap = variable.bounds[side], _gap(variable.value, *variable.bounds)
+        if limit == self._stated[id(variable)][side]:
+            return _Hold(name, "boundary", gradient, gap)
+        return _Hold(f"{name} {('>=', '<=')[side]} {limit:g}", "inequality", gradient, gap)
+
+    def _foreign(self, solution: Solution) -> list[str]:
+        constraints = zip(self._on_others, solution.binding(self._on_others), strict=True)
+        variables = zip(self._other_variables, solution.held(self._other_variables), strict=True)
+        causes = [
+            *self._rewritten,
+            *(f"the constraint {c.parent_component().name}" for c, binds in constraints if binds),
+            *(f"a bound on {v.parent_component().name}" for v, held in variables if held),
+        ]
+        return list(dict.fromkeys(causes))

@@ -1,0 +1,1 @@
+"""What a model says, as values: conditions, densities and restrictions."""

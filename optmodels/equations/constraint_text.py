@@ -1,0 +1,130 @@
+"""Constraints written as text. They are parsed, never evaluated."""
+
+from __future__ import annotations
+
+import ast
+import operator
+import re
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import numpy as np
+
+from optmodels.numerics.errors import SpecificationError, suggestion
+from optmodels_solvers.arrays import Expression
+from optmodels_solvers.functions import FUNCTIONS
+from optmodels_solvers.templates import call, is_expression
+
+_TOKEN = re.compile(
+    r"`(?P<quoted>[^`]*)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
+    r"|(?P<name>[^\W\d][\w.]*)|(?P<equals>(?<![<>=!])=(?!=))|(?P<power>\^)|(?P<comment>#)"
+)
+_OPERATORS: dict[type, Callable[..., Any]] = {
+    ast.Add: operator.add,
+    ast.Sub: operator.sub,
+    ast.Mult: operator.mul,
+    ast.Div: operator.truediv,
+    ast.Pow: operator.pow,
+    ast.USub: operator.neg,
+    ast.UAdd: operator.pos,
+}
+_RELATIONS: dict[type, tuple[str, float | None, float | None]] = {
+    ast.Eq: ("=", 0.0, 0.0),
+    ast.GtE: (">=", 0.0, None),
+    ast.LtE: ("<=", None, 0.0),
+}
+
+Relation = tuple[float | None, Expression, float | None]
+
+
+class _Reader:
+    """Reads one string with Python's grammar, after hiding each name behind a placeholder."""
+
+    def __init__(self, text: str, theta: Mapping[str, Any]) -> None:
+        self._text = text
+        self._theta = theta
+        self._words: dict[str, re.Match[str]] = {}
+        self._source = _TOKEN.sub(self._hide, " ".join(text.split("\n"))).strip()
+
+    def _hide(self, token: re.Match[str]) -> str:
+        if token.lastgroup in ("equals", "power", "comment"):
+            return {"=": "==", "^": "**", "#": "?"}[token[0]]
+        placeholder = f"_{len(self._words)}_"
+        self._words[placeholder] = token
+        return placeholder
+
+    def error(self, cause: str) -> SpecificationError:
+        return SpecificationError(f"Cannot read the constraint {self._text!r}: {cause}")
+
+    def tree(self) -> ast.expr:
+        try:
+            return ast.parse(self._source, mode="eval").body
+        except (SyntaxError, ValueError):
+            raise self.error(
+                "write it like 'a + 2*b = 1', with backticks round a name such as `C(x)[T.2]`."
+            ) from None
+
+    def label(self, node: ast.expr) -> str:
+        return re.sub(r"_\d+_", lambda found: self._words[found[0]][0], ast.unparse(node))
+
+    def _word(self, node: ast.expr) -> re.Match[str] | None:
+        return self._words.get(node.id) if isinstance(node, ast.Name) else None
+
+    def value(self, node: ast.expr) -> Any:
+        if word := self._word(node):
+            if word["number"]:
+                return np.float64(word["number"])
+            name = word["name"] or word["quoted"]
+            if name not in self._theta:
+                raise self.error(f"there is no parameter {name!r}. {suggestion(name, self._theta)}")
+            return self._theta[name]
+        if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
+            return self._apply(_OPERATORS[type(node.op)], node.left, node.right)
+        if isinstance(node, ast.UnaryOp) and type(node.op) in _OPERATORS:
+            return self._apply(_OPERATORS[type(node.op)], node.operand)
+        if isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
+            function = self._word(node.func)
+            if function and function[0] in FUNCTIONS:
+                return self._apply(lambda x: call(function[0], x), node.args[0])
+        raise self.error(
+            f"{self.label(node)!r} is not arithmetic on parameters. Put backticks round a name "
+            "that has brackets or other signs in it."
+        )
+
+    def _apply(self, function: Callable[..., Any], *nodes: ast.expr) -> Any:
+        arguments = [self.value(node) for node in nodes]
+        if any(map(is_expression, arguments)):
+            arguments = [a if is_expression(a) else float(a) for a in arguments]
+        try:
+            with np.errstate(all="raise", under="ignore"):
+                return function(*arguments)
+        except ArithmeticError:
+            raise self.error("part of it is not a finite number.") from None
+
+    def relations(self, node: ast.expr) -> dict[str, Relation]:
+        if not isinstance(node, ast.Compare):
+            raise self.error("it needs one of =, <= and >=.")
+        found = {}
+        sides = [node.left, *node.comparators]
+        for left, relation, right in zip(sides, node.ops, sides[1:], strict=False):
+            if type(relation) not in _RELATIONS:
+                raise self.error("the relations allowed are =, <= and >=.")
+            sign, lower, upper = _RELATIONS[type(relation)]
+            body = self._apply(operator.sub, left, right)
+            if not is_expression(body):
+                raise self.error("it has no parameter in it.")
+            found[f"{self.label(left)} {sign} {self.label(right)}"] = lower, body, upper
+        return found
+
+
+def parse_constraint(text: str, theta: Mapping[str, Any]) -> dict[str, Relation]:
+    """Read relations such as ``a + b = 1`` or ``0 <= a <= 1``, perhaps several with commas.
+
+    Each becomes ``lower <= left - right <= upper`` under a label, which for a single relation
+    is the text itself.
+    """
+    reader = _Reader(text, theta)
+    tree = reader.tree()
+    parts = tree.elts if isinstance(tree, ast.Tuple) and tree.elts else [tree]
+    relations = {label: r for part in parts for label, r in reader.relations(part).items()}
+    return {text: relations.popitem()[1]} if len(relations) == 1 else relations

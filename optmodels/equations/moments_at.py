@@ -1,0 +1,189 @@
+"""The moments at one value of the parameters, with their covariance and Jacobian."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from functools import cached_property
+
+import numpy as np
+from scipy import linalg
+
+from optmodels.numerics.errors import IdentificationError, listing
+from optmodels.numerics.linalg import RANK_TOLERANCE, lengths
+from optmodels.numerics.sandwich import identified_directions
+from optmodels.sample.dependence import Kernel, long_run_root
+from optmodels.sample.sample import Sample
+from optmodels_solvers.arrays import Flags, Floats
+from optmodels_solvers.bridge.row_functions import RowFunctions
+
+# The standard deviation, against its usual one, granted to a combination of moments that has none.
+# An estimate then leaves it at about the square of this, which must still count as none.
+_VANISHED = 1e-5
+
+
+class MomentsAt:
+    """Sums over units, not means: S is the sum of ``h h'`` and G the sum of ``dh/dtheta``.
+
+    A combination of moments can be zero in every unit: that of a dummy for a single row is, at the
+    estimate. It then holds exactly, so it is given a very large weight in place of an infinite one.
+
+    Parameters
+    ----------
+    unit_weights : ndarray, optional
+        Positive factors for each unit's part in S and G.
+    kernel : Kernel, optional
+        For a time series: S also has the products of different rows, with these weights.
+
+    Attributes
+    ----------
+    rows : ndarray of shape (n, m)
+        Each row's moments, times its sampling weight.
+    units : ndarray of shape (N, m)
+        Their sums h within units.
+    deviations : ndarray of shape (N, m)
+        What S is formed from: `units`, unless they were `centred`.
+    """
+
+    def __init__(
+        self,
+        functions: RowFunctions,
+        sample: Sample,
+        theta: Floats,
+        unit_weights: Floats | None = None,
+        kernel: Kernel | None = None,
+    ) -> None:
+        self.theta = theta.copy()
+        self._functions = functions
+        self._sample = sample
+        self._unit_weights = unit_weights
+        self._kernel = kernel
+        self.rows, self._sizes = functions.values(theta)
+        with np.errstate(all="ignore"):
+            self.units = self.deviations = sample.by_unit(self.rows)
+            self.total: Floats = self.units.sum(axis=0)
+
+    def reweighted(self, unit_weights: Floats) -> MomentsAt:
+        return MomentsAt(self._functions, self._sample, self.theta, unit_weights)
+
+    def centred(self) -> MomentsAt:
+        """Return the same moments, with S taken about their means."""
+        twin = MomentsAt(self._functions, self._sample, self.theta, kernel=self._kernel)
+        twin.deviations = self.units - self.units.mean(axis=0)
+        return twin
+
+    def spread(self, by_unit: Floats) -> Floats:
+        """Return for each unit the sum over itself and, in a time series, its neighbours."""
+        return by_unit if self._kernel is None else self._kernel.spread(by_unit)
+
+    def weighted_jacobian(self, unit_weights: Floats) -> Floats:
+        """Return the sum of ``dh/dtheta`` times each unit's weight."""
+        return self._functions.jacobian(self.theta, self._sample.by_row(unit_weights))
+
+    def covariance_slope(self, direction: Floats) -> Floats:
+        """Return the (m, k) matrix whose column j is ``dS/dtheta_j @ direction``."""
+        gradients = self._sample.by_unit(self._functions.gradients(self.theta, direction))
+        spread = self.spread(self.units)
+        return self.weighted_jacobian(spread @ direction) + spread.T @ gradients
+
+    @cached_property
+    def jacobian(self) -> Floats:
+        """G, of shape (m, k)."""
+        weights = self._unit_weights
+        by_row = None if weights is None else self._sample.by_row(weights)
+        return self._functions.jacobian(self.theta, by_row)
+
+    @cached_property
+    def finite(self) -> bool:
+        """Whether the moments, their squares and their derivatives are all finite."""
+        largest = max(self.units.max(), -self.units.min(), np.abs(self.jacobian).max())
+        return bool(
+            np.isfinite(self.total).all() and np.isfinite(self.jacobian).all() and largest < 1e150
+        )
+
+    @cached_property
+    def root(self) -> Floats:
+        """An upper triangle R with ``R'R = S``."""
+        weights, units = self._unit_weights, self.deviations
+        weighted = units if weights is None else units * np.sqrt(weights)[:, None]
+        return long_run_root(weighted, self._kernel)
+
+    @cached_property
+    def _spectrum(self) -> tuple[Floats, Floats]:
+        """Return the standard deviations of combinations of the moments, and those combinations."""
+        # In a perfect fit the moments are rounding errors in terms of this size.
+        terms = np.abs(self.jacobian) @ np.abs(self.theta) / len(self.rows)
+        sizes = np.where(
+            np.isfinite(self._sizes), self._sizes, lengths(self.rows) / len(self.rows) ** 0.5
+        )
+        sizes = np.where(sizes > 1e-12 * terms, sizes, terms)
+        scale = np.where(sizes > 0, sizes, 1.0) * np.sqrt(len(self.rows))
+        _, deviations, combinations = np.linalg.svd(self.root / scale)
+        return deviations, combinations / scale
+
+    @property
+    def rank(self) -> int:
+        """The rank of S."""
+        return int((self._spectrum[0] > RANK_TOLERANCE).sum())
+
+    def vanished_moments(self) -> list[int]:
+        """Return one moment for each combination that has vanished, the chief one in it."""
+        if self.rank == len(self.total):
+            return []
+        combinations = self._spectrum[1] / lengths(self._spectrum[1])
+        pivots = linalg.qr(combinations[self.rank :], mode="r", pivoting=True)[1]
+        return [int(at) for at in pivots[: len(self.total) - self.rank]]
+
+    def _whitener(self, vanished: float) -> Floats:
+        deviations, combinations = self._spectrum
+        kept = np.arange(len(deviations)) < self.rank
+        return combinations / np.where(kept, deviations, vanished)[:, None]
+
+    @cached_property
+    def whitener(self) -> Floats:
+        """M with ``M S M' = I``, so ``M'M`` is the efficient weight. Vanished rows come last."""
+        return self._whitener(_VANISHED)
+
+    @cached_property
+    def slope(self) -> Floats:
+        """``M G``, a square root of the information on theta."""
+        return self.whitener @ self.jacobian
+
+    def unit_steps(self, movable: Flags | bool = True) -> Floats:
+        """Return for each whitened moment the step in theta that comes closest to adding one."""
+        scale = lengths(self.slope)
+        return np.linalg.pinv(self.slope / scale * movable, rcond=1e-12) / scale[:, None]
+
+    @cached_property
+    def whitened(self) -> Floats:
+        """The units' moments in an orthonormal basis, of shape (N, rank)."""
+        return (self.whitener[: self.rank] @ self.units.T).T
+
+    @property
+    def j_statistic(self) -> float:
+        """``total' S^-1 total``."""
+        return float(np.sum((self.whitener @ self.total) ** 2))
+
+    def free_directions(self, binding: Floats, names: Sequence[str]) -> Floats:
+        """Return the directions in which theta may move, refusing any that is not identified."""
+        return identified_directions(self._whitener(1.0) @ self.jacobian, binding, names)
+
+    def singularity(self, moments: Sequence[str]) -> IdentificationError | None:
+        """Return the error to raise where S must be inverted, if it cannot be."""
+        count, unit = len(self.units), self._sample.unit_name
+        if count <= len(moments):
+            return IdentificationError(
+                f"There are {len(moments)} moments but only {count} {unit}, so their covariance "
+                f"cannot be inverted. Use fewer moments, more {unit}, or a one-step method."
+            )
+        vanished = self._spectrum[1][self.rank :]
+        if not len(vanished):
+            return None
+        pinning = vanished @ self.jacobian / lengths(self._whitener(1.0) @ self.jacobian)
+        if np.linalg.matrix_rank(pinning, tol=1e-5) == len(vanished):
+            return None
+        shares = np.abs(vanished / lengths(self._spectrum[1])).max(axis=0)
+        involved = [name for name, share in zip(moments, shares, strict=True) if share > 1e-3]
+        return IdentificationError(
+            f"The moments {listing(involved)} are linearly dependent across {unit}, or nearly so, "
+            "and their covariance cannot be inverted. Drop one, or centre their columns."
+        )

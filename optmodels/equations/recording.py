@@ -1,0 +1,157 @@
+"""A user's function, called once and replayed from then on."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Iterator, Mapping
+from contextlib import contextmanager
+from numbers import Real
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.core as pyo
+from pyomo.core.expr import Expr_ifExpression, UnaryFunctionExpression
+
+from optmodels.equations.rows import Parameters, parameter_model
+from optmodels.numerics.errors import SpecificationError, warn
+from optmodels_solvers import templates
+from optmodels_solvers.arrays import Expression
+
+
+@contextmanager
+def explaining_misuse() -> Iterator[None]:
+    """Explain the errors that come of treating an expression as a number."""
+    try:
+        yield
+    except templates.NOT_A_NUMBER_ERRORS as error:
+        raise SpecificationError(
+            f"The function failed ({str(error).strip().splitlines()[0].rstrip('.')}). It receives "
+            "symbols, not numbers: use om.exp, om.log and the like in place of NumPy's or math's "
+            "functions, and om.where(condition, a, b) in place of if, min, max or a product with "
+            "a comparison."
+        ) from error
+
+
+def named(returned: Any, stem: str) -> dict[str, Any]:
+    """Name what a function returned: a dict keeps its keys, and a list counts from zero."""
+    if isinstance(returned, Mapping | pd.Series):
+        items = {str(name): value for name, value in returned.items()}
+    elif templates.is_expression(returned) or not isinstance(returned, Iterable):
+        items = {f"{stem}0": returned}
+    else:
+        items = {f"{stem}{number}": value for number, value in enumerate(returned)}
+    if not items:
+        raise SpecificationError("The function returned nothing.")
+    return items
+
+
+def numeric(expressions: Mapping[str, Any]) -> dict[str, Expression]:
+    """Refuse whatever is not a number or an expression with a numeric value."""
+    for name, value in expressions.items():
+        symbolic = templates.is_expression(value) and value.is_numeric_type()
+        if not (symbolic or isinstance(value, Real | np.number)):
+            raise SpecificationError(
+                f"The function must return numeric expressions, but {name!r} is {value}."
+            )
+    return dict(expressions)
+
+
+def with_parameters(
+    expression: Expression,
+    theta: Mapping[str, Any],
+    row: Any = None,
+    memo: dict[int, Expression] | None = None,
+) -> Expression:
+    """Restate an expression in another model's parameters, and perhaps another row."""
+
+    def replace(node: Expression) -> Expression | None:
+        if templates.is_lookup(node):
+            return row[node.args[1]]
+        return theta[node.index()] if node.is_variable_type() else None
+
+    return templates.rebuild(expression, replace, {} if memo is None else memo)
+
+
+class _RecordingRow:
+    """A row that notes which columns are asked for."""
+
+    __iter__ = None  # it does not know the data's columns, so it cannot list them
+
+    def __init__(self, model: Any) -> None:
+        self._model = model
+        self._index = templates.RowIndex(model.rows)
+        self._lookups: dict[str, Expression] = {}
+
+    def __getitem__(self, column: str) -> Expression:
+        if column not in self._lookups:
+            self._lookups[column] = templates.lookup(self._model.data, column, self._index)
+        return self._lookups[column]
+
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        raise SpecificationError(f"A row has no {name!r}: read each column as row['name'].")
+
+
+def _varies(node: Any) -> bool:
+    return templates.is_expression(node) and bool(node.is_potentially_variable())
+
+
+def _check_switches(name: str, expression: Expression) -> None:
+    """Refuse an expression that jumps in the parameters, and warn of one that may."""
+    switches = []
+
+    def note(node: Expression) -> Expression | None:
+        if isinstance(node, Expr_ifExpression) and _varies(node.args[0]):
+            switches.append(not any(map(_varies, node.args[1:])))
+        elif isinstance(node, UnaryFunctionExpression) and node.getname() in ("floor", "ceil"):
+            switches.extend([True] * _varies(node))
+        return node if templates.is_lookup(node) else None
+
+    templates.rebuild(expression, note, {})
+    advice = "Smooth the jump, with om.norm_cdf((a - b) / bandwidth) for instance."
+    if any(switches):
+        raise SpecificationError(
+            f"{name!r} is a step function of the parameters, whose derivatives say nothing of it. "
+            + advice
+        )
+    if switches:
+        warn(
+            f"{name!r} switches between expressions as the parameters change. That is sound if "
+            f"they meet there; if not, the estimate and its standard errors do not hold. {advice}"
+        )
+
+
+class RecordedFunction:
+    """The expressions of ``function(row, theta)``, ready to be restated for any model.
+
+    It holds no data and no reference to the function, so it pickles even if that is a lambda.
+
+    Attributes
+    ----------
+    names : list of str
+        The names of the expressions.
+    columns : list of str
+        The columns that the function reads.
+    """
+
+    def __init__(
+        self, function: Callable[[Any, Any], Any], parameters: Iterable[str], stem: str
+    ) -> None:
+        if not callable(function):
+            raise SpecificationError(f"Expected a function of (row, theta), not {function!r}.")
+        self._model = model = parameter_model(parameters)
+        model.rows = pyo.RangeSet(0, 0)
+        model.data = pyo.Param(pyo.Any, within=pyo.Any)
+        row = _RecordingRow(model)
+        with explaining_misuse():
+            returned = named(function(row, Parameters(model.theta.items())), stem)
+        self._expressions = numeric(returned)
+        self.names = list(returned)
+        self.columns = list(row._lookups)
+        for name, expression in returned.items():
+            _check_switches(name, expression)
+
+    def __call__(self, row: Any, theta: Mapping[str, Any]) -> dict[str, Expression]:
+        memo: dict[int, Expression] = {}
+        return {k: with_parameters(v, theta, row, memo) for k, v in self._expressions.items()}

@@ -1,0 +1,153 @@
+"""Restrictions on the parameters alone, which can be carried from one Pyomo model to another."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from optmodels.equations.constraint_text import Relation, parse_constraint
+from optmodels.equations.recording import explaining_misuse, named, with_parameters
+from optmodels.equations.rows import Parameters, parameter_model, read_values, write_values
+from optmodels.numerics.errors import SpecificationError
+from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels_solvers.bridge.compiler import linearise
+from optmodels_solvers.templates import is_expression
+
+Bounds = Mapping[str, tuple[float | None, float | None]]
+
+
+@dataclass(frozen=True)
+class Restrictions:
+    """Constraints, bounds and fixed values of the parameters. False if there are none.
+
+    Attributes
+    ----------
+    owner : pyomo.ConcreteModel
+        The model in whose ``theta`` the relations are written.
+    relations : mapping of str to (lower, body, upper)
+    """
+
+    owner: PyomoModel = None
+    relations: Mapping[str, Relation] = field(default_factory=dict)
+    bounds: Bounds = field(default_factory=dict)
+    fixed: Mapping[str, float] = field(default_factory=dict)
+
+    @classmethod
+    def parse(
+        cls, constraints: Any, names: Iterable[str], bounds: Bounds | None = None
+    ) -> Restrictions:
+        """Read what ``constraints=`` accepts: text, a function of theta, or a list of those."""
+        if isinstance(constraints, Restrictions):
+            return constraints
+        if constraints is None and bounds is None:
+            return cls()
+        owner = parameter_model(names)
+        theta = Parameters(owner.theta.items())
+        several = isinstance(constraints, list | tuple)
+        relations: dict[str, Relation] = {}
+        for item in constraints if several else [] if constraints is None else [constraints]:
+            if isinstance(item, str):
+                relations |= parse_constraint(item, theta)
+            elif callable(item):
+                with explaining_misuse():
+                    returned = named(item(theta), "constraint")
+                for label, expression in returned.items():
+                    relations[_unused(label, relations)] = _relation(label, expression)
+            else:
+                raise SpecificationError(
+                    f"A constraint is text such as 'a = 1' or a function of theta, not {item!r}."
+                )
+        return cls(owner, relations, _read_bounds({} if bounds is None else bounds, theta))
+
+    def __bool__(self) -> bool:
+        return bool(self.relations or self.bounds or self.fixed)
+
+    def impose(self, model: PyomoModel) -> None:
+        """Add the restrictions to a model, the relations as ``model.restriction[label]``."""
+        theta = Parameters(model.theta.items())
+        if self.relations and model.component("restriction") is None:
+            model.restriction = pyo.Constraint(pyo.Any)
+        for label, (lower, body, upper) in self.relations.items():
+            body = with_parameters(body, theta)
+            relation = body == lower if lower == upper else (lower, body, upper)
+            model.restriction[_unused(label, model.restriction)] = relation
+        for name, (lower, upper) in self.bounds.items():
+            old_lower, old_upper = theta[name].bounds
+            theta[name].setlb(max((b for b in (lower, old_lower) if b is not None), default=None))
+            theta[name].setub(min((b for b in (upper, old_upper) if b is not None), default=None))
+        for name, value in self.fixed.items():
+            theta[name].fix(value, skip_validation=True)
+
+    def hold_in(self, model: PyomoModel) -> bool:
+        """Tell whether the relations hold, near enough, at a model's values."""
+        theta = Parameters(model.theta.items())
+        lower, bodies, upper = zip(*self.relations.values(), strict=True)
+        values, jacobian = linearise([with_parameters(body, theta) for body in bodies], model.theta)
+        slack = 1e-8 * np.abs(jacobian) @ np.abs(read_values(model.theta))
+        below, above = np.array(lower, float) - slack, np.array(upper, float) + slack
+        return not (np.isnan(values) | (values < below) | (values > above)).any()
+
+    def linearised(self, theta: Floats, test: str) -> tuple[Floats, Floats]:
+        """Return the gaps of the relations at `theta` and their Jacobian, for a test of them."""
+        if not self.relations:
+            raise SpecificationError(f"{test} needs at least one constraint.")
+        for label, (lower, _, upper) in self.relations.items():
+            if lower != upper:
+                raise SpecificationError(
+                    f"{test} takes equalities only: under {label!r} it would not be chi-square."
+                )
+        write_values(self.owner.theta, theta)
+        gaps = [body - lower for lower, body, _ in self.relations.values()]
+        return linearise(gaps, self.owner.theta)
+
+
+def clipped(theta: Floats, names: Sequence[str], bounds: Bounds) -> Floats:
+    """Return a copy of `theta`, moved inside the bounds."""
+    theta = theta.copy()
+    for name, (lower, upper) in bounds.items():
+        at = names.index(name)
+        theta[at] = np.clip(theta[at], lower, upper)
+    return theta
+
+
+def _read_bounds(bounds: Any, theta: Parameters) -> Bounds:
+    try:
+        read = {
+            name: tuple(None if limit is None else float(limit) for limit in (lower, upper))
+            for name, (lower, upper) in bounds.items()
+        }
+        valid = all(limit == limit for pair in read.values() for limit in pair)
+    except (AttributeError, TypeError, ValueError):
+        valid = False
+    if not valid:
+        raise SpecificationError("bounds= must be {name: (lower, upper)}, with numbers or None.")
+    for name, pair in read.items():
+        theta[name].bounds = pair
+    return {name: theta[name].bounds for name in read}
+
+
+def _unused(label: str, taken: Any) -> str:
+    while label in taken:
+        label += "'"
+    return label
+
+
+def _relation(label: str, expression: Any) -> Relation:
+    """Read a relation, or an expression that is to be zero."""
+    if not is_expression(expression) or not expression.is_potentially_variable():
+        raise SpecificationError(f"The constraint {label!r} has no parameter in it: {expression}.")
+    if expression.is_numeric_type():
+        return 0.0, expression, 0.0
+    holder = pyo.Constraint(expr=expression)
+    try:
+        holder.construct()
+        lower, body, upper = holder.to_bounded_expression(evaluate_bounds=True)
+    except ValueError:
+        raise SpecificationError(
+            f"The constraint {expression} must use ==, <= or >=, once."
+        ) from None
+    return lower, body, upper

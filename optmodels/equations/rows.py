@@ -1,0 +1,152 @@
+"""The part of a Pyomo model that every estimator starts from: parameters, rows and data."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import pyomo.core as pyo
+
+from optmodels.numerics.errors import SpecificationError, suggestion
+from optmodels.numerics.limits import require_size
+from optmodels.sample.sample import Sample
+from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
+from optmodels_solvers.bridge.row_functions import RowFunctions
+from optmodels_solvers.templates import DataTable, RowIndex, RowSubset, RowVar, lookup, row_sum
+
+_CLUSTER = "(cluster)"
+_SAMPLE_WEIGHT = "(sample weight)"
+
+
+class Parameters(dict[str, Any]):
+    """The ``theta`` that functions receive: variables by name."""
+
+    def __missing__(self, name: str) -> Any:
+        raise SpecificationError(f"There is no parameter {name!r}. {suggestion(name, self)}")
+
+
+def parameter_model(names: Iterable[str], title: str = "parameters") -> PyomoModel:
+    """Return a Pyomo model that has only ``theta[name]``."""
+    model = pyo.ConcreteModel(title)
+    model.parameters = pyo.Set(initialize=list(names), dimen=1)
+    model.theta = pyo.Var(model.parameters, initialize=0.0)
+    return model
+
+
+def read_values(variable: Component) -> Floats:
+    """Return the values of an indexed Var."""
+    if isinstance(variable, RowVar):
+        return variable.read()
+    return np.array([entry.value or 0.0 for entry in variable.values()], dtype=float)
+
+
+def write_values(variable: Component, values: Floats) -> None:
+    """Set the entries of an indexed Var that are not fixed, within their bounds."""
+    if isinstance(variable, RowVar):
+        variable.write(values)
+        return
+    for entry, value in zip(variable.values(), values, strict=True):
+        if not entry.fixed:
+            lower, upper = entry.bounds
+            value = value if lower is None else max(value, lower)
+            entry.set_value(float(value if upper is None else min(value, upper)), True)
+
+
+class Row:
+    """Any one row of a cell: ``row["x"]`` is its value of column x, as a Pyomo expression.
+
+    Attributes
+    ----------
+    cell : str
+        The name of the cell; empty if the sample has none.
+    """
+
+    def __init__(self, model: PyomoModel, sample: Sample, cell: str, rows: Component) -> None:
+        self.cell = cell
+        self.index = RowIndex(rows)
+        self._model = model
+        self._sample = sample
+        self._lookups: dict[str, Expression] = {"Intercept": 1} if sample.has_intercept else {}
+
+    def __getitem__(self, column: str) -> Expression:
+        if column not in self._lookups:
+            self._lookups[column] = lookup(self._model.data, column, self.index)
+        return self._lookups[column]
+
+    def of_unit(self, variable: RowVar) -> Expression:
+        """Return the entry of a variable over ``units`` that belongs to this row."""
+        return lookup(variable, self.index if self._sample.clusters is None else self[_CLUSTER])
+
+    def weighted(self, expression: Expression) -> Expression:
+        """Multiply by the row's sampling weight, if there are any."""
+        return expression if self._sample.weights is None else self[_SAMPLE_WEIGHT] * expression
+
+    def sum(self, summand: Expression) -> Expression:
+        """Sum an expression of this row over its cell."""
+        return row_sum(summand, self.index)
+
+
+class RowModel:
+    """A new Pyomo model with ``theta``, ``rows``, ``data`` and perhaps ``clusters``.
+
+    Attributes
+    ----------
+    model : pyomo.ConcreteModel
+    theta : Parameters
+    cells : list of Row
+        One for each cell of the sample.
+    units : pyomo.RangeSet
+        The clusters, or else the rows.
+    """
+
+    def __init__(self, sample: Sample, parameters: Iterable[str], title: str = "rows") -> None:
+        self.model = model = parameter_model(parameters, title)
+        self.theta = Parameters(model.theta.items())
+        self._count = len(sample)
+        model.rows = self.units = pyo.RangeSet(0, len(sample) - 1)
+        columns: dict[str, Any] = dict(sample.columns)
+        if sample.clusters is not None:
+            model.clusters = self.units = pyo.RangeSet(0, len(sample.units) - 1)
+            columns[_CLUSTER] = sample.clusters
+        if sample.weights is not None:
+            columns[_SAMPLE_WEIGHT] = sample.weights
+        model.columns = pyo.Set(initialize=list(columns), dimen=1)
+        model.data = DataTable(model.columns, model.rows, columns)
+        self.cells = [] if sample.cells else [Row(model, sample, "", model.rows)]
+        for cell, positions in sample.cells.items():
+            name = "rows_" + re.sub(r"\W+", "_", cell)
+            while hasattr(model, name):
+                name += "_"
+            model.add_component(name, subset := RowSubset(positions))
+            self.cells.append(Row(model, sample, cell, subset))
+
+    def total(self, summand: Callable[[Row], Expression]) -> Expression:
+        """Sum a function of a row over all rows."""
+        return sum(row.sum(summand(row)) for row in self.cells)
+
+    def totals(self, summands: Callable[[Row], Mapping[str, Expression]]) -> dict[str, Expression]:
+        """Sum named functions of a row. A cell may leave out those that are zero on it."""
+        sums: dict[str, Expression] = {}
+        for row in self.cells:
+            for name, summand in summands(row).items():
+                sums[name] = sums.get(name, 0) + row.sum(summand)
+        return sums
+
+    def unit_total(self, variable: RowVar, summand: Callable[[Expression], Expression]) -> Any:
+        """Sum a function of a variable's entry over all units."""
+        index = RowIndex(self.units)
+        return row_sum(summand(lookup(variable, index)), index)
+
+    def compile(
+        self, functions: Callable[[Row], Mapping[str, Expression]], names: Sequence[str]
+    ) -> RowFunctions:
+        """Compile named functions of a row and `theta`, to be evaluated row by row."""
+        require_size(self._count, len(names), "moments", "Use fewer moments or fewer rows.")
+        numbers = {name: number for number, name in enumerate(names)}
+        cells = [
+            (row.index, {numbers[name]: value for name, value in functions(row).items()})
+            for row in self.cells
+        ]
+        return RowFunctions(cells, self.model.theta, (self._count, len(names)))

@@ -1,0 +1,76 @@
+"""GMM weight matrices, held as square roots."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg
+
+from optmodels.numerics.errors import SpecificationError, listing
+from optmodels.numerics.linalg import triangular_root
+from optmodels_solvers.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Weight:
+    """A positive definite W.
+
+    Attributes
+    ----------
+    inverse_root : ndarray
+        The lower triangle L with ``L L' = inv(W)``.
+    root : ndarray
+        ``inv(L)``, so that ``root' root = W``.
+    """
+
+    inverse_root: Floats
+    root: Floats
+
+    @classmethod
+    def inverse_of(cls, factor: Floats) -> Weight:
+        """Return the inverse of ``factor' factor``."""
+        lower = triangular_root(factor).T
+        return cls(lower, linalg.solve_triangular(lower, np.eye(len(lower)), lower=True))
+
+    def mixed(self, mix: Floats) -> Weight:
+        """Return the same weight for the moments ``mix @ g``, `mix` being a lower triangle."""
+        lower = mix @ self.inverse_root
+        return Weight(lower, linalg.solve_triangular(lower, np.eye(len(lower)), lower=True))
+
+    @classmethod
+    def read(
+        cls, given: Any, moments: Sequence[str], argument: str, dropped: Sequence[str]
+    ) -> Weight:
+        """Read ``"identity"``, a DataFrame labelled by moment, or an array in their order."""
+        if isinstance(given, str) and given == "identity":
+            return cls.inverse_of(np.eye(len(moments)))
+        if isinstance(given, pd.DataFrame):
+            for labels in (given.index, given.columns):
+                if sorted(set(map(str, labels)) - set(dropped)) != sorted(moments):
+                    raise SpecificationError(
+                        f"The rows and columns of {argument}= must be named {listing(moments, 30)}."
+                    )
+            given = given.loc[list(moments), list(moments)]
+        try:
+            matrix = np.array(given, dtype=float)
+        except (TypeError, ValueError):
+            matrix = np.array(np.nan)
+        if matrix.shape != (len(moments),) * 2 or not np.isfinite(matrix).all():
+            raise SpecificationError(
+                f"{argument}= must be 'identity' or a finite square matrix of size {len(moments)}."
+            )
+        scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
+        if (np.abs(matrix - matrix.T) > 1e-6 * scale).any():
+            raise SpecificationError(f"The matrix of {argument}= must be symmetric.")
+        try:
+            upper = np.linalg.cholesky((matrix + matrix.T) / 2).T
+        except np.linalg.LinAlgError:
+            raise SpecificationError(
+                f"The matrix of {argument}= must be positive definite. To give a moment no "
+                "weight, leave it out of the model."
+            ) from None
+        return cls.inverse_of(linalg.solve_triangular(upper, np.eye(len(upper))).T)

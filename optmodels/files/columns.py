@@ -1,0 +1,224 @@
+"""What the cells of a column mean: numbers, truth values or text."""
+
+from __future__ import annotations
+
+import re
+import unicodedata
+from collections import Counter
+from collections.abc import Callable, Mapping
+from contextlib import suppress
+from functools import cached_property
+from itertools import compress, filterfalse
+from typing import Any, NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from optmodels.files.grid import Grid
+from optmodels.files.options import Options
+from optmodels.files.spelling import MISSING, MISSING_NUMBER, NUMBER, UNITS, is_number, plain
+from optmodels.numerics.errors import DataError, suggestion, warn
+from optmodels_solvers.arrays import Floats
+
+_EXACT = 2**53  # whole numbers from here on lose digits as floats
+_FEW = 50  # categories, as against identifiers
+
+
+def typed_columns(
+    positions: Mapping[str, int], body: Grid, options: Options, needed: Callable[[str], bool]
+) -> dict[str, Any]:
+    """Convert each column. One that is not `needed` stays text, and so cannot be at fault."""
+    for name in set(options.text) - set(positions):
+        raise DataError(
+            f"The option text names {name!r}, which is no column. {suggestion(name, positions)}"
+        )
+    columns = {name: _Column(name, body, at, options) for name, at in positions.items()}
+    marks = _DecimalMarks([c for name, c in columns.items() if name not in options.text], options)
+    return {
+        name: column.converted(marks)
+        if needed(name) and name not in options.text
+        else column.as_text(frozenset([""]))
+        for name, column in columns.items()
+    }
+
+
+class _Numbers(NamedTuple):
+    values: Floats
+    whole: bool  # each is written in digits alone
+
+
+def _read(cells: list[str]) -> _Numbers:
+    return _Numbers(np.array(cells, float), not re.search(r"[^-+\d]", "".join(cells)))
+
+
+def _read_plain(cells: list[str]) -> _Numbers | None:
+    """Return None unless every cell is a bare number. Python alone would also take 1_000."""
+    if not "".join(cells).encode().translate(None, b"0123456789+-.eE"):
+        with suppress(ValueError):
+            return _read(cells)
+    return None
+
+
+class _Column:
+    def __init__(self, name: str, body: Grid, at: int, options: Options) -> None:
+        self.name, self.rows, self.delimiter = name, body.rows, body.delimiter
+        self.cells = body.cells[:, at]
+        self.declared = frozenset(map(str, options.missing))
+        cells, missing = self.cells.tolist(), MISSING_NUMBER | self.declared
+        self.present = ~np.fromiter(map(missing.__contains__, cells), bool)
+        self.typed = self.present if body.stored is None else self.present & ~body.stored[:, at]
+        # The common case, in which Python reads each cell as it stands.
+        self._plain = _read_plain(list(compress(cells, self.present.tolist())))
+
+    @property
+    def written(self) -> list[str]:
+        """The cells whose spelling has to be read."""
+        return self.cells[self.typed].tolist()  # type: ignore[no-any-return]
+
+    def place(self, cell: str) -> str:
+        row = self.rows[(self.cells == cell) & self.typed][0]
+        return f"row {row} of column {self.name!r} holds {cell[:60]!r}"
+
+    @cached_property
+    def marks(self) -> frozenset[str]:
+        """The decimal marks with which every cell is a number."""
+        if self._plain is not None and self._plain.whole:
+            return frozenset(".,")
+
+        def fits(mark: str) -> bool:
+            cells = compress(self.cells, self.typed)
+            return all(map(NUMBER[mark].fullmatch, cells))
+
+        return frozenset(m for m in ".," if (m == "." and self._plain is not None) or fits(m))
+
+    def converted(self, marks: _DecimalMarks) -> Any:
+        if self.marks:
+            return self._as_numbers(marks.of(self))
+        counts = Counter(self.written)
+        others = [cell for cell in counts if cell.lower() not in ("true", "false")]
+        if not others and not self._stored.any():
+            truth = np.array([cell.lower() == "true" for cell in self.cells.tolist()])
+            return truth if self.present.all() else pd.arrays.BooleanArray(truth, ~self.present)
+        words = list(filterfalse(is_number, counts))
+        if not words:
+            point, comma = (next(filterfalse(NUMBER[m].fullmatch, counts)) for m in ",.")
+            raise DataError(
+                f"The decimal marks differ: {self.place(point)}, but {self.place(comma)}."
+            )
+        self._refuse_strays(words, counts, "numbers")
+        if others and not self._stored.any():
+            self._refuse_strays(others, counts, "truth values")
+        self._warn_of_doubtful_words(counts)
+        return self.as_text(MISSING | self.declared)
+
+    @property
+    def _stored(self) -> Any:
+        return self.present & ~self.typed
+
+    def as_text(self, missing: frozenset[str]) -> Any:
+        codes, words = pd.factorize(self.cells.astype(object))
+        spelled = [None if w in missing else unicodedata.normalize("NFC", w) for w in words]
+        return np.array(spelled, object)[codes]
+
+    def _as_numbers(self, decimal: str) -> Any:
+        cells, numbers = self.cells, self._plain
+        if numbers is None or (decimal == "," and not numbers.whole):
+            cells, written = cells.copy(), self.written
+            digits = plain(written, decimal)
+            percent = self._unit(written) == "%"
+            cells[self.typed] = [repr(float(d) / 100) for d in digits] if percent else digits
+            numbers = _read(cells[self.present].tolist())
+        values = np.full(len(cells), np.nan)
+        values[self.present] = numbers.values
+        codes = [float(code) for code in self.declared if re.fullmatch(r"-?\d+(\.\d+)?", code)]
+        values[np.isin(values, codes)] = np.nan
+        if not numbers.whole:
+            return values
+        known = ~np.isnan(values)
+        if not (np.abs(values) >= _EXACT).any():
+            return values.astype(np.int64) if known.all() else values
+        # Long identifiers: as floats, two firms could become one.
+        if np.abs(values[known]).max() >= 2**63:
+            return self.as_text(MISSING_NUMBER | self.declared)
+        whole = np.zeros(len(cells), np.int64)
+        whole[known] = [int(cell) for cell in cells[known]]
+        return whole if known.all() else pd.arrays.IntegerArray(whole, ~known)
+
+    def _unit(self, cells: list[str]) -> str:
+        """Return the column's currency or percent sign, refusing a mixture."""
+        joined = "".join(cells)
+        units = [unit for unit in UNITS if unit in joined]
+        if len(units) > 1 or units == ["%"]:
+            marked = next(cell for cell in cells if units[0] in cell)
+            for cell in cells:
+                if units[0] not in cell or any(unit in cell for unit in units[1:]):
+                    raise DataError(
+                        f"The units differ: {self.place(marked)}, but {self.place(cell)}."
+                    )
+        return "".join(units)
+
+    def _refuse_strays(self, strays: list[str], counts: Counter[str], kind: str) -> None:
+        """Refuse a column of one kind but for a few cells; codes such as 12 and 12A are text."""
+        share = sum(counts[cell] for cell in strays) / self.present.sum()
+        proper = len(counts) - len(strays) + len(set(self.cells[self._stored]))
+        if share <= 0.05 or (len(strays) <= 3 and (share <= 0.5 or proper > len(strays))):
+            raise DataError(
+                f"Among {kind}, {self.place(strays[0])}. Correct that cell, list the word in the "
+                "option missing, or name the column in the option text."
+            )
+
+    def _warn_of_doubtful_words(self, counts: Counter[str]) -> None:
+        if all(re.fullmatch("[A-Z]{2}", word) for word in counts) and (self.cells == "NA").any():
+            warn(
+                f"Column {self.name!r} holds two-letter codes, and 'NA' is read as missing. "
+                "If it is a code, name the column in the option text."
+            )
+        seen: dict[str, str] = {}
+        for word in counts if len(counts) <= _FEW else ():
+            key = unicodedata.normalize("NFKC", word).casefold().rstrip(".")
+            other = seen.setdefault(key, word)
+            if len(key) > 1 and len({unicodedata.normalize("NFC", w) for w in (word, other)}) > 1:
+                warn(f"These count as two categories: {self.place(other)}, and {self.place(word)}.")
+
+
+class _DecimalMarks:
+    """Decides whether 1.234 and 1,234 are above a thousand, from the file's other numbers."""
+
+    def __init__(self, columns: list[_Column], options: Options) -> None:
+        self._columns, self._given = columns, options.decimal
+
+    @cached_property
+    def _witnesses(self) -> list[_Column]:
+        return [column for column in self._columns if len(column.marks) == 1]
+
+    def of(self, column: _Column) -> str:
+        if self._given:
+            if self._given not in column.marks:
+                cell = next(filterfalse(NUMBER[self._given].fullmatch, column.written))
+                raise DataError(
+                    f"The decimal mark is {self._given!r}, but {column.place(cell)}. Correct that "
+                    "cell, or name the column in the option text."
+                )
+            return self._given
+        if len(column.marks) == 1:
+            return min(column.marks)
+        cell = next((cell for cell in column.written if "." in cell or "," in cell), "")
+        if not cell:
+            return "."
+        doubt = f"The decimal mark is in doubt: {column.place(cell)}."
+        shown = {mark for witness in self._witnesses for mark in witness.marks}
+        if len(shown) == 1:
+            mark = min(shown)
+            # One column against the delimiter's custom may hold codes, such as 10.1 or "1,2".
+            unusual = (column.delimiter, mark) in ((",", ","), (";", "."))
+            if unusual and len(self._witnesses) == 1:
+                warn(
+                    f"{doubt} It is taken to be {mark!r}, as in column "
+                    f"{self._witnesses[0].name!r}; the option decimal says which it is."
+                )
+            return mark
+        if shown or column.delimiter in (";", None):
+            raise DataError(f"{doubt} Set the option decimal to '.' or ','.")
+        if "," in cell or column.delimiter != ",":
+            warn(f"{doubt} It is taken to be a point; the option decimal says which it is.")
+        return "."

@@ -1,0 +1,168 @@
+"""The moments of interest, in blocks: one for each equation and wave."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from optmodels.core.model import declared_parameters
+from optmodels.equations.recording import RecordedFunction
+from optmodels.equations.rows import Parameters, Row
+from optmodels.ipw.columns import PASSED, Columns
+from optmodels.numerics.errors import SpecificationError, listing
+from optmodels.sample.formulas import Equation
+from optmodels.sample.sample import Sample, numeric_column
+from optmodels_solvers.arrays import Expression, Flags, Floats, Ints
+
+
+@dataclass(frozen=True)
+class LinearBlock:
+    """The moments ``z (y - x'theta)`` of rows that have passed `depth` stages.
+
+    Attributes
+    ----------
+    outcome : str
+        The column of y.
+    regressors : mapping of parameter to column
+    instruments : mapping of moment to column
+    """
+
+    depth: int
+    outcome: str
+    regressors: Mapping[str, str]
+    instruments: Mapping[str, str]
+
+    @property
+    def names(self) -> list[str]:
+        return list(self.instruments)
+
+    def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
+        fitted = sum(theta[name] * row[key] for name, key in self.regressors.items())
+        residual = row[self.outcome] - fitted
+        return {name: row[key] * residual for name, key in self.instruments.items()}
+
+    def arrays(self, sample: Sample, weights: Floats | None = None) -> list[Floats]:
+        """Return y, x and z in the rows that have them, times the roots of their weights."""
+        rows = sample.columns[PASSED] >= self.depth
+        roots = np.ones(len(sample)) if weights is None else np.sqrt(weights)
+        return [
+            (sample.weighted(sample.matrix(keys), 0.5) * roots[:, None])[rows]
+            for keys in ([self.outcome], self.regressors.values(), self.instruments.values())
+        ]
+
+
+@dataclass(frozen=True)
+class FunctionBlock:
+    """A user's moments, for rows that have passed `depth` stages."""
+
+    depth: int
+    prefix: str
+    function: RecordedFunction
+    columns: Mapping[str, str]
+
+    @property
+    def names(self) -> list[str]:
+        return [self.prefix + name for name in self.function.names]
+
+    def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
+        own = {name: row[key] for name, key in self.columns.items()}
+        return {self.prefix + name: g for name, g in self.function(own, theta).items()}
+
+
+Block = LinearBlock | FunctionBlock
+
+
+@dataclass(frozen=True)
+class Place:
+    """Where the rows of a frame go: which of them, to which rows of the sample, and as what."""
+
+    depth: int
+    rows: Flags | Ints
+    source: Flags | slice
+    prefix: str = ""  # of the moments
+    suffix: str = ""  # of the columns
+
+    def store(self, values: Mapping[str, Floats], columns: Columns) -> dict[str, str]:
+        chosen = {name: column[self.source] for name, column in values.items()}
+        return columns.add(chosen, self.rows, self.suffix)
+
+
+class Formulas:
+    """One formula, or a dict of them. `equations` holds them by the prefix of their parameters."""
+
+    def __init__(self, given: Any) -> None:
+        named = (
+            {f"{k}.": v for k, v in given.items()} if isinstance(given, Mapping) else {"": given}
+        )
+        if not named:
+            raise SpecificationError("The dict of formulas is empty.")
+        self.equations = {k: Equation.parse(text, instruments=True) for k, text in named.items()}
+        self.description = "; ".join(named.values())
+        self.start: dict[str, float] = {}
+        self.learnt: list[str] = []  # terms whose coding depends on the rows, as center(x) does
+
+    def variables(self, data: Any) -> list[str]:
+        return [name for equation in self.equations.values() for name in equation.variables(data)]
+
+    def responses(self, data: Any) -> list[str]:
+        return [name for each in self.equations.values() for name in each.outcome.variables(data)]
+
+    def blocks(self, frame: Any, places: list[Place], columns: Columns) -> list[Block]:
+        """Code the terms once on `frame`, and return a block for each equation and place."""
+        blocks: list[Block] = []
+        for label, equation in self.equations.items():
+            name, y = equation.response(frame)
+            x, z = equation.regressors.design(frame), equation.instruments.design(frame)
+            if not x.names:
+                raise SpecificationError(f"The formula of {name!r} has no regressor.")
+            if name in x.columns:
+                raise SpecificationError(f"{name!r} stands on both sides of the formula.")
+            self.learnt += [] if x.spec is None else _learnt(x.spec)
+            for place in places:
+                outcome = place.store({name: y}, columns)[name]
+                regressors = {label + k: v for k, v in place.store(x.columns, columns).items()}
+                keys = place.store(z.columns, columns)
+                instruments = {place.prefix + label + k: v for k, v in keys.items()}
+                blocks.append(LinearBlock(place.depth, outcome, regressors, instruments))
+        return blocks
+
+
+def _learnt(spec: Any) -> list[str]:
+    return [term for term, state in spec.transform_state.items() if state]
+
+
+class Function:
+    """A user's moment function, with the starting values of its parameters."""
+
+    def __init__(self, function: Any, params: Any) -> None:
+        names, values = declared_parameters(params)
+        self.start = dict(zip(names, values, strict=True))
+        self._function = RecordedFunction(function, names, "g")
+        self.description = f"moments {listing(self._function.names)}"
+
+    def variables(self, data: Any) -> list[str]:
+        return self._function.columns
+
+    responses = variables
+
+    def blocks(self, frame: Any, places: list[Place], columns: Columns) -> list[Block]:
+        """Return a block for each place."""
+        values = {name: numeric_column(frame, name) for name in self._function.columns}
+        return [
+            FunctionBlock(place.depth, place.prefix, self._function, place.store(values, columns))
+            for place in places
+        ]
+
+
+def read_outcome(given: Any, params: Any) -> Formulas | Function:
+    """Read a formula, a dict of formulas or a moment function."""
+    if callable(given):
+        return Function(given, params)
+    if params is not None:
+        raise SpecificationError(
+            "params= goes with a moment function. With formulas, pass starting values to fit."
+        )
+    return Formulas(given)

@@ -1,0 +1,159 @@
+"""One outcome under several assumptions on selection, side by side (Inkmann's Tables 3 and A2)."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmodels.core.model import Model
+from optmodels.core.result import Result
+from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.ipw.wide import Declared, stages_passed
+from optmodels.numerics.errors import OptModelsError, OptModelsWarning, SpecificationError, warn
+from optmodels.report.summary import Summary, aligned, number
+
+_MODELS = {
+    "A": "selection is independent",
+    "B": "the second stage is modelled",
+    "C": "the first stage is modelled",
+    "D": "being selected is modelled as one stage",
+    "E": "each stage is modelled",
+}
+
+
+@dataclass(frozen=True, repr=False)
+class Sensitivity:
+    """The fits of `IPW.sensitivity`, which print as one table.
+
+    Attributes
+    ----------
+    fits : mapping of (method, model) to IPWResult
+    wald : mapping of (method, model) to HypothesisTest
+        Empty if no Wald test was asked for.
+    """
+
+    fits: Mapping[tuple[str, str], Result]
+    wald: Mapping[tuple[str, str], HypothesisTest]
+
+    @property
+    def _parameters(self) -> list[str]:
+        return list(dict.fromkeys(name for fit in self.fits.values() for name in fit.params.index))
+
+    @property
+    def _tests(self) -> dict[str, Mapping[tuple[str, str], HypothesisTest]]:
+        overidentifying = {key: fit.tests["J"] for key, fit in self.fits.items()}
+        return {"J": overidentifying, **({"Wald": self.wald} if self.wald else {})}
+
+    def to_frame(self) -> pd.DataFrame:
+        """Return the table as numbers, with a column for each method and model.
+
+        A parameter has the rows ``estimate`` and ``std_error``, and a test has ``statistic``,
+        ``df`` and ``pvalue``.
+        """
+        tables = [fit.to_frame() for fit in self.fits.values()]
+        lines = {
+            (name, kind): [table[kind].get(name, np.nan) for table in tables]
+            for name in self._parameters
+            for kind in ("estimate", "std_error")
+        }
+        for name, tests in self._tests.items():
+            for kind in ("statistic", "df", "pvalue"):
+                lines[name, kind] = [getattr(test, kind) for test in tests.values()]
+        columns = pd.MultiIndex.from_tuples(list(self.fits), names=["method", "model"])
+        return pd.DataFrame(list(lines.values()), pd.MultiIndex.from_tuples(list(lines)), columns)
+
+    def summary(self) -> Summary:
+        """Return the table as text."""
+        frame = self.to_frame()
+        rows = [["", *(method for method, _ in self.fits)], ["", *(key[1] for key in self.fits)]]
+        for (name, kind), values in zip(frame.index, frame.to_numpy(), strict=True):
+            label, form = {
+                "std_error": ("", "({})"),
+                "df": ("  df", "{}"),
+                "pvalue": ("  p-value", "{}"),
+            }.get(kind, (name, "{}"))
+            shown = {"df": "{:.0f}".format, "pvalue": "{:.4f}".format}.get(kind, number)
+            rows.append([label, *("" if np.isnan(v) else form.format(shown(v)) for v in values)])
+        lines, tests = aligned(rows), 3 * len(self._tests)
+        rule = "-" * max(map(len, lines))
+        key = [f"{model}: {_MODELS[model]}" for model in dict.fromkeys(k[1] for k in self.fits)]
+        body = [*lines[:2], rule, *lines[2:-tests], rule, *lines[-tests:], rule]
+        return Summary("\n".join([*body, "Standard errors are in parentheses.", *key]))
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+
+def compare_assumptions(
+    build: Callable[[pd.DataFrame, list[str]], Model],
+    data: pd.DataFrame,
+    stages: str | Sequence[str],
+    attributes: str,
+    wald: Any,
+    models: str | None,
+    methods: Sequence[Any],
+    first_step: Any,
+    solver: Any,
+) -> Sensitivity:
+    """Fit each model by each method; see `IPW.sensitivity`."""
+    names = [stages] if isinstance(stages, str) else list(stages)
+    declared = [Declared.parse(name, data) for name in names]
+    if len(names) not in (1, 2) or any(stage.equation for stage in declared):
+        raise SpecificationError("stages= must name one or two 0/1 columns, without formulas.")
+    modelled = [f"{_quoted(stage.name)} ~ {attributes}" for stage in declared]
+    selections = {"A": names, "D": modelled[-1:]}
+    if len(names) == 2:
+        selections |= {"B": [names[0], modelled[1]], "C": [modelled[0], names[1]], "E": modelled}
+    letters = sorted(set(selections) - {"E"}) if models is None else list(models)
+    if not letters or set(letters) - set(selections):
+        raise SpecificationError(f"models= takes letters of {''.join(sorted(selections))!r} here.")
+    methods = list(methods) if isinstance(methods, list | tuple) else [methods]
+    if not methods:
+        raise SpecificationError("methods= must name at least one method.")
+
+    built, fits = {}, {}
+    for letter in letters:
+        with _labelled(f"Model {letter}"):
+            built[letter] = build(
+                _as_one(data, declared) if letter == "D" else data, selections[letter]
+            )
+    for method in methods:
+        stepwise = first_step is not None and str(method).lower() in ("twostep", "iterated")
+        options = {"first_step": first_step} if stepwise else {}
+        for letter, model in built.items():
+            with _labelled(f"Model {letter} by {method}"):
+                fits[str(method), letter] = model.fit(method, solver=solver, **options)
+    return Sensitivity(fits, {} if wald is None else {k: fit.wald(wald) for k, fit in fits.items()})
+
+
+def _quoted(name: str) -> str:
+    return name if name.isidentifier() else f"`{name}`"
+
+
+def _as_one(data: pd.DataFrame, declared: list[Declared]) -> pd.DataFrame:
+    """Make the last 0/1 column stand for all stages: it may be empty for those lost earlier."""
+    passed, unsure = stages_passed(declared, data)
+    return data.assign(**{declared[-1].name: np.where(unsure, np.nan, passed == len(declared))})
+
+
+@contextmanager
+def _labelled(label: str) -> Iterator[None]:
+    """Say which of the fits an error or a warning comes from."""
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always", OptModelsWarning)
+        try:
+            yield
+        except OptModelsError as error:
+            error.args = (f"{label}: {error}", *error.args[1:])
+            raise
+    for each in caught:
+        if issubclass(each.category, OptModelsWarning):
+            warn(f"{label}: {each.message}")
+        else:
+            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)

@@ -1,0 +1,159 @@
+"""Stages of selection: their probabilities and scores."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+
+from optmodels.equations.expressions import exp, expit, log, log_expit, norm_logcdf
+from optmodels.ipw.columns import PASSED
+from optmodels.numerics.arguments import require_choice
+from optmodels.numerics.linalg import triangular_root
+from optmodels.sample.formulas import require_full_rank
+from optmodels.sample.sample import Sample
+from optmodels.sample.separation import require_no_separation
+from optmodels_solvers.arrays import Flags, Floats
+
+_SCORING_STEPS = 100
+
+
+class LogitLink:
+    """The logistic distribution function F. Its methods take expressions or arrays."""
+
+    name = "logit"
+
+    def log_cdf(self, index: Any) -> Any:
+        return log_expit(index)
+
+    def slope(self, index: Any) -> Any:
+        """Return the derivative of log F."""
+        return expit(-index)
+
+
+class ProbitLink(LogitLink):
+    """The normal distribution function."""
+
+    name = "probit"
+
+    def log_cdf(self, index: Any) -> Any:
+        return norm_logcdf(index)
+
+    def slope(self, index: Any) -> Any:
+        return exp(-(index**2) / 2 - norm_logcdf(index)) / math.sqrt(2 * math.pi)
+
+
+def read_link(name: Any) -> LogitLink:
+    """Return the link that ``link=`` names."""
+    links = {link.name: link for link in (LogitLink(), ProbitLink())}
+    require_choice("link", name, links)
+    return links[name]
+
+
+@dataclass(frozen=True)
+class Stage:
+    """One hurdle, faced by the rows that passed all earlier ones.
+
+    Attributes
+    ----------
+    name : str
+    depth : int
+        The number of earlier stages.
+    prefix : str
+        Of its parameters. Stages with the same prefix share them.
+    attributes : mapping of term to column
+        Empty unless the stage is modelled.
+    known : str or None
+        The column of its probabilities, if they are known.
+    instruments : mapping of parameter to column
+        What its scores hold in place of the attributes, if those are nearly collinear.
+    """
+
+    name: str
+    depth: int
+    link: LogitLink
+    prefix: str = ""
+    attributes: Mapping[str, str] = field(default_factory=dict)
+    known: str | None = None
+    instruments: Mapping[str, str] = field(default_factory=dict)
+
+    @property
+    def parameters(self) -> list[str]:
+        return [self.prefix + term for term in self.attributes]
+
+    def at_risk(self, sample: Sample) -> Flags:
+        return sample.columns[PASSED] >= self.depth
+
+    def passed(self, sample: Sample) -> Flags:
+        return sample.columns[PASSED] > self.depth
+
+    def _index(self, row: Any, theta: Mapping[str, Any]) -> Any:
+        return sum(theta[self.prefix + term] * row[key] for term, key in self.attributes.items())
+
+    def log_probability(self, row: Any, theta: Mapping[str, Any]) -> Any:
+        """Return the log probability of passing, for a symbolic row or for whole columns.
+
+        That of an independent stage is a constant factor of the moments, and is left out.
+        """
+        if self.attributes:
+            return self.link.log_cdf(self._index(row, theta))
+        return 0 if self.known is None else log(row[self.known])
+
+    def score(self, row: Any, theta: Mapping[str, Any], passed: bool) -> dict[str, Any]:
+        """Return the derivatives of a row's log likelihood."""
+        index = self._index(row, theta)
+        residual = self.link.slope(index) if passed else -self.link.slope(-index)
+        keys = (self.instruments or self.attributes).values()
+        return {name: row[key] * residual for name, key in zip(self.parameters, keys, strict=True)}
+
+
+def inverse_probabilities(
+    stages: Sequence[Stage], sample: Sample, theta: Mapping[str, float]
+) -> Floats:
+    """Return each row's weight after 0, 1, ... stages, as rows: zero once it has been lost."""
+    weights = np.zeros((len(stages) + 1, len(sample)))
+    weights[0] = 1.0
+    for stage in stages:
+        with np.errstate(over="ignore"):
+            weight = weights[stage.depth] * np.exp(-stage.log_probability(sample.columns, theta))
+        weights[stage.depth + 1] = np.where(stage.passed(sample), weight, 0.0)
+    return weights
+
+
+def selection_start(stages: Sequence[Stage], sample: Sample) -> dict[str, float]:
+    """Return starting values at the maximum likelihood, refusing a model that has none."""
+    start: dict[str, float] = {}
+    weights = sample.row_weights
+    for prefix in dict.fromkeys(stage.prefix for stage in stages if stage.attributes):
+        group = [(stage, stage.at_risk(sample)) for stage in stages if stage.prefix == prefix]
+        x = np.vstack([sample.matrix(stage.attributes.values())[rows] for stage, rows in group])
+        passed = np.concatenate([stage.passed(sample)[rows] for stage, rows in group])
+        positions = np.concatenate([np.arange(len(sample))[rows] for _, rows in group])
+        weight = weights[positions]
+        first = group[0][0]
+        name, terms = first.name if len(group) == 1 else "retention", list(first.attributes)
+        require_full_rank(x * np.sqrt(weight)[:, None], terms, f"attributes of {name!r}")
+        require_no_separation(x, passed, terms, repr(name), sample, positions)
+        values = _fisher_scoring(x * np.where(passed, 1, -1)[:, None], weight, first.link)
+        start |= dict(zip(first.parameters, values, strict=True))
+    return start
+
+
+def _fisher_scoring(signed: Floats, weights: Floats, link: LogitLink) -> Floats:
+    whitener = np.linalg.inv(triangular_root(signed * np.sqrt(weights)[:, None]))
+    x, position = signed @ whitener, np.zeros(len(whitener))
+    height = weights @ link.log_cdf(x @ position)
+    for _ in range(_SCORING_STEPS):
+        index = x @ position
+        score = weights * link.slope(index)
+        step = np.linalg.lstsq((x.T * (score * link.slope(-index))) @ x, score @ x)[0]
+        gain = score @ x @ step
+        while (reached := weights @ link.log_cdf(x @ (position + step))) < height - 1e-6:
+            step /= 2
+        position, height = position + step, reached
+        if gain < 1e-12:
+            break
+    return whitener @ position

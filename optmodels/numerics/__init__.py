@@ -1,0 +1,1 @@
+"""Linear algebra, descents, tolerances and errors: what knows nothing of data or models."""

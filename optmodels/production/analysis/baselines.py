@@ -1,0 +1,154 @@
+"""What the paper compares its estimates with: least squares, and the knowledge-capital model."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmodels.core.result import Result
+from optmodels.moments.linear_iv import LinearIV
+from optmodels.numerics.arguments import require_choice
+from optmodels.numerics.errors import DataError, SpecificationError, listing
+from optmodels.production.analysis.averages import means_within
+from optmodels.production.analysis.productivity import Column, panel_numbers
+from optmodels.production.model import Production
+from optmodels.production.reading import Panel
+from optmodels_solvers.arrays import Floats, Ints
+
+
+def ols(model: Production | Result) -> Result:
+    """Regress output on the inputs and the trend or year dummies, over all complete rows.
+
+    Parameters
+    ----------
+    model : Production or its Result
+        It supplies the data, the clusters and the sample weights.
+
+    Returns
+    -------
+    Result
+    """
+    model = _model_of(model)
+    columns, equation = model._panel.columns, model._equation
+    regressors = {name: columns[name] for name in (*equation.inputs, *equation.time_terms)}
+    return _regression(model, np.arange(len(columns["output"])), columns["output"], regressors)
+
+
+def knowledge_capital(
+    model: Production | Result,
+    form: str = "levels",
+    *,
+    depreciation: float = 0.15,
+    age: Column | None = None,
+    value_added: Column | None = None,
+    constant_returns: bool = True,
+) -> Result:
+    """Estimate the knowledge-capital model by least squares.
+
+    In levels, ``knowledge`` is the elasticity of output to a stock of R&D, built by perpetual
+    inventory. In differences, ``rd_intensity`` multiplies last year's R&D over output, and is the
+    gross rate of return. Performers have a constant and time terms of their own.
+
+    Parameters
+    ----------
+    model : Production or its Result
+        It supplies the data, the clusters and the sample weights.
+    form : {"levels", "differences"}
+    depreciation : float, default 0.15
+        Of the stock.
+    age : str or Series, optional
+        Years since the firm's birth. It is taken to have spent its mean R&D in each year that the
+        data lack; without `age`, for ever.
+    value_added : str or Series, optional
+        In levels. It replaces output, and materials are left out.
+    constant_returns : bool, default True
+        Make the elasticities of the conventional inputs sum to one, as the paper does.
+
+    Returns
+    -------
+    Result
+    """
+    model = _model_of(model)
+    require_choice("form", form, ("levels", "differences"))
+    if not 0 < depreciation <= 1:
+        raise SpecificationError(
+            f"depreciation= must be above 0 and at most 1; got {depreciation}."
+        )
+    panel, inputs = model._panel, model._equation.inputs
+    if "rd" not in panel.observed:
+        raise SpecificationError("The knowledge-capital model needs a model with rd=.")
+    columns, y = panel.columns, panel.columns["output"]
+    if value_added is not None:
+        added, inputs = panel_numbers(model, value_added, "value_added"), ["labor", "capital"]
+        if (added <= 0).any():
+            raise DataError(
+                f"value_added= is not positive in rows {listing(panel.data.index[added <= 0])}."
+            )
+        y = np.log(added)
+    time = {name: columns[name] for name in model._equation.time_terms}
+    if form == "levels":
+        ages = np.full(len(y), np.inf) if age is None else panel_numbers(model, age, "age")
+        stock = knowledge_stock(panel, depreciation, ages)
+        rows, performs = np.arange(len(y)), stock > 0
+        regressors = {name: columns[name] for name in inputs}
+        regressors["knowledge"] = np.log(np.where(performs, stock, 1.0))
+    else:
+        rows = np.flatnonzero(panel.previous >= 0)
+        before = panel.previous[rows]
+        regressors = {name: columns[name][rows] - columns[name][before] for name in inputs}
+        regressors["rd_intensity"] = columns["rd"][before] / np.exp(y[before])
+        y, performs = y[rows] - y[before], columns["rd"][before] > 0
+        time = {name: values[rows] for name, values in time.items() if name != "trend"}
+    regressors |= time
+    if not performs.all():
+        own = {f"performer_{name}": performs * values for name, values in time.items()}
+        regressors |= {"performer": 1.0 * performs, **own}
+    constraint = " + ".join(inputs) + " = 1" if constant_returns else None
+    return _regression(model, rows, y, regressors, constraint)
+
+
+def knowledge_stock(panel: Panel, depreciation: float, ages: Floats) -> Floats:
+    """Return ``C_t = (1 - depreciation) C_t-1 + R_t-1``, with mean R&D where a year is lacking."""
+    spending, years, kept = panel.columns["rd"], panel.years, 1 - depreciation
+    if (ages < 0).any():
+        raise DataError(f"age= is negative in rows {listing(panel.data.index[ages < 0])}.")
+    steady = means_within(panel.firms, spending, np.ones(len(years))) / depreciation
+    stock: Floats = steady * (1 - kept**ages)
+    order = np.lexsort((years, panel.firms))
+    appearance = pd.Series(order).groupby(panel.firms[order]).cumcount().to_numpy()
+    for count in range(1, appearance.max() + 1):
+        at = np.flatnonzero(appearance == count)
+        now, last = order[at], order[at - 1]
+        left = kept ** (years[now] - years[last] - 1)
+        stock[now] = left * (kept * stock[last] + spending[last]) + (1 - left) * steady[now]
+    return stock
+
+
+def _model_of(given: Any) -> Production:
+    model = given._source if isinstance(given, Result) else given
+    if not isinstance(model, Production):
+        raise SpecificationError(
+            f"Expected a Production or its result, not {type(model).__name__}."
+        )
+    return model
+
+
+def _regression(
+    model: Production,
+    rows: Ints,
+    outcome: Floats,
+    regressors: Mapping[str, Floats],
+    constraint: str | None = None,
+) -> Result:
+    data = model._panel.data.iloc[rows]
+    frame = pd.DataFrame({"output": outcome, **regressors}, data.index)
+    frame["cluster"] = data[model._cluster].array
+    weight = None if model._sample_weights is None else "weight"
+    if weight:
+        frame[weight] = data[model._sample_weights].array
+    formula = "output ~ " + " + ".join(f"`{name}`" for name in regressors)
+    regression = LinearIV(formula, frame, cluster="cluster", sample_weights=weight)
+    return regression.fit("2sls", constraints=constraint)

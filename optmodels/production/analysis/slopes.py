@@ -1,0 +1,154 @@
+"""The slopes of g: the elasticity to R&D, persistence, complementarity and returns to R&D."""
+
+from __future__ import annotations
+
+import math
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from optmodels.core.result import Result
+from optmodels.equations.rows import Row, RowModel
+from optmodels.numerics.arguments import require_level
+from optmodels.numerics.errors import SpecificationError
+from optmodels.production.analysis.averages import (
+    Trim,
+    mean,
+    quantiles,
+    shares_within,
+    untrimmed,
+    variance,
+)
+from optmodels.production.analysis.productivity import Column, fitted
+from optmodels.production.reading import LAG
+
+
+def derivatives(fit: Result) -> pd.DataFrame:
+    """Return the derivatives of g by firm and year, with standard errors by the delta method.
+
+    The errors allow for last year's productivity being estimated too.
+
+    Parameters
+    ----------
+    fit : Result
+
+    Returns
+    -------
+    pandas.DataFrame
+        With R for R&D in levels and r for its log: ``persistence`` is dg/domega, ``rd_elasticity``
+        dg/dr, ``complementarity`` d2g/domega dR and ``returns_to_rd`` d2g/dR2. The last three are
+        NaN for non-performers, and absent from an exogenous model. Each has its ``..._std_error``.
+    """
+    found = fitted(fit)
+    rows = RowModel(found.model._sample, found.model._names)
+    controlled = "rd" in found.panel.observed
+
+    def slopes(row: Row) -> dict[str, Any]:
+        h = found.equation.productivity(row, rows.theta, LAG)
+
+        def g(dh: int, dr: int) -> Any:
+            return found.law.value(h, row, rows.theta, dh, dr)
+
+        if not controlled:
+            return {"persistence": g(1, 0)}
+        both = {"complementarity": g(1, 1), "returns_to_rd": g(0, 2) - g(0, 1)}
+        return {"persistence": g(1, 0), "rd_elasticity": g(0, 1), **both}
+
+    names = list(slopes(rows.cells[0]))
+    functions = rows.compile(slopes, names)
+    values = functions.values(fit._theta)[0]
+    divisors = {"persistence": np.ones(len(values))}
+    if controlled:
+        spending = np.where(found.performers(), found.row["rd" + LAG], np.nan)
+        divisors |= {name: spending * spending ** (at - 1) for at, name in enumerate(names[1:])}
+    table = {}
+    for name, value, pick in zip(names, values.T, np.eye(len(names)), strict=True):
+        gradients = functions.gradients(fit._theta, pick)
+        variances = np.einsum("ij,ij->i", gradients @ fit._inference.cov, gradients)
+        table[name] = value / divisors[name]
+        table[name + "_std_error"] = np.sqrt(np.maximum(variances, 0.0)) / divisors[name]
+    return pd.DataFrame(table, found.table.index)
+
+
+def elasticities(
+    fit: Result, *, weights: Column | None = None, trim: Trim = 0.0, unit_interval: bool = False
+) -> pd.DataFrame:
+    """Summarise the distributions of the elasticity to R&D, of persistence, and of eta.
+
+    Parameters
+    ----------
+    fit : Result
+    weights : str or Series, optional
+        Survey weights.
+    trim : float or (float, float), default 0
+        The share to cut from each tail. For R&D the paper cuts ``(0.075, 0.025)``.
+    unit_interval : bool, default False
+        In place of `trim`, keep persistence where it lies between 0 and 1, as the paper does.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Rows ``rd``, ``persistence_performers`` and ``persistence_nonperformers``, or only
+        ``persistence`` if it is exogenous; and ``demand`` under imperfect competition.
+        ``weighted_mean`` weights firms by their output, and counts each year equally.
+    """
+    found = fitted(fit)
+    law, row, w = found.law, found.row, found.weights(weights)[found.rows]
+    persistence = law.value(found.h, row, found.theta, dh=1)
+    series = {"persistence": (persistence, w)}
+    if "rd" in found.panel.observed:
+        performs = found.performers()
+        series = {
+            "rd": (law.value(found.h, row, found.theta, dr=1), w * performs),
+            "persistence_performers": (persistence, w * performs),
+            "persistence_nonperformers": (persistence, w * ~performs),
+        }
+    if found.equation.demand_terms:
+        series["demand"] = (1 + np.exp(found.equation.demand_index(row, found.theta, LAG)), w)
+    table = {}
+    for name, (values, own) in series.items():
+        bounded = unit_interval and name.startswith("persistence")
+        kept = own * ((values >= 0) & (values <= 1) if bounded else untrimmed(values, own, trim))
+        table[name] = {
+            "rows": np.count_nonzero(kept),
+            "mean": mean(values, kept),
+            "std": math.sqrt(variance(values, kept)),
+            **dict(
+                zip(("q1", "median", "q3"), quantiles(values, kept, [0.25, 0.5, 0.75]), strict=True)
+            ),
+            "weighted_mean": mean(values, shares_within(found.years, kept * np.exp(row["output"]))),
+        }
+    return pd.DataFrame.from_dict(table, orient="index")
+
+
+def complementarities(
+    fit: Result, *, level: float = 0.95, weights: Column | None = None
+) -> pd.DataFrame:
+    """Return the shares of performers' rows in which a second derivative of g is significant.
+
+    Parameters
+    ----------
+    fit : Result
+    level : float, default 0.95
+        Of the two-sided interval that must exclude zero. `derivatives` has the standard errors.
+    weights : str or Series, optional
+        Survey weights.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Rows ``complementarity`` and ``returns_to_rd``; columns ``positive`` and ``negative``.
+    """
+    require_level(level)
+    found = fitted(fit)
+    w = found.weights(weights)[found.rows] * found.performers()
+    if fit._withheld:
+        raise SpecificationError(fit._withheld)
+    each, table = derivatives(fit), {}
+    for name in ("complementarity", "returns_to_rd"):
+        values = each[name].to_numpy()
+        reach = special.ndtri(0.5 + level / 2) * each[name + "_std_error"].to_numpy()
+        table[name] = {"positive": mean(values > reach, w), "negative": mean(values < -reach, w)}
+    return pd.DataFrame.from_dict(table, orient="index")

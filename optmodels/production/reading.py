@@ -1,0 +1,156 @@
+"""A long panel, checked, with each row's predecessor."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmodels.numerics.errors import DataError, SpecificationError, listing
+from optmodels.sample.sample import Sample, numeric_column, require_columns, select_rows
+from optmodels_solvers.arrays import Floats, Ints
+
+LAG = "_lag"
+_ROW = "(row)"
+
+
+@dataclass(frozen=True)
+class Panel:
+    """The complete rows of the user's data, in their order.
+
+    Attributes
+    ----------
+    data : pandas.DataFrame
+        Those rows with all their columns, which an analysis may ask for by name.
+    keys : pandas.MultiIndex
+        Their firms and years.
+    previous : ndarray
+        The position of the same firm's row of the year before, or -1.
+    columns : mapping of str to ndarray
+        The variables by role. ``wage`` and ``materials_price`` are relative to the price of output.
+    observed : frozenset of str
+        The roles for which the user named a column.
+    incomplete : pandas.MultiIndex
+        The firms and years of the rows left out for missing values.
+    dropped : int
+        The number of those rows, and of any that lack a firm or a year.
+    """
+
+    data: pd.DataFrame
+    keys: pd.MultiIndex
+    previous: Ints
+    columns: Mapping[str, Floats]
+    observed: frozenset[str]
+    incomplete: pd.MultiIndex
+    dropped: int
+
+    @classmethod
+    def read(cls, data: pd.DataFrame, firm: str, time: str, roles: Mapping[str, str]) -> Panel:
+        """Check the columns that `roles` names, and link each row to the year before."""
+        require_columns(data, [firm, time, *roles.values()])
+        _require_distinct({"firm": firm, "time": time, **roles})
+        numbered = data.assign(**{_ROW: np.arange(len(data))})
+        dated = select_rows(numbered, [firm, time, _ROW])[0]
+        keys = pd.MultiIndex.from_arrays([dated[firm], _years(dated, time)], names=[firm, time])
+        if keys.has_duplicates:
+            name, year = keys[keys.duplicated()][0]
+            raise DataError(
+                f"{firm} {name} has more than one row for {time} {year}, in rows "
+                f"{listing(dated.index[keys.isin([(name, year)])])}. Keep one row for each firm "
+                "and year."
+            )
+        frame = select_rows(numbered, [firm, time, _ROW, *roles.values()])[0]
+        complete = np.isin(dated[_ROW], frame[_ROW])
+        keys, incomplete = keys[complete], keys[~complete]
+        columns = {role: numeric_column(frame, name) for role, name in roles.items()}
+        if "rd" in columns and (negative := columns["rd"] < 0).any():
+            raise DataError(
+                f"Column {roles['rd']!r} is negative in rows {listing(frame.index[negative])}. "
+                "Give R&D expenditure in levels, not logs, with 0 for none."
+            )
+        previous = keys.get_indexer(shifted(keys, -1))
+        if (previous < 0).all():
+            raise DataError(
+                f"No firm has complete rows in two consecutive periods. {time!r} must count "
+                "periods in steps of one."
+            )
+        kept = data.iloc[frame[_ROW].to_numpy()].copy()
+        dropped = len(data) - len(kept)
+        return cls(kept, keys, previous, _derived(columns), frozenset(roles), incomplete, dropped)
+
+    @property
+    def years(self) -> Ints:
+        return self.keys.get_level_values(1).to_numpy()
+
+    @property
+    def firms(self) -> Ints:
+        """Each row's firm, numbered from zero."""
+        return pd.factorize(self.keys.get_level_values(0))[0]
+
+    def sample(
+        self, instruments: Sequence[str], cluster: str, sample_weights: str | None
+    ) -> tuple[Sample, Ints, dict[str, Floats]]:
+        """Return the rows that have a previous year, their positions, and the user's instruments.
+
+        A row that is only a lag needs no instruments, cluster or weight.
+        """
+        numbered = self.data.assign(**{_ROW: np.arange(len(self.data))})[self.previous >= 0]
+        frame, sample = select_rows(
+            numbered, [_ROW, *instruments], cluster=cluster, sample_weights=sample_weights
+        )
+        rows = frame[_ROW].to_numpy()
+        sample = replace(sample, dropped=sample.dropped + self.dropped)
+        given = {str(name): numeric_column(frame, name) for name in instruments}
+        return sample.with_columns(self.with_lags(rows)), rows, given
+
+    def with_lags(self, rows: Ints) -> dict[str, Floats]:
+        """Return the variables of some rows, and those of the year before as ``name_lag``."""
+        before = self.previous[rows]
+        return {name: values[rows] for name, values in self.columns.items()} | {
+            name + LAG: values[before] for name, values in self.columns.items()
+        }
+
+
+def shifted(keys: pd.MultiIndex, years: int) -> pd.MultiIndex:
+    """Return the same firms some years later."""
+    return pd.MultiIndex.from_arrays([keys.get_level_values(0), keys.get_level_values(1) + years])
+
+
+def _require_distinct(roles: Mapping[str, str]) -> None:
+    # Prices may share a column, as when one deflator serves output and materials.
+    seen: dict[str, str] = {}
+    for role, name in roles.items():
+        if name in seen and "price" not in role:
+            raise SpecificationError(f"Column {name!r} is given as both {seen[name]}= and {role}=.")
+        seen[name] = role
+
+
+def _years(frame: pd.DataFrame, time: str) -> Ints:
+    column: Any = frame[time]
+    if column.dtype.kind in "mM" or isinstance(column.dtype, pd.PeriodDtype):
+        raise DataError(
+            f"Column {time!r} holds dates, but must count periods. For annual data use "
+            f"data[{time!r}].dt.year."
+        )
+    years = numeric_column(frame, time)
+    if (broken := years != np.round(years)).any():
+        raise DataError(
+            f"Column {time!r} must count periods in whole numbers, but row "
+            f"{frame.index[broken][0]} holds {years[broken][0]}."
+        )
+    return years.astype(np.int64)
+
+
+def _derived(columns: dict[str, Floats]) -> dict[str, Floats]:
+    """Deflate the input prices, and split R&D into a dummy and a logarithm."""
+    if "price" in columns:
+        for name in ("wage", "materials_price") if "materials" in columns else ("wage",):
+            columns[name] = columns.get(name, 0.0) - columns["price"]
+    if "rd" in columns:
+        performer = columns["rd"] > 0
+        columns["performer"] = performer.astype(float)
+        columns["log_rd"] = np.log(np.where(performer, columns["rd"], 1.0))
+    return columns

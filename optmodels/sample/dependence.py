@@ -1,0 +1,91 @@
+"""Kernels for moments that are correlated from one row to the next."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+from numbers import Real
+from typing import Any
+
+import numpy as np
+from scipy import linalg
+
+from optmodels.numerics.arguments import require_choice
+from optmodels.numerics.errors import SpecificationError
+from optmodels.numerics.linalg import triangular_root
+from optmodels_solvers.arrays import Floats
+
+# Each kernel's order q and the constant of its best bandwidth, c (alpha(q) n)^(1/(2q+1)).
+_ANDREWS = {"bartlett": (1, 1.1447), "parzen": (2, 2.6614), "qs": (2, 1.3221)}
+# Smoothing the moments with a kernel gives their variance this one, twice as wide.
+_INDUCED = {"truncated": "bartlett", "bartlett": "parzen"}
+
+
+@dataclass(frozen=True)
+class Kernel:
+    """The weights ``k(lag / bandwidth)`` between rows."""
+
+    name: str
+    bandwidth: float
+
+    def __str__(self) -> str:
+        return f"{self.name} kernel with bandwidth {self.bandwidth:.4g}"
+
+    def weights(self, count: int) -> Floats:
+        """Return the weights of the lags from 0 to ``count - 1``."""
+        x = np.arange(count) / self.bandwidth
+        if self.name == "qs":
+            y = 6 * np.pi / 5 * x[1:]
+            return np.append(1.0, 3 * (np.sin(y) / y - np.cos(y)) / y**2)
+        if self.name == "parzen":
+            return np.where(x < 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * np.maximum(1 - x, 0) ** 3)
+        return np.maximum(1 - x, 0) if self.name == "bartlett" else (x <= 1).astype(float)
+
+    def spread(self, values: Floats) -> Floats:
+        """Return ``K @ values``, where ``K[s, t]`` is the weight of the lag ``|s - t|``."""
+        product: Floats = linalg.matmul_toeplitz(self.weights(len(values)), values)
+        return product
+
+    def induced(self) -> Kernel:
+        """Return the kernel in the variance of moments that were smoothed with this one."""
+        if self.name == "truncated":
+            return Kernel("bartlett", 2 * math.floor(self.bandwidth) + 1)
+        return Kernel(_INDUCED[self.name], 2 * self.bandwidth)
+
+
+def long_run_root(values: Floats, kernel: Kernel | None) -> Floats:
+    """Return an upper triangle R with ``R'R = values' K values``; without a kernel K is I."""
+    if kernel is None:
+        return triangular_root(values)
+    # Forming the product in an orthonormal basis keeps the digits of nearly collinear columns.
+    basis, root = np.linalg.qr(values)
+    sizes, directions = np.linalg.eigh(basis.T @ kernel.spread(basis))
+    return triangular_root((directions * np.sqrt(np.maximum(sizes, 0))).T @ root)
+
+
+def read_kernel(argument: str, name: Any, bandwidth: Any, moments: Floats) -> Kernel:
+    """Read ``hac=`` or ``smooth=``. A bandwidth not given is chosen for the `moments` by row."""
+    known = _ANDREWS if argument == "hac" else _INDUCED
+    require_choice(f"{argument} kernel", name, known)
+    if bandwidth is None:
+        hac = argument == "hac"
+        width = _andrews_bandwidth(name if hac else _INDUCED[name], moments)
+        return Kernel(name, width if hac else width / 2)
+    if not (isinstance(bandwidth, Real) and 0 < float(bandwidth) < len(moments)):
+        raise SpecificationError(
+            f"bandwidth= must be positive and below the {len(moments)} rows, not {bandwidth!r}."
+        )
+    return Kernel(name, float(bandwidth))
+
+
+def _andrews_bandwidth(name: str, moments: Floats) -> float:
+    """Apply the AR(1) rule of Andrews (1991), each moment scaled by its innovations' variance."""
+    later, earlier = (part - part.mean(axis=0) for part in (moments[1:], moments[:-1]))
+    variation = np.sum(earlier**2, axis=0)
+    rho = np.sum(later * earlier, axis=0) / np.where(variation > 0, variation, 1.0)
+    rho = np.clip(rho, -0.97, 0.97)
+    order, constant = _ANDREWS[name]
+    ratios = 2 * rho / (1 - rho) / (1 + rho if order == 1 else 1 - rho)
+    alpha = np.average(ratios**2, weights=(1 - rho) ** -4.0)
+    width = constant * (alpha * len(moments)) ** (1 / (2 * order + 1))
+    return float(np.clip(width, 0.5, len(moments) / 2))

@@ -1,0 +1,262 @@
+"""The checked sample: which rows are used, and their numbers as arrays."""
+
+from __future__ import annotations
+
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmodels.numerics.errors import DataError, listing, suggestion
+from optmodels_solvers.arrays import Flags, Floats, Ints
+
+
+@dataclass(frozen=True)
+class Sample:
+    """The rows that an estimator uses. A *unit* is a cluster if there are any, or else a row.
+
+    Attributes
+    ----------
+    index : pandas.Index
+        The rows' labels in the user's data.
+    dropped : int
+        The number of rows left out for missing values.
+    clusters : ndarray or None
+        Each row's cluster, numbered from zero in the order of `cluster_labels`.
+    weights : ndarray or None
+        Sampling weights, scaled to a mean of one.
+    columns : mapping of str to ndarray
+        One value for each row. It may be NaN in a cell whose expressions do not read it.
+    cells : mapping of str to ndarray
+        A partition of the rows into sorted positions, where their expressions differ.
+    """
+
+    index: pd.Index
+    dropped: int = 0
+    clusters: Ints | None = None
+    cluster_labels: pd.Index | None = None
+    weights: Floats | None = None
+    columns: Mapping[str, Floats] = field(default_factory=dict)
+    cells: Mapping[str, Ints] = field(default_factory=dict)
+
+    def __len__(self) -> int:
+        return len(self.index)
+
+    @property
+    def units(self) -> pd.Index:
+        """The labels of the independent units."""
+        return self.index if self.cluster_labels is None else self.cluster_labels
+
+    @property
+    def unit_name(self) -> str:
+        return "rows" if self.clusters is None else "clusters"
+
+    @property
+    def row_weights(self) -> Floats:
+        """The sampling weights, or ones if there are none."""
+        return np.ones(len(self)) if self.weights is None else self.weights
+
+    @cached_property
+    def has_intercept(self) -> bool:
+        return "Intercept" in self.columns and bool((self.columns["Intercept"] == 1).all())
+
+    def with_columns(
+        self, columns: Mapping[str, Floats], cells: Mapping[str, Flags] | None = None
+    ) -> Sample:
+        """Add columns, and cells given as masks that partition the rows. Empty cells go."""
+        added = replace(self, columns={**self.columns, **columns})
+        if cells is None:
+            return added
+        assert (np.sum(list(cells.values()), axis=0) == 1).all(), "cells must partition the rows"
+        return replace(added, cells={k: np.flatnonzero(v) for k, v in cells.items() if v.any()})
+
+    def take(self, units: Ints) -> Sample:
+        """Return the sample of these units, by position. One taken twice counts as two units."""
+        rows, clusters, labels = units, None, None
+        if self.clusters is not None:
+            sizes = np.bincount(self.clusters, minlength=len(self.units))
+            clusters = np.repeat(np.arange(len(units)), sizes[units])
+            shift = np.cumsum(sizes)[units] - np.cumsum(sizes[units])
+            rows = np.argsort(self.clusters, kind="stable")[
+                np.arange(len(clusters)) + shift[clusters]
+            ]
+            labels = pd.RangeIndex(len(units), name=self.units.name)
+        weights = None if self.weights is None else self.weights[rows]
+        if weights is not None and not weights.any():
+            raise DataError("The sample weights of the rows drawn are all zero.")
+        cells = {name: np.flatnonzero(np.isin(rows, at)) for name, at in self.cells.items()}
+        return replace(
+            self,
+            index=self.index[rows],
+            dropped=0,
+            clusters=clusters,
+            cluster_labels=labels,
+            weights=None if weights is None else weights / weights.mean(),
+            columns={name: values[rows] for name, values in self.columns.items()},
+            cells={name: at for name, at in cells.items() if len(at)},
+        )
+
+    def matrix(self, names: Iterable[str]) -> Floats:
+        """Return columns side by side."""
+        return np.array([self.columns[name] for name in names]).reshape(-1, len(self)).T
+
+    def weighted(self, values: Floats, power: float = 1.0) -> Floats:
+        """Multiply each row of a matrix by a power of its sampling weight."""
+        return values if self.weights is None else values * self.weights[:, None] ** power
+
+    def by_unit(self, values: Floats) -> Floats:
+        """Sum the rows of a matrix within each unit."""
+        if self.clusters is None:
+            return values
+        count = len(self.units)
+        return np.array([np.bincount(self.clusters, line, count) for line in values.T], float).T
+
+    def by_row(self, values: Floats) -> Floats:
+        """Repeat one value for each unit over its rows."""
+        return values if self.clusters is None else values[self.clusters]
+
+
+def as_frame(data: Any) -> pd.DataFrame:
+    """Return the user's data as a DataFrame, which must not be changed."""
+    if isinstance(data, pd.DataFrame):
+        # pandas would make a deep copy of the attrs for every column taken.
+        return pd.DataFrame(data, copy=False) if data.attrs else data
+    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
+        # Polars' own conversion would need pyarrow.
+        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
+    raise DataError(f"data must be a pandas or Polars DataFrame, not {type(data).__name__}.")
+
+
+def _from_polars(column: Any) -> Any:
+    kind = type(column.dtype).__name__
+    if kind in ("Enum", "Categorical"):
+        order = column.dtype.categories.to_list() if kind == "Enum" else None
+        return pd.Categorical(column.to_numpy(), order)
+    return (column.cast(float) if kind == "Decimal" else column).to_numpy()
+
+
+def require_columns(data: pd.DataFrame, names: Iterable[str]) -> None:
+    """Refuse a name that is not exactly one column."""
+    for name in names:
+        if not isinstance(name, str | int):
+            raise DataError(f"Expected the name of a column, not a {type(name).__name__}.")
+        if name not in data.columns:
+            raise DataError(f"The data have no column {name!r}. {suggestion(name, data.columns)}")
+        if not isinstance(data.columns.get_loc(name), int):
+            raise DataError(f"The data have more than one column named {name!r}.")
+
+
+def select_rows(
+    data: Any,
+    needed: Iterable[str],
+    *,
+    cluster: str | None = None,
+    sample_weights: str | None = None,
+    needed_where: Iterable[tuple[Iterable[str], Flags]] = (),
+) -> tuple[pd.DataFrame, Sample]:
+    """Apply the one mask for missing values.
+
+    Parameters
+    ----------
+    needed : iterable of str
+        Columns that every row must have.
+    needed_where : iterable of (columns, mask)
+        Columns that only the marked rows of `data` must have.
+
+    Returns
+    -------
+    frame : pandas.DataFrame
+        The rows kept, with the columns named, as NumPy numbers wherever they are numbers.
+    sample : Sample
+        The same rows, as yet without columns.
+    """
+    data = as_frame(data)
+    design = [name for name in (cluster, sample_weights) if name is not None]
+    demands: list[tuple[str, Flags | bool]] = [(name, True) for name in (*needed, *design)]
+    demands += [(name, mask) for names, mask in needed_where for name in names]
+    require_columns(data, (name for name, _ in demands))
+    columns = {name: data[name] for name, _ in demands}
+    lacking = np.zeros(len(data), dtype=bool)
+    for name, mask in demands:
+        lacking |= columns[name].isna().to_numpy() & mask
+    if lacking.all():
+        gaps = [name for name, column in columns.items() if column.isna().any()]
+        cause = f"each lacks one of {listing(gaps)}" if gaps else "the data are empty"
+        raise DataError(f"No rows are left to estimate from: {cause}.")
+    kept = ~lacking if lacking.any() else slice(None)
+    index = data.index[kept]
+    plain = {name: _plain(column.iloc[kept]) for name, column in columns.items()}
+    frame = pd.DataFrame(plain, index=index, copy=False)
+    sample = Sample(index, int(lacking.sum()))
+    if cluster is not None:
+        codes, labels = _clusters(columns[cluster].iloc[kept])
+        sample = replace(sample, clusters=codes, cluster_labels=labels)
+    if sample_weights is not None:
+        sample = replace(sample, weights=_sampling_weights(frame, sample_weights))
+    return frame, sample
+
+
+def _plain(column: pd.Series) -> Any:
+    """Turn nullable, Arrow and object columns into the NumPy or categorical array they mean."""
+    if isinstance(column.dtype, pd.CategoricalDtype):
+        return column.cat.remove_unused_categories().array
+    if column.dtype == object:
+        with np.errstate(invalid="ignore"):  # pandas 2 tries to make an integer of inf
+            column = column.convert_dtypes()
+    if pd.api.types.is_complex_dtype(column):
+        raise DataError(f"Column {column.name!r} holds complex numbers.")
+    if isinstance(column.dtype, pd.StringDtype | pd.ArrowDtype) and column.dtype.kind in "OU":
+        # formulaic knows text only in the type that pandas gives it by default.
+        usual = str(column.dtype) == "str"
+        return column.array if usual else column.to_numpy(object, na_value=np.nan)
+    if not pd.api.types.is_numeric_dtype(column):
+        return column.array
+    if pd.api.types.is_integer_dtype(column) and not column.hasnans:
+        return column.to_numpy(dtype=np.int64, copy=True)
+    return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+
+
+def _clusters(column: pd.Series) -> tuple[Ints, pd.Index]:
+    codes, labels = pd.factorize(column, sort=True)
+    if len(labels) < 2:
+        raise DataError(f"Column {column.name!r} has one value, so there is only one cluster.")
+    return codes, pd.Index(labels, name=column.name)
+
+
+def _sampling_weights(frame: pd.DataFrame, name: str) -> Floats:
+    weights = numeric_column(frame, name)
+    if (weights < 0).any():
+        raise DataError(
+            f"The sample weights {name!r} are negative in rows {listing(frame.index[weights < 0])}."
+        )
+    if not weights.any():
+        raise DataError(f"The sample weights {name!r} are all zero.")
+    return weights / float(weights.mean())
+
+
+def check_finite(values: Floats, index: pd.Index, what: str, advice: str = "") -> None:
+    """Refuse values that are infinite or NaN, naming the rows."""
+    bad = ~np.isfinite(values)
+    if bad.any():
+        rows = "row" if bad.sum() == 1 else "rows"
+        raise DataError(f"{what} is not finite in {rows} {listing(index[bad])}. {advice}".strip())
+
+
+def numeric_column(frame: pd.DataFrame, name: str, *, allow_missing: bool = False) -> Floats:
+    """Return a column of a selected frame as finite numbers."""
+    column = frame[name]
+    if not pd.api.types.is_numeric_dtype(column):
+        text = pd.to_numeric(column.astype(object), errors="coerce").isna() & column.notna()
+        if text.any():
+            raise DataError(
+                f"Column {name!r} must hold numbers, but row {frame.index[text][0]} holds "
+                f"{column[text].iloc[0]!r}."
+            )
+        column = pd.to_numeric(column.astype(object))
+    values = column.to_numpy(dtype=float, na_value=np.nan)
+    checked = np.where(np.isnan(values), 0.0, values) if allow_missing else values
+    check_finite(checked, frame.index, f"Column {name!r}")
+    return values
