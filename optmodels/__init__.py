@@ -5,6 +5,7 @@ from optmodels.core.compare_solvers import compare_solvers
 from optmodels.core.monte_carlo import monte_carlo
 from optmodels.core.problem import Problem
 from optmodels.core.result import Result
+from optmodels.core.table import table
 from optmodels.distance import CDM, MinimumDistance, pool, stack
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.expressions import (
@@ -39,7 +40,6 @@ from optmodels.numerics.errors import (
     SpecificationError,
 )
 from optmodels.production import Production
-from optmodels.report.tables import table
 
 __version__ = "0.1.0"
 

@@ -18,7 +18,7 @@ from optmodels.files.options import Options
 from optmodels.numerics.errors import ConvergenceError, SpecificationError
 from optmodels.report.markup import aligned, as_csv
 from optmodels.report.stored import versioned
-from optmodels_solvers.solver import _ADAPTERS
+from optmodels_solvers.solver import ADAPTERS, version_of
 
 _MODEL_KEYS = [
     *("model", "cluster", "sample_weights", "offset"),
@@ -63,9 +63,9 @@ def compare(args: Namespace) -> None:
 def solvers(args: Namespace) -> None:
     """List the solvers."""
     installed = om.solvers.available()
-    for name, (_, package) in _ADAPTERS.items():
+    for name, (_, package) in ADAPTERS.items():
         found = name in installed
-        state = om.solvers.Solver(name)._version() if found else f"needs: pip install {package}"
+        state = version_of(om.solvers.Solver(name)) if found else f"needs: pip install {package}"
         print(f"{name:8}{state}")
     print("Any other name, or 'pyomo:NAME', goes to Pyomo's SolverFactory.")
 

@@ -1,7 +1,5 @@
 """One estimator put through several solvers."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import asdict
 from typing import Any
@@ -10,8 +8,10 @@ import numpy as np
 import pandas as pd
 
 from optmodels.core.model import Model
-from optmodels.core.problem import Problem
+from optmodels.core.problem import parts_of
 from optmodels.core.result import Result
+from optmodels.engine.edits import Edits
+from optmodels.engine.estimation import infer
 from optmodels.engine.formulation import Preparation
 from optmodels.numerics.errors import OptModelsError, SolveError, SpecificationError
 from optmodels_solvers.report import SolveReport
@@ -33,7 +33,7 @@ _COLUMNS = [
 
 
 def compare_solvers(
-    model: Model, method: Any = None, solvers: Iterable[Any] | None = None, **options: Any
+    model: Model[Any], method: Any = None, solvers: Iterable[Any] | None = None, **options: Any
 ) -> pd.DataFrame:
     """Solve one estimator with each of several solvers.
 
@@ -61,15 +61,17 @@ def compare_solvers(
     if not isinstance(model, Model):
         raise SpecificationError(f"compare_solvers takes a model, not {type(model).__name__}.")
     chosen = available() if solvers is None else [solvers] if isinstance(solvers, str) else solvers
-    problem = model.formulate(method, **options)
-    problem._formulation.check(problem._formulation.start, problem._edits())
+    step, settings, instance = parts_of(model.formulate(method, **options))
+    step.estimator.guard.check(step.estimator.start, Edits(instance.model))
     rows: dict[str, dict[str, Any]] = {}
     reference: Result | None = None
     for choice in chosen:
         row: dict[str, Any] = {"certified": False, "status": "not run", "error": ""}
         try:
             choice = as_solver(choice)
-            fit = _solve_cold(problem._copy(), choice)
+            own = instance.clone()
+            optimum = own.attempt(choice, Preparation(), Edits(own.model))
+            fit = Result(infer(step, settings, own, optimum))
         except Exception as error:  # whatever goes wrong in a solver is a finding
             report = error.report if isinstance(error, SolveError) else None
             row |= _describe(report) if report else {}
@@ -82,11 +84,6 @@ def compare_solvers(
             label += "'"
         rows[label] = row
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="solver"), _COLUMNS)
-
-
-def _solve_cold(problem: Problem, solver: Solver) -> Result:
-    optimum = problem._attempt(solver, Preparation(), problem._edits())
-    return problem._result(optimum, problem._settings)
 
 
 def _describe(report: SolveReport) -> dict[str, Any]:

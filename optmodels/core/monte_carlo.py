@@ -1,7 +1,5 @@
 """Monte Carlo studies of estimators."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
@@ -19,6 +17,7 @@ from optmodels.numerics.errors import (
     warn,
 )
 from optmodels.numerics.parallel import run_tasks, streams
+from optmodels.numerics.tolerances import ROUNDING
 
 __all__ = ["monte_carlo"]
 
@@ -112,7 +111,7 @@ def _summary(outcomes: Sequence[_Outcome], level: float, names: Sequence[str]) -
         rows = {name: _measures(group) for name, group in draws.groupby(level=0, sort=False)}
     table = pd.DataFrame(list(rows.values()), list(rows), list(_MEASURES))
     for name, pvalues in pd.DataFrame([outcome.pvalues for outcome in done]).items():
-        table[f"reject_{name}"] = (pvalues.dropna() <= 1 - level + 1e-12).mean()
+        table[f"reject_{name}"] = (pvalues.dropna() <= 1 - level + ROUNDING).mean()
     return table.assign(failures=len(outcomes) - len(done), reps=len(outcomes))
 
 

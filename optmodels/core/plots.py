@@ -1,43 +1,21 @@
 """Plots of a result. A model with plots of its own subclasses `Plots`."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 from scipy import special
 
+from optmodels.engine.fit import Fit
+from optmodels.inference.profile import intervals_of, profile_curve
 from optmodels.numerics.errors import SpecificationError
-
-if TYPE_CHECKING:
-    from optmodels.core.result import Result
-
-_GUIDE = {"color": "0.5", "linewidth": 0.8}
-
-
-def literal(name: object) -> str:
-    """Return a user's name as a label that matplotlib does not read as mathematics."""
-    return str(name).replace("$", r"\$")
-
-
-def axes(ax: Any = None) -> Any:
-    """Return `ax`, or else the axes of a new figure."""
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError:
-        raise SpecificationError(
-            "Plots need matplotlib. Install it with: pip install 'optmodels[plot]'"
-        ) from None
-    return pyplot.subplots(layout="constrained")[1]
+from optmodels.report.axes import GUIDE, UNIFORM, axes, literal
 
 
 class Plots:
     """The plots of a result. Each takes matplotlib axes as ``ax``, or makes and returns its own."""
 
-    def __init__(self, fit: Result) -> None:
+    def __init__(self, fit: Fit) -> None:
         self._fit = fit
 
     def weights(self, ax: Any = None, *, label: int = 5) -> Any:
@@ -49,16 +27,16 @@ class Plots:
         label : int, default 5
             Name this many of those farthest from 1.
         """
-        weights, sample = self._fit.weights, self._fit._source._sample
+        weights, sample = self._fit.inference.weights, self._fit.sample
         if weights is None:
             raise SpecificationError("This estimator has no weights to plot.")
         ax, count = axes(ax), len(weights)
         scaled = weights.to_numpy() * count
         size = float(np.clip(150 / np.sqrt(count), 1, 20))
         ax.scatter(np.arange(count), scaled, s=size, linewidths=0, rasterized=count > 10_000)
-        ax.axhline(1, **_GUIDE)
+        ax.axhline(1, **GUIDE)
         distances = np.abs(scaled - 1)
-        if distances.max() < 1e-6:  # exactly identified: do not magnify rounding error
+        if distances.max() < UNIFORM:
             ax.set_ylim(0.5, 1.5)
         else:
             for at in np.argsort(-distances)[:label]:
@@ -87,16 +65,16 @@ class Plots:
         level, method
             As in ``conf_int``.
         """
-        estimates = self._fit.params
+        estimates = self._fit.estimates.params
         if params is None:
             slopes = [name for name in estimates.index if name.split(".")[-1] != "Intercept"]
             params = slopes or None
-        intervals = self._fit.conf_int(level, method, params)
+        intervals = intervals_of(self._fit, level, method, params)
         own, ax = ax is None, axes(ax)
         heights = np.arange(len(intervals))
         if own:
             ax.figure.set_figheight(1.2 + 0.3 * len(heights))
-        ax.axvline(0, **_GUIDE)
+        ax.axvline(0, **GUIDE)
         (dots,) = ax.plot(estimates[intervals.index], heights, "o")
         ax.plot(intervals.to_numpy().ravel(), heights.repeat(2), "|", color=dots.get_color())
         # An interval without an end runs to the edge, and has no tick there.
@@ -119,11 +97,9 @@ class Plots:
         points : int, default 25
             Each takes a solve.
         """
-        from optmodels.inference.profile import profile_curve
-
         fit = self._fit
-        ends = fit.conf_int(level, "profile", [param]).to_numpy()[0]
-        estimate, error = fit.params[param], fit.std_errors[param]
+        ends = intervals_of(fit, level, "profile", [param]).to_numpy()[0]
+        estimate, error = fit.estimates.params[param], fit.estimates.std_errors[param]
         reach = np.abs(ends - estimate)
         known = [size for size in (*reach, 2 * error) if 0 < size < np.inf]
         if not known:
@@ -136,21 +112,21 @@ class Plots:
         ax.plot(values, np.where(np.isfinite(ratios), ratios, np.nan), label="profile")
         if error > 0:
             ax.plot(values, ((values - estimate) / error) ** 2, "--", label="Wald")
-        ax.axhline(critical, label=f"{100 * level:g}% critical value", **_GUIDE)
-        ax.vlines(ends[np.isfinite(ends)], 0, critical, linestyles=":", **_GUIDE)
+        ax.axhline(critical, label=f"{100 * level:g}% critical value", **GUIDE)
+        ax.vlines(ends[np.isfinite(ends)], 0, critical, linestyles=":", **GUIDE)
         ax.set(xlabel=literal(param), ylabel="test statistic", ylim=(0, 2 * critical))
         ax.legend(loc="upper center")
         return ax
 
     def convergence(self, ax: Any = None) -> Any:
         """Plot the solver's residuals by iteration."""
-        report = self._fit.solve_report
+        report = self._fit.report
         residuals = report.history.drop(columns="objective").dropna(axis=1, how="all")
         if residuals.empty:
             raise SpecificationError(f"The solver {report.solver} reported no iterations to plot.")
         ax = axes(ax)
         for name, values in residuals.items():
-            ax.semilogy(values.clip(lower=1e-16), marker="o", label=name)
+            ax.semilogy(values.clip(lower=np.finfo(float).eps / 2), marker="o", label=name)
         title = literal(f"{report.solver}: {report.status}")
         ax.set(xlabel="iteration", ylabel="residual, scaled", title=title)
         ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)

@@ -2,125 +2,39 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from functools import cached_property
-from typing import TYPE_CHECKING, Any, Self
+from typing import Any, Self
 
-import numpy as np
 import pandas as pd
 
-from optmodels.core.estimates import Estimates
+from optmodels.core.estimates import Estimated
 from optmodels.core.plots import Plots
-from optmodels.engine.formulation import Formulation, Inference
+from optmodels.core.problem import Problem
+from optmodels.engine.fit import Fit
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.inference.bootstrap import Plan, bootstrap
 from optmodels.inference.bootstrap_result import Bootstrap
-from optmodels.inference.profile import profile_intervals
+from optmodels.inference.profile import intervals_of
 from optmodels.inference.ratio import ratio_test
 from optmodels.inference.region import ConfidenceRegion, confidence_region
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import SpecificationError, listing, warn
-from optmodels.numerics.linalg import rank_of
 from optmodels.report.stored import stored_result
 from optmodels.report.summary import Summary, summarise
-from optmodels_solvers.arrays import Floats
 from optmodels_solvers.report import SolveReport
 
-if TYPE_CHECKING:
-    from optmodels.core.problem import Optimum, Problem
 
-
-class Result(Estimates):
+class Result(Estimated):
     """A certified estimate, with its covariance, tests and solver report.
 
     It is immutable: each pandas object that it hands out is a copy. It pickles, which is meant for
     moving it between processes; to store a result, use `to_dict`.
     """
 
-    def __init__(
-        self,
-        problem: Problem,
-        optimum: Optimum,
-        inference: Inference,
-        cov_type: str,
-        optima: pd.DataFrame | None,
-    ) -> None:
-        names = problem._formulation.source._names
-        super().__init__(names, optimum.theta, inference.cov, optimum.binding)
-        self._problem = problem
-        self._formulation = problem._formulation
-        self._source = problem._formulation.source
-        self._criterion = optimum.criterion
-        self._report = optimum.report
-        self._cov_type = cov_type
-        self._optima = optima
-        self._inference = self._qualified(inference)
-        self._cov = self._inference.cov
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit.estimates)
+        self._fit = fit
 
-    def _qualified(self, inference: Inference) -> Inference:
-        """Apply what holds for every estimator: factors, cautions, and withholding."""
-        binding, notes, warnings = self._binding, [*inference.notes], [*inference.warnings]
-        if self._problem._settings.small_sample:
-            inference = replace(inference, cov=inference.cov * self._small_sample_factor())
-            notes.append("The covariance has a small-sample factor.")
-        if binding.inequalities:
-            notes.append(
-                f"Binding: {listing(binding.inequalities)}. Standard errors and tests treat "
-                "what binds as an equality known beforehand."
-            )
-        if binding.boundary:
-            warnings.append(
-                f"The estimate of {listing(binding.boundary)} is on the boundary of the parameter "
-                "space, so it has no Wald interval. The other standard errors take it as known."
-            )
-        optima = self._optima
-        if optima is not None and len(optima) > 1:
-            values = ", ".join(f"{value:.7g}" for value in optima.iloc[:8, 0])
-            (warnings if self._formulation.warns_of_other_optima else notes).append(
-                f"There are several optima, with objectives {values}. This is the best one found; "
-                "`optima` lists them, and start= reaches another."
-            )
-        if optima is not None and optima.attrs["failed"]:
-            notes.append(f"{optima.attrs['failed']} starting points led to no certified optimum.")
-        if self._withheld:
-            warnings.append(self._withheld)
-            tests = {name: HypothesisTest.withheld(self._withheld) for name in inference.tests}
-            inference = replace(inference, cov=inference.cov * np.nan, bread=None, tests=tests)
-        return replace(inference, notes=notes, warnings=warnings)
-
-    @property
-    def _free_count(self) -> int:
-        """The number of parameters less the number of restrictions that bind."""
-        return len(self._theta) - rank_of(self._binding.jacobian)
-
-    def _small_sample_factor(self) -> float:
-        sample = self._source._sample
-        if sample is None or self._cov_type == "classical" or len(sample) <= self._free_count:
-            raise SpecificationError("small_sample=True does not apply to this covariance.")
-        units = len(sample.units)
-        return units / (units - 1) * (len(sample) - 1) / (len(sample) - self._free_count)
-
-    def _warned(self) -> Self:
-        for message in self._inference.warnings:
-            warn(message)
-        return self
-
-    def _influence(self) -> Floats:
-        """Return each row's share in the error of the estimate, shape (n, k)."""
-        if self._inference.bread is None:
-            raise SpecificationError(self._withheld or "This fit has no contributions by row.")
-        return self._formulation.contributions(self._theta) @ self._inference.bread.T
-
-    def _profiled(self) -> Formulation:
-        """Return the formulation on which to trace the ratio statistic by many solves."""
-        return self._formulation.for_ratio_tests(self._theta)
-
-    def _null_probabilities(self) -> Floats:
-        """Return probabilities for the units under which the model holds at the estimate."""
-        raise SpecificationError(
-            "Only a moment model has implied probabilities that make it true in the draws. Use "
-            "method='pairs'."
-        )
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._fit,)
 
     def __repr__(self) -> str:
         return str(self.summary())
@@ -131,69 +45,66 @@ class Result(Estimates):
     @property
     def cov_type(self) -> str:
         """The kind of covariance, as ``cov=`` names it."""
-        return self._cov_type
+        return self._fit.cov_type
 
     @property
     def nobs(self) -> int | None:
         """The number of rows used."""
-        sample = self._source._sample
-        return None if sample is None else len(sample)
+        return self._fit.nobs
 
     @property
     def loglik(self) -> float | None:
         """The log likelihood, for a model that has one."""
-        return self._inference.loglik
+        return self._fit.inference.loglik
 
     @property
     def weights(self) -> pd.Series | None:
         """The primal weights, which sum to one, by row or cluster; None for a model without."""
-        weights = self._inference.weights
+        weights = self._fit.inference.weights
         return None if weights is None else weights.copy()
 
     @property
     def multipliers(self) -> pd.Series | None:
         """The multipliers by moment, such that EL has ``p_i = 1/(n (1 - lambda'g_i))``."""
-        multipliers = self._inference.multipliers
+        multipliers = self._fit.inference.multipliers
         return None if multipliers is None else multipliers.copy()
 
     @property
     def shadow_prices(self) -> pd.Series:
         """The slope of the minimised objective in the right side of each user's constraint."""
-        return self._binding.shadow_prices.copy()
+        return self._estimates.binding.shadow_prices.copy()
 
     @property
     def tests(self) -> dict[str, HypothesisTest]:
         """The specification tests, by name."""
-        return dict(self._inference.tests)
+        return dict(self._fit.inference.tests)
 
-    @property
+    @cached_property
     def first_step(self) -> Result | None:
         """The fit that gave the weight matrix, for an estimator in two steps."""
-        return self._inference.first_step
+        first = self._fit.step.first
+        return None if first is None else type(self)(first)
 
     @property
     def optima(self) -> pd.DataFrame | None:
         """After a fit from several starts, the distinct optima, best first."""
-        return None if self._optima is None else self._optima.copy()
+        return None if self._fit.optima is None else self._fit.optima.copy()
 
     @property
     def solve_report(self) -> SolveReport:
         """What the solver did, and the certificate's residuals."""
-        return self._report
+        return self._fit.report
 
     @cached_property
-    def _cached_problem(self) -> Problem:
-        return self._problem._copy()
-
-    @property
-    def problem(self) -> Problem:
+    def problem(self) -> Problem[Self]:
         """The problem as it was solved. Editing it leaves this result as it is."""
-        return self._cached_problem
+        fit = self._fit
+        return Problem(fit.step, fit.settings, fit.instance.clone(), type(self))
 
     @property
     def plot(self) -> Plots:
         """The plots, such as ``fit.plot.weights()``. They need matplotlib."""
-        return Plots(self)
+        return Plots(self._fit)
 
     def conf_int(
         self, level: float = 0.95, method: str = "wald", params: Any = None, *, solver: Any = None
@@ -221,10 +132,7 @@ class Result(Estimates):
         ConvergenceError
             If a profile cannot be followed to its end by certified solves.
         """
-        require_choice("method", method, ("wald", "profile"))
-        if method == "profile":
-            return profile_intervals(self, level, params, solver)
-        return super().conf_int(level, method, params)
+        return intervals_of(self._fit, level, method, params, solver)
 
     def conf_region(
         self,
@@ -252,7 +160,7 @@ class Result(Estimates):
         ConfidenceRegion
             With ``boundary``, ``bounded`` and ``plot()``.
         """
-        return confidence_region(self, params, level, method, points, solver)
+        return confidence_region(self._fit, params, level, method, points, solver)
 
     def bootstrap(
         self,
@@ -298,7 +206,7 @@ class Result(Estimates):
             If every draw fails. If some do, there is a warning.
         """
         plan = Plan(method, constraints, warm, solver)
-        return bootstrap(self, plan, reps, seed, n_jobs, progress)
+        return bootstrap(self._fit, plan, reps, seed, n_jobs, progress)
 
     def lr_test(self, constraints: Any, *, solver: Any = None) -> HypothesisTest:
         """Test equality constraints by solving again under them.
@@ -317,15 +225,20 @@ class Result(Estimates):
         -------
         HypothesisTest
         """
-        return ratio_test(self, constraints, solver)
+        return ratio_test(self._fit, constraints, solver)
 
     def summary(self) -> Summary:
         """Return the estimates, tests, weights and solver report as text."""
-        return summarise(self)
+        return summarise(self._fit)
 
     def to_dict(self) -> dict[str, Any]:
         """Return the result as strict JSON values, in a format that later releases keep reading.
 
         A number that is not finite becomes None. The weights, one for each row, are left out.
         """
-        return stored_result(self)
+        return stored_result(self._fit)
+
+
+def fit_of(result: Result) -> Fit:
+    """Return the record behind a result. Nothing else in the library reaches into one."""
+    return result._fit  # noqa: SLF001

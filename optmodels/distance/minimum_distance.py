@@ -1,44 +1,73 @@
 """Minimum distance with restrictions that the user writes."""
 
-from __future__ import annotations
-
-import copy
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
-from optmodels.core.estimates import Estimates
-from optmodels.core.model import declared_parameters
+from optmodels.core.model import Model
 from optmodels.core.result import Result
-from optmodels.distance.stacking import Stack, joint_binding, redrawn, require_covariance
-from optmodels.engine.formulation import Settings
-from optmodels.estimators.distance_methods import DistanceModel, System, record
-from optmodels.numerics.errors import (
-    DataError,
-    IdentificationError,
-    SpecificationError,
-    listing,
-    warn,
-)
-from optmodels.numerics.linalg import dependent_columns, lengths
-from optmodels.sample.formulas import describe_dependence
-from optmodels_solvers.arrays import Floats, Ints
+from optmodels.distance.stacking import JointFits, Stack, joint_of, require_covariance
+from optmodels.engine.estimates import Estimates
+from optmodels.engine.fit import Draw, Remarks
+from optmodels.equations.distance import DistanceConditions, record_restrictions
+from optmodels.equations.recording import RecordedFunction
+from optmodels.equations.redundancy import redundant_restrictions, without_redundant
+from optmodels.estimators.distance_methods import DistanceSpecification
+from optmodels.numerics.arguments import declared_parameters
+from optmodels.numerics.errors import DataError, SpecificationError, listing
+from optmodels.numerics.tolerances import ASYMMETRY
+from optmodels_solvers.arrays import Floats
+
+_NEGATIVE = -1e-8  # an eigenvalue of a correlation matrix that no rounding of doubles gives
 
 
-class DistanceResult(Result):
-    """The result of `MinimumDistance`."""
+class FunctionDistance(DistanceSpecification):
+    """The restrictions that a recorded `function` returns.
+
+    Attributes
+    ----------
+    first_stage : JointFits or Estimates
+        The fits, or only their numbers.
+    """
+
+    sample: None = None
+    function: RecordedFunction
+    given_start: Floats
+    first_stage: JointFits | Estimates
+    warnings: Sequence[str] = ()
+
+    @cached_property
+    def conditions(self) -> DistanceConditions:
+        stage = self.first_stage
+        pi, ample = (
+            (stage, False) if isinstance(stage, Estimates) else (stage.estimates, stage.ample)
+        )
+        return self.conditions_on(self.function, pi, ample=ample)
 
     @property
     def nobs(self) -> int | None:
-        """The number of rows in the first stage; None if that was given as numbers."""
-        assert isinstance(self._source, MinimumDistance)
-        return getattr(self._source._stated.first_stage, "nobs", None)
+        return None if isinstance(self.first_stage, Estimates) else self.first_stage.nobs
+
+    def start(self) -> Floats:
+        return self.given_start
+
+    def remarks(self, theta: Floats) -> Remarks:
+        return Remarks(warnings=self.warnings)
+
+    def resampled(self, draw: Draw) -> Self:
+        if isinstance(self.first_stage, Estimates):
+            raise SpecificationError(
+                "The first stage was given as numbers, so it has no rows to draw from. Pass the "
+                "fit itself."
+            )
+        return replace(self, first_stage=self.first_stage.resampled(draw))
 
 
-class MinimumDistance(DistanceModel):
+class MinimumDistance(Model[Result]):
     """Parameters beta that are tied to earlier estimates pi by restrictions ``g(beta, pi) = 0``.
 
     The estimate minimises ``g' W g``. This is also called asymptotic least squares. With Omega the
@@ -73,85 +102,39 @@ class MinimumDistance(DistanceModel):
     1
     """
 
-    _sample = None
-    _result_type = DistanceResult
-
     def __init__(
         self, function: Callable[[Any, Any], Any], first_stage: Any, params: Mapping[str, float]
     ) -> None:
-        self._names, self._given_start = declared_parameters(params)
-        estimates = _read_first_stage(first_stage)
-        recorded = record(function, self._names, list(estimates.params.index))
-        system = System(self, recorded, recorded.names, estimates)
-        redundant, used = _structure(system, self._given_start)
-        kept = [name for name in recorded.names if name not in redundant]
-        account = describe_dependence(redundant)
-        if len(kept) < len(self._names):
-            raise IdentificationError(
-                f"There are {len(self._names)} parameters but only {len(kept)} "
-                + (f"independent restrictions ({account})" if redundant else "restrictions")
-                + ". Add restrictions, or drop parameters."
-            )
-        if redundant:
-            warn(f"A redundant restriction is dropped: {account}.")
+        parameters, start = declared_parameters(params)
+        stage = _read_first_stage(first_stage)
+        pi = stage if isinstance(stage, Estimates) else stage.estimates
+        g = record_restrictions(function, parameters, pi.names)
+        every = FunctionDistance(
+            name=type(self).__name__,
+            description="",
+            parameters=parameters,
+            names=g.names,
+            function=g,
+            given_start=start,
+            first_stage=stage,
+        )
+        redundant, used = redundant_restrictions(every.conditions, start)
+        kept = without_redundant(g.names, redundant, "restriction", len(parameters))
         warnings = []
-        if on_boundary := [name for name in used if name in estimates._binding.boundary]:
+        if on_boundary := [name for name in used if name in pi.binding.boundary]:
             warnings.append(
                 f"The first-stage estimate of {listing(on_boundary)} is on the boundary of its "
                 "parameter space. Standard errors and tests take it as known."
             )
-        self._dropped_restrictions = list(redundant)
-        self._stated = replace(system, names=kept, warnings=warnings)
-        self._description = f"{len(kept)} restrictions on {len(used)} first-stage estimates"
-
-    def _start(self) -> Floats:
-        return self._given_start
-
-    def _system(self, settings: Settings, options: dict[str, Any]) -> System:
-        return self._stated
-
-    def _resampled(self, draw: Callable[[int], Ints]) -> Self:
-        first_stage = self._stated.first_stage
-        if isinstance(first_stage, Stack):
-            first_stage = first_stage._resampled(draw)
-        elif isinstance(first_stage, Result):
-            first_stage = redrawn(first_stage, draw)
-        else:
-            raise SpecificationError(
-                "The first stage was given as numbers, so it has no rows to draw from. Pass the "
-                "fit itself."
-            )
-        twin = copy.copy(self)
-        twin._stated = replace(self._stated, source=twin, first_stage=first_stage)
-        return twin
+        description = f"{len(kept)} restrictions on {len(used)} first-stage estimates"
+        independent = replace(every, names=kept, dropped=list(redundant))
+        super().__init__(replace(independent, description=description, warnings=warnings), Result)
 
 
-def _structure(system: System, theta: Floats) -> tuple[dict[str, list[str]], list[str]]:
-    """Find the restrictions that repeat earlier ones, and the estimates that any of them reads."""
-    pi, rng = system.first_stage.params, np.random.default_rng(0)
-    # One point can be an accident: at a = 0, the restrictions a*pi1 and a*pi2 both vanish.
-    size = np.where(theta != 0, np.abs(theta), 1.0)
-    nearby = [theta + reach * size * rng.uniform(0.5, 1, len(theta)) for reach in (0.3, 0.01)]
-    points = [at for at in map(system.at, [theta, *nearby]) if at.finite]
-    if not points:
-        return {}, list(pi.index)
-    read = np.any([at.sensitivity.any(axis=0) for at in points], axis=0)
-    if not read.any():
-        raise SpecificationError(
-            "The restrictions use no first-stage estimate. The function's arguments are (beta, pi)."
-        )
-    lines = np.hstack([np.column_stack([at.total, at.jacobian, at.sensitivity]) for at in points])
-    # Neither the units of an estimate nor those of a restriction should bear on the rank.
-    for _ in range(5):
-        lines = lines / lengths(lines)
-        lines = lines / lengths(lines.T)[:, None]
-    return dependent_columns(lines.T, system.names), list(pi.index[read])
-
-
-def _read_first_stage(given: Any) -> Estimates:
-    if isinstance(given, Estimates):
+def _read_first_stage(given: Any) -> JointFits | Estimates:
+    if isinstance(given, Result | Stack):
         require_covariance(given, "The first stage")
-        return given
+        return joint_of(given)
     if not (isinstance(given, tuple | list) and len(given) == 2):
         raise SpecificationError(
             "first_stage must be a fit, a stack of fits, or a pair (Series of estimates, DataFrame "
@@ -183,11 +166,11 @@ def _read_first_stage(given: Any) -> Estimates:
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale = np.where(scale > 0, scale, 1.0)
     correlation = matrix / np.outer(scale, scale)
-    if np.abs(correlation - correlation.T).max(initial=0.0) > 1e-6:
+    if np.abs(correlation - correlation.T).max(initial=0.0) > ASYMMETRY:
         raise DataError("The first-stage covariance must be symmetric.")
-    if np.linalg.eigvalsh(correlation).min(initial=0.0) < -1e-8:
+    if np.linalg.eigvalsh(correlation).min(initial=0.0) < _NEGATIVE:
         raise DataError(
             "The first-stage covariance gives some combination of the estimates a negative "
             "variance. If it was copied from print, give it with more digits."
         )
-    return Estimates(names, values, (matrix + matrix.T) / 2, joint_binding([], names))
+    return Estimates.joint([], names, values, (matrix + matrix.T) / 2)

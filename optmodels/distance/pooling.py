@@ -1,15 +1,16 @@
 """Common coefficients across separate samples."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
-from optmodels.core.result import Result
+from optmodels.core.model import Model, specification_of
+from optmodels.core.result import Result, fit_of
 from optmodels.distance.minimum_distance import MinimumDistance
-from optmodels.distance.stacking import Stack, compare_rows, named_fits
-from optmodels.numerics.errors import SpecificationError, listing, suggestion, warn
+from optmodels.distance.stacking import JointFits, Stack, compare_rows, named_fits
+from optmodels.numerics.arguments import require_known
+from optmodels.numerics.errors import SpecificationError, listing, warn
 
 
 def pool(fits: Mapping[Any, Result], common: str | Iterable[str] | None = None) -> MinimumDistance:
@@ -53,14 +54,17 @@ def pool(fits: Mapping[Any, Result], common: str | Iterable[str] | None = None) 
         first_stage,
         params={target: first_stage.params[name] for name, target in targets.items()},
     )
-    model._description = f"{listing(shared)} common to {listing(first_stage)}"
+    described = replace(
+        specification_of(model), description=f"{listing(shared)} common to {listing(first_stage)}"
+    )
+    Model.__init__(model, described, Result)
     return model
 
 
 def _independent(fits: Mapping[str, Result]) -> Stack:
-    samples = {key: sample for key, fit in fits.items() if (sample := fit._source._sample)}
+    samples = {key: sample for key, fit in fits.items() if (sample := fit_of(fit).sample)}
     for (one, first), (other, second) in combinations(samples.items(), 2):
-        clustered = first.clusters is not None and second.clusters is not None
+        clustered = first.clustered and second.clustered
         alike = clustered and first.units.name == second.units.name
         if agreeing := compare_rows(first, second)[0]:
             sign = f"the same {listing(agreeing, 3)} under the same index labels"
@@ -73,7 +77,8 @@ def _independent(fits: Mapping[str, Result]) -> Stack:
             "but pool takes them to be independent. If they are not, use pool(stack(fits))."
         )
     counts = [fit.nobs for fit in fits.values()]
-    return Stack(fits, None, None if None in counts else sum(filter(None, counts)))
+    nobs = None if None in counts else sum(filter(None, counts))
+    return Stack(JointFits(results=fits, places=None, nobs=nobs))
 
 
 def _common_terms(fits: Stack, common: str | Iterable[str] | None) -> list[str]:
@@ -86,8 +91,5 @@ def _common_terms(fits: Stack, common: str | Iterable[str] | None) -> list[str]:
     if not shared:
         raise SpecificationError("There is no common parameter to pool.")
     for key, own in terms.items():
-        for term in set(shared) - set(own):
-            raise SpecificationError(
-                f"The fit {key!r} has no parameter {term!r}. {suggestion(term, own)}"
-            )
+        require_known(shared, own, f"The fit {key!r} has no parameter {{}}")
     return shared

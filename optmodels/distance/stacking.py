@@ -3,7 +3,9 @@
 from __future__ import annotations
 
 from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property
 from itertools import combinations
 from typing import Any
 
@@ -11,63 +13,109 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from optmodels.core.estimates import Estimates
-from optmodels.core.result import Result
-from optmodels.engine.edits import Binding
-from optmodels.inference.replay import refit
+from optmodels.core.estimates import Estimated, estimates_of
+from optmodels.core.result import Result, fit_of
+from optmodels.engine.estimates import Estimates
+from optmodels.engine.estimation import refit
+from optmodels.engine.fit import Draw, Fit
 from optmodels.numerics.errors import DataError, SpecificationError, listing, suggestion, warn
 from optmodels.numerics.sandwich import sandwich
+from optmodels.numerics.value import Value
+from optmodels.report.markup import ruled
 from optmodels.report.stored import versioned
 from optmodels.report.summary import Summary, estimate_lines
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Ints
 
 
-class Stack(Estimates, Mapping[str, Result]):
-    """The estimates of several fits with their joint covariance. Made by `stack`.
+class JointFits(Value):
+    """Several fits as one estimate.
 
-    It has the members of a `Result` that need only estimates and a covariance, such as ``params``,
-    ``cov``, ``wald`` and ``delta``. It is also a mapping from names to the fits themselves.
-
-    Parameters
+    Attributes
     ----------
     places : mapping of str to ndarray, or None
         For each fit, the number of each of its units among those of all the fits. None if the
         samples are independent, and each fit keeps its own covariance.
-    names : sequence of str, optional
-        By default ``name.term``.
+    names : sequence of str
+        Of all the parameters; by default ``name.term``.
     """
 
-    def __init__(
-        self,
-        fits: Mapping[str, Result],
-        places: Mapping[str, Ints] | None,
-        nobs: int | None,
-        names: Sequence[str] | None = None,
-    ) -> None:
-        self._fits, self._places, self._nobs = dict(fits), places, nobs
-        names = names or [f"{key}.{term}" for key, fit in fits.items() for term in fit.params.index]
-        if repeated := [name for name, count in Counter(names).items() if count > 1]:
-            raise SpecificationError(f"Two estimates would be named {listing(repeated)}.")
-        if places is None:
-            cov = linalg.block_diag(*(fit.cov for fit in fits.values()))
-        else:
-            blocks = [np.zeros((self._unit_count, len(fit.params))) for fit in fits.values()]
-            for block, (key, fit) in zip(blocks, fits.items(), strict=True):
-                block[places[key]] = _sample_of(fit, key).by_unit(fit._influence())
-            cov = sandwich(np.eye(len(names)), np.hstack(blocks))
-        theta = np.concatenate([fit.params for fit in fits.values()])
-        super().__init__(list(names), theta, cov, joint_binding(list(fits.values()), names))
+    results: Mapping[str, Result]
+    places: Mapping[str, Ints] | None
+    nobs: int | None
+    names: Sequence[str] = ()
 
     @property
-    def _unit_count(self) -> int:
-        assert self._places is not None
-        return 1 + max(int(places.max()) for places in self._places.values())
+    def fits(self) -> dict[str, Fit]:
+        return {key: fit_of(result) for key, result in self.results.items()}
+
+    @property
+    def unit_count(self) -> int:
+        assert self.places is not None
+        return 1 + max(int(places.max()) for places in self.places.values())
+
+    @cached_property
+    def estimates(self) -> Estimates:
+        fits, parts = self.fits, [fit.estimates for fit in self.fits.values()]
+        names = self.names or [
+            f"{k}.{term}" for k, fit in fits.items() for term in fit.estimates.names
+        ]
+        if repeated := [name for name, count in Counter(names).items() if count > 1]:
+            raise SpecificationError(f"Two estimates would be named {listing(repeated)}.")
+        if self.places is None:
+            cov = linalg.block_diag(*(part.cov for part in parts))
+        else:
+            blocks = [np.zeros((self.unit_count, len(part.theta))) for part in parts]
+            for block, (key, fit) in zip(blocks, fits.items(), strict=True):
+                block[self.places[key]] = _sample_of(fit, key).by_unit(fit.row_errors())
+            cov = sandwich(np.eye(len(names)), np.hstack(blocks))
+        return Estimates.joint(parts, names, np.concatenate([part.theta for part in parts]), cov)
+
+    @property
+    def ample(self) -> bool:
+        """Whether there are known to be more independent units than estimates."""
+        if self.places is not None:
+            return self.unit_count > len(self.estimates.theta)
+        fits = self.fits.values()
+        return all(
+            fit.sample is not None and len(fit.sample.units) > len(fit.theta) for fit in fits
+        )
+
+    def resampled(self, draw: Draw) -> JointFits:
+        """Fit each model again: on one draw of all the units, or on independent draws."""
+        drawn = None if self.places is None else draw(self.unit_count)
+        results, places = {}, {}
+        for key, fit in self.fits.items():
+            if self.places is None:
+                specification = fit.specification.resampled(draw)
+            else:
+                own = np.full(self.unit_count, -1)
+                own[self.places[key]] = np.arange(len(self.places[key]))
+                places[key] = np.flatnonzero(own[drawn] >= 0)
+                if not len(places[key]):
+                    raise DataError(f"The draw has no row of the fit {key!r}.")
+                specification = fit.specification.on(
+                    _sample_of(fit, key).take(own[drawn][places[key]])
+                )
+            results[key] = type(self.results[key])(refit(fit, specification))
+        return replace(self, results=results, places=places or None)
+
+
+class Stack(Estimated, Mapping[str, Result]):
+    """The estimates of several fits with their joint covariance. Made by `stack`.
+
+    It has the members of a `Result` that need only estimates and a covariance, such as ``params``,
+    ``cov``, ``wald`` and ``delta``. It is also a mapping from names to the fits themselves.
+    """
+
+    def __init__(self, joint: JointFits) -> None:
+        super().__init__(joint.estimates)
+        self._joint, self._fits = joint, joint.results
 
     @property
     def nobs(self) -> int | None:
         """The number of rows that any of the fits uses."""
-        return self._nobs
+        return self._joint.nobs
 
     def __getitem__(self, name: Any) -> Result:
         if str(name) not in self._fits:
@@ -93,30 +141,19 @@ class Stack(Estimates, Mapping[str, Result]):
 
     def summary(self) -> Summary:
         """Return the estimates, with standard errors from the joint sandwich, as text."""
-        body = estimate_lines(self.to_frame())
-        rule = "-" * max(map(len, body))
-        heading = f"Stack of {listing(self._fits)}: joint sandwich"
-        if self._places is not None:
-            key = next(iter(self))
-            unit = _sample_of(self[key], key).unit_name
-            heading += f" over {self._unit_count:,} {unit}"
-        return Summary("\n".join([heading, rule, *body, rule]))
+        joint, heading = self._joint, f"Stack of {listing(self._fits)}: joint sandwich"
+        if joint.places is not None:
+            key, fit = next(iter(joint.fits.items()))
+            heading += f" over {joint.unit_count:,} {_sample_of(fit, key).unit_name}"
+        return Summary(ruled([heading], estimate_lines(self.to_frame()), after=[]))
 
-    def _resampled(self, draw: Callable[[int], Ints]) -> Stack:
-        """Fit each model again: on one draw of all the units, or on independent draws."""
-        if self._places is None:
-            fits = {key: redrawn(fit, draw) for key, fit in self.items()}
-            return Stack(fits, None, self._nobs, self._names)
-        drawn, fits, places = draw(self._unit_count), {}, {}
-        for key, fit in self.items():
-            own = np.full(self._unit_count, -1)
-            own[self._places[key]] = np.arange(len(self._places[key]))
-            places[key] = np.flatnonzero(own[drawn] >= 0)
-            if not len(places[key]):
-                raise DataError(f"The draw has no row of the fit {key!r}.")
-            sample = _sample_of(fit, key).take(own[drawn][places[key]])
-            fits[key] = refit(fit, fit._source._with_sample(sample))
-        return Stack(fits, places, self._nobs, self._names)
+
+def joint_of(first_stage: Stack | Result) -> JointFits:
+    """Return the record behind a stack; a single fit is a stack of one."""
+    if isinstance(first_stage, Stack):
+        return first_stage._joint  # noqa: SLF001
+    names = list(first_stage.params.index)
+    return JointFits(results={"": first_stage}, places=None, nobs=first_stage.nobs, names=names)
 
 
 def stack(fits: Mapping[Any, Result]) -> Stack:
@@ -147,7 +184,7 @@ def stack(fits: Mapping[Any, Result]) -> Stack:
     1
     """
     fits = named_fits(fits, "stack")
-    samples = {key: _sample_of(fit, key) for key, fit in fits.items()}
+    samples = {key: _sample_of(fit_of(fit), key) for key, fit in fits.items()}
     for key, sample in samples.items():
         if not sample.index.is_unique:
             repeated = sample.index[sample.index.duplicated()].unique()
@@ -169,7 +206,7 @@ def stack(fits: Mapping[Any, Result]) -> Stack:
     rows = _union([sample.index for sample in samples.values()])
     units = _union([sample.units for sample in samples.values()])
     places = {key: units.get_indexer(sample.units) for key, sample in samples.items()}
-    return Stack(fits, places, len(rows))
+    return Stack(JointFits(results=fits, places=places, nobs=len(rows)))
 
 
 def named_fits(fits: Any, caller: str) -> dict[str, Result]:
@@ -188,25 +225,12 @@ def named_fits(fits: Any, caller: str) -> dict[str, Result]:
     return named
 
 
-def require_covariance(estimates: Estimates, what: str) -> None:
+def require_covariance(estimates: Estimated, what: str) -> None:
     """Refuse estimates whose inference was withheld."""
     if not np.isfinite(estimates.cov.to_numpy()).all():
-        raise SpecificationError(f"{what} has no covariance. {estimates._withheld}".strip())
-
-
-def has_ample_units(first_stage: Estimates) -> bool:
-    """Tell whether there are known to be more independent units than estimates."""
-    if isinstance(first_stage, Stack):
-        if first_stage._places is None:
-            return all(map(has_ample_units, first_stage.values()))
-        return first_stage._unit_count > len(first_stage.params)
-    sample = first_stage._source._sample if isinstance(first_stage, Result) else None
-    return sample is not None and len(sample.units) > len(first_stage.params)
-
-
-def redrawn(fit: Result, draw: Callable[[int], Ints]) -> Result:
-    """Repeat a fit on a bootstrap draw of its own units."""
-    return refit(fit, fit._source._resampled(draw))
+        raise SpecificationError(
+            f"{what} has no covariance. {estimates_of(estimates).withheld}".strip()
+        )
 
 
 def compare_rows(first: Sample, second: Sample) -> tuple[list[str], list[str]]:
@@ -228,12 +252,12 @@ def _shared_positions(first: Sample, second: Sample) -> tuple[Ints, Ints]:
     return np.flatnonzero(there >= 0), there[there >= 0]
 
 
-def _sample_of(fit: Result, key: str) -> Sample:
-    if fit._source._sample is None:
+def _sample_of(fit: Fit, key: str) -> Sample:
+    if fit.sample is None:
         raise SpecificationError(
             f"The fit {key!r} has no rows of its own, so it cannot be stacked."
         )
-    return fit._source._sample
+    return fit.sample
 
 
 def _union(indices: list[pd.Index]) -> pd.Index:
@@ -251,18 +275,3 @@ def _require_same_clusters(first: Sample, second: Sample, pair: str) -> None:
         raise DataError(
             f"The fits {pair} put rows {listing(first.index[here[moved]])} in different clusters."
         )
-
-
-def joint_binding(fits: Sequence[Estimates], names: Sequence[str]) -> Binding:
-    """Return what binds in any of the fits, whose parameters are the first of `names`."""
-    bindings = [fit._binding for fit in fits]
-    held = [term in fit._binding.boundary for fit in fits for term in fit._names]
-    rest = np.empty((0, len(names) - len(held)))
-    return Binding(
-        jacobian=linalg.block_diag(*(binding.jacobian for binding in bindings), rest),
-        equalities=linalg.block_diag(*(binding.equalities for binding in bindings), rest),
-        inequalities=[label for binding in bindings for label in binding.inequalities],
-        boundary=[name for name, flag in zip(names, held, strict=False) if flag],
-        foreign=[cause for binding in bindings for cause in binding.foreign],
-        shadow_prices=pd.Series(dtype=float, name="shadow_price"),
-    )

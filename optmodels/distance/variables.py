@@ -1,7 +1,5 @@
 """The variables of Appendix A of Crépon, Duguet and Mairesse (1998)."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -11,6 +9,8 @@ from optmodels.numerics.arguments import require_choice, require_count
 from optmodels.numerics.errors import DataError, SpecificationError, listing, warn
 from optmodels.sample.sample import as_frame, numeric_column, require_columns
 from optmodels_solvers.arrays import Floats
+
+_SUMMED = 1e-9  # the relative rounding in a total of sales
 
 
 def knowledge_capital(
@@ -117,7 +117,7 @@ def market_share(
         whole = _totals(own, data[market])
     else:
         whole = _amounts(data, market_sales)
-        _refuse(data, own > whole * (1 + 1e-9), f"{sales!r} exceeds {market_sales!r}")
+        _refuse(data, own > whole * (1 + _SUMMED), f"{sales!r} exceeds {market_sales!r}")
     shares = own / np.where(whole > 0, whole, 1.0)
     return _sales_weighted(shares, own, data[firm]).rename("market_share")
 

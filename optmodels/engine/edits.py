@@ -15,7 +15,7 @@ from optmodels.numerics.errors import SpecificationError
 from optmodels_solvers import templates
 from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
 from optmodels_solvers.bridge.compiler import linearise
-from optmodels_solvers.solve import Solution
+from optmodels_solvers.solve import Multipliers, Solution
 
 
 @dataclass(frozen=True)
@@ -32,7 +32,7 @@ class Binding:
         The user's inequalities and bounds that bind.
     boundary : list of str
         Parameters on a bound that the model itself sets.
-    foreign : list of str
+    invalidating_edits : list of str
         Edits after which the usual covariance and tests do not hold.
     gaps : ndarray of shape (r,)
         How far each restriction of `jacobian` is from its limit.
@@ -42,9 +42,17 @@ class Binding:
     equalities: Floats
     inequalities: list[str]
     boundary: list[str]
-    foreign: list[str]
+    invalidating_edits: list[str]
     shadow_prices: pd.Series
     gaps: Floats = field(default_factory=lambda: np.empty(0))
+
+    @property
+    def withheld(self) -> str:
+        """The reason why there is no inference, or nothing."""
+        causes = " and ".join(self.invalidating_edits)
+        return causes and (
+            f"Standard errors and tests are withheld: the usual ones do not hold with {causes}."
+        )
 
 
 @dataclass(frozen=True)
@@ -64,7 +72,18 @@ class _Hold:
 
 
 class Statement:
-    """A model as its estimator stated it. Kept on the model, so that a clone has its own."""
+    """A model as its estimator stated it, and the multipliers of its last solve.
+
+    It refers to the model's parts, so it is kept on the model, where it follows a clone.
+    """
+
+    ATTRIBUTE = "_statement"
+    warm_start: Multipliers | None = None
+
+    @classmethod
+    def of(cls, model: PyomoModel) -> Statement:
+        statement: Statement = getattr(model, cls.ATTRIBUTE)
+        return statement
 
     def __init__(self, model: PyomoModel) -> None:
         parts = _active(model, pyo.Objective, pyo.Constraint)
@@ -72,6 +91,7 @@ class Statement:
         self.components = list(model.component_map((pyo.Var, pyo.Constraint)))
         self.senses = [objective.sense for objective in _active(model, pyo.Objective)]
         self.states = [(variable, _state(variable)) for variable in _scalar_variables(model)]
+        setattr(model, self.ATTRIBUTE, self)
 
 
 def _active(model: PyomoModel, *kinds: type) -> list[Component]:
@@ -116,12 +136,12 @@ class Edits:
         Those that concern theta alone, and so can be replayed in another model.
     """
 
-    def __init__(self, model: PyomoModel, statement: Statement) -> None:
-        for name in statement.components:
-            if model.component(name) is None:
-                raise SpecificationError(
-                    f"The estimator's own {name!r} was deleted. Deactivate it instead."
-                )
+    def __init__(self, model: PyomoModel) -> None:
+        statement = Statement.of(model)
+        if deleted := [name for name in statement.components if model.component(name) is None]:
+            raise SpecificationError(
+                f"The estimator's own {deleted[0]!r} was deleted. Deactivate it instead."
+            )
         self._theta = theta = model.theta
         present = {id(part): part for part in _active(model, pyo.Objective, pyo.Constraint)}
         self._rewritten = [
@@ -179,7 +199,7 @@ class Edits:
             jacobian[np.array([hold.kind == "equality" for hold in holds], dtype=bool)],
             [hold.label for hold in holds if hold.kind == "inequality"],
             [hold.label for hold in holds if hold.kind == "boundary"],
-            self._foreign(solution),
+            self._invalidating(solution),
             pd.Series(prices, dtype=float, name="shadow_price"),
             np.array([hold.gap for hold in holds]),
         )
@@ -203,7 +223,7 @@ class Edits:
             return _Hold(name, "boundary", gradient, gap)
         return _Hold(f"{name} {('>=', '<=')[side]} {limit:g}", "inequality", gradient, gap)
 
-    def _foreign(self, solution: Solution) -> list[str]:
+    def _invalidating(self, solution: Solution) -> list[str]:
         constraints = zip(self._on_others, solution.binding(self._on_others), strict=True)
         variables = zip(self._other_variables, solution.held(self._other_variables), strict=True)
         causes = [

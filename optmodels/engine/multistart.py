@@ -1,67 +1,73 @@
 """Solves from several starting points, and the distinct optima that they reach."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from functools import partial
-from typing import TYPE_CHECKING
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from optmodels.engine.formulation import Settings
-from optmodels.inference.snapshot import Snapshot
+from optmodels.engine.edits import Statement
+from optmodels.engine.fit import Settings
+from optmodels.engine.instance import Instance, Optimum
+from optmodels.equations.rows import read_values
 from optmodels.numerics.errors import OptModelsError
 from optmodels.numerics.parallel import run_tasks
+from optmodels.numerics.tolerances import SAME_POINT
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.solver import Solver
 
-if TYPE_CHECKING:
-    from optmodels.core.problem import Problem
+
+def best_optimum(instance: Instance, settings: Settings) -> tuple[Optimum, pd.DataFrame | None]:
+    """Return the best optimum from the starts that `settings` ask for, and a table of them all."""
+    theta, policy = read_values(instance.model.theta), instance.estimator.starts
+    starts, rng = settings.starts, np.random.default_rng(settings.seed)
+    restrictions = settings.restrictions
+    if starts is None:
+        chosen = settings.start is not None or Statement.of(instance.model).warm_start is not None
+        starts = [theta] if chosen else policy.usual(theta, restrictions, rng)
+    elif isinstance(starts, int):
+        starts = [theta, *policy.random(theta, restrictions, starts - 1, rng)]
+    if len(starts) == 1 and np.array_equal(starts[0], theta):
+        return instance.optimise(settings.solver), None
+    explore = partial(_explore, instance, settings.solver)
+    ends = run_tasks(explore, starts, "Starting points", n_jobs=settings.n_jobs)
+    found = sorted((end for end in ends if end is not None), key=lambda end: end.minimised)
+    if not found:  # solving from the first names the cause
+        return instance.optimise(settings.solver, starts[0]), None
+    optima = _distinct(instance, found)
+    optima.attrs["failed"] = len(ends) - len(found)
+    return instance.optimise(settings.solver, found[0].theta), optima
 
 
-def _explore(problem: Problem, solver: Solver, start: Floats) -> tuple[float, float, Floats] | None:
-    """Return the minimised objective, the objective and the parameters, or None on failure."""
-    before = Snapshot(problem.model)
+class _End(NamedTuple):
+    minimised: float
+    objective: float
+    theta: Floats
+
+
+def _explore(instance: Instance, solver: Solver, start: Floats) -> _End | None:
+    restore = instance.snapshot()
     try:
-        optimum = problem._optimise(solver, start, fall_back=False)
+        optimum = instance.optimise(solver, start, fall_back=False)
     except OptModelsError:
         return None
     finally:
-        before.restore()  # so that no start depends on which ones the same worker ran before it
+        restore()  # so that no start depends on which ones the same worker ran before it
     objective = optimum.report.objective
-    return optimum.solution.program.sign * objective, objective, optimum.theta
+    return _End(optimum.solved.solution.program.sign * objective, objective, optimum.theta)
 
 
-def best_start(
-    problem: Problem, starts: Sequence[Floats], settings: Settings
-) -> tuple[Floats, pd.DataFrame | None]:
-    """Return the parameters of the best optimum, and a table of the distinct ones, best first.
-
-    If every start fails, the first is returned, so that solving from it names the cause.
-    """
-    explore = partial(_explore, problem, settings.solver)
-    ends = run_tasks(explore, starts, "Starting points", n_jobs=settings.n_jobs)
-    found = sorted((end for end in ends if end is not None), key=lambda end: end[0])
-    if not found:
-        return starts[0], None
-    # Certified points lie within a small fraction of a standard error of their optimum.
-    close = 1e-4 * problem._formulation.spread(found[0][2])
-    distinct: list[tuple[float, Floats]] = []
-    counts: list[int] = []
-    for _, objective, theta in found:
-        same = [
-            at for at, (_, seen) in enumerate(distinct) if (np.abs(theta - seen) <= close).all()
-        ]
-        if same:
-            counts[same[0]] += 1
+def _distinct(instance: Instance, found: Sequence[_End]) -> pd.DataFrame:
+    close = SAME_POINT * instance.estimator.formulation.parameter_scale(found[0].theta)
+    groups: list[list[_End]] = []
+    for end in found:
+        same = (group for group in groups if (np.abs(end.theta - group[0].theta) <= close).all())
+        if group := next(same, None):
+            group.append(end)
         else:
-            distinct.append((objective, theta))
-            counts.append(1)
-    table = pd.DataFrame(
-        [theta for _, theta in distinct], columns=problem._formulation.source._names
-    )
-    table.insert(0, "starts", counts, allow_duplicates=True)
-    table.insert(0, "objective", [objective for objective, _ in distinct], allow_duplicates=True)
-    table.attrs["failed"] = len(ends) - len(found)
-    return found[0][2], table.rename_axis("optimum")
+            groups.append([end])
+    table = pd.DataFrame([group[0].theta for group in groups], columns=list(instance.model.theta))
+    table.insert(0, "starts", [len(group) for group in groups], allow_duplicates=True)
+    table.insert(0, "objective", [group[0].objective for group in groups], allow_duplicates=True)
+    return table.rename_axis("optimum")

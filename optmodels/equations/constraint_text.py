@@ -1,7 +1,5 @@
 """Constraints written as text. They are parsed, never evaluated."""
 
-from __future__ import annotations
-
 import ast
 import operator
 import re

@@ -1,16 +1,83 @@
-"""The log likelihood at one value of the parameters, with its scores and curvature."""
+"""A log density on a sample, and the likelihood at one value of the parameters."""
 
 from __future__ import annotations
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, partial
 
 import numpy as np
 
-from optmodels_solvers.arrays import Flags, Floats
+from optmodels.equations.restrictions import Bounds, clipped
+from optmodels.equations.rows import Parameters, Row, RowModel
+from optmodels.numerics.errors import DataError
+from optmodels.numerics.value import Latest, Value
+from optmodels.sample.sample import Sample, check_finite
+from optmodels_solvers.arrays import Expression, Flags, Floats
 from optmodels_solvers.bridge.row_functions import RowFunctions
 
 _ONE = np.ones(1)
-_ROUNDING = 1e-15
+_EPSILON = 1e-15  # the relative error of a few operations
+_HUGE = 1e140  # leaves room for the products of scores and sums of those
+
+
+class Density(Value):
+    """The log density of one row, ready to be stated in a program or evaluated.
+
+    Attributes
+    ----------
+    of_row : callable
+        Returns it for a row of the cell ``row.cell``, with all its constants. It must pickle.
+    limits : mapping of str to (lower, upper)
+        Of the parameter space.
+    """
+
+    sample: Sample
+    parameters: list[str]
+    of_row: Callable[[Row, Parameters], Expression]
+    limits: Bounds
+
+    def row_model(self, title: str) -> RowModel:
+        """Begin a program, with the limits as bounds."""
+        rows = RowModel(self.sample, self.parameters, title)
+        for name, limits in self.limits.items():
+            rows.theta[name].bounds = limits
+        return rows
+
+    def compiled(self, origin: Floats | None = None, basis: Floats | None = None) -> RowFunctions:
+        """Compile the weighted log density, in theta or in t with ``theta = origin + basis t``."""
+        rows = RowModel(self.sample, self.parameters)
+        theta = rows.theta
+        if origin is not None and basis is not None:
+            mixes = (zip(line, theta.values(), strict=False) for line in basis.tolist())
+            steps = [sum(share * t for share, t in mix if share) for mix in mixes]
+            sums = [start + step for start, step in zip(origin.tolist(), steps, strict=True)]
+            theta = Parameters(zip(self.parameters, sums, strict=True))
+        return rows.compile(lambda row: {"": row.weighted(self.of_row(row, theta))}, [""])
+
+    @cached_property
+    def functions(self) -> RowFunctions:
+        return self.compiled()
+
+    @cached_property
+    def at(self) -> Callable[[Floats], LikelihoodAt]:
+        """Evaluates the likelihood."""
+        return Latest(partial(LikelihoodAt, self.functions))
+
+    def within(self, theta: Floats, bounds: Bounds | None = None) -> Floats:
+        """Move `theta` inside the parameter space and the given bounds."""
+        return clipped(clipped(theta, self.parameters, self.limits), self.parameters, bounds or {})
+
+    def require_finite(self, theta: Floats) -> Floats:
+        """Return a start, or name the rows in which the density is not finite there."""
+        at = self.at(theta)
+        if at.finite:
+            return theta
+        advice = "Check the data there, or choose other starting values."
+        steepest = np.abs(at.scores).max(axis=1)
+        for values, what in ((at.rows, ""), (steepest, "the derivative of ")):
+            what = f"At the starting values, {what}the log density"
+            check_finite(values, self.sample.index, what, advice)
+        raise DataError(f"At the starting values, the log likelihood overflows. {advice}")
 
 
 class LikelihoodAt:
@@ -56,7 +123,7 @@ class LikelihoodAt:
     def finite(self) -> bool:
         """Whether the value and its derivatives are finite, and far from overflowing."""
         parts = self.information, self.gradient, self.value  # the first computes the others too
-        return all(np.max(np.abs(part)) < 1e140 for part in parts)
+        return all(np.max(np.abs(part)) < _HUGE for part in parts)
 
     def _spectrum_of(self, free: Flags) -> tuple[Floats, Floats, Floats]:
         """Return the information's scale, and its absolute eigenvalues and vectors once scaled."""
@@ -66,7 +133,7 @@ class LikelihoodAt:
             squares = np.where(squares > 0, squares, np.diag(self.outer_product)[free])
         scale = np.sqrt(np.where(squares > 0, squares, 1.0))
         sizes, directions = np.linalg.eigh(information / scale / scale[:, None])
-        return scale, np.where(np.abs(sizes) > _ROUNDING, np.abs(sizes), 1.0), directions
+        return scale, np.where(np.abs(sizes) > _EPSILON, np.abs(sizes), 1.0), directions
 
     @cached_property
     def _spectrum(self) -> tuple[Floats, Floats, Floats]:
@@ -104,5 +171,5 @@ class LikelihoodAt:
         inverse = self.inverse_root
         ratio = np.sum(inverse * (self.outer_product @ inverse)) / len(self.theta)
         # In a perfect fit the scores are rounding errors in terms of this size.
-        rounding = _ROUNDING * np.sum((self._spectrum[0] * self.theta) ** 2)
+        rounding = _EPSILON * np.sum((self._spectrum[0] * self.theta) ** 2)
         return float(max(ratio, rounding)) or 1.0

@@ -1,36 +1,26 @@
 """Restrictions ``g(beta, pi)`` at a first-stage estimate, with their derivatives and covariance."""
 
-from __future__ import annotations
-
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
 import numpy as np
+import pyomo.core as pyo
 
 from optmodels.equations.recording import RecordedFunction
-from optmodels.equations.rows import parameter_model
+from optmodels.equations.rows import Parameters, parameter_model
 from optmodels.equations.weights import Weight
-from optmodels.numerics.errors import IdentificationError, listing
-from optmodels.numerics.linalg import dependent_columns, lengths, triangular_root
+from optmodels.numerics.errors import DataError, IdentificationError, SpecificationError, listing
+from optmodels.numerics.linalg import covariance_root, dependent_columns, lengths, triangular_root
 from optmodels.numerics.sandwich import identified_directions
-from optmodels_solvers.arrays import Floats
-from optmodels_solvers.bridge.compiler import Compiler
+from optmodels.numerics.tolerances import OVERFLOW
+from optmodels.numerics.value import Value
+from optmodels_solvers.arrays import Expression, Floats, PyomoModel
+from optmodels_solvers.bridge.compiler import Compiler, VectorFunction
 
-# Eigenvalues of a correlation matrix below this are rounding errors.
-_NOISE = 1e-13
 # A restriction is exact if less than this share of its sampling error is its own.
 _EXACT = 1e-5
-
-
-def covariance_root(cov: Floats) -> Floats:
-    """Return F with ``F'F = cov``, for a covariance that may be singular."""
-    scale = np.sqrt(np.maximum(np.diag(cov), 0.0))
-    divisor = np.where(scale > 0, scale, 1.0)
-    sizes, directions = np.linalg.eigh(cov / np.outer(divisor, divisor))
-    root: Floats = (directions * np.sqrt(np.where(sizes > _NOISE, sizes, 0.0))).T * scale
-    return root
 
 
 @dataclass(frozen=True)
@@ -62,7 +52,7 @@ class RestrictionsAt:
     @property
     def finite(self) -> bool:
         parts = self.total, self.jacobian, self.units
-        return all((np.abs(part) < 1e150).all() for part in parts)
+        return all((np.abs(part) < OVERFLOW).all() for part in parts)
 
     @property
     def standardised(self) -> Floats:
@@ -113,36 +103,99 @@ class RestrictionsAt:
             raise self.singularity
         return Weight.inverse_of(self._invertible_root)
 
+    @property
+    def slope(self) -> Floats:
+        """A square root of the information on beta."""
+        return self.efficient_weight.root @ self.jacobian
 
-class Evaluator:
-    """A recorded ``g``, compiled with both beta and pi as variables."""
 
-    def __init__(
-        self,
-        function: RecordedFunction,
-        names: Sequence[str],
-        parameters: Sequence[str],
-        pi: Mapping[str, float],
-        cov: Floats,
-        ample: bool,
-    ) -> None:
-        self._names, self._k, self._ample = names, len(parameters), ample
-        self._pi, self._root = np.array(list(pi.values())), covariance_root(cov)
-        self._model = parameter_model(map(str, range(self._k + len(pi))))
-        variables: list[Any] = list(self._model.theta.values())
-        expressions = function(
-            dict(zip(pi, variables[self._k :], strict=True)),
-            dict(zip(parameters, variables[: self._k], strict=True)),
+class DistanceConditions(Value):
+    """Restrictions ``g(beta, pi) = 0`` with an estimate of pi.
+
+    Attributes
+    ----------
+    names : list of str
+        The restrictions in use.
+    cov : ndarray
+        Of `pi`.
+    ample : bool
+        As in `RestrictionsAt`.
+    centre : mapping of str to float, or None
+        What is taken off each restriction, to make them hold in a bootstrap's population.
+    """
+
+    parameters: list[str]
+    names: list[str]
+    function: RecordedFunction
+    pi: Mapping[str, float]
+    cov: Floats
+    ample: bool
+    centre: Mapping[str, float] | None = None
+
+    def expressions(self, beta: Parameters) -> dict[str, Expression]:
+        """State the restrictions in a model's variables, with pi as numbers."""
+        try:
+            g = self.function(self.pi, beta)
+        except (ArithmeticError, ValueError) as error:
+            raise DataError(
+                f"The restrictions are not defined at the first-stage estimates: {error}."
+            ) from None
+        return {name: g[name] - (self.centre or {}).get(name, 0) for name in self.names}
+
+    @cached_property
+    def linear(self) -> bool:
+        """Whether the restrictions are linear in beta, so that there is one minimum."""
+        model = parameter_model(self.parameters)
+        expressions = self.expressions(Parameters(model.theta.items())).values()
+        return all(pyo.polynomial_degree(g) in (0, 1) for g in expressions)
+
+    @cached_property
+    def _compiled(self) -> tuple[PyomoModel, VectorFunction, Floats]:
+        """A model with both beta and pi as variables, g in those, and a root of pi's covariance."""
+        k = len(self.parameters)
+        model, compiler = parameter_model(map(str, range(k + len(self.pi)))), Compiler()
+        variables = list(model.theta.values())
+        g = self.function(
+            dict(zip(self.pi, variables[k:], strict=True)),
+            dict(zip(self.parameters, variables[:k], strict=True)),
         )
-        compiler = Compiler()
-        compiler.variables.numbers(self._model.theta)
-        self._compiled = compiler.compile([expressions[name] for name in names])
+        compiler.variables.numbers(model.theta)
+        return model, compiler.compile([g[name] for name in self.names]), covariance_root(self.cov)
 
     @np.errstate(all="ignore")
-    def __call__(self, theta: Floats) -> RestrictionsAt:
-        point, compiled = np.append(theta, self._pi), self._compiled
+    def at(self, theta: Floats) -> RestrictionsAt:
+        (_, compiled, root), point = self._compiled, np.append(theta, list(self.pi.values()))
         derivative = np.zeros((compiled.size, len(point)))
         np.add.at(derivative, compiled.jacobian_entries, compiled.jacobian(point))
-        in_beta, in_pi = np.hsplit(derivative, [self._k])
-        total, units = compiled.values(point), self._root @ in_pi.T
-        return RestrictionsAt(self._names, theta.copy(), total, in_beta, in_pi, units, self._ample)
+        in_beta, in_pi = np.hsplit(derivative, [len(theta)])
+        total = compiled.values(point) - (list(self.centre.values()) if self.centre else 0.0)
+        units = root @ in_pi.T
+        return RestrictionsAt(self.names, theta.copy(), total, in_beta, in_pi, units, self.ample)
+
+    def efficient_weight(self, theta: Floats) -> Weight:
+        return self.at(theta).efficient_weight
+
+    def require_finite(self, theta: Floats) -> Floats:
+        """Return a start, or name the restrictions that are not finite there."""
+        at = self.at(theta)
+        finite = np.isfinite(np.column_stack([at.total, at.jacobian, at.sensitivity])).all(axis=1)
+        if not at.finite:
+            names = np.array(self.names)[~finite] if not finite.all() else self.names
+            raise DataError(
+                f"At the starting values, the restriction {listing(names)} or its derivative is "
+                "not finite. Check the first-stage estimates, or choose other starting values."
+            )
+        return theta
+
+
+def record_restrictions(
+    function: Callable[[Any, Any], Any], parameters: Sequence[str], estimates: Sequence[str]
+) -> RecordedFunction:
+    """Record ``function(beta, pi)``, with pi in the place of a row of data."""
+    if not callable(function):
+        raise SpecificationError(f"Expected a function of (beta, pi), not {function!r}.")
+    return RecordedFunction(
+        lambda row, beta: function(beta, Parameters({name: row[name] for name in estimates})),
+        parameters,
+        "g",
+    )

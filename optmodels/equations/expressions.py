@@ -1,6 +1,5 @@
 """Functions for row expressions. Each also works on numbers and arrays."""
 
-from collections.abc import Iterable, Mapping
 from typing import Any
 
 import numpy as np
@@ -85,8 +84,3 @@ def where(condition: Any, then: Any, otherwise: Any) -> Any:
     if np.ndim(condition) == 0:
         return then if condition else otherwise
     return np.where(condition, then, otherwise)
-
-
-def linear_index(row: Any, theta: Mapping[str, Any], terms: Iterable[str], prefix: str = "") -> Any:
-    """Return the sum of ``theta[prefix + term] * row[term]``."""
-    return sum(theta[prefix + term] * row[term] for term in terms)

@@ -9,9 +9,9 @@ import numpy as np
 from scipy import linalg
 
 from optmodels.numerics.errors import IdentificationError, listing
-from optmodels.numerics.linalg import RANK_TOLERANCE, lengths
+from optmodels.numerics.linalg import lengths
 from optmodels.numerics.sandwich import identified_directions
-from optmodels.sample.dependence import Kernel, long_run_root
+from optmodels.numerics.tolerances import INVOLVED, OVERFLOW, RANK_TOLERANCE, ROUNDING
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats
 from optmodels_solvers.bridge.row_functions import RowFunctions
@@ -19,6 +19,7 @@ from optmodels_solvers.bridge.row_functions import RowFunctions
 # The standard deviation, against its usual one, granted to a combination of moments that has none.
 # An estimate then leaves it at about the square of this, which must still count as none.
 _VANISHED = 1e-5
+_PINS = 1e-5  # the least singular value with which vanished moments pin down parameters
 
 
 class MomentsAt:
@@ -31,8 +32,6 @@ class MomentsAt:
     ----------
     unit_weights : ndarray, optional
         Positive factors for each unit's part in S and G.
-    kernel : Kernel, optional
-        For a time series: S also has the products of different rows, with these weights.
 
     Attributes
     ----------
@@ -50,13 +49,11 @@ class MomentsAt:
         sample: Sample,
         theta: Floats,
         unit_weights: Floats | None = None,
-        kernel: Kernel | None = None,
     ) -> None:
         self.theta = theta.copy()
         self._functions = functions
         self._sample = sample
         self._unit_weights = unit_weights
-        self._kernel = kernel
         self.rows, self._sizes = functions.values(theta)
         with np.errstate(all="ignore"):
             self.units = self.deviations = sample.by_unit(self.rows)
@@ -67,13 +64,9 @@ class MomentsAt:
 
     def centred(self) -> MomentsAt:
         """Return the same moments, with S taken about their means."""
-        twin = MomentsAt(self._functions, self._sample, self.theta, kernel=self._kernel)
+        twin = MomentsAt(self._functions, self._sample, self.theta)
         twin.deviations = self.units - self.units.mean(axis=0)
         return twin
-
-    def spread(self, by_unit: Floats) -> Floats:
-        """Return for each unit the sum over itself and, in a time series, its neighbours."""
-        return by_unit if self._kernel is None else self._kernel.spread(by_unit)
 
     def weighted_jacobian(self, unit_weights: Floats) -> Floats:
         """Return the sum of ``dh/dtheta`` times each unit's weight."""
@@ -82,8 +75,8 @@ class MomentsAt:
     def covariance_slope(self, direction: Floats) -> Floats:
         """Return the (m, k) matrix whose column j is ``dS/dtheta_j @ direction``."""
         gradients = self._sample.by_unit(self._functions.gradients(self.theta, direction))
-        spread = self.spread(self.units)
-        return self.weighted_jacobian(spread @ direction) + spread.T @ gradients
+        summed = self._sample.dependence.kernel_sum(self.units)
+        return self.weighted_jacobian(summed @ direction) + summed.T @ gradients
 
     @cached_property
     def jacobian(self) -> Floats:
@@ -97,7 +90,9 @@ class MomentsAt:
         """Whether the moments, their squares and their derivatives are all finite."""
         largest = max(self.units.max(), -self.units.min(), np.abs(self.jacobian).max())
         return bool(
-            np.isfinite(self.total).all() and np.isfinite(self.jacobian).all() and largest < 1e150
+            np.isfinite(self.total).all()
+            and np.isfinite(self.jacobian).all()
+            and largest < OVERFLOW
         )
 
     @cached_property
@@ -105,7 +100,7 @@ class MomentsAt:
         """An upper triangle R with ``R'R = S``."""
         weights, units = self._unit_weights, self.deviations
         weighted = units if weights is None else units * np.sqrt(weights)[:, None]
-        return long_run_root(weighted, self._kernel)
+        return self._sample.dependence.root(weighted)
 
     @cached_property
     def _spectrum(self) -> tuple[Floats, Floats]:
@@ -115,7 +110,7 @@ class MomentsAt:
         sizes = np.where(
             np.isfinite(self._sizes), self._sizes, lengths(self.rows) / len(self.rows) ** 0.5
         )
-        sizes = np.where(sizes > 1e-12 * terms, sizes, terms)
+        sizes = np.where(sizes > ROUNDING * terms, sizes, terms)
         scale = np.where(sizes > 0, sizes, 1.0) * np.sqrt(len(self.rows))
         _, deviations, combinations = np.linalg.svd(self.root / scale)
         return deviations, combinations / scale
@@ -151,7 +146,7 @@ class MomentsAt:
     def unit_steps(self, movable: Flags | bool = True) -> Floats:
         """Return for each whitened moment the step in theta that comes closest to adding one."""
         scale = lengths(self.slope)
-        return np.linalg.pinv(self.slope / scale * movable, rcond=1e-12) / scale[:, None]
+        return np.linalg.pinv(self.slope / scale * movable, rcond=ROUNDING) / scale[:, None]
 
     @cached_property
     def whitened(self) -> Floats:
@@ -179,10 +174,10 @@ class MomentsAt:
         if not len(vanished):
             return None
         pinning = vanished @ self.jacobian / lengths(self._whitener(1.0) @ self.jacobian)
-        if np.linalg.matrix_rank(pinning, tol=1e-5) == len(vanished):
+        if np.linalg.matrix_rank(pinning, tol=_PINS) == len(vanished):
             return None
         shares = np.abs(vanished / lengths(self._spectrum[1])).max(axis=0)
-        involved = [name for name, share in zip(moments, shares, strict=True) if share > 1e-3]
+        involved = [name for name, share in zip(moments, shares, strict=True) if share > INVOLVED]
         return IdentificationError(
             f"The moments {listing(involved)} are linearly dependent across {unit}, or nearly so, "
             "and their covariance cannot be inverted. Drop one, or centre their columns."

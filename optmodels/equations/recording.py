@@ -1,7 +1,5 @@
 """A user's function, called once and replayed from then on."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Real
@@ -77,10 +75,10 @@ class _RecordingRow:
 
     __iter__ = None  # it does not know the data's columns, so it cannot list them
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: Any, lookups: dict[str, Expression]) -> None:
         self._model = model
         self._index = templates.RowIndex(model.rows)
-        self._lookups: dict[str, Expression] = {}
+        self._lookups = lookups
 
     def __getitem__(self, column: str) -> Expression:
         if column not in self._lookups:
@@ -105,7 +103,7 @@ def _check_switches(name: str, expression: Expression) -> None:
         if isinstance(node, Expr_ifExpression) and _varies(node.args[0]):
             switches.append(not any(map(_varies, node.args[1:])))
         elif isinstance(node, UnaryFunctionExpression) and node.getname() in ("floor", "ceil"):
-            switches.extend([True] * _varies(node))
+            switches.extend([True] if _varies(node) else [])
         return node if templates.is_lookup(node) else None
 
     templates.rebuild(expression, note, {})
@@ -143,12 +141,13 @@ class RecordedFunction:
         self._model = model = parameter_model(parameters)
         model.rows = pyo.RangeSet(0, 0)
         model.data = pyo.Param(pyo.Any, within=pyo.Any)
-        row = _RecordingRow(model)
+        lookups: dict[str, Expression] = {}
+        row = _RecordingRow(model, lookups)
         with explaining_misuse():
             returned = named(function(row, Parameters(model.theta.items())), stem)
         self._expressions = numeric(returned)
         self.names = list(returned)
-        self.columns = list(row._lookups)
+        self.columns = list(lookups)
         for name, expression in returned.items():
             _check_switches(name, expression)
 

@@ -1,4 +1,4 @@
-"""Restrictions on the parameters alone, which can be carried from one Pyomo model to another."""
+"""Restrictions on the parameters alone, and other functions of them, apart from any program."""
 
 from __future__ import annotations
 
@@ -10,14 +10,16 @@ import numpy as np
 import pyomo.core as pyo
 
 from optmodels.equations.constraint_text import Relation, parse_constraint
-from optmodels.equations.recording import explaining_misuse, named, with_parameters
+from optmodels.equations.recording import explaining_misuse, named, numeric, with_parameters
 from optmodels.equations.rows import Parameters, parameter_model, read_values, write_values
-from optmodels.numerics.errors import SpecificationError
-from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels.numerics.errors import SpecificationError, listing
+from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.bridge.compiler import linearise
 from optmodels_solvers.templates import is_expression
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
+
+_HOLDS = 1e-8  # a relation's gap, against the size of its terms, that a solver would leave
 
 
 @dataclass(frozen=True)
@@ -87,7 +89,7 @@ class Restrictions:
         theta = Parameters(model.theta.items())
         lower, bodies, upper = zip(*self.relations.values(), strict=True)
         values, jacobian = linearise([with_parameters(body, theta) for body in bodies], model.theta)
-        slack = 1e-8 * np.abs(jacobian) @ np.abs(read_values(model.theta))
+        slack = _HOLDS * np.abs(jacobian) @ np.abs(read_values(model.theta))
         below, above = np.array(lower, float) - slack, np.array(upper, float) + slack
         return not (np.isnan(values) | (values < below) | (values > above)).any()
 
@@ -151,3 +153,45 @@ def _relation(label: str, expression: Any) -> Relation:
             f"The constraint {expression} must use ==, <= or >=, once."
         ) from None
     return lower, body, upper
+
+
+@dataclass(frozen=True)
+class Targets:
+    """Labelled expressions in the ``theta`` of `owner`."""
+
+    owner: PyomoModel
+    labels: list[str]
+    expressions: list[Expression]
+
+    def linearised(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return the values and their Jacobian."""
+        write_values(self.owner.theta, theta)
+        return linearise(self.expressions, self.owner.theta)
+
+    def at_estimate(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return the values and their Jacobian, which must be finite."""
+        values, jacobian = self.linearised(theta)
+        if (bad := ~(np.isfinite(values) & np.isfinite(jacobian).all(axis=1))).any():
+            raise SpecificationError(
+                f"{listing(np.array(self.labels)[bad])} or its derivative is not finite at the "
+                "estimate."
+            )
+        return values, jacobian
+
+    def each(self) -> list[Targets]:
+        """Return the targets one by one."""
+        pairs = zip(self.labels, self.expressions, strict=True)
+        return [Targets(self.owner, [label], [expression]) for label, expression in pairs]
+
+
+def read_targets(names: Sequence[str], params: Any) -> Targets:
+    """Read ``params=``: None for all, a name, a list of names, or a function of theta."""
+    owner = parameter_model(names)
+    theta = Parameters(owner.theta.items())
+    if callable(params):
+        with explaining_misuse():
+            returned = numeric(named(params(theta), "f"))
+        return Targets(owner, list(returned), list(returned.values()))
+    several = isinstance(params, Iterable) and not isinstance(params, str)
+    labels = list(names if params is None else params if several else [params])
+    return Targets(owner, labels, [theta[label] for label in labels])

@@ -1,7 +1,5 @@
 """The part of a Pyomo model that every estimator starts from: parameters, rows and data."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
@@ -54,6 +52,13 @@ def write_values(variable: Component, values: Floats) -> None:
             entry.set_value(float(value if upper is None else min(value, upper)), True)
 
 
+def variable_limits(variable: Component) -> tuple[Floats, Floats]:
+    """Return the lower and upper limits of an indexed Var; both are the value of a fixed entry."""
+    pairs = [(entry.value,) * 2 if entry.fixed else entry.bounds for entry in variable.values()]
+    lower, upper = np.array(pairs, dtype=float).T
+    return np.where(np.isnan(lower), -np.inf, lower), np.where(np.isnan(upper), np.inf, upper)
+
+
 class Row:
     """Any one row of a cell: ``row["x"]`` is its value of column x, as a Pyomo expression.
 
@@ -77,7 +82,7 @@ class Row:
 
     def of_unit(self, variable: RowVar) -> Expression:
         """Return the entry of a variable over ``units`` that belongs to this row."""
-        return lookup(variable, self.index if self._sample.clusters is None else self[_CLUSTER])
+        return lookup(variable, self[_CLUSTER] if self._sample.clustered else self.index)
 
     def weighted(self, expression: Expression) -> Expression:
         """Multiply by the row's sampling weight, if there are any."""

@@ -10,8 +10,10 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from optmodels.numerics.arguments import as_numbers
 from optmodels.numerics.errors import SpecificationError, listing
 from optmodels.numerics.linalg import triangular_root
+from optmodels.numerics.tolerances import ASYMMETRY
 from optmodels_solvers.arrays import Floats
 
 
@@ -55,16 +57,13 @@ class Weight:
                         f"The rows and columns of {argument}= must be named {listing(moments, 30)}."
                     )
             given = given.loc[list(moments), list(moments)]
-        try:
-            matrix = np.array(given, dtype=float)
-        except (TypeError, ValueError):
-            matrix = np.array(np.nan)
+        matrix = as_numbers(given)
         if matrix.shape != (len(moments),) * 2 or not np.isfinite(matrix).all():
             raise SpecificationError(
                 f"{argument}= must be 'identity' or a finite square matrix of size {len(moments)}."
             )
         scale = np.sqrt(np.abs(np.outer(np.diag(matrix), np.diag(matrix))))
-        if (np.abs(matrix - matrix.T) > 1e-6 * scale).any():
+        if (np.abs(matrix - matrix.T) > ASYMMETRY * scale).any():
             raise SpecificationError(f"The matrix of {argument}= must be symmetric.")
         try:
             upper = np.linalg.cholesky((matrix + matrix.T) / 2).T

@@ -1,26 +1,20 @@
 """The curvature at a stationary point: whether it is a peak, and its accurate inverse."""
 
-from __future__ import annotations
-
 import math
-from typing import TYPE_CHECKING
 
 import numpy as np
 
-from optmodels.equations.density import LikelihoodAt
+from optmodels.equations.density import Density, LikelihoodAt
 from optmodels.numerics.errors import ConvergenceError, IdentificationError, listing
 from optmodels.numerics.linalg import lengths, null_space
 from optmodels.numerics.sandwich import inverse_information
+from optmodels.numerics.tolerances import INVOLVED, ROUNDING
 from optmodels_solvers.arrays import Floats
 
-if TYPE_CHECKING:
-    from optmodels.estimators.likelihood_methods import LikelihoodModel
-
-# Eigenvalues of an information with a unit diagonal.
-_WEAK = 1e-8
-_FLAT = 1e-17
-_SADDLE = -1e-6
-
+# Eigenvalues of an information with a unit diagonal: where half the digits are lost, where all
+# are, and a negative one that rounding cannot explain.
+_WEAK, _FLAT, _SADDLE = 1e-8, 1e-17, -1e-6
+_NO_SCORE = 1e-6  # the scores' variance against the curvature, which the two should share
 _PROBE = 0.01  # in standard errors
 
 
@@ -31,13 +25,17 @@ def _spectrum(at: LikelihoodAt, binding: Floats) -> tuple[Floats, Floats]:
     return sizes, free @ directions
 
 
-def _moved(model: LikelihoodModel, steps: Floats) -> str:
+def _moved(density: Density, steps: Floats) -> str:
     """Name the parameters that some scaled steps, given as columns, change."""
     shares = np.abs(steps / lengths(steps)).max(axis=1)
-    return listing(name for name, share in zip(model._names, shares, strict=True) if share > 1e-2)
+    return listing(
+        name
+        for name, share in zip(density.parameters, shares, strict=True)
+        if share > 10 * INVOLVED
+    )
 
 
-def require_peak(model: LikelihoodModel, at: LikelihoodAt, binding: Floats) -> None:
+def require_peak(density: Density, at: LikelihoodAt, binding: Floats) -> None:
     """Refuse a saddle, or a plateau on which the gradient has faded but the likelihood rises."""
     sizes, directions = _spectrum(at, binding)
     if not len(binding) and sizes[0] < _SADDLE:
@@ -45,36 +43,36 @@ def require_peak(model: LikelihoodModel, at: LikelihoodAt, binding: Floats) -> N
     units = directions[:, sizes > _WEAK] / np.sqrt(sizes[sizes > _WEAK])
     slope = at.gradient @ units
     fall = _PROBE**2 * at.dispersion / 2  # what a peak of this curvature loses over the step
-    if not slope.any() or fall < 1e-12 * np.abs(at.rows).sum():
+    if not slope.any() or fall < ROUNDING * np.abs(at.rows).sum():
         return
     step = math.sqrt(2 * fall) * units @ slope / np.linalg.norm(slope)
-    if at.value - LikelihoodAt(model._cached_density, at.theta + step).value < fall / 100:
+    if at.value - LikelihoodAt(density.functions, at.theta + step).value < fall / 100:
         raise IdentificationError(
             "The likelihood has no maximum here: it keeps rising, ever more slowly, with a change "
-            f"in {_moved(model, (step * lengths(at.root))[:, None])}. A term may predict the "
+            f"in {_moved(density, (step * lengths(at.root))[:, None])}. A term may predict the "
             "outcome perfectly (separation); drop it, or bound or fix its parameter."
         )
 
 
-def likelihood_bread(model: LikelihoodModel, at: LikelihoodAt, binding: Floats) -> Floats:
+def likelihood_bread(density: Density, at: LikelihoodAt, binding: Floats) -> Floats:
     """Invert the information in the directions that `binding` leaves open."""
     sizes, directions = _spectrum(at, binding)
     weak = sizes < _WEAK
     if not weak.any():
-        return inverse_information(at.information, binding, model._names)
+        return inverse_information(at.information, binding, density.parameters)
     # A Hessian loses twice the digits that its columns do, as with a year and its square. So it is
     # taken again, with the columns combined before they are multiplied.
-    along = LikelihoodAt(model._compiled(at.theta, directions), np.zeros(len(at.theta)))
+    along = LikelihoodAt(density.compiled(at.theta, directions), np.zeros(len(at.theta)))
     information = along.information[: len(sizes), : len(sizes)]
     curvatures, variances = np.diag(information), np.diag(along.outer_product)[: len(sizes)]
     # On a curved ridge the curvature is only as small as the gradient, but every score vanishes.
-    flat = weak & ((curvatures < _FLAT) | (variances < 1e-6 * at.dispersion * curvatures))
+    flat = weak & ((curvatures < _FLAT) | (variances < _NO_SCORE * at.dispersion * curvatures))
     if flat.any():
-        names = _moved(model, directions[:, flat] * lengths(at.root)[:, None])
+        names = _moved(density, directions[:, flat] * lengths(at.root)[:, None])
         raise IdentificationError(
             f"The data do not determine {names}: the likelihood is flat there. Drop or "
             "fix a parameter, or add information on it."
         )
-    labels = [model._names[j] for j in np.abs(directions.T * lengths(at.root)).argmax(axis=1)]
+    labels = [density.parameters[j] for j in np.abs(directions.T * lengths(at.root)).argmax(axis=1)]
     inverse = inverse_information(information, np.empty((0, len(sizes))), labels)
     return directions @ inverse @ directions.T

@@ -1,216 +1,163 @@
-"""The base of distance models: a subclass gives its restrictions and their first stage."""
+"""The methods of a distance model, with their starts and their guard."""
 
-from __future__ import annotations
-
-import copy
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Iterator, Mapping
+from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
-import pandas as pd
-import pyomo.core as pyo
 
-from optmodels.core.estimates import Estimates
-from optmodels.core.model import Model, with_options
-from optmodels.core.problem import Problem
-from optmodels.core.result import Result
-from optmodels.distance.stacking import has_ample_units
-from optmodels.engine.formulation import Formulation, Settings, without_caches
-from optmodels.equations.distance import Evaluator, RestrictionsAt
+from optmodels.engine.edits import Edits
+from optmodels.engine.estimates import Estimates
+from optmodels.engine.fit import Fit, Settings, Step
+from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, Starts
+from optmodels.equations.distance import DistanceConditions
 from optmodels.equations.recording import RecordedFunction
-from optmodels.equations.rows import Parameters, parameter_model
+from optmodels.equations.restrictions import Restrictions
+from optmodels.equations.rows import variable_limits, write_values
 from optmodels.equations.weights import Weight
 from optmodels.estimators.distance import Distance, OptimalDistance
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.descent import descend
+from optmodels.estimators.squares import unit_is_coarse, unsettled
+from optmodels.estimators.steps import WeightedSpecification
+from optmodels.numerics.arguments import require_choice, with_options
+from optmodels.numerics.descent.squares import descend
 from optmodels.numerics.errors import (
     ConvergenceError,
-    DataError,
+    IdentificationError,
+    SolveError,
     SpecificationError,
-    listing,
 )
 from optmodels.numerics.linalg import lengths
-from optmodels_solvers.arrays import Expression, Floats
-
-_MAX_UPDATES = 500
-_ROUGHLY_SETTLED, _SETTLED = 1e-6, 1e-9  # in standard errors
-
-
-def record(
-    function: Callable[[Any, Any], Any], parameters: Sequence[str], estimates: Sequence[str]
-) -> RecordedFunction:
-    """Record ``function(beta, pi)``, with pi in the place of a row of data."""
-    if not callable(function):
-        raise SpecificationError(f"Expected a function of (beta, pi), not {function!r}.")
-    return RecordedFunction(
-        lambda row, beta: function(beta, Parameters({name: row[name] for name in estimates})),
-        parameters,
-        "g",
-    )
+from optmodels.numerics.sandwich import moment_bread
+from optmodels.numerics.tolerances import SAME_POINT
+from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels_solvers.solver import Solver
 
 
-@dataclass
-class System:
-    """Restrictions ``g(beta, pi) = 0`` with an estimate of pi.
+def distance_estimator(distance: Distance, start: Floats) -> Estimator:
+    """Give a distance program its starts and its guard."""
+    return Estimator(distance, start, DistanceStarts(distance), DistanceGuard(distance))
 
-    Attributes
-    ----------
-    names : list of str
-        The restrictions in use.
-    notes, warnings : sequence of str
-        What every fit is to say about the first stage.
-    shift : mapping of str to float
-        What is taken off each restriction, to make them hold in a bootstrap's population.
-    """
 
-    source: DistanceModel
-    function: RecordedFunction
-    names: list[str]
-    first_stage: Estimates
-    notes: Sequence[str] = ()
-    warnings: Sequence[str] = ()
-    shift: Mapping[str, float] = field(default_factory=dict)
+class DistanceStarts(Starts):
+    """Descends before the solver does, unless relations tie the parameters."""
 
-    @property
-    def _pi(self) -> dict[str, float]:
-        return dict(zip(self.first_stage._names, self.first_stage._theta.tolist(), strict=True))
+    def __init__(self, distance: Distance) -> None:
+        super().__init__(distance.parameter_scale)
+        self.distance, self.conditions = distance, distance.conditions
 
-    def expressions(self, beta: Parameters) -> dict[str, Expression]:
-        """State the restrictions in a model's variables, with pi as numbers."""
-        try:
-            g = self.function(self._pi, beta)
-        except (ArithmeticError, ValueError) as error:
-            raise DataError(
-                f"The restrictions are not defined at the first-stage estimates: {error}."
-            ) from None
-        return {name: g[name] - self.shift.get(name, 0) for name in self.names}
+    def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
+        if not self.conditions.linear:
+            yield from ((theta + point) / 2 for point in super().fallbacks(theta, restrictions))
 
-    @cached_property
-    def linear(self) -> bool:
-        """Whether the restrictions are linear in beta, so that there is one minimum."""
-        model = parameter_model(self.source._names)
-        expressions = self.expressions(Parameters(model.theta.items())).values()
-        return all(pyo.polynomial_degree(g) in (0, 1) for g in expressions)
+    def initialise(self, model: PyomoModel) -> None:
+        if (at := self.distance.at(model)).finite:
+            write_values(model.whitened, self.distance.weight.root @ at.total)
 
-    @cached_property
-    def _cached_evaluator(self) -> Evaluator:
-        pi, cov = self._pi, self.first_stage._cov
-        ample = has_ample_units(self.first_stage)
-        return Evaluator(self.function, self.names, self.source._names, pi, cov, ample)
-
-    def at(self, theta: Floats) -> RestrictionsAt:
-        at = self._cached_evaluator(theta)
-        return replace(at, total=at.total - list(self.shift.values())) if self.shift else at
-
-    def require_finite(self, theta: Floats) -> Floats:
-        at = self.at(theta)
-        finite = np.isfinite(np.column_stack([at.total, at.jacobian, at.sensitivity])).all(axis=1)
-        if not at.finite:
-            names = np.array(self.names)[~finite] if not finite.all() else self.names
-            raise DataError(
-                f"At the starting values, the restriction {listing(names)} or its derivative is "
-                "not finite. Check the first-stage estimates, or choose other starting values."
+    def improve(self, model: PyomoModel, restrictions: Restrictions, solver: Solver) -> Preparation:
+        if not (at := self.distance.at(model)).finite:
+            raise ConvergenceError("The restrictions are not finite at this starting point.")
+        if not restrictions.relations:
+            root, limits = self.distance.weight.root, variable_limits(model.theta)
+            linear = self.conditions.linear and not restrictions
+            write_values(
+                model.theta, descend(self.conditions.at, at.theta, root, *limits, linear=linear)
             )
-        return theta
-
-    def __getstate__(self) -> dict[str, Any]:
-        return without_caches(self)
+        return super().improve(model, restrictions, solver)
 
 
-class DistanceModel(Model):
+class DistanceGuard(Guard):
+    """Refuses a flat point, and measures one in standard errors where the units were coarse."""
+
+    def __init__(self, distance: Distance) -> None:
+        self.distance = distance
+
+    def verify(self, solved: Solved) -> None:
+        distance, binding = self.distance, solved.binding
+        at, root = distance.at(solved.model), distance.weight.root
+        # A start such as a = b = 0 in a*b is stationary without being a minimum.
+        try:
+            free = at.free_directions(binding.jacobian, distance.conditions.parameters)
+        except IdentificationError as error:
+            raise _FlatError(str(error), solved.solution.report) from None
+        if binding.invalidating_edits or not unit_is_coarse(at.units @ root.T):
+            return
+        step = at.standardised @ moment_bread(at.jacobian, root, free) @ at.total
+        gaps = binding.gaps / lengths((binding.jacobian / lengths(at.standardised)).T)
+        if np.abs(np.append(step, gaps)).max() > SAME_POINT:
+            advice = "give weight= or first_step= a weight that is free of units"
+            raise unsettled("restrictions", advice, solved)
+
+    def explain(self, error: SolveError, theta: Floats, edits: Edits) -> Exception:
+        return IdentificationError(str(error)) if isinstance(error, _FlatError) else error
+
+
+class _FlatError(ConvergenceError):
+    """The distance does not change in some direction at the point where the solver stopped."""
+
+
+class DistanceSpecification(WeightedSpecification):
     """A model ``g(beta, pi) = 0``, where pi has been estimated already."""
 
-    _dropped_restrictions: Sequence[str] = ()
-    _shift: Mapping[str, float] | None = None
+    family = "minimum distance"
+    damped = True
 
+    @cached_property
     @abstractmethod
-    def _system(self, settings: Settings, options: dict[str, Any]) -> System:
-        """Return the restrictions with their first stage, taking its own `options` out."""
+    def conditions(self) -> DistanceConditions: ...
 
-    def _first_stage_influence(self, first_stage: Estimates) -> Floats:
+    def conditions_on(
+        self, function: RecordedFunction, pi: Estimates, *, ample: bool
+    ) -> DistanceConditions:
+        """Return the `conditions` that a function puts on a first stage."""
+        return DistanceConditions(
+            parameters=self.parameters,
+            names=self.names,
+            function=function,
+            pi=pi.values,
+            cov=pi.cov,
+            ample=ample,
+            centre=self.centre,
+        )
+
+    def first_stage_errors(self) -> Floats:
         """Return each row's share in the error of pi."""
         raise SpecificationError("A minimum distance fit has no rows of its own.")
 
-    def _recentred(self, fit: Result) -> Self:
-        """Return the model whose restrictions hold exactly at `fit`."""
-        assert isinstance(fit._formulation, Distance)
-        system, twin = fit._formulation.system, copy.copy(self)
-        twin._shift = dict(zip(system.names, system.at(fit._theta).total.tolist(), strict=True))
-        return twin
+    def sensitivity(self, fit: Fit, cov_type: str) -> Floats:
+        """Return the derivative of g in pi, where a kind of covariance takes it."""
+        psi = fit.formulation.covariances()[cov_type].compute(self.conditions.at(fit.theta))
+        sensitivity: Floats = psi.sensitivity
+        return sensitivity
 
-    def _formulation(
-        self, method: Any, settings: Settings, options: Mapping[str, Any]
-    ) -> Formulation:
-        methods: dict[str, Callable[..., Formulation]] = {
-            "onestep": self._onestep,
-            "twostep": self._twostep,
-            "iterated": self._iterated,
-        }
-        name = "twostep" if method is None else str(method).lower()
-        require_choice("method", name, methods)
-        options = dict(options)
-        system = self._system(settings, options)
-        if self._shift is not None:
-            system = replace(system, source=self, shift=self._shift)
-        return with_options(methods[name], options, system, settings, method=name)
+    def contributions(self, fit: Fit) -> Floats:
+        return self.first_stage_errors() @ self.sensitivity(fit, "robust").T
 
-    def _weighted(self, system: System, settings: Settings, given: Any, argument: str) -> Distance:
-        weight = Weight.read(given, system.names, argument, self._dropped_restrictions)
-        theta = self._clipped_start(settings)
-        return Distance(system, system.require_finite(theta), weight, "one-step minimum distance")
+    def recentred(self, theta: Floats) -> Self:
+        gaps = self.conditions.at(theta).total.tolist()
+        return replace(self, centre=dict(zip(self.names, gaps, strict=True)))
 
-    def _first_estimate(
-        self, system: System, settings: Settings, first_step: Any
-    ) -> tuple[Floats, Result | None]:
-        if isinstance(first_step, pd.Series | Mapping):
-            theta = self._values(first_step, "first_step", complete=True)
-            return system.require_finite(theta), None
-        given = "identity" if first_step is None else first_step
-        formulation = self._weighted(system, settings, given, "first_step")
-        first = Problem(formulation, replace(settings, cov=None, small_sample=False))._estimate()
-        return first._theta, first
+    def for_ratio_tests(self, fit: Fit, *, repeated: bool = False) -> Estimator:
+        optimal = isinstance(fit.formulation, OptimalDistance)
+        return fit.step.estimator if optimal else self.second_step(fit.theta)
 
-    def _onestep(self, system: System, settings: Settings, *, weight: Any = "identity") -> Distance:
-        return self._weighted(system, settings, weight, "weight")
+    def weighted(self, start: Floats, weight: Weight, title: str) -> Estimator:
+        return distance_estimator(Distance(self.conditions, weight, title), start)
 
-    def _twostep(self, system: System, settings: Settings, *, first_step: Any = None) -> Distance:
-        theta, first = self._first_estimate(system, settings, first_step)
-        step = OptimalDistance(system, theta, "two-step minimum distance", first)
-        if first is None and settings.start is not None:
-            step.start = settings.start
-        return step
+    def efficient(
+        self, start: Floats, earlier: Floats, title: str, first: Fit | None, *, local: bool = False
+    ) -> Estimator:
+        return distance_estimator(OptimalDistance(self.conditions, earlier, title), start)
 
-    def _iterated(self, system: System, settings: Settings, *, first_step: Any = None) -> Distance:
-        theta, _ = self._first_estimate(system, settings, first_step)
-        # Updates by Newton steps are quick, and give the start for those by the solver.
-        rough, relaxation, previous = not settings.restrictions, 1.0, np.zeros(len(theta))
-        for updates in range(1, _MAX_UPDATES + 1):
-            title = f"iterated minimum distance ({updates} updates)"
-            step, noise = OptimalDistance(system, theta, title, None), _ROUGHLY_SETTLED
-            root = step.weight.root
-            if rough:
-                new = descend(system.at, theta, root, -np.inf, np.inf, linear=system.linear)
-            else:
-                optimum = Problem(step, replace(settings, cov=None))._optimise(settings.solver)
-                new, noise = optimum.theta, max(_SETTLED, 10 * optimum.report.stationarity)
-            slope = root @ system.at(theta).jacobian
-            change = slope @ (new - theta)
-            if np.linalg.norm(change) <= noise:
-                if not rough:
-                    return OptimalDistance(system, new, title, None)
-                rough = False
-            elif change @ (slope @ previous) < -0.8 * np.sum((slope @ previous) ** 2):
-                relaxation /= 2  # the estimate swings back and forth
-            previous = new - theta
-            theta = theta + relaxation * previous
-        worst = np.argmax(np.abs(previous) * lengths(slope))
-        raise ConvergenceError(
-            f"The weight has not settled after {_MAX_UPDATES} updates, and the estimates still "
-            f"move ({self._names[worst]!r} is at {theta[worst]:.4g}). They can drift without end "
-            "if the restrictions are false, or identify little. Use 'twostep'.",
-            None,
-            pd.Series(theta, self._names, name="estimate"),
+    def never_settles(self, updates: int, moving: str) -> str:
+        return (
+            f"The weight has not settled after {updates} updates, and the estimates still move "
+            f"({moving}). They can drift without end if the restrictions are false, or identify "
+            "little. Use 'twostep'."
         )
+
+    def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
+        name, methods = "twostep" if method is None else str(method).lower(), self.methods()
+        require_choice("method", name, methods)
+        return with_options(methods[name], options, settings, method=name)

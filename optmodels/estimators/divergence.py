@@ -1,7 +1,5 @@
 """The Cressie-Read family, in its primal and its dual form."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from numbers import Real

@@ -1,29 +1,21 @@
 """Generalised empirical likelihood, as a primal and as a dual program."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator
-
 import numpy as np
 import pyomo.core as pyo
+from scipy import special
 
-from optmodels.core.problem import Problem
-from optmodels.engine.edits import Binding
-from optmodels.engine.formulation import Preparation, Settings
-from optmodels.equations.restrictions import Restrictions
+from optmodels.engine.formulation import Solved
+from optmodels.equations.conditions import Conditions
+from optmodels.equations.expressions import expm1
 from optmodels.equations.rows import Row, RowModel, read_values, write_values
-from optmodels.estimators.divergence import Divergence
-from optmodels.estimators.gel_starts import GEL
-from optmodels.estimators.tilting import Tilt
-from optmodels.numerics.errors import ConvergenceError, SolveError
+from optmodels.estimators.moment_program import GEL
+from optmodels.estimators.tilting import Tilt, moment_prices
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling
-from optmodels_solvers.solve import Solution
-from optmodels_solvers.solver import Solver
+from optmodels_solvers.solve import Multipliers
 from optmodels_solvers.templates import RowVar
 
-# From this many rows on, iterations on the dual are so much cheaper that it is solved first.
-_PRESOLVE_ROWS = 500
+_INTERIOR = 1e-12  # the least scaled weight to start from, as a barrier needs them all positive
 
 
 class PrimalGEL(GEL):
@@ -42,12 +34,12 @@ class PrimalGEL(GEL):
     form = "primal"
 
     def state(self) -> PyomoModel:
-        rows, n = self.stated._row_model(self.title), self.count
+        rows, n = self.combined_rows.row_model(self.title), self.count
         model = rows.model
         model.weight = weight = RowVar(rows.units, lower=None if self.divergence.signed else 0)
 
         def weighted_moments(row: Row) -> dict[str, Expression]:
-            moments = self.stated._weighted_moments(row, rows.theta)
+            moments = self.combined_rows.weighted(row, rows.theta)
             return {name: row.of_unit(weight) * g for name, g in moments.items()}
 
         sums = rows.totals(weighted_moments)
@@ -67,60 +59,22 @@ class PrimalGEL(GEL):
             whiteners=[(model.moment, self.count * at.whitener)],
         )
 
-    def with_divergence(self, start: Floats, divergence: Divergence) -> GEL:
-        return PrimalGEL(self.stated, start, divergence)
-
-    def start_from(self, model: PyomoModel, tilt: Tilt | None) -> Preparation:
+    def write_tilt(self, model: PyomoModel, tilt: Tilt | None) -> Multipliers | None:
         if tilt is None:
             write_values(model.weight, np.full(self.count, 1 / self.count))
-            return Preparation()
+            return None
         divergence, scaled = self.divergence, tilt.scaled_weights
-        scaled = scaled if divergence.signed else np.maximum(scaled, 1e-12)
+        scaled = scaled if divergence.signed else np.maximum(scaled, _INTERIOR)
         write_values(model.weight, scaled / self.count)
-        return Preparation(
-            [
-                (model.moment, -divergence.normaliser(scaled) * tilt.multipliers),
-                ([model.simplex], np.array([divergence.simplex_multiplier(scaled)])),
-            ]
-        )
+        return [
+            (model.moment, -divergence.normaliser(scaled) * tilt.multipliers),
+            ([model.simplex], np.array([divergence.simplex_multiplier(scaled)])),
+        ]
 
-    @property
-    def has_cheaper_dual(self) -> bool:
-        return self.count >= _PRESOLVE_ROWS and self.stated._sample.clusters is None
-
-    def prepare(
-        self, model: PyomoModel, restrictions: Restrictions, solver: Solver, *, cold: bool = False
-    ) -> Preparation:
-        if not cold and self.has_cheaper_dual:
-            try:
-                return self._start_from_dual(model, read_values(model.theta), restrictions, solver)
-            except SolveError:
-                pass  # the primal is still to be tried, and its failure is the one to report
-        return super().prepare(model, restrictions, solver, cold=cold)
-
-    def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
-        # The dual has been through them all, and here each would cost far more.
-        return iter(()) if self.has_cheaper_dual else super().fallbacks(theta, restrictions)
-
-    def _start_from_dual(
-        self, model: PyomoModel, theta: Floats, restrictions: Restrictions, solver: Solver
-    ) -> Preparation:
-        formulation = DualGEL(self.source, theta, self.divergence)
-        dual = Problem(formulation, Settings(restrictions))
-        optimum = dual._optimise(solver)
-        write_values(model.theta, optimum.theta)
-        tilt = formulation.solved_tilt(dual.model, optimum.solution)
-        return Preparation(self.start_from(model, tilt).multipliers, optimum.report.iterations)
-
-    def solved_tilt(self, model: PyomoModel, solution: Solution) -> Tilt:
-        scaled = self.count * read_values(model.weight)
-        by_name = np.zeros(len(model.moments))
-        kept = [at for at, name in enumerate(model.moments) if name in model.moment]
-        by_name[kept] = solution.multipliers(
-            [model.moment[model.moments.at(at + 1)] for at in kept]
-        )
-        with np.errstate(all="ignore"):
-            return Tilt(-by_name / self.divergence.normaliser(scaled), scaled)
+    @np.errstate(all="ignore")
+    def read_tilt(self, solved: Solved) -> Tilt:
+        scaled = self.count * read_values(solved.model.weight)
+        return Tilt(-moment_prices(solved) / self.divergence.normaliser(scaled), scaled)
 
 
 class DualGEL(GEL):
@@ -133,9 +87,14 @@ class DualGEL(GEL):
         where       v_i = sum_j multiplier[j] g_ij(theta)
 
     For CUE the objective equals half of ``n gbar' S(theta)^-1 gbar`` wherever the constraints hold.
+    A moment that is zero in every row `near` the solution has its multiplier fixed.
     """
 
     form = "dual"
+
+    def __init__(self, conditions: Conditions, power: float, near: Floats) -> None:
+        super().__init__(conditions, power)
+        self.near = near
 
     def state(self) -> PyomoModel:
         rows, v = self.tilted_rows()
@@ -145,12 +104,12 @@ class DualGEL(GEL):
 
     def tilted_rows(self) -> tuple[RowModel, dict[Row, Expression]]:
         """Return the model with its multipliers and constraints, and v for a row of each cell."""
-        rows = self.source._row_model(self.title)
+        rows = self.conditions.row_model(self.title)
         model = rows.model
         model.multiplier = pyo.Var(model.moments, initialize=0.0)
-        for at in self.source._at(self.start).vanished_moments():
+        for at in self.conditions.at(self.near).vanished_moments():
             model.multiplier[model.moments.at(at + 1)].fix()  # it would multiply nothing but zeros
-        moments = {row: self.source._weighted_moments(row, rows.theta) for row in rows.cells}
+        moments = {row: self.conditions.weighted(row, rows.theta) for row in rows.cells}
         v = {row: sum(model.multiplier[j] * g for j, g in moments[row].items()) for row in moments}
 
         def first_order_terms(row: Row) -> dict[str, Expression]:
@@ -170,10 +129,7 @@ class DualGEL(GEL):
             whiteners=[(model.moment, at.whitener)],
         )
 
-    def with_divergence(self, start: Floats, divergence: Divergence) -> GEL:
-        return DualGEL(self.source, start, divergence)
-
-    def start_from(self, model: PyomoModel, tilt: Tilt | None) -> Preparation:
+    def write_tilt(self, model: PyomoModel, tilt: Tilt | None) -> Multipliers | None:
         zeros = np.zeros(len(model.moments))
         multipliers, at = zeros if tilt is None else tilt.multipliers, self.at(model)
         if fixed := [j for j, entry in enumerate(model.multiplier.values()) if entry.fixed]:
@@ -183,18 +139,50 @@ class DualGEL(GEL):
             )
         write_values(model.multiplier, multipliers)
         # The constraints restate the objective's own stationarity, so their multipliers are zero.
-        return Preparation(None if tilt is None else [(model.moment, zeros)])
+        return None if tilt is None else [(model.moment, zeros)]
 
-    def solved_tilt(self, model: PyomoModel, solution: Solution) -> Tilt:
-        at = self.at(model)
-        return Tilt.of(at, self.divergence, read_values(model.multiplier)).completed(at)
+    def read_tilt(self, solved: Solved) -> Tilt:
+        at = self.at(solved.model)
+        return Tilt.of(at, self.divergence, read_values(solved.model.multiplier)).completed(at)
 
-    def verify(self, model: PyomoModel, solution: Solution, binding: Binding) -> None:
-        fixed = sum(entry.fixed for entry in model.multiplier.values())
-        if fixed > len(self.at(model).vanished_moments()) and not binding.foreign:
-            raise ConvergenceError(
-                "A moment is zero in every row at the starting values but not at the solution, "
-                "which the dual cannot follow. Use other starting values, or form='primal'.",
-                solution.report,
-            )
-        super().verify(model, solution, binding)
+
+class ETEL(DualGEL):
+    """The empirical likelihood of the exponentially tilted weights (Schennach 2007).
+
+    ::
+
+        minimise    sum_i exp(v_i + level) - 1 - (v_i + level)  over theta, multipliers and level
+        subject to  sum_i exp(v_i) g_ij(theta) = 0              for each moment j
+        where       v_i = sum_j multiplier[j] g_ij(theta)
+
+    The best level makes the weights ``p_i = exp(v_i + level)/n`` sum to one, and the objective is
+    then ``-sum_i log(n p_i)``.
+    """
+
+    def __init__(self, conditions: Conditions, near: Floats) -> None:
+        super().__init__(conditions, 0, near)
+        self.title = "exponentially tilted empirical likelihood"
+
+    def state(self) -> PyomoModel:
+        rows, v = self.tilted_rows()
+        model = rows.model
+        model.level = level = pyo.Var(initialize=0.0)
+        model.objective = pyo.Objective(
+            expr=rows.total(lambda row: expm1(v[row] + level) - v[row] - level)
+        )
+        return model
+
+    def _level(self, v: Floats) -> float:
+        return float(np.log(self.count) - special.logsumexp(v))
+
+    def write_tilt(self, model: PyomoModel, tilt: Tilt | None) -> Multipliers | None:
+        super().write_tilt(model, tilt)
+        if tilt is None:
+            model.level.set_value(0.0)
+            return None
+        model.level.set_value(self._level(self.at(model).units @ tilt.multipliers))
+        return [(model.moment, -tilt.multipliers)]
+
+    def criterion(self, solved: Solved) -> float:
+        v = self.at(solved.model).units @ self.read_tilt(solved).multipliers
+        return -2 * float(np.sum(v + self._level(v)))

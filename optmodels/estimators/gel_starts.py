@@ -1,45 +1,47 @@
-"""Starting, checking and reading a GEL program, whichever its form."""
+"""Starts and guards of GEL."""
 
-from __future__ import annotations
-
-from abc import abstractmethod
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
-from typing import TYPE_CHECKING
 
 import numpy as np
+from numpy.random import Generator
 
-from optmodels.core.problem import Optimum, Problem
-from optmodels.engine.edits import Binding, Edits
-from optmodels.engine.formulation import Inference, Preparation, Settings
-from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.engine.edits import Edits
+from optmodels.engine.formulation import Estimator, Preparation, Solved
+from optmodels.engine.instance import Optimum, optimise
 from optmodels.equations.restrictions import Restrictions
-from optmodels.equations.rows import read_values, write_values
-from optmodels.estimators.divergence import Divergence
+from optmodels.equations.rows import read_values, variable_limits, write_values
+from optmodels.estimators.gel import DualGEL, PrimalGEL
 from optmodels.estimators.gmm import GMM
-from optmodels.estimators.moment_starts import MomentFormulation
-from optmodels.estimators.other_basins import rival_starts
-from optmodels.estimators.tilting import Tilt, descend_tilted, find_tilt, inside_hull
-from optmodels.numerics.descent import limits
-from optmodels.numerics.errors import (
-    ConvergenceError,
-    ConvexHullError,
-    InfeasibleError,
-    SolveError,
-    SpecificationError,
+from optmodels.estimators.moment_program import GEL
+from optmodels.estimators.moment_starts import (
+    MomentGuard,
+    MomentSearch,
+    MomentStarts,
+    gmm_estimator,
 )
+from optmodels.estimators.tilting import (
+    SAME_WEIGHT,
+    Tilt,
+    descend_tilted,
+    find_tilt,
+    inside_hull,
+    invalid_weights,
+    other_basin_starts,
+)
+from optmodels.numerics.errors import ConvergenceError, ConvexHullError, SolveError
 from optmodels.numerics.linalg import rank_of
-from optmodels.numerics.sandwich import moment_bread, sandwich
 from optmodels_solvers.arrays import Floats, PyomoModel
-from optmodels_solvers.solve import Solution
+from optmodels_solvers.backends import ITERATIONS
 from optmodels_solvers.solver import Solver
 
-if TYPE_CHECKING:
-    from optmodels.estimators.moment_methods import MomentModel
-
-_WILD = 10.0  # the part of J at a start that a step in theta would remove
+# From this many rows on, iterations on the dual are so much cheaper that it is solved first.
+_PRESOLVE_ROWS = 500
+_POOR_START = 10.0  # the part of J at a start that a step in theta would remove
 _PATIENCE_OUTSIDE = 100  # iterations, from a start outside the convex hull
+_BALANCED = 1e-5  # in standard errors: ten times the certificate's tolerance
+_INFLATED = 100  # the rise in the moments' variance that shows CUE to have run off
 _OUTSIDE_HULL = (
     "No positive weights make the moments zero: zero is not inside the convex hull of the moments "
     "{where}. The data reject the model or its constraints; 'ael', 'cue' and 'twostep' need "
@@ -47,184 +49,179 @@ _OUTSIDE_HULL = (
 )
 
 
-class GEL(MomentFormulation):
-    """The base of the primal and the dual program."""
+def gel_estimator(gel: GEL, start: Floats, search: MomentSearch) -> Estimator:
+    """Give a GEL program its starts and its guard."""
+    return Estimator(gel, start, GELStarts(gel, search), GELGuard(gel, search, start))
 
-    form: str
 
-    def __init__(self, source: MomentModel, start: Floats, divergence: Divergence) -> None:
-        super().__init__(source, start)
-        self.divergence = divergence
-        self.title = f"{divergence.title} ({self.form})"
-        self.covariances = {
-            "robust": "efficient sandwich, inv(G' inv(S) G)/n",
-            "implied": "efficient sandwich, with the primal weights inside G and S",
-            **source._classical_offer(exact_only=True),
-        }
+def plain_gel(form: str, power: float, start: Floats, search: MomentSearch) -> Estimator:
+    """Return the primal or the dual estimator for the conditions of a search."""
+    conditions = search.conditions
+    gel = PrimalGEL(conditions, power) if form == "primal" else DualGEL(conditions, power, start)
+    return gel_estimator(gel, start, search)
 
-    @abstractmethod
-    def with_divergence(self, start: Floats, divergence: Divergence) -> GEL:
-        """Return plain GEL of the same form, on the same units."""
 
-    @abstractmethod
-    def start_from(self, model: PyomoModel, tilt: Tilt | None) -> Preparation:
-        """Set the variables other than theta from a tilt, or to uniform weights without one."""
+def has_cheaper_dual(gel: GEL) -> bool:
+    """Tell whether a primal program is large enough to be presolved by its dual."""
+    return (
+        gel.form == "primal"
+        and gel.count >= _PRESOLVE_ROWS
+        and not gel.combined_rows.sample.clustered
+    )
 
-    @abstractmethod
-    def solved_tilt(self, model: PyomoModel, solution: Solution) -> Tilt:
-        """Read the multipliers and the weights of a solution."""
 
-    def _restricted_gmm(self, theta: Floats, restrictions: Restrictions) -> Optimum:
-        """Solve the small program that finds the best start among the restricted parameters."""
-        gmm = GMM(self.source, theta, self.source._efficient_weight(theta), "GMM for a start")
-        return Problem(gmm, Settings(restrictions))._optimise(Solver())
+def _restricted_gmm(search: MomentSearch, theta: Floats, restrictions: Restrictions) -> Optimum:
+    """Solve the small program that finds the best start among the restricted parameters."""
+    gmm = GMM(search.conditions, search.conditions.efficient_weight(theta), "GMM for a start")
+    return optimise(gmm_estimator(gmm, theta, search), restrictions)
 
-    def prepare(
-        self, model: PyomoModel, restrictions: Restrictions, solver: Solver, *, cold: bool = False
-    ) -> Preparation:
-        if cold:
-            return self.start_from(model, None)
-        if not self.at(model).finite:
+
+def _outside_hull(gel: GEL, theta: Floats) -> bool:
+    return not (gel.divergence.signed or inside_hull(gel.combined_rows.at(theta)))
+
+
+class GELStarts(MomentStarts):
+    """Starts from weights that balance the moments."""
+
+    def __init__(self, gel: GEL, search: MomentSearch) -> None:
+        super().__init__(gel, search)
+        self.gel = gel
+
+    def usual(self, theta: Floats, restrictions: Restrictions, rng: Generator) -> Sequence[Floats]:
+        if not self.conditions.linear:  # far from its start, a nonlinear model may mean nothing
+            return [theta]
+        return [theta, *other_basin_starts(self.gel.combined_rows.at, theta, self.gel.divergence)]
+
+    def initialise(self, model: PyomoModel) -> None:
+        self.gel.write_tilt(model, None)
+
+    def improve(self, model: PyomoModel, restrictions: Restrictions, solver: Solver) -> Preparation:
+        gel = self.gel
+        if has_cheaper_dual(gel):
+            with suppress(SolveError):  # the primal's own failure is the one to report
+                return self._from_dual(model, restrictions, solver)
+        if not gel.at(model).finite:
             raise ConvergenceError("The moments are not finite at this starting point.")
         tilt = None
         if not restrictions.relations or restrictions.hold_in(model):
             tilt = self._tilt_nearby(model, restrictions)
         if tilt is None and restrictions:
-            optimum = self._restricted_gmm(read_values(model.theta), restrictions)
+            optimum = _restricted_gmm(self.search, read_values(model.theta), restrictions)
             write_values(model.theta, optimum.theta)
-            tilt = self._tilt_nearby(model, restrictions)
+            tilt, binding = self._tilt_nearby(model, restrictions), optimum.binding
             # With linear moments, a corner where inequalities bind is the closest point there is.
-            binding = optimum.binding
-            holding = binding.jacobian if self.source._linear else binding.equalities
+            holding = binding.jacobian if self.conditions.linear else binding.equalities
             pinned = rank_of(holding) == len(optimum.theta)
-            if tilt is None and pinned and self._outside_hull(optimum.theta):
+            if tilt is None and pinned and _outside_hull(gel, optimum.theta):
                 raise ConvexHullError(_OUTSIDE_HULL.format(where="at the constrained parameters"))
-        preparation = self.start_from(model, tilt)
-        return replace(preparation, patience=_PATIENCE_OUTSIDE) if tilt is None else preparation
+        patience = _PATIENCE_OUTSIDE if tilt is None else ITERATIONS
+        return Preparation(gel.write_tilt(model, tilt), patience=patience)
+
+    def _from_dual(
+        self, model: PyomoModel, restrictions: Restrictions, solver: Solver
+    ) -> Preparation:
+        theta = read_values(model.theta)
+        dual = DualGEL(self.conditions, self.gel.divergence.power, theta)
+        optimum = optimise(gel_estimator(dual, theta, self.search), restrictions, solver)
+        write_values(model.theta, optimum.theta)
+        multipliers = self.gel.write_tilt(model, dual.read_tilt(optimum.solved))
+        return Preparation(multipliers, optimum.report.iterations)
 
     def _tilt_nearby(self, model: PyomoModel, restrictions: Restrictions) -> Tilt | None:
         """Find weights that balance the moments, and move theta downhill unless it is tied."""
+        gel, theta = self.gel, read_values(model.theta)
         if restrictions.relations:
-            return find_tilt(self.at(model), self.divergence)
-        start = self._out_of_the_wild(read_values(model.theta), restrictions)
-        theta, tilt = descend_tilted(self.stated._at, start, self.divergence, limits(model.theta))
+            return find_tilt(gel.at(model), gel.divergence)
+        if not (restrictions or self.conditions.linear):
+            theta = self._replace_poor_start(theta)
+        limits = variable_limits(model.theta)
+        theta, tilt = descend_tilted(gel.combined_rows.at, theta, gel.divergence, limits)
         write_values(model.theta, theta)
         return tilt
 
-    def _out_of_the_wild(self, theta: Floats, restrictions: Restrictions) -> Floats:
+    def _replace_poor_start(self, theta: Floats) -> Floats:
         """Replace a start that fits very badly by the GMM estimate downhill from it.
 
         Far from the estimate the criterion has spurious optima, where a few rows hold the weight.
         """
-        if restrictions or self.source._linear:
-            return theta
-        at = self.source._at(theta)
+        at = self.conditions.at(theta)
         explained = np.linalg.qr(at.slope)[0].T @ (at.whitener @ at.total)
-        if explained @ explained <= _WILD:
+        if explained @ explained <= _POOR_START:
             return theta
-        return min(self.source._preliminary(theta), theta, key=self._height)
+        return min(self.search.preliminary(theta), theta, key=self._height)
 
     def _height(self, theta: Floats) -> float:
-        at = self.stated._at(theta)
-        tilt = find_tilt(at, self.divergence)
-        return np.inf if tilt is None else tilt.height(at, self.divergence)
-
-    def _outside_hull(self, theta: Floats) -> bool:
-        return not (self.divergence.signed or inside_hull(self.stated._at(theta)))
-
-    def default_starts(self, theta: Floats, seed: int) -> Sequence[Floats]:
-        if not self.source._linear:  # far from its start, a nonlinear model may mean nothing
-            return [theta]
-        return [theta, *rival_starts(self.stated._at, theta, self.divergence)]
+        at = self.gel.combined_rows.at(theta)
+        tilt = find_tilt(at, self.gel.divergence)
+        return np.inf if tilt is None else tilt.height(at, self.gel.divergence)
 
     def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
-        for point in self._other_starts(theta, restrictions):
-            if not self._outside_hull(point):
-                yield point
+        if not has_cheaper_dual(self.gel):  # or the dual has been through them all, at less cost
+            points = self._other_starts(theta, restrictions)
+            yield from (point for point in points if not _outside_hull(self.gel, point))
 
     def _other_starts(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
         # ET has no barrier at the edge of the hull and CUE no hull, so they reach more.
-        for power in (p for p in (0, 1) if p > self.divergence.power):
-            easier = self.with_divergence(theta, Divergence(power, self.count))
-            try:
-                problem = Problem(easier, Settings(restrictions))
-                yield problem._optimise(Solver(), fall_back=False).theta
-            except SolveError:
-                continue
+        search = replace(self.search, conditions=self.gel.combined_rows)
+        for power in (p for p in (0, 1) if p > self.gel.divergence.power):
+            with suppress(SolveError):
+                easier = plain_gel(self.gel.form, power, theta, search)
+                yield optimise(easier, restrictions, fall_back=False).theta
         for point in super().fallbacks(theta, restrictions):
             with suppress(SolveError):
-                yield self._restricted_gmm(point, restrictions).theta if restrictions else point
+                yield (
+                    _restricted_gmm(self.search, point, restrictions).theta
+                    if restrictions
+                    else point
+                )
 
-    def verify(self, model: PyomoModel, solution: Solution, binding: Binding) -> None:
-        if binding.foreign:
+
+class GELGuard(MomentGuard):
+    """Refuses weights on the edge of the convex hull, which meet the conditions in the limit."""
+
+    program: GEL
+
+    def __init__(self, gel: GEL, search: MomentSearch, start: Floats) -> None:
+        super().__init__(gel, search)
+        self.start = start
+
+    def verify(self, solved: Solved) -> None:
+        if solved.binding.invalidating_edits:
             return
-        at, solved = self.at(model), self.solved_tilt(model, solution)
-        implied = Tilt.of(at, self.divergence, solved.multipliers).scaled_weights
-        agree = np.allclose(solved.scaled_weights, implied, rtol=1e-3, atol=1e-3)
-        if not (agree and solved.balances(at, self.divergence, 1e-5)):
-            raise InfeasibleError(
-                "The solver's weights are not valid: they gather on the edge of the convex hull of "
-                "the moments. Try other starting values, or 'cue', which needs no hull.",
-                solution.report,
+        gel, model = self.program, solved.model
+        at, tilt = gel.at(model), gel.read_tilt(solved)
+        fixed = sum(entry.fixed for entry in model.multiplier.values()) if gel.form == "dual" else 0
+        if fixed and fixed > len(at.vanished_moments()):
+            raise ConvergenceError(
+                "A moment is zero in every row at the starting values but not at the solution, "
+                "which the dual cannot follow. Use other starting values, or form='primal'.",
+                solved.solution.report,
             )
+        implied = Tilt.of(at, gel.divergence, tilt.multipliers).scaled_weights
+        agree = np.allclose(tilt.scaled_weights, implied, rtol=SAME_WEIGHT, atol=SAME_WEIGHT)
+        if not (agree and tilt.balances(at, gel.divergence, _BALANCED)):
+            raise invalid_weights(", or 'cue', which needs no hull", solved)
 
     def explain(self, error: SolveError, theta: Floats, edits: Edits) -> Exception:
         if isinstance(error, ConvexHullError) or error.cut_short:
             return error
         if edits.restrictions:
-            theta = self._restricted_gmm(theta, edits.restrictions).theta
-        if self.source._at(theta).finite and self._outside_hull(theta):
+            theta = _restricted_gmm(self.search, theta, edits.restrictions).theta
+        if self.conditions.at(theta).finite and _outside_hull(self.program, theta):
             message = _OUTSIDE_HULL.format(where="at any parameters that the solver found")
             return ConvexHullError(message, error.report, error.last_iterate)
         return error
 
-    def criterion(self, model: PyomoModel, solution: Solution) -> float:
-        return 2 * self.solved_tilt(model, solution).height(self.at(model), self.divergence)
-
-    def infer(self, model: PyomoModel, solution: Solution, binding: Binding, cov: str) -> Inference:
-        source, at, tilt = self.source, self.at(model), self.solved_tilt(model, solution)
-        source._require_invertible(at)
-        free = at.free_directions(binding.jacobian, source._names)
-        df = len(at.total) - free.shape[1]
-        statistics = {
-            "LR": self.criterion(model, solution),
-            "LM": float(np.sum((at.root @ tilt.multipliers) ** 2)),
-            "J": at.j_statistic,
-        }
-        bread = moment_bread(at.jacobian, at.whitener, free)
-        if cov == "implied":
-            covariance = self._implied_covariance(model, tilt, free)
-        else:
-            filling = source._classical_root(at, free) if cov == "classical" else at.root
-            covariance = sandwich(bread, filling)
-        return Inference(
-            cov=covariance,
-            bread=bread,
-            tests={k: HypothesisTest.chi_square(value, df) for k, value in statistics.items()},
-            weights=self.by_unit(tilt.scaled_weights / self.count),
-            multipliers=self.by_moment(tilt.multipliers),
-            notes=source._notes(at.theta),
-            warnings=[*source._warnings(at.theta), *self._runaway(at.theta, binding)],
-        )
-
-    def _runaway(self, theta: Floats, binding: Binding) -> list[str]:
+    def warnings(self, solved: Solved) -> Sequence[str]:
         """Warn if CUE has lowered its criterion by inflating the moments' variance."""
-        if not self.divergence.signed or len(binding.jacobian):
+        if not self.program.divergence.signed or len(solved.binding.jacobian):
             return []
-        at, start = self.source._at(theta), self.source._at(self.start)
+        at, start = map(self.conditions.at, (read_values(solved.model.theta), self.start))
         inflation = np.linalg.norm(start.whitener[: start.rank] @ at.root.T, 2) ** 2
-        if inflation < 100 or start.j_statistic > len(start.units) / 2:
+        if inflation < _INFLATED or start.j_statistic > len(start.units) / 2:
             return []
         return [
             f"The estimate has run off to where the moments' variance is {inflation:.0f} times "
             "that at the start, which can make this criterion small however poor the fit. The "
             "model may be weakly identified or misspecified; compare 'el' and 'twostep'."
         ]
-
-    def _implied_covariance(self, model: PyomoModel, tilt: Tilt, free: Floats) -> Floats:
-        if (negative := int((tilt.scaled_weights < 0).sum())) > 0:
-            raise SpecificationError(
-                f"cov='implied' needs positive weights, but {negative} are negative. Use 'robust'."
-            )
-        at = self.at(model).reweighted(tilt.scaled_weights)
-        return sandwich(moment_bread(at.jacobian, at.whitener, free), at.root)

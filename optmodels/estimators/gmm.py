@@ -1,146 +1,190 @@
-"""The generalised method of moments for a given weight."""
+"""The generalised method of moments, for a given weight and for an estimated one."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
+from dataclasses import replace
 
 import numpy as np
 import pyomo.core as pyo
 
-from optmodels.engine.edits import Binding
-from optmodels.engine.formulation import Formulation, Inference, Preparation
+from optmodels.engine.fit import Fit
+from optmodels.engine.formulation import Covariance, Inference, Solved, Variance, too_few_units
 from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.equations.conditions import Conditions
 from optmodels.equations.moments_at import MomentsAt
-from optmodels.equations.restrictions import Restrictions
-from optmodels.equations.rows import read_values, write_values
 from optmodels.equations.weights import Weight
-from optmodels.estimators.moment_starts import MomentFormulation
-from optmodels.estimators.squares import mixtures, squares_scaling, unit_is_coarse
-from optmodels.numerics.descent import limits
-from optmodels.numerics.errors import ConvergenceError
-from optmodels.numerics.linalg import left_inverse, lengths
-from optmodels.numerics.sandwich import moment_bread, sandwich
-from optmodels_solvers.arrays import Floats, PyomoModel, largest
+from optmodels.estimators.moment_program import MomentProgram, efficient_variance
+from optmodels.estimators.squares import (
+    remaining_distance,
+    squares_scaling,
+    state_squares,
+    weighted_variance,
+)
+from optmodels.numerics.errors import SpecificationError
+from optmodels.numerics.sandwich import sandwich
+from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling
-from optmodels_solvers.solve import Solution
-from optmodels_solvers.solver import Solver
 
-if TYPE_CHECKING:
-    from optmodels.estimators.moment_methods import MomentModel
+_INSIDE = 1 - 1e-9  # J over the units at which continuous updating still has finite weights
+_NEGATIVE = -1e-9  # a variance, against its column's largest entry, that is more than rounding
 
 
-class GMM(MomentFormulation):
+class GMM(MomentProgram):
     """The minimum of ``n gbar' W gbar``, as a sum of squares. With ``L L' = inv(W)``:
 
     ::
 
         minimise    n sum_k whitened[k]^2                       over theta and whitened
         subject to  gbar_j(theta) = sum_k L[j, k] whitened[k]   for each moment j
+
+    With `only_solves`, the moments are steps that were stacked: they have no weights to report.
     """  # noqa: D400
 
-    def __init__(self, source: MomentModel, start: Floats, weight: Weight, title: str) -> None:
-        super().__init__(source, start)
-        self.weight = weight
-        self.title = title
-        self.covariances = {
-            "robust": "sandwich with the weight that was used",
-            **source._classical_offer(exact_only=False),
-        }
+    def __init__(
+        self, conditions: Conditions, weight: Weight, title: str, *, only_solves: bool = False
+    ) -> None:
+        super().__init__(conditions)
+        self.weight, self.title, self.only_solves = weight, title, only_solves
 
     def state(self) -> PyomoModel:
-        rows, n = self.source._row_model(self.title), self.count
+        rows, n = self.conditions.row_model(self.title), self.count
         model = rows.model
         model.whitened = pyo.Var(model.moments, initialize=0.0)
-        sums = rows.totals(lambda row: self.source._weighted_moments(row, rows.theta))
-        mixes = mixtures(model.whitened, self.weight)
-        model.objective = pyo.Objective(expr=n * sum(e**2 for e in model.whitened.values()))
-        model.moment = pyo.Constraint(
-            model.moments, rule={j: sums[j] / n - mixes[j] == 0 for j in model.moments}
-        )
+        sums = rows.totals(lambda row: self.conditions.weighted(row, rows.theta))
+        relations = state_squares(model, {j: sums[j] / n for j in sums}, self.weight, n)
+        model.moment = pyo.Constraint(model.moments, rule=relations)
         return model
 
     def scaling(self, model: PyomoModel) -> Scaling:
         at = self.at(model)
         if not at.finite:
             return Scaling()
-        spread = self.weight.root @ np.linalg.inv(at.whitener)
-        return squares_scaling(model, model.moment, self.weight, at.jacobian, spread, self.count)
+        noise = self.weight.root @ np.linalg.inv(at.whitener)
+        return squares_scaling(model, model.moment, self.weight, at.jacobian, noise, self.count)
 
-    def prepare(
-        self, model: PyomoModel, restrictions: Restrictions, solver: Solver, *, cold: bool = False
-    ) -> Preparation:
-        if not self.at(model).finite:
-            if cold:
-                return Preparation()
-            raise ConvergenceError("The moments are not finite at this starting point.")
-        if not (cold or restrictions.relations or self.source._linear):
-            lower, upper = limits(model.theta)
-            start = self.source._descend(read_values(model.theta), self.weight, lower, upper)
-            write_values(model.theta, start)
-        write_values(model.whitened, self.weight.root @ self.at(model).total / self.count)
-        return Preparation()
+    def covariances(self) -> dict[str, Covariance]:
+        robust = Covariance("sandwich with the weight that was used", self.sandwich)
+        return {"robust": robust, **self.classical(self.weight.root)}
 
-    def verify(self, model: PyomoModel, solution: Solution, binding: Binding) -> None:
-        """Measure the point in standard errors, where the certificate's units were far larger."""
-        at = self.at(model)
-        spread = self.weight.root @ np.linalg.inv(at.whitener)[:, : at.rank]
-        if binding.foreign or not at.rank or not unit_is_coarse(spread):
-            return
-        free = at.free_directions(binding.jacobian, self.source._names)
-        step = moment_bread(at.jacobian, self.weight.root, free) @ at.total
-        errors = lengths((binding.jacobian @ at.unit_steps()).T)
-        unsettled = float(np.linalg.norm(at.slope[: at.rank] @ step))
-        if max(unsettled, largest(binding.gaps / errors)) > 1e-4:
-            raise ConvergenceError(
-                "Under this weight the moments differ too much in size for the solver to find "
-                "their minimum. Rescale the largest columns, or use a weight free of units.",
-                solution.report,
-            )
+    def sandwich(self, at: MomentsAt, free: Floats, notes: list[str]) -> Variance:
+        return weighted_variance(at.jacobian, self.weight.root, free, at.root)
 
-    def criterion(self, model: PyomoModel, solution: Solution) -> float:
-        return solution.report.objective
-
-    def for_ratio_tests(self, theta: Floats) -> Formulation:
-        return self.source._second_step(theta, self.source._efficient_weight(theta), None)
-
-    def infer(self, model: PyomoModel, solution: Solution, binding: Binding, cov: str) -> Inference:
-        source, at = self.source, self.at(model)
-        free = at.free_directions(binding.jacobian, source._names)
-        bread, covariance = self.covariance(at, free, cov)
-        warnings = list(source._warnings(at.theta))
-        if self.count <= free.shape[1]:
-            warnings.append(
-                f"With {self.count} {source._sample.unit_name} for {free.shape[1]} parameters the "
-                "covariance is singular, and its standard errors are not to be trusted."
-            )
-        weights = multipliers = None
-        usable = source._kernel is None and at.singularity(source._moment_names) is None
-        if usable and at.j_statistic < self.count * (1 - 1e-9):
-            # The weights of continuous updating, at this estimate.
-            lambdas = -at.whitener.T @ (at.whitener @ at.total)
-            weights = self.by_unit((1 + at.units @ lambdas) / (self.count - at.j_statistic))
-            multipliers = self.by_moment(lambdas)
-        return Inference(
-            cov=covariance,
-            bread=bread,
-            tests=self.tests(at, free, solution.report.objective),
-            weights=weights,
-            multipliers=multipliers,
-            notes=source._notes(at.theta),
-            warnings=warnings,
+    def infer(self, solved: Solved, covariance: Covariance) -> Inference:
+        conditions, at = self.conditions, self.at(solved.model)
+        free = at.free_directions(solved.binding.jacobian, conditions.parameters)
+        notes: list[str] = []
+        inference = Inference(
+            covariance.compute(at, free, notes),
+            self.tests(at, free, solved.objective),
+            notes=notes,
+            warnings=too_few_units(conditions.sample, free.shape[1]),
         )
-
-    def covariance(self, at: MomentsAt, free: Floats, kind: str) -> tuple[Floats, Floats]:
-        """Return the bread and the covariance."""
-        bread = moment_bread(at.jacobian, self.weight.root, free)
-        filling = self.source._classical_root(at, free) if kind == "classical" else at.root
-        return bread, sandwich(bread, filling)
+        if self.only_solves:
+            return inference if len(solved.binding.jacobian) else replace(inference, tests={})
+        usable = conditions.sample.dependence.independent and not at.singularity(conditions.names)
+        if not (usable and at.j_statistic < self.count * _INSIDE):
+            return inference
+        # The weights of continuous updating, at this estimate.
+        lambdas = -at.whitener.T @ (at.whitener @ at.total)
+        weights = self.by_unit((1 + at.units @ lambdas) / (self.count - at.j_statistic))
+        return replace(inference, weights=weights, multipliers=conditions.by_moment(lambdas))
 
     def tests(self, at: MomentsAt, free: Floats, objective: float) -> dict[str, HypothesisTest]:
         """Return J for a weight that is not efficient: what one efficient step would leave."""
         df = len(at.total) - free.shape[1]
-        if df and (error := at.singularity(self.source._moment_names)):
+        if df and (error := at.singularity(self.conditions.names)):
             return {"J": HypothesisTest.withheld(str(error))}
-        slope, gap = at.slope @ free, at.whitener @ at.total
-        left = gap - slope @ (left_inverse(slope) @ gap)
-        return {"J": HypothesisTest.chi_square(float(left @ left), df)}
+        statistic = remaining_distance(at.slope @ free, at.whitener @ at.total)
+        return {"J": HypothesisTest.chi_square(statistic, df)}
+
+
+class TwoStageLeastSquares(GMM):
+    """GMM with the weight ``inv(Z'Z/n)``, which under homoskedasticity has Sargan's test too."""
+
+    def tests(self, at: MomentsAt, free: Floats, objective: float) -> dict[str, HypothesisTest]:
+        tests, sample = super().tests(at, free, objective), self.conditions.sample
+        root, count = self.conditions.classical_root, free.shape[1]
+        df = len(at.total) - count
+        if df and root and self.classical(self.weight.root) and sample.weights is None and at.rank:
+            quadratic = np.sum(np.linalg.solve(root(at.theta, count).T, at.total) ** 2)
+            statistic = quadratic * len(sample) / (len(sample) - count)
+            tests["Sargan"] = HypothesisTest.chi_square(statistic, df)
+        return tests
+
+
+class EfficientGMM(GMM):
+    """GMM whose weight is the inverse covariance of the moments at an `earlier` estimate.
+
+    Parameters
+    ----------
+    first : Fit or None
+        The fit that gave that estimate, if there was one.
+    preferred : str
+        The default covariance, where it is on offer.
+    """
+
+    def __init__(
+        self,
+        conditions: Conditions,
+        earlier: Floats,
+        title: str,
+        first: Fit | None = None,
+        preferred: str = "robust",
+    ) -> None:
+        super().__init__(conditions, conditions.efficient_weight(earlier), title)
+        self.earlier, self.first, self.preferred = earlier, first, preferred
+
+    def covariances(self) -> dict[str, Covariance]:
+        kinds = {
+            "robust": Covariance(
+                "efficient sandwich, inv(G' inv(S) G)/n with S at the estimate", efficient_variance
+            ),
+            "first_step": Covariance("inv(G' W G)/n with the weight that was used", self._as_used),
+            "sandwich": super().covariances()["robust"],
+            **(self.classical(self.weight.root) if self.classical(None) else {}),
+        }
+        if self.first is not None:
+            description = "corrected for the estimated weight (Windmeijer 2005)"
+            kinds["windmeijer"] = Covariance(description, self._windmeijer)
+        return {name: kinds[name] for name in (self.preferred, *kinds) if name in kinds}
+
+    def infer(self, solved: Solved, covariance: Covariance) -> Inference:
+        self.conditions.require_invertible(self.at(solved.model))
+        return super().infer(solved, covariance)
+
+    def tests(self, at: MomentsAt, free: Floats, objective: float) -> dict[str, HypothesisTest]:
+        return {"J": HypothesisTest.chi_square(objective, len(at.total) - free.shape[1])}
+
+    @property
+    def _earlier_root(self) -> Floats:
+        """A root of S at the earlier estimate."""
+        root: Floats = np.sqrt(self.count) * self.weight.inverse_root.T
+        return root
+
+    def _as_used(self, at: MomentsAt, free: Floats, notes: list[str]) -> Variance:
+        return weighted_variance(at.jacobian, self.weight.root, free, self._earlier_root)
+
+    def _windmeijer(self, at: MomentsAt, free: Floats, notes: list[str]) -> Variance:
+        """Add the variance that comes from the first step."""
+        assert self.first is not None
+        (cov, bread), first = self._as_used(at, free, notes), self.first.inference.variance
+        assert bread is not None
+        pull = self.weight.root.T @ (self.weight.root @ at.total) / self.count  # inv(S) sum g
+        # The derivative of the estimate in the first step's, by way of the weight.
+        shift = -bread @ self.conditions.at(self.earlier).covariance_slope(pull)
+        corrected = cov + shift @ cov + cov @ shift.T + shift @ first.cov @ shift.T
+        usual = np.diag(corrected)
+        if first.bread is not None and first.bread.shape == bread.shape:
+            # The same in a linear model; in others, unchanged by a reparametrisation.
+            whole = sandwich(bread + shift @ first.bread, self._earlier_root)
+            steady = np.diag(whole)
+            if ((usual < steady / 2) | (usual > 2 * steady))[steady > 0].any():
+                notes.append(
+                    "Windmeijer's usual formula takes the two steps' Jacobians as equal, and here "
+                    "they are far apart. The covariance is the sandwich of the same expansion, "
+                    "which does not."
+                )
+                return Variance(whole, bread)
+        if (usual < _NEGATIVE * np.abs(corrected).max(axis=0)).any():
+            raise SpecificationError(
+                "Windmeijer's correction gives a negative variance on these data. Use cov='robust'."
+            )
+        return Variance(corrected, bread)

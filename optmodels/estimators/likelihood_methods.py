@@ -1,126 +1,143 @@
-"""The base of likelihood models: a subclass states the log density of one row."""
-
-from __future__ import annotations
+"""The methods of likelihood models: a subclass states the log density of one row."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from dataclasses import field
 from functools import cached_property
-from types import MappingProxyType
-from typing import Any
+from itertools import compress
+from typing import Any, ClassVar
 
 import numpy as np
 
-from optmodels.core.model import Model, with_options
-from optmodels.engine.formulation import Formulation, Settings
-from optmodels.equations.density import LikelihoodAt
-from optmodels.equations.restrictions import Bounds, clipped
-from optmodels.equations.rows import Parameters, Row, RowModel
+from optmodels.engine.fit import Fit, Settings, Specification, Step
+from optmodels.engine.formulation import Estimator, Starts
+from optmodels.equations.density import Density
+from optmodels.equations.joint import ConstrainedDensity
+from optmodels.equations.restrictions import Bounds
+from optmodels.equations.rows import Parameters, Row
+from optmodels.estimators.constrained_likelihood import NOT_CHI_SQUARE, ConstrainedLikelihood
 from optmodels.estimators.likelihood import MaximumLikelihood
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import DataError, SpecificationError, warn
-from optmodels.sample.sample import Sample, check_finite
+from optmodels.estimators.likelihood_starts import LikelihoodGuard, LikelihoodStarts
+from optmodels.estimators.semi_empirical import SemiEmpiricalLikelihood, UniformWeights
+from optmodels.numerics.arguments import require_choice, with_options
+from optmodels.numerics.errors import SpecificationError, warn
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats
-from optmodels_solvers.bridge.row_functions import RowFunctions
 
-NOT_CHI_SQUARE = "With clusters or sample weights the likelihood ratio is not chi-square."
+_OVERDISPERSED = 2.0  # the scores' variance over the information, which chance does not reach
 
 
-class LikelihoodModel(Model):
-    """A model with a log density for each row."""
+class LikelihoodSpecification(Specification):
+    """A model with a log density for each row, and the `limits` of its parameter space."""
 
-    _sample: Sample
-    _limits: Bounds = MappingProxyType({})  # of the parameter space
-    _single_peaked = False  # so that another start cannot mend a failure
-    _diagnosed_at_end = False  # if a start would show `_require_maximum` only part of the cause
-    _cached_at: LikelihoodAt | None = None
+    sample: Sample
+    limits: Bounds = field(default_factory=dict)
+    single_peaked: bool = False  # so that another start cannot mend a failure
+    diagnosed_at_end: ClassVar[bool] = False  # see `LikelihoodGuard`
 
     @abstractmethod
-    def _log_density(self, row: Row, theta: Parameters) -> Expression:
+    def log_density(self, row: Row, theta: Parameters) -> Expression:
         """Return the log density of one row of the cell ``row.cell``, with all its constants."""
 
-    def _require_maximum(self, theta: Floats, held: Floats) -> None:
-        """Raise if the model's structure shows, from `theta`, that it has no maximum.
-
-        Only directions ``d`` with ``held @ d = 0`` are open.
-        """
-
-    def _notes(self, theta: Floats) -> Sequence[str]:
-        """Return remarks on an estimate, for its summary."""
-        return ()
-
-    def _warnings(self, theta: Floats) -> Sequence[str]:
-        """Return reasons to distrust an estimate."""
-        return ()
-
-    @property
-    def _plain_rows(self) -> bool:
-        """Whether the rows are independent and count alike, so that this is a true likelihood."""
-        sample = self._sample
-        equal = sample.weights is None or np.ptp(sample.weights) < 1e-12
-        return bool(equal) and len(sample.units) == len(sample)
-
-    def _allow_ratio_tests(self, doubts: Sequence[str]) -> None:
-        """Refuse a design under which no ratio is chi-square, and warn of doubts from the data."""
-        advice = "Use Wald tests and intervals, or the bootstrap."
-        if not self._plain_rows:
-            raise SpecificationError(f"{NOT_CHI_SQUARE} {advice}")
-        for doubt in doubts:
-            warn(f"The likelihood ratio is not chi-square here: {doubt}. {advice}")
-
-    def _compiled(self, origin: Floats | None = None, basis: Floats | None = None) -> RowFunctions:
-        """Compile the weighted log density, in theta or in t with ``theta = origin + basis t``."""
-        rows = RowModel(self._sample, self._names)
-        theta = rows.theta
-        if origin is not None and basis is not None:
-            mixes = (zip(line, theta.values(), strict=False) for line in basis.tolist())
-            steps = [sum(share * t for share, t in mix if share) for mix in mixes]
-            sums = [start + step for start, step in zip(origin.tolist(), steps, strict=True)]
-            theta = Parameters(zip(self._names, sums, strict=True))
-        return rows.compile(lambda row: {"": row.weighted(self._log_density(row, theta))}, [""])
+    def require_maximum(self, theta: Floats, held: Floats) -> None:
+        """Raise if the model's structure shows that it has no maximum; see `RequireMaximum`."""
 
     @cached_property
-    def _cached_density(self) -> RowFunctions:
-        return self._compiled()
+    def density(self) -> Density:
+        sample, names = self.sample, self.parameters
+        return Density(sample=sample, parameters=names, of_row=self.log_density, limits=self.limits)
 
-    def _at(self, theta: Floats) -> LikelihoodAt:
-        at = self._cached_at
-        if at is None or not np.array_equal(at.theta, theta):
-            at = self._cached_at = LikelihoodAt(self._cached_density, theta)
-        return at
+    def initial(self, settings: Settings) -> Floats:
+        theta = self.start() if settings.start is None else settings.start
+        outside = list(compress(self.parameters, self.density.within(theta) != theta))
+        if settings.start is not None and outside:
+            raise SpecificationError(
+                f"start= puts {outside[0]!r} outside its limits {self.limits[outside[0]]}."
+            )
+        return self.density.require_finite(self.density.within(theta, settings.restrictions.bounds))
 
-    def _within(self, theta: Floats, bounds: Bounds) -> Floats:
-        """Move `theta` inside the parameter space and the given bounds."""
-        return clipped(clipped(theta, self._names, self._limits), self._names, bounds)
+    def contributions(self, fit: Fit) -> Floats:
+        return self.density.at(fit.theta).scores
 
-    def _initial(self, settings: Settings) -> Floats:
-        """Return the user's starting values or else the model's, within the bounds."""
-        theta = self._start() if settings.start is None else settings.start
-        if settings.start is not None:
-            for name in np.compress(self._within(theta, {}) != theta, self._names).tolist():
-                raise SpecificationError(
-                    f"start= puts {name!r} outside its limits {self._limits[name]}."
-                )
-        theta = self._within(theta, settings.restrictions.bounds)
-        at = self._at(theta)
-        if not at.finite:
-            advice = "Check the data there, or choose other starting values."
-            steepest = np.abs(at.scores).max(axis=1)
-            for values, what in ((at.rows, ""), (steepest, "the derivative of ")):
-                what = f"At the starting values, {what}the log density"
-                check_finite(values, self._sample.index, what, advice)
-            raise DataError(f"At the starting values, the log likelihood overflows. {advice}")
-        return theta
+    def for_ratio_tests(self, fit: Fit, *, repeated: bool = False) -> Estimator:
+        dispersion = self.density.at(fit.theta).dispersion
+        cause = f"the scores vary {dispersion:.3g} times as much as the density implies"
+        self._allow_ratio_tests(cause if dispersion > _OVERDISPERSED else "")
+        return fit.step.estimator
 
-    def _methods(self) -> dict[str, Callable[..., Formulation]]:
-        return {"ml": self._maximum_likelihood}
+    def _allow_ratio_tests(self, warning: str) -> None:
+        """Refuse a design under which no ratio is chi-square, and warn of signs in the data."""
+        advice = "Use Wald tests and intervals, or the bootstrap."
+        if not self.sample.plain:
+            raise SpecificationError(f"{NOT_CHI_SQUARE} {advice}")
+        if warning:
+            warn(f"The likelihood ratio is not chi-square here: {warning}. {advice}")
 
-    def _maximum_likelihood(self, settings: Settings) -> Formulation:
-        return MaximumLikelihood(self, self._initial(settings))
+    def likelihood_starts(self) -> Starts:
+        return LikelihoodStarts(self.density, self.start, single_peaked=self.single_peaked)
 
-    def _formulation(
-        self, method: Any, settings: Settings, options: Mapping[str, Any]
-    ) -> Formulation:
-        methods = self._methods()
+    def _maximum(self, settings: Settings) -> Step:
+        density, start = self.density, self.initial(settings)
+        guard = LikelihoodGuard(density, start, self.require_maximum, at_end=self.diagnosed_at_end)
+        return Step(
+            self, Estimator(MaximumLikelihood(density), start, self.likelihood_starts(), guard)
+        )
+
+    def methods(self) -> dict[str, Callable[..., Step]]:
+        """Return the methods by name, the default first."""
+        return {"ml": self._maximum}
+
+    def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
+        methods = self.methods()
         name = next(iter(methods)) if method is None else str(method).lower()
         require_choice("method", name, methods)
         return with_options(methods[name], options, settings, method=name)
+
+
+class SemiEmpiricalSpecification(LikelihoodSpecification):
+    """A log density for each row, with moments ``E psi(row, theta) = 0``."""
+
+    @cached_property
+    @abstractmethod
+    def joint(self) -> ConstrainedDensity: ...
+
+    @abstractmethod
+    def unconstrained_maximum(self, theta: Floats, bounds: Bounds) -> tuple[float, int]:
+        """Return the highest log likelihood without the moments, and that model's dimension."""
+
+    @abstractmethod
+    def estimator(self, program: ConstrainedLikelihood, start: Floats) -> Estimator:
+        """Give a program its starts and its guard."""
+
+    def joint_start(self, settings: Settings) -> Floats:
+        """Return the point that the program starts from."""
+        given = self.start() if settings.start is None else settings.start
+        theta = self.density.within(given, settings.restrictions.bounds)
+        if not (np.array_equal(theta, given) and self.joint.at(theta).finite):
+            # These name the fault. They are not run otherwise, as they cost a Hessian.
+            self.joint.conditions.require_finite(self.initial(settings))
+        return theta
+
+    def contributions(self, fit: Fit) -> Floats:
+        return self.joint.at(fit.theta).rows
+
+    def for_ratio_tests(self, fit: Fit, *, repeated: bool = False) -> Estimator:
+        correlated = self.joint.at(fit.theta).correlated_moments
+        self._allow_ratio_tests("scores and moments are correlated" if correlated else "")
+        if isinstance(fit.formulation, SemiEmpiricalLikelihood):
+            return fit.step.estimator
+        # With uniform weights the ratio ignores the noise in the moments, and so is not chi-square.
+        return self.estimator(
+            SemiEmpiricalLikelihood(self.joint, self.unconstrained_maximum), fit.theta
+        )
+
+    def methods(self) -> dict[str, Callable[..., Step]]:
+        return {"el": self._semi_empirical, "uniform": self.uniform}
+
+    def _semi_empirical(self, settings: Settings) -> Step:
+        program = SemiEmpiricalLikelihood(self.joint, self.unconstrained_maximum)
+        return Step(self, self.estimator(program, self.joint_start(settings)))
+
+    def uniform(self, settings: Settings) -> Step:
+        program = UniformWeights(self.joint, self.unconstrained_maximum)
+        return Step(self, self.estimator(program, self.joint_start(settings)))

@@ -1,113 +1,166 @@
-"""The base of moment models: a subclass states the moments of one row, and gets every method."""
+"""The methods of a moment model: a subclass states the moments of one row, and gets them all."""
 
-from __future__ import annotations
-
-import copy
+from abc import abstractmethod
 from collections.abc import Callable, Mapping
 from dataclasses import replace
-from typing import Any, Self
+from functools import cached_property
+from typing import Any, ClassVar, Self
 
-import numpy as np
-import pandas as pd
-
-from optmodels.core.model import with_options
-from optmodels.core.problem import Problem
-from optmodels.core.result import Result
-from optmodels.engine.formulation import Formulation, Settings
-from optmodels.equations.conditions import MomentConditions
+from optmodels.engine.edits import Edits
+from optmodels.engine.fit import Fit, Settings, Step
+from optmodels.engine.formulation import Estimator
+from optmodels.engine.instance import optimise
+from optmodels.equations.conditions import Conditions
+from optmodels.equations.redundancy import Dependent, without_redundant
+from optmodels.equations.rows import Parameters, Row
 from optmodels.equations.weights import Weight
 from optmodels.estimators.divergence import CressieRead, Divergence
-from optmodels.estimators.efficient_gmm import EfficientGMM, iterate
-from optmodels.estimators.etel import ETEL
-from optmodels.estimators.gel import DualGEL, PrimalGEL
-from optmodels.estimators.gmm import GMM
+from optmodels.estimators.gel import ETEL
+from optmodels.estimators.gel_starts import gel_estimator, has_cheaper_dual, plain_gel
+from optmodels.estimators.gmm import GMM, EfficientGMM
+from optmodels.estimators.moment_program import GEL
+from optmodels.estimators.moment_starts import GMMStarts, MomentSearch, gmm_estimator
 from optmodels.estimators.recombined import AdjustedEL, SmoothedGEL
-from optmodels.moments.result import MomentResult
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.descent import descend
-from optmodels.numerics.errors import (
-    SpecificationError,
-    suggestion,
-)
-from optmodels.sample.dependence import Kernel, read_kernel
-from optmodels_solvers.arrays import Floats
+from optmodels.estimators.steps import WeightedSpecification
+from optmodels.estimators.tilting import find_tilt
+from optmodels.numerics.arguments import require_choice, require_known, with_options
+from optmodels.numerics.errors import ConvexHullError, SpecificationError
+from optmodels.sample.dependence import Kernel, TimeSeries, read_kernel
+from optmodels.sample.sample import Sample
+from optmodels_solvers.arrays import Expression, Floats
 
 _POWERS = {"el": -1.0, "hellinger": -0.5, "et": 0.0, "cue": 1.0}
 
 
-class MomentModel(MomentConditions):
-    """Moment conditions with their estimators: GEL in all its kinds, and GMM in all its steps."""
+class MomentSpecification(WeightedSpecification):
+    """A model ``E g(row, theta) = 0``. `mix` is as in `Conditions`."""
 
-    _default_method = "el"
-    _result_type: type[Result] = MomentResult
+    sample: Sample
+    mix: Floats | None = None
+    family = "GMM"
+    default_method: ClassVar[str] = "el"
+    preferred_covariance: ClassVar[str] = "robust"  # of two-step GMM
+    gmm_starts: ClassVar[type[GMMStarts]] = GMMStarts
 
-    def _descend(
-        self, theta: Floats, weight: Weight, lower: Any = -np.inf, upper: Any = np.inf
-    ) -> Floats:
-        """Return a start near the GMM minimum that lies downhill from `theta`."""
-        return descend(self._at, theta, weight.root, lower, upper, linear=self._linear)
+    @abstractmethod
+    def moments(self, row: Row, theta: Parameters) -> Mapping[str, Expression]:
+        """Return one row's moments by name. Those that are zero on its cell may be left out."""
 
-    def _preliminary(self, theta: Floats) -> Floats:
-        """Return a start near the two-step estimate."""
-        theta = self._descend(theta, self._default_weight(theta))
-        at = self._at(theta)
-        invertible = at.singularity(self._moment_names) is None
-        return self._descend(theta, self._efficient_weight(theta)) if invertible else theta
+    @cached_property
+    def conditions(self) -> Conditions:
+        return Conditions(
+            sample=self.sample,
+            parameters=self.parameters,
+            names=self.names,
+            of_row=self.moments,
+            centre=self.centre,
+            mix=self.mix,
+        )
 
-    def _initial(self, settings: Settings) -> Floats:
-        """Return the user's starting values or else the model's, within the bounds."""
-        theta = self._clipped_start(settings)
-        self._require_finite(theta)
-        return theta
+    @property
+    def search(self) -> MomentSearch:
+        conditions = self.conditions
+        return MomentSearch(
+            conditions=conditions, start=self.start, weight=conditions.diagonal_weight
+        )
 
-    def _methods(self) -> dict[str, Callable[..., Formulation]]:
-        return {
-            "etel": self._etel,
-            "ael": self._adjusted,
-            "onestep": self._onestep,
-            "twostep": self._twostep,
-            "iterated": self._iterated,
-        }
+    def without(self, redundant: Dependent, kind: str) -> Self:
+        """Leave out moments that repeat others, and refuse a model left with too few."""
+        names = without_redundant(self.names, redundant, kind, len(self.parameters))
+        return (
+            replace(self, names=names, dropped=[*self.dropped, *redundant]) if redundant else self
+        )
 
-    def _formulation(
-        self, method: Any, settings: Settings, options: Mapping[str, Any]
-    ) -> Formulation:
-        method = self._default_method if method is None else method
-        name = method.lower() if isinstance(method, str) else None
-        if isinstance(method, CressieRead) or name in _POWERS:
-            power = method.power if name is None else _POWERS[name]
-            return with_options(self._gel, options, settings, power, method=method)
-        methods = self._methods()
-        if name is None or name not in methods:
-            raise SpecificationError(
-                f"Unknown method {method!r}. {suggestion(method, [*_POWERS, *methods])}"
+    def contributions(self, fit: Fit) -> Floats:
+        return self.conditions.at(fit.theta).rows
+
+    def recentred(self, theta: Floats) -> Self:
+        means = self.conditions.at(theta).total / len(self.sample)
+        return replace(self, centre=dict(zip(self.names, means.tolist(), strict=True)))
+
+    def implied_probabilities(self, theta: Floats) -> Floats:
+        at = self.conditions.at(theta)
+        if (tilt := find_tilt(at, Divergence(-1, len(at.units)))) is None:
+            raise ConvexHullError(
+                "No positive weights make the moments zero at the estimate: it is outside their "
+                "convex hull. Use method='recentred'."
             )
+        probabilities: Floats = tilt.scaled_weights / tilt.scaled_weights.sum()
+        return probabilities
+
+    def for_ratio_tests(self, fit: Fit, *, repeated: bool = False) -> Estimator:
+        program = fit.formulation
+        if not isinstance(program, GEL):
+            return (
+                fit.step.estimator
+                if isinstance(program, EfficientGMM)
+                else self.second_step(fit.theta)
+            )
+        if repeated and has_cheaper_dual(program) and Edits(fit.instance.model).replayable:
+            return plain_gel("dual", program.divergence.power, fit.theta, self.search)
+        return fit.step.estimator
+
+    def given_weight(self, given: Any, argument: str) -> Weight:
+        weight = super().given_weight(given, argument)
+        return weight if self.mix is None else weight.mixed(self.mix)
+
+    def weighted(self, start: Floats, weight: Weight, title: str) -> Estimator:
+        return gmm_estimator(
+            GMM(self.conditions, weight, title), start, self.search, self.gmm_starts
+        )
+
+    def efficient(
+        self, start: Floats, earlier: Floats, title: str, first: Fit | None, *, local: bool = False
+    ) -> Estimator:
+        gmm = EfficientGMM(self.conditions, earlier, title, first, self.preferred_covariance)
+        return gmm_estimator(gmm, start, self.search, GMMStarts if local else self.gmm_starts)
+
+    def first_step(self, settings: Settings) -> Step:
+        theta = self.initial(settings)
+        return Step(self, self.weighted(theta, self.search.weight(theta), "one-step GMM"))
+
+    def never_settles(self, updates: int, moving: str) -> str:
+        return (
+            f"Iterated GMM has not settled after {updates} updates of the weight; it may cycle, "
+            "as it can in a misspecified model. Use 'twostep' or 'cue'."
+        )
+
+    def methods(self) -> dict[str, Callable[..., Step]]:
+        """Return the methods by name, apart from the Cressie-Read family."""
+        return {"etel": self._etel, "ael": self._adjusted, **super().methods()}
+
+    def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
+        method = self.default_method if method is None else method
+        name, methods = method.lower() if isinstance(method, str) else "", self.methods()
+        if isinstance(method, CressieRead) or name in _POWERS:
+            power = _POWERS[name] if name else method.power
+            return with_options(self._gel, options, settings, power, method=method)
+        require_known(
+            [name if name in methods else method], [*_POWERS, *methods], "Unknown method {}"
+        )
         if name in ("etel", "ael"):
             return with_options(methods[name], options, settings, method=method)
         rest = dict(options)
         hac, bandwidth = rest.pop("hac", None), rest.pop("bandwidth", None)
         if "smooth" in rest:
             raise SpecificationError(f"smooth= is for GEL. For a time series, {name!r} takes hac=.")
-        if hac is None and bandwidth is None:
-            return with_options(methods[name], rest, settings, method=method)
-        series = self._as_series(self._read_kernel("hac", hac, bandwidth, settings))
-        return with_options(series._methods()[name], rest, settings, method=method)
+        if hac is not None or bandwidth is not None:
+            methods = self._series(self._kernel("hac", hac, bandwidth, settings)).methods()
+        return with_options(methods[name], rest, settings, method=method)
 
-    def _read_kernel(self, argument: str, name: Any, bandwidth: Any, settings: Settings) -> Kernel:
-        if self._sample.clusters is not None:
+    def _kernel(self, argument: str, name: Any, bandwidth: Any, settings: Settings) -> Kernel:
+        if self.sample.clustered:
             raise SpecificationError(
                 f"{argument}= is for one time series, and this model has clusters, which allow for "
                 "any dependence within them already."
             )
-        theta = self._initial(settings)
+        theta = self.initial(settings)
         if bandwidth is None:
-            theta = self._descend(theta, self._default_weight(theta))
-        return read_kernel(argument, name, bandwidth, self._at(theta).rows)
+            theta = self.search.descend(theta, self.search.weight(theta))
+        return read_kernel(argument, name, bandwidth, self.conditions.at(theta).rows)
 
-    def _as_series(self, kernel: Kernel) -> Self:
-        twin = copy.copy(self)
-        twin._kernel = kernel
-        return twin
+    def _series(self, kernel: Kernel) -> Self:
+        return replace(self, sample=replace(self.sample, dependence=TimeSeries(kernel=kernel)))
 
     def _gel(
         self,
@@ -117,76 +170,39 @@ class MomentModel(MomentConditions):
         form: str = "primal",
         smooth: str | None = None,
         bandwidth: float | None = None,
-    ) -> Formulation:
+    ) -> Step:
         require_choice("form", form, ("primal", "dual"))
-        if form == "dual" and self._sample.clusters is not None:
+        if form == "dual" and self.sample.clustered:
             raise SpecificationError("The dual form cannot have clusters. Use form='primal'.")
         if smooth is None and bandwidth is None:
-            formulation = PrimalGEL if form == "primal" else DualGEL
-            divergence = Divergence(power, len(self._sample.units))
-            return formulation(self, self._checked_gel_start(settings), divergence)
+            return Step(self, plain_gel(form, power, self.gel_start(settings), self.search))
         if form == "dual":
             raise SpecificationError("Smoothed GEL has no dual form. Use form='primal'.")
-        kernel = self._read_kernel("smooth", smooth, bandwidth, settings)
-        series = self._as_series(kernel.induced())
-        return SmoothedGEL(series, series._checked_gel_start(settings), power, kernel)
+        kernel = self._kernel("smooth", smooth, bandwidth, settings)
+        series = self._series(kernel.induced())
+        start, gel = series.gel_start(settings), SmoothedGEL(series.conditions, power, kernel)
+        return Step(series, gel_estimator(gel, start, series.search))
 
-    def _etel(self, settings: Settings) -> Formulation:
-        if self._sample.clusters is not None:
+    def _etel(self, settings: Settings) -> Step:
+        if self.sample.clustered:
             raise SpecificationError("ETEL cannot have clusters. Use 'el' or 'et'.")
-        return ETEL(self, self._checked_gel_start(settings))
+        start = self.gel_start(settings)
+        return Step(self, gel_estimator(ETEL(self.conditions, start), start, self.search))
 
-    def _adjusted(self, settings: Settings) -> Formulation:
-        return AdjustedEL(self, self._checked_gel_start(settings))
+    def _adjusted(self, settings: Settings) -> Step:
+        start = self.gel_start(settings)
+        return Step(self, gel_estimator(AdjustedEL(self.conditions), start, self.search))
 
-    def _checked_gel_start(self, settings: Settings) -> Floats:
-        start = self._gel_start(settings)
-        self._require_invertible(self._at(start))
-        return start
+    def gel_start(self, settings: Settings) -> Floats:
+        """Return the user's start or else `near_optimum`, if S can be inverted there."""
+        theta = self.near_optimum(settings) if settings.start is None else self.initial(settings)
+        self.conditions.require_invertible(self.conditions.at(theta))
+        return theta
 
-    def _gel_start(self, settings: Settings) -> Floats:
-        theta = self._initial(settings)
-        if settings.start is not None:
-            return theta
-        if self._linear or not settings.restrictions:
-            return self._preliminary(theta)
+    def near_optimum(self, settings: Settings) -> Floats:
+        """Return a GMM estimate, which lies in the basin of GEL's."""
+        theta, restrictions = self.initial(settings), settings.restrictions
+        if self.conditions.linear or not restrictions:
+            return self.search.preliminary(theta)
         # Unrestricted descent could end at a root that the restrictions are there to rule out.
-        helper = Settings(settings.restrictions)
-        return Problem(self._first_step(helper), helper)._optimise(helper.solver).theta
-
-    def _gmm(self, theta: Floats, weight: Weight, title: str) -> Formulation:
-        """Return GMM for a weight that is not efficient."""
-        return GMM(self, theta, weight, title)
-
-    def _onestep(self, settings: Settings, *, weight: Any = "identity") -> Formulation:
-        given = self._given_weight(weight, "weight")
-        return self._gmm(self._initial(settings), given, "one-step GMM")
-
-    def _first_step(self, settings: Settings) -> Formulation:
-        """Return the default first step, a formulation with the same parameters."""
-        theta = self._initial(settings)
-        return self._gmm(theta, self._default_weight(theta), "one-step GMM")
-
-    def _second_step(self, theta: Floats, weight: Weight, first: Result | None) -> Formulation:
-        return EfficientGMM(self, theta, weight, "two-step GMM", first)
-
-    def _first_estimate(self, settings: Settings, first_step: Any) -> tuple[Floats, Result | None]:
-        if isinstance(first_step, pd.Series | Mapping):
-            theta = self._values(first_step, "first_step", complete=True)
-            self._require_finite(theta)
-            return theta, None
-        if first_step is None:
-            formulation = self._first_step(settings)
-        else:
-            weight = self._given_weight(first_step, "first_step")
-            formulation = self._gmm(self._initial(settings), weight, "one-step GMM")
-        first = Problem(formulation, replace(settings, cov=None, small_sample=False))._estimate()
-        return first._theta, first
-
-    def _twostep(self, settings: Settings, *, first_step: Any = None) -> Formulation:
-        theta, first = self._first_estimate(settings, first_step)
-        start = settings.start if first is None and settings.start is not None else theta
-        return self._second_step(start, self._efficient_weight(theta), first)
-
-    def _iterated(self, settings: Settings, *, first_step: Any = None) -> Formulation:
-        return iterate(self, self._first_estimate(settings, first_step)[0], settings)
+        return optimise(self.first_step(Settings(restrictions)).estimator, restrictions).theta

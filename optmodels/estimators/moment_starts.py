@@ -1,81 +1,132 @@
-"""What the GEL and GMM formulations share."""
+"""Starts and guards of GMM, and the parts of them that GEL shares."""
 
-from __future__ import annotations
-
-import math
-from collections.abc import Iterator
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from optmodels.engine.edits import Edits
-from optmodels.engine.formulation import RANDOM_FALLBACKS, Formulation
-from optmodels.equations.moments_at import MomentsAt
+from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, Starts
+from optmodels.equations.conditions import Conditions
 from optmodels.equations.restrictions import Restrictions
-from optmodels.equations.rows import read_values
-from optmodels.numerics.errors import IdentificationError
+from optmodels.equations.rows import variable_limits, write_values
+from optmodels.equations.weights import Weight
+from optmodels.estimators.gmm import GMM
+from optmodels.estimators.moment_program import MomentProgram
+from optmodels.estimators.squares import unit_is_coarse, unsettled
+from optmodels.numerics.descent.squares import descend
+from optmodels.numerics.errors import ConvergenceError
 from optmodels.numerics.linalg import lengths
-from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels.numerics.sandwich import moment_bread
+from optmodels.numerics.tolerances import SAME_POINT
+from optmodels.numerics.value import Value
+from optmodels_solvers.arrays import Floats, PyomoModel, largest
+from optmodels_solvers.solver import Solver
 
-if TYPE_CHECKING:
-    from optmodels.estimators.moment_methods import MomentModel
+
+class MomentSearch(Value):
+    """How to move downhill on the GMM criterion of some conditions.
+
+    Attributes
+    ----------
+    start : callable
+        Returns the model's own starting values.
+    weight : callable
+        Returns the first step's weight at some parameters.
+    """
+
+    conditions: Conditions
+    start: Callable[[], Floats]
+    weight: Callable[[Floats], Weight]
+
+    def descend(
+        self, theta: Floats, weight: Weight, lower: Any = -np.inf, upper: Any = np.inf
+    ) -> Floats:
+        """Return a start near the GMM minimum that lies downhill from `theta`."""
+        conditions = self.conditions
+        return descend(conditions.at, theta, weight.root, lower, upper, linear=conditions.linear)
+
+    def preliminary(self, theta: Floats) -> Floats:
+        """Return a start near the two-step estimate."""
+        conditions, theta = self.conditions, self.descend(theta, self.weight(theta))
+        if conditions.at(theta).singularity(conditions.names):
+            return theta
+        return self.descend(theta, conditions.efficient_weight(theta))
 
 
-class MomentFormulation(Formulation):
-    """A formulation of a moment model."""
+class MomentStarts(Starts):
+    """Falls back on descents from the model's own start, and from points near the failed one."""
 
-    source: MomentModel
-
-    def __init__(self, source: MomentModel, start: Floats) -> None:
-        self.source = source
-        self.start = start
-        self.count = len(self.stated._sample.units)
-
-    @property
-    def stated(self) -> MomentModel:
-        """The model whose units the program sums over; as a rule, the user's."""
-        return self.source
-
-    def at(self, model: PyomoModel) -> MomentsAt:
-        return self.stated._at(read_values(model.theta))
-
-    def contributions(self, theta: Floats) -> Floats:
-        return self.source._at(theta).rows
-
-    def spread(self, theta: Floats) -> Floats:
-        return math.sqrt(self.count) / lengths(self.source._at(theta).slope)
+    def __init__(self, program: MomentProgram, search: MomentSearch) -> None:
+        super().__init__(program.parameter_scale)
+        self.search, self.conditions = search, program.conditions
 
     def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
-        if self.source._linear:
+        if self.conditions.linear:
             return
-        rng = np.random.default_rng(0)
-        nearby = [(theta + point) / 2 for point in self.draw_starts(theta, RANDOM_FALLBACKS, rng)]
-        for point in (self.source._start(), *nearby):
-            if self.source._at(point).finite:
-                yield self.source._preliminary(point)
+        nearby = [(theta + point) / 2 for point in super().fallbacks(theta, restrictions)]
+        for point in (self.search.start(), *nearby):
+            if self.conditions.at(point).finite:
+                yield self.search.preliminary(point)
+
+
+class GMMStarts(MomentStarts):
+    """Descends before the solver does, unless relations tie the parameters."""
+
+    def __init__(self, gmm: GMM, search: MomentSearch) -> None:
+        super().__init__(gmm, search)
+        self.gmm = gmm
+
+    def initialise(self, model: PyomoModel) -> None:
+        if (at := self.gmm.at(model)).finite:
+            write_values(model.whitened, self.gmm.weight.root @ at.total / self.gmm.count)
+
+    def improve(self, model: PyomoModel, restrictions: Restrictions, solver: Solver) -> Preparation:
+        if not (at := self.gmm.at(model)).finite:
+            raise ConvergenceError("The moments are not finite at this starting point.")
+        if not (restrictions.relations or self.conditions.linear):
+            limits = variable_limits(model.theta)
+            write_values(model.theta, self.search.descend(at.theta, self.gmm.weight, *limits))
+        return super().improve(model, restrictions, solver)
+
+
+class MomentGuard(Guard):
+    """Refuses parameters that the moments do not depend on."""
+
+    def __init__(self, program: MomentProgram, search: MomentSearch) -> None:
+        self.program, self.search, self.conditions = program, search, program.conditions
 
     def check(self, theta: Floats, edits: Edits) -> None:
-        if edits.restrictions or not edits.replayable or not self._flatness(theta):
+        flatness = self.conditions.flatness
+        if edits.restrictions or not edits.replayable or not flatness(theta):
             return
         # A flat direction at one point can be an accident, but not at two others as well.
-        nudge = 0.1 * self.spread(theta) * np.random.default_rng(0).standard_normal(len(theta))
-        if (error := self._flatness(theta + nudge)) and self._flatness(self.source._start()):
+        draw = np.random.default_rng(0).standard_normal(len(theta))
+        nudged = theta + 0.1 * self.program.parameter_scale(theta) * draw
+        if (error := flatness(nudged)) and flatness(self.search.start()):
             raise error
 
-    def _flatness(self, theta: Floats) -> IdentificationError | None:
-        at = self.source._at(theta)
-        try:
-            if at.finite:
-                at.free_directions(np.empty((0, len(theta))), self.source._names)
-        except IdentificationError as error:
-            return error
-        return None
 
-    def by_unit(self, weights: Floats) -> pd.Series:
-        return pd.Series(weights, self.stated._sample.units, name="weight")
+class GMMGuard(MomentGuard):
+    """Measures the point in standard errors, where the certificate's units were far larger."""
 
-    def by_moment(self, multipliers: Floats) -> pd.Series:
-        if self.source._moment_mix is not None:
-            multipliers = multipliers @ self.source._moment_mix
-        return pd.Series(multipliers, self.source._moment_names, name="multiplier")
+    program: GMM
+
+    def verify(self, solved: Solved) -> None:
+        at, root, binding = self.program.at(solved.model), self.program.weight.root, solved.binding
+        noise = root @ np.linalg.inv(at.whitener)[:, : at.rank]
+        if binding.invalidating_edits or not at.rank or not unit_is_coarse(noise):
+            return
+        free = at.free_directions(binding.jacobian, self.conditions.parameters)
+        step = moment_bread(at.jacobian, root, free) @ at.total
+        errors = lengths((binding.jacobian @ at.unit_steps()).T)
+        distance = float(np.linalg.norm(at.slope[: at.rank] @ step))
+        if max(distance, largest(binding.gaps / errors)) > SAME_POINT:
+            raise unsettled("moments", "use a weight free of units", solved)
+
+
+def gmm_estimator(
+    gmm: GMM, start: Floats, search: MomentSearch, starts: type[GMMStarts] = GMMStarts
+) -> Estimator:
+    """Give a GMM program its starts and its guard."""
+    return Estimator(gmm, start, starts(gmm, search), GMMGuard(gmm, search))

@@ -1,59 +1,35 @@
 """GEL whose weights fall on combinations of the rows: smoothed GEL, and adjusted EL."""
 
-from __future__ import annotations
-
-import copy
 import math
-from abc import abstractmethod
 from dataclasses import replace
-from functools import cached_property
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
-from optmodels.engine.edits import Binding
-from optmodels.engine.formulation import Inference
+from optmodels.engine.formulation import Covariance, Inference, Solved, Variance
 from optmodels.engine.hypothesis import HypothesisTest
-from optmodels.estimators.divergence import Divergence
+from optmodels.equations.conditions import Conditions
+from optmodels.equations.rows import read_values
 from optmodels.estimators.gel import PrimalGEL
+from optmodels.estimators.moment_program import efficient_variance
 from optmodels.numerics.errors import IdentificationError
-from optmodels.numerics.sandwich import moment_bread, sandwich
 from optmodels.sample.dependence import Kernel
 from optmodels.sample.sample import Sample
-from optmodels_solvers.arrays import Floats, Ints, PyomoModel
-from optmodels_solvers.solve import Solution
-
-if TYPE_CHECKING:
-    from optmodels.estimators.moment_methods import MomentModel
+from optmodels_solvers.arrays import Floats, Ints
 
 
-class RecombinedGEL(PrimalGEL):
-    """The primal program with each combination stated as a cluster of weighted copies of rows."""
-
-    @abstractmethod
-    def combinations(self) -> Sample:
-        """Return the sample whose clusters are the combinations."""
-
-    def combined(self, rows: Ints, factors: Floats, clusters: Ints, labels: pd.Index) -> Sample:
-        """Return the sample in which ``factors`` times ``rows`` add up within ``clusters``."""
-        sample = self.source._sample
-        copies = replace(sample, clusters=None, cluster_labels=None, weights=None).take(rows)
-        weights = factors if sample.weights is None else factors * sample.weights[rows]
-        return replace(copies, clusters=clusters, cluster_labels=labels, weights=weights)
-
-    @cached_property
-    def _cached_stated(self) -> MomentModel:
-        stated = copy.copy(self.source)
-        stated._sample, stated._kernel = self.combinations(), None
-        return stated
-
-    @property
-    def stated(self) -> MomentModel:
-        return self._cached_stated
+def _combined(
+    conditions: Conditions, rows: Ints, factors: Floats, clusters: Ints, labels: pd.Index
+) -> Conditions:
+    """State each combination as a cluster, within which `factors` times copies of `rows` add up."""
+    sample = conditions.sample
+    copies = Sample(sample.index, columns=sample.columns, cells=sample.cells).take(rows)
+    weights = factors if sample.weights is None else factors * sample.weights[rows]
+    combinations = replace(copies, clusters=clusters, cluster_labels=labels, weights=weights)
+    return replace(conditions, sample=combinations)
 
 
-class SmoothedGEL(RecombinedGEL):
+class SmoothedGEL(PrimalGEL):
     """GEL for time series (Kitamura and Stutzer 1997; Smith 2011).
 
     ::
@@ -66,41 +42,38 @@ class SmoothedGEL(RecombinedGEL):
     overlap, so the statistics are multiplied by ``sum_s k[s]^2``, and the covariance divided by it.
     """
 
-    def __init__(self, source: MomentModel, start: Floats, power: float, kernel: Kernel) -> None:
-        half = np.trim_zeros(kernel.weights(len(source._sample)), "b")
+    def __init__(self, conditions: Conditions, power: float, kernel: Kernel) -> None:
+        index, moments = conditions.sample.index, len(conditions.names)
+        half = np.trim_zeros(kernel.weights(len(index)), "b")
         window = np.concatenate([half[:0:-1], half])
-        self.window: Floats = window / window.sum()
-        self.overlap = float(self.window @ self.window)
-        count = len(source._sample) - len(window) + 1
-        if count <= len(source._moment_names):
+        window, width = window / window.sum(), len(window)
+        self.overlap, firsts = float(window @ window), np.arange(len(index) - width + 1)
+        if len(firsts) <= moments:
             raise IdentificationError(
-                f"There are {len(source._moment_names)} moments but only {max(count, 0)} whole "
-                f"windows of {len(window)} rows. Use a smaller bandwidth."
+                f"There are {moments} moments but only {len(firsts)} whole windows of {width} "
+                "rows. Use a smaller bandwidth."
             )
-        super().__init__(source, start, Divergence(power, count))
+        rows, factors = (firsts[:, None] + np.arange(width)).ravel(), np.tile(window, len(firsts))
+        middles = index[firsts + width // 2]
+        windows = _combined(conditions, rows, factors, firsts.repeat(width), middles)
+        super().__init__(conditions, power, windows)
         self.title = f"{self.divergence.title}, smoothed by a {kernel}"
 
-    def combinations(self) -> Sample:
-        index, width = self.source._sample.index, len(self.window)
-        firsts = np.arange(len(index) - width + 1)
-        rows = (firsts[:, None] + np.arange(width)).ravel()
-        factors = np.tile(self.window, len(firsts))
-        return self.combined(rows, factors, firsts.repeat(width), index[firsts + width // 2])
+    def criterion(self, solved: Solved) -> float:
+        return self.overlap * super().criterion(solved)
 
-    def criterion(self, model: PyomoModel, solution: Solution) -> float:
-        return self.overlap * super().criterion(model, solution)
-
-    def infer(self, model: PyomoModel, solution: Solution, binding: Binding, cov: str) -> Inference:
-        plain = super().infer(model, solution, binding, cov)
+    def infer(self, solved: Solved, covariance: Covariance) -> Inference:
+        plain = super().infer(solved, covariance)
         tests = {
             name: HypothesisTest.chi_square(self.overlap * test.statistic, test.df)
             for name, test in plain.tests.items()
             if name != "LR"  # which is the criterion, scaled already
         }
-        return replace(plain, cov=plain.cov / self.overlap, tests={**plain.tests, **tests})
+        variance = Variance(plain.variance.cov / self.overlap, plain.variance.bread)
+        return replace(plain, variance=variance, tests={**plain.tests, **tests})
 
 
-class AdjustedEL(RecombinedGEL):
+class AdjustedEL(PrimalGEL):
     """Empirical likelihood with one more unit (Chen, Variyath and Abraham 2008).
 
     ::
@@ -113,31 +86,26 @@ class AdjustedEL(RecombinedGEL):
     Zero lies between g_0 and the mean, so it is always inside the convex hull.
     """
 
-    def __init__(self, source: MomentModel, start: Floats) -> None:
-        super().__init__(source, start, Divergence(-1, len(source._sample.units) + 1))
-        self.title = "adjusted empirical likelihood (primal)"
-        self.covariances = {"robust": self.covariances["robust"]}
-
-    def combinations(self) -> Sample:
-        sample = self.source._sample
+    def __init__(self, conditions: Conditions) -> None:
+        sample = conditions.sample
         count, rows = len(sample.units), np.arange(len(sample))
         factors = np.repeat([1.0, -max(1.0, math.log(count) / 2) / count], len(rows))
-        own = rows if sample.clusters is None else sample.clusters
-        clusters = np.append(own, np.full(len(rows), count))
-        return self.combined(np.tile(rows, 2), factors, clusters, pd.RangeIndex(count + 1))
+        clusters = np.append(sample.unit_of_row, np.full(len(rows), count))
+        units = _combined(conditions, np.tile(rows, 2), factors, clusters, pd.RangeIndex(count + 1))
+        super().__init__(conditions, -1, units)
+        self.title = "adjusted empirical likelihood (primal)"
 
-    def infer(self, model: PyomoModel, solution: Solution, binding: Binding, cov: str) -> Inference:
-        adjusted = super().infer(model, solution, binding, cov)
-        at = self.source._at(self.at(model).theta)
-        free = at.free_directions(binding.jacobian, self.source._names)
-        bread = moment_bread(at.jacobian, at.whitener, free)
+    def covariances(self) -> dict[str, Covariance]:
+        return {"robust": super().covariances()["robust"]}
+
+    def infer(self, solved: Solved, covariance: Covariance) -> Inference:
+        adjusted, conditions = super().infer(solved, covariance), self.conditions
+        at = conditions.at(read_values(solved.model.theta))
+        free = at.free_directions(solved.binding.jacobian, conditions.parameters)
         assert adjusted.weights is not None
         own, added = adjusted.weights.to_numpy()[:-1], adjusted.weights.iloc[-1]
         note = f"The added unit has the weight {added:.4g}; `weights` has the others', rescaled."
+        weights = pd.Series(own / own.sum(), conditions.sample.units, name="weight")
         return replace(
-            adjusted,
-            cov=sandwich(bread, at.root),
-            bread=bread,
-            weights=pd.Series(own / own.sum(), self.source._sample.units, name="weight"),
-            notes=[*adjusted.notes, note],
+            adjusted, variance=efficient_variance(at, free), weights=weights, notes=[note]
         )

@@ -1,39 +1,51 @@
 """The form that GMM and minimum distance give to ``g' W g``: the sum of squares of ``whitened``.
 
-With ``L L' = inv(W)``, the constraints are ``g = L whitened``. A `spread` is a root of the
+With ``L L' = inv(W)``, the constraints are ``g = L whitened``. A `noise_root` is a root of the
 covariance of ``inv(L) g``.
 """
 
-from __future__ import annotations
-
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
+from optmodels.engine.formulation import Solved, Variance
 from optmodels.equations.weights import Weight
+from optmodels.numerics.errors import ConvergenceError
+from optmodels.numerics.linalg import left_inverse
+from optmodels.numerics.sandwich import moment_bread, sandwich
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling
 
-_UNIT_RANGE = 1e3
+_UNIT_RANGE = 1e3  # of standard deviations that one unit can serve within the solver's tolerance
 
 
-def mixtures(whitened: Any, weight: Weight) -> dict[str, Expression]:
-    """Return ``L whitened``, by the names that index that variable."""
-    variables = list(whitened.values())
-    return {
-        name: pyo.quicksum(share * e for share, e in zip(line, variables, strict=True) if share)
-        for name, line in zip(whitened, weight.inverse_root.tolist(), strict=True)
-    }
+def state_squares(
+    model: PyomoModel, gaps: Mapping[str, Expression], weight: Weight, count: int = 1
+) -> dict[str, Expression]:
+    """Add the objective to a model that has ``whitened``; return the constraints on the `gaps`."""
+    variables = list(model.whitened.values())
+    model.objective = pyo.Objective(expr=count * sum(e**2 for e in variables))
+    mixes = (
+        pyo.quicksum(share * e for share, e in zip(line, variables, strict=True) if share)
+        for line in weight.inverse_root.tolist()
+    )
+    return {j: gaps[j] - mix == 0 for j, mix in zip(model.whitened, mixes, strict=True)}
 
 
 def squares_scaling(
-    model: PyomoModel, rows: Any, weight: Weight, jacobian: Floats, spread: Floats, count: int = 1
+    model: PyomoModel,
+    rows: Any,
+    weight: Weight,
+    jacobian: Floats,
+    noise_root: Floats,
+    count: int = 1,
 ) -> Scaling:
     """Scale the program whose constraints `rows` hold g over `count`."""
     # The unit is the smallest standard deviation, unless rounding errors in the largest would
     # drown it.
-    deviations = np.linalg.svd(spread, compute_uv=False)
+    deviations = np.linalg.svd(noise_root, compute_uv=False)
     unit = max(deviations[-1], deviations[0] / _UNIT_RANGE) or 1.0
     return Scaling(
         units=[(model.whitened, unit / count)],
@@ -43,7 +55,30 @@ def squares_scaling(
     )
 
 
-def unit_is_coarse(spread: Floats) -> bool:
+def unit_is_coarse(noise_root: Floats) -> bool:
     """Tell whether the certificate's unit is far larger than some standard deviation."""
-    deviations = np.linalg.svd(spread, compute_uv=False)
+    deviations = np.linalg.svd(noise_root, compute_uv=False)
     return bool(deviations[0] > 10 * _UNIT_RANGE * deviations[-1])
+
+
+def weighted_variance(
+    jacobian: Floats, weight_root: Floats, free: Floats, noise: Floats
+) -> Variance:
+    """Return the sandwich of a minimised ``g' W g``, given a root of the covariance of g."""
+    bread = moment_bread(jacobian, weight_root, free)
+    return Variance(sandwich(bread, noise), bread)
+
+
+def remaining_distance(slope: Floats, gap: Floats) -> float:
+    """Return what one efficient step leaves of the square of a whitened `gap`."""
+    left = gap - slope @ (left_inverse(slope) @ gap)
+    return float(left @ left)
+
+
+def unsettled(kind: str, advice: str, solved: Solved) -> ConvergenceError:
+    """Return the error for a point that is no minimum when measured in standard errors."""
+    return ConvergenceError(
+        f"Under this weight the {kind} differ too much in size for the solver to find their "
+        f"minimum. Rescale the largest columns, or {advice}.",
+        solved.solution.report,
+    )

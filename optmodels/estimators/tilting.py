@@ -1,19 +1,37 @@
-"""Weights that balance the moments at fixed parameters: a start for GEL, and its validity check."""
+"""Weights that balance the moments at fixed parameters: starts for GEL, and its validity check.
+
+A unit that dominates the moments is either fitted closely or given little weight, and each choice
+can have an optimum of its own.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
+from itertools import compress
 
 import numpy as np
 
+from optmodels.engine.formulation import Solved
 from optmodels.equations.moments_at import MomentsAt
 from optmodels.estimators.divergence import Divergence
+from optmodels.numerics.descent.newton import Slope, bfgs
+from optmodels.numerics.errors import InfeasibleError
+from optmodels.numerics.tolerances import RANK_TOLERANCE, ROUNDING
 from optmodels_solvers.arrays import Floats
 
 _NEWTON_STEPS = 60
-_DESCENT_STEPS = 100
-_NEAR_ENOUGH = 1e-2  # the square of a distance in standard errors
+# Newton's promised gain at which a tilt is tried, and at which more steps would add nothing.
+_ARRIVED, _EXHAUSTED = 1e-10, 1e-24
+_LEVEL = 1e-9  # a loss of height that is the rounding of a sum
+_BALANCED = 1e-4  # in standard errors, for a start
+_LIGHT = 1e-3  # a scaled weight above this cannot be on its way to zero
+SAME_WEIGHT = 1e-3  # how far a solver's scaled weights may be from those its multipliers imply
+_DOMINANT = 0.5  # a unit's leverage: its share in the variance of some combination of moments
+_MOST_UNITS = 3
+_MOST_ENTRIES = 200_000  # units times moments; beyond that a rare dummy would slow many a fit
+_LOWER = 0.01  # by more than a descent leaves undone
+_REACHABLE = 1e-8  # weaker directions would fit the unit only by enormous steps
 
 
 @dataclass(frozen=True)
@@ -55,8 +73,9 @@ class Tilt:
             return False
         # On the edge of the hull the weight gathers on a face, where the moments lose rank.
         return bool(
-            weights.min() > 1e-3
-            or np.linalg.eigvalsh((whitened.T * weights) @ whitened).min(initial=1.0) > 1e-7
+            weights.min() > _LIGHT
+            or np.linalg.eigvalsh((whitened.T * weights) @ whitened).min(initial=1.0)
+            > RANK_TOLERANCE
         )
 
 
@@ -73,16 +92,16 @@ def find_tilt(at: MomentsAt, divergence: Divergence) -> Tilt | None:
         step = np.linalg.lstsq(hessian, gradient)[0]
         change, gain = whitened @ step, gradient @ step
         length = 1.0
-        while not (reached := divergence.rho(v + length * change).sum()) >= height - 1e-9:
+        while not (reached := divergence.rho(v + length * change).sum()) >= height - _LEVEL:
             length /= 2
-            if length < 1e-12:
+            if length < ROUNDING:
                 return None
         position, v, height = position + length * step, v + length * change, reached
-        if gain < 1e-10:
+        if gain < _ARRIVED:
             tilt = Tilt.of(at, divergence, position @ at.whitener[: at.rank]).completed(at)
-            if tilt.balances(at, divergence, 1e-4):
+            if tilt.balances(at, divergence, _BALANCED):
                 return tilt
-            if gain < 1e-24:
+            if gain < _EXHAUSTED:
                 break
     return None
 
@@ -100,42 +119,76 @@ def descend_tilted(
     divergence: Divergence,
     limits: tuple[Floats, Floats],
 ) -> tuple[Floats, Tilt | None]:
-    """Lower the GEL criterion by quasi-Newton steps, until its minimum is near.
+    """Lower the GEL criterion. Outside the hull there is no tilt, and `theta` stays as it was."""
 
-    As with `descend`, this keeps the solver in the basin where it starts. Outside the convex hull
-    there is no tilt, and `theta` comes back as it was.
-    """
-    at = evaluate(theta)
-    tilt = find_tilt(at, divergence)
-    if tilt is None:
-        return theta, None
-
-    def height_and_gradient(at: MomentsAt, tilt: Tilt) -> tuple[float, Floats]:
+    def slope(point: Floats) -> Slope | None:
+        at = evaluate(point)
+        if not at.finite or (tilt := find_tilt(at, divergence)) is None:
+            return None
         v = at.units @ tilt.multipliers
         gradient = -tilt.multipliers @ at.weighted_jacobian(divergence.weight(v))
-        return float(divergence.rho(v).sum()), gradient
+        return Slope(at.theta, float(divergence.rho(v).sum()), gradient, tilt)
 
-    # Steps are in standard errors, and leave alone a parameter that sits on a limit.
-    inside = (limits[0] < theta) & (theta < limits[1])
-    basis = at.unit_steps(inside)[:, : at.rank]
-    height, gradient = height_and_gradient(at, tilt)
-    slope, inverse = gradient @ basis, np.eye(basis.shape[1])
-    for _ in range(_DESCENT_STEPS):
-        step = -inverse @ slope
-        if not -slope @ step > _NEAR_ENOUGH:
-            break
-        for _ in range(20):
-            at = evaluate(np.clip(theta + basis @ step, *limits))
-            if at.finite and (trial := find_tilt(at, divergence)) is not None:
-                reached, gradient = height_and_gradient(at, trial)
-                if reached < height + 1e-4 * slope @ step:
-                    break
-            step /= 3
-        else:
-            break
-        change = gradient @ basis - slope
-        if (curvature := step @ change) > 0:  # BFGS
-            mix = np.eye(len(step)) - np.outer(step, change) / curvature
-            inverse = mix @ inverse @ mix.T + np.outer(step, step) / curvature
-        theta, tilt, height, slope = at.theta, trial, reached, slope + change
-    return theta, tilt
+    if (first := slope(theta)) is None:
+        return theta, None
+    # Steps leave alone a parameter that sits on a limit.
+    at, inside = evaluate(theta), (limits[0] < theta) & (theta < limits[1])
+    end = bfgs(slope, first, at.unit_steps(inside)[:, : at.rank], limits)
+    return end.theta, end.found
+
+
+def moment_prices(solved: Solved) -> Floats:
+    """Return the solver's multiplier of each ``moment``, zero for one that was deleted."""
+    model = solved.model
+    prices, kept = np.zeros(len(model.moments)), [name in model.moment for name in model.moments]
+    prices[kept] = solved.solution.multipliers(
+        [model.moment[j] for j in compress(model.moments, kept)]
+    )
+    return prices
+
+
+def invalid_weights(advice: str, solved: Solved) -> InfeasibleError:
+    """Return the error for weights that meet the constraints only in the limit."""
+    return InfeasibleError(
+        "The solver's weights are not valid: they gather on the edge of the convex hull of the "
+        f"moments. Try other starting values{advice}.",
+        solved.solution.report,
+    )
+
+
+def other_basin_starts(
+    evaluate: Callable[[Floats], MomentsAt], theta: Floats, divergence: Divergence
+) -> list[Floats]:
+    """Return the ends of descents from elsewhere that are lower than the one from `theta`."""
+    at = evaluate(theta)
+    if not at.finite or at.rank <= len(theta) or at.units.size > _MOST_ENTRIES:
+        return []
+    leverages = np.sum(at.whitened**2, axis=1)
+    dominant = [i for i in np.argsort(-leverages)[:_MOST_UNITS] if leverages[i] > _DOMINANT]
+    if not dominant:
+        return []
+
+    def descent(start: Floats) -> tuple[float, Floats]:
+        free = np.full(len(start), np.inf)
+        end, tilt = descend_tilted(evaluate, start, divergence, (-free, free))
+        return (np.inf if tilt is None else tilt.height(evaluate(end), divergence)), end
+
+    lowest, _ = descent(theta)
+    lower: list[Floats] = []
+    for height, end in (descent(start) for unit in dominant for start in _starts(at, unit)):
+        if height < lowest - _LOWER:
+            lowest, lower = height, [*lower, end]
+    return lower
+
+
+def _starts(at: MomentsAt, unit: int) -> Iterator[Floats]:
+    """Yield the GMM estimate without a unit, and the point nearest to that which fits it."""
+    others = np.ones(len(at.units))
+    others[unit] = 0.0
+    rest = at.reweighted(others)
+    steps, own = rest.unit_steps(), at.jacobian - rest.jacobian
+    away = -steps @ rest.whitener @ (at.total - at.units[unit])
+    misfit = rest.whitener @ (at.units[unit] + own @ away)
+    towards = -steps @ np.linalg.lstsq(rest.whitener @ own @ steps, misfit, rcond=_REACHABLE)[0]
+    yield at.theta + away
+    yield at.theta + away + towards

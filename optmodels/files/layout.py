@@ -1,7 +1,5 @@
 """Where the table is among a file's rows: below any title, and above any notes."""
 
-from __future__ import annotations
-
 import re
 import unicodedata
 from collections import Counter

@@ -1,7 +1,5 @@
 """What the user says about a file."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from numbers import Integral
 from typing import Any

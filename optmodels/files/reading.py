@@ -1,7 +1,5 @@
 """From a path to a DataFrame."""
 
-from __future__ import annotations
-
 import gzip
 import io
 import os

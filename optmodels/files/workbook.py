@@ -1,7 +1,5 @@
 """Excel workbooks: the sheet that holds the data, and its cells."""
 
-from __future__ import annotations
-
 import io
 import re
 import warnings
@@ -42,7 +40,7 @@ def read_grid(raw: bytes, options: Options) -> Grid:
 def _warn_of_uncalculated(raw: bytes, sheet: Any) -> None:
     """Find formulas that openpyxl cannot tell from empty cells without a second pass."""
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
-        cells = _UNCALCULATED.findall(archive.read(sheet._worksheet_path))
+        cells = _UNCALCULATED.findall(archive.read(sheet._worksheet_path))  # noqa: SLF001
     if cells:
         warn(
             f"The formulas in {listing(map(bytes.decode, cells), 3)} have no stored value, and are "

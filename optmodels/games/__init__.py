@@ -1,7 +1,6 @@
 """Games of incomplete information, estimated with their equilibrium conditions as constraints."""
 
-from optmodels.games.entry import EntryGame
-from optmodels.games.investment import Game
+from optmodels.games.models import EntryGame, Game
 from optmodels.games.result import GameResult, type_effects
 from optmodels.games.uniqueness import Uniqueness
 

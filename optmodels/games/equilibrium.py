@@ -6,32 +6,22 @@ from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from itertools import islice
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
-from optmodels.core.model import finite_values
 from optmodels.equations.rows import Row, RowModel, read_values, write_values
 from optmodels.games.parts import Cell, label_index
-from optmodels.numerics.arguments import require_count
-from optmodels.numerics.errors import (
-    ConvergenceError,
-    SolveError,
-    SpecificationError,
-    listing,
-    suggestion,
-)
-from optmodels.sample.sample import Sample
+from optmodels.games.players import Players
+from optmodels.numerics.arguments import finite_values, require_count, require_known
+from optmodels.numerics.errors import ConvergenceError, SolveError, SpecificationError, listing
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.bridge.compiler import Compiler
 from optmodels_solvers.bridge.row_functions import RowFunctions
 from optmodels_solvers.solve import solve
 from optmodels_solvers.solver import Solver
-
-if TYPE_CHECKING:
-    from optmodels.games.base import BayesianGame
 
 _SAME = 1e-5  # beliefs closer than this are one equilibrium
 _RETRIES = 50
@@ -51,14 +41,14 @@ class FixedPoint:
 
     def __init__(self, population: Population, cells: Sequence[Cell]) -> None:
         game, sample = population.game, population.sample
-        self.cells, self.names = cells, game._belief_names(cells)
+        self.cells, self.names = cells, game.belief_names(cells)
         self.start = np.array([population.values.get(name, 0.5) for name in self.names])
         sample = replace(sample, cells={cell.name: sample.cells[cell.name] for cell in cells})
         self._rows = rows = RowModel(sample, self.names, "equilibrium")
         theta = {**population.values, **rows.theta}
 
         def errors(row: Row) -> dict[str, Expression]:
-            return {k: row.weighted(error) for k, error in game._belief_errors(row, theta).items()}
+            return {k: row.weighted(error) for k, error in game.belief_errors(row, theta).items()}
 
         self._errors, self._compiler = errors, Compiler()
         sums, model = rows.totals(errors), rows.model
@@ -136,27 +126,26 @@ class Population:
         The payoffs, the shares that the weights give, and any beliefs to start from.
     """
 
-    def __init__(
-        self, game: BayesianGame, sample: Sample, payoffs: Any, weights: Floats | None = None
-    ) -> None:
+    def __init__(self, game: Players, payoffs: Any, weights: Floats | None = None) -> None:
+        sample = game.sample
         weights = sample.row_weights * (1.0 if weights is None else weights)
         within = np.empty(len(sample))
         for rows in sample.cells.values():
             within[rows] = weights[rows] / weights[rows].sum()
-        self.game, self.values = game, read_payoffs(game, payoffs) | game._shares(weights)
+        self.game, self.values = game, read_payoffs(game, payoffs) | game.shares(weights)
         self.sample = replace(sample, weights=within, clusters=None, cluster_labels=None)
-        if lacking := [name for name in game._payoff_names if name not in self.values]:
+        if lacking := [name for name in game.payoff_names if name not in self.values]:
             raise SpecificationError(f"The payoffs lack a value for {listing(lacking)}.")
-        self.groups = [FixedPoint(self, cells) for cells in game._groups.values()]
+        self.groups = [FixedPoint(self, cells) for cells in game.groups.values()]
 
     def table(self, group: FixedPoint, beliefs: Floats, **labels: int) -> pd.DataFrame:
         """Lay out one group's beliefs, with a row for each cell."""
-        level = self.game._group_level
+        level = self.game.group_level
         keys = [
             {k: v for k, v in cell.labels.items() if k == level} | labels | dict(cell.labels)
             for cell in group.cells
         ]
-        rates = pd.Index([d.rate for d in self.game._decisions], name="belief")
+        rates = pd.Index([d.rate for d in self.game.decisions], name="belief")
         return pd.DataFrame(beliefs.reshape(len(rates), -1).T, label_index(keys), rates)
 
     def equilibrium(self) -> pd.DataFrame:
@@ -171,18 +160,16 @@ class Population:
         )
 
 
-def read_payoffs(game: BayesianGame, payoffs: Any) -> dict[str, float]:
+def read_payoffs(game: Players, payoffs: Any) -> dict[str, float]:
     """Read values for some of a game's parameters."""
     if not isinstance(payoffs, Mapping | pd.Series):
         raise SpecificationError("The payoffs must map parameters' names to values.")
     given: dict[Any, Any] = dict(payoffs.items())
-    for name in given.keys() - set(game._names):
-        raise SpecificationError(
-            f"There is no parameter {name!r}. {suggestion(name, game._payoff_names)}"
-        )
+    others = (name for name in given if name not in game.parameters)
+    require_known(others, game.payoff_names, "There is no parameter {}")
     numbers = finite_values(list(given.values()), list(given), "payoffs").tolist()
     values = dict(zip(given, numbers, strict=True))
-    for name, (lower, upper) in game._limits.items():
+    for name, (lower, upper) in game.shock_limits.items():
         if name in values and np.clip(values[name], lower, upper) != values[name]:
             raise SpecificationError(f"{name} must lie between {lower} and {upper}.")
     return values

@@ -1,19 +1,18 @@
 """Population means that are known, as extra moments of a game."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Collection, Mapping
+from dataclasses import replace
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from optmodels.equations.conditions import Conditions
 from optmodels.equations.rows import Row
 from optmodels.estimators.tilting import inside_hull
 from optmodels.games.parts import Cell
-from optmodels.likelihood.semi_empirical_model import Conditions, SemiEmpiricalModel
 from optmodels.numerics.errors import (
     IdentificationError,
     InfeasibleError,
@@ -21,8 +20,7 @@ from optmodels.numerics.errors import (
     listing,
     suggestion,
 )
-from optmodels.numerics.linalg import dependent_columns
-from optmodels.sample.formulas import describe_dependence
+from optmodels.numerics.linalg import dependent_columns, describe_dependence
 from optmodels.sample.sample import numeric_column
 from optmodels_solvers.arrays import Expression, Floats
 
@@ -73,11 +71,11 @@ class KnownMeans:
             if market in (None, cell.labels.get("market"))
         }
 
-    def require_reachable(self, game: SemiEmpiricalModel, theta: Floats) -> None:
+    def require_reachable(self, conditions: Conditions, theta: Floats) -> None:
         """Refuse means that repeat each other, or that no positive weights give."""
         if not (names := list(self._means)):
             return
-        at = Conditions(game, names)._at(theta)
+        at = replace(conditions, names=names).at(theta)
         if dependent := dependent_columns(at.units, names):
             raise IdentificationError(
                 f"The known means are redundant: {describe_dependence(dependent)}. Drop one."

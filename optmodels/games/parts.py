@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from optmodels.numerics.errors import DataError, SpecificationError, listing
-from optmodels.sample.formulas import Design, Equation, Terms
-from optmodels.sample.index import require_binary
+from optmodels.sample.equation import Equation, require_binary
+from optmodels.sample.formulas import Design, Terms
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
 
@@ -58,8 +58,8 @@ class Decision:
     ) -> tuple[Decision, dict[str, Floats]]:
         """Return a decision, and its columns for the sample. `after` is a name with its outcome."""
         design = equation.regressors.design(frame)
-        for term in set(design.names) & set(strategic):
-            raise SpecificationError(f"{term!r} names a strategic effect. Rename that column.")
+        if taken := [term for term in design.names if term in strategic]:
+            raise SpecificationError(f"{taken[0]!r} names a strategic effect. Rename that column.")
 
         def parameter(term: str) -> str:
             return term if term in common else f"{name}.{term}"
@@ -116,6 +116,10 @@ class Cell:
     def of(self, stem: str) -> str:
         """Name something that belongs to this cell."""
         return f"{stem}[{self.name}]"
+
+    def belief(self, rate: str) -> str:
+        """Name this cell's belief about a rate."""
+        return self.of(f"belief.{rate}")
 
 
 def require_simultaneous(equations: Collection[Equation], data: pd.DataFrame) -> None:

@@ -1,7 +1,5 @@
 """The rank condition for a locally unique equilibrium, and Gale and Nikaido's for a global one."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from itertools import combinations
 
@@ -13,7 +11,7 @@ from optmodels.numerics.arguments import require_count
 from optmodels.numerics.errors import SpecificationError
 from optmodels_solvers.arrays import Floats
 
-_SINGULAR = 1e-6
+_SINGULAR = 1e-6  # the Jacobian is of order one, at an equilibrium known to about this
 _MOST_BELIEFS = 14  # that depend on each other: they have 2^14 principal minors
 
 

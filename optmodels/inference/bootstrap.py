@@ -1,32 +1,26 @@
 """Drawing bootstrap samples, and repeating a fit on each."""
 
-from __future__ import annotations
-
 import warnings
 from dataclasses import dataclass, replace
-from typing import TYPE_CHECKING, Any, NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from optmodels.engine.estimation import refit, replayable_edits
+from optmodels.engine.fit import Fit, Specification
 from optmodels.equations.restrictions import Restrictions
-from optmodels.inference.bootstrap_result import Bootstrap, Draw
-from optmodels.inference.ratio import chosen_solver, ratio_test
-from optmodels.inference.replay import refit, replayable_edits
+from optmodels.inference.bootstrap_result import Bootstrap, Replicate
+from optmodels.inference.ratio import ratio_test
 from optmodels.numerics.arguments import require_choice, require_count
 from optmodels.numerics.errors import (
     ConvergenceError,
     ConvexHullError,
     OptModelsError,
     OptModelsWarning,
-    SpecificationError,
     warn,
 )
 from optmodels.numerics.parallel import run_tasks, streams
 from optmodels_solvers.arrays import Floats, Ints
-
-if TYPE_CHECKING:
-    from optmodels.core.model import Model
-    from optmodels.core.result import Result
 
 _METHODS = ("pairs", "implied", "recentred")
 NULL_TEST = "constraints"
@@ -45,13 +39,13 @@ class Plan(NamedTuple):
 class _Experiment:
     """One draw as a function of its random stream."""
 
-    fit: Result
-    population: Model
+    fit: Fit
+    population: Specification
     probabilities: Floats | None
     null: Restrictions | None
     changes: dict[str, Any]
 
-    def __call__(self, stream: np.random.SeedSequence) -> Draw:
+    def __call__(self, stream: np.random.SeedSequence) -> Replicate:
         rng = np.random.default_rng(stream)
 
         def draw(count: int) -> Ints:
@@ -60,52 +54,47 @@ class _Experiment:
         with warnings.catch_warnings():
             warnings.simplefilter("ignore", OptModelsWarning)
             try:
-                again = refit(self.fit, self.population._resampled(draw), **self.changes)
-                tests = again.tests
+                again = refit(self.fit, self.population.resampled(draw), **self.changes)
+                tests = dict(again.inference.tests)
                 if self.null is not None:
                     tests[NULL_TEST] = ratio_test(again, self.null)
             except OptModelsError as error:
-                return Draw.failed(error, outside_hull=isinstance(error, ConvexHullError))
+                return Replicate.failed(error, outside_hull=isinstance(error, ConvexHullError))
         statistics = {name: test.statistic for name, test in tests.items() if test.df}
-        return Draw(again._theta, again.std_errors.to_numpy(), statistics)
+        return Replicate(again.theta, again.estimates.std_errors.to_numpy(), statistics)
 
 
-def _true_at(constraints: Any, fit: Result) -> Restrictions:
+def _true_at(constraints: Any, fit: Fit) -> Restrictions:
     """Shift the right sides of constraints so that they hold at the estimate."""
-    null = Restrictions.parse(constraints, fit._names)
-    gaps, _ = null.linearised(fit._theta, "A ratio test")
+    null = Restrictions.parse(constraints, fit.estimates.names)
+    gaps, _ = null.linearised(fit.theta, "A ratio test")
     shifted = zip(null.relations.items(), gaps.tolist(), strict=True)
     relations = {k: (side + gap, body, side + gap) for (k, (side, body, _)), gap in shifted}
     return replace(null, relations=relations)
 
 
-def _population(fit: Result, method: str) -> tuple[Model, Floats | None]:
+def _population(fit: Fit, method: str) -> tuple[Specification, Floats | None]:
     """Return the model whose units are drawn, and their probabilities unless they are equal."""
     require_choice("method", method, _METHODS)
-    if method == "implied":
-        return fit._source, fit._null_probabilities()
-    if method == "pairs":
-        return fit._source, None
-    if (recentred := getattr(fit._source, "_recentred", None)) is None:
-        raise SpecificationError(
-            f"{type(fit._source).__name__} has no moments to recentre. Use method='pairs'."
-        )
-    return recentred(fit), None
+    if method == "recentred":
+        return fit.specification.recentred(fit.theta), None
+    implied = fit.specification.implied_probabilities(fit.theta) if method == "implied" else None
+    return fit.specification, implied
 
 
 def bootstrap(
-    fit: Result, plan: Plan, reps: int, seed: Any, n_jobs: int | None, progress: bool | None
+    fit: Fit, plan: Plan, reps: int, seed: Any, n_jobs: int | None, progress: bool | None
 ) -> Bootstrap:
     """Run a bootstrap; see `Result.bootstrap`."""
     method, constraints, warm, solver = plan
     require_count("reps", reps)
     replayable_edits(fit)
-    fit._source._resampled(np.arange)  # a model that cannot be resampled says so once, here
+    fit.specification.resampled(np.arange)  # a model that cannot be resampled says so once, here
     population, probabilities = _population(fit, method)
-    changes: dict[str, Any] = {"solver": chosen_solver(fit, solver), "n_jobs": None}
+    changes: dict[str, Any] = {"solver": fit.solver(solver), "n_jobs": None}
     if warm:
-        changes |= {"start": fit._theta, "starts": None}
-    observed = {name: test for name, test in fit.tests.items() if test.df}
+        changes |= {"start": fit.theta, "starts": None}
+    observed = {name: test for name, test in fit.inference.tests.items() if test.df}
     null = None
     if constraints is not None:
         observed[NULL_TEST], null = ratio_test(fit, constraints), _true_at(constraints, fit)
@@ -124,8 +113,8 @@ def bootstrap(
         )
     # Plain draws come from a population in which the overidentifying restrictions are false.
     valid = [name for name in observed if name == NULL_TEST or method != "pairs"]
-    if fit._binding.boundary or fit._binding.inequalities:
+    if fit.estimates.binding.boundary or fit.estimates.binding.inequalities:
         warn("The estimate is on a bound, where the bootstrap is not consistent.")
-    sample = fit._source._sample
+    sample = fit.sample
     scheme = f"{method}, by {'unit' if sample is None else sample.unit_name.removesuffix('s')}"
-    return Bootstrap(fit.params, fit.std_errors, observed, valid, draws, scheme)
+    return Bootstrap(fit.estimates.params, fit.estimates.std_errors, observed, valid, draws, scheme)

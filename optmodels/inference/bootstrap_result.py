@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 
 from optmodels.engine.hypothesis import HypothesisTest
-from optmodels.equations.targets import read_targets
+from optmodels.equations.restrictions import read_targets
 from optmodels.numerics.arguments import require_choice, require_level
 from optmodels.numerics.errors import SpecificationError
-from optmodels.report.summary import Summary, aligned, number
+from optmodels.report.markup import aligned, ruled
+from optmodels.report.summary import Summary, number
 from optmodels_solvers.arrays import Floats
 
 _INTERVALS = ("percentile", "basic", "studentized", "symmetric")
@@ -25,7 +26,7 @@ _NOT_CALIBRATED = (
 
 
 @dataclass(frozen=True)
-class Draw:
+class Replicate:
     """One draw's estimates, standard errors and test statistics, or why it has none."""
 
     theta: Floats | None = None
@@ -35,7 +36,7 @@ class Draw:
     outside_hull: bool = False
 
     @classmethod
-    def failed(cls, error: Exception, *, outside_hull: bool) -> Draw:
+    def failed(cls, error: Exception, *, outside_hull: bool) -> Replicate:
         """Record an error by its text, which is all that needs to travel between workers."""
         return cls(error=f"{type(error).__name__}: {error}", outside_hull=outside_hull)
 
@@ -53,7 +54,7 @@ class Bootstrap:
         errors: pd.Series,
         observed: Mapping[str, HypothesisTest],
         calibrated: Sequence[str],
-        draws: Sequence[Draw],
+        draws: Sequence[Replicate],
         scheme: str,
     ) -> None:
         self._params, self._errors = params, errors
@@ -176,12 +177,11 @@ class Bootstrap:
         rows = [["", "estimate", "bias", "std. error", "[95%", "percentile]"]]
         rows += [[str(name), *map(number, line)] for name, *line in self.to_frame().itertuples()]
         table, failures = aligned(rows), self.failures
-        rule = "-" * max(map(len, table))
         heading = f"Bootstrap ({self._scheme}): {self.reps} draws, {len(failures)} failed"
         tests = [f"{name} test: {test}" for name, test in self.tests.items() if test.df]
         kinds = failures.map(lambda text: text.partition(":")[0]).value_counts()
         causes = [f"Failed: {count} with {kind}" for kind, count in kinds.items()]
-        return Summary("\n".join([heading, rule, *table, rule, *tests, *causes]))
+        return Summary(ruled([heading], table, after=tests + causes))
 
     def __repr__(self) -> str:
         return str(self.summary())

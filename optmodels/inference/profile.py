@@ -1,36 +1,125 @@
 """Intervals of the values that a ratio test does not reject."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from optmodels.engine.wald import critical_value
-from optmodels.equations.targets import Targets, read_targets
-from optmodels.inference.crossing import FAR, crossing
-from optmodels.inference.path import RatioPath
-from optmodels.numerics.errors import SpecificationError, warn
+from optmodels.engine.estimates import critical_value
+from optmodels.engine.fit import Fit
+from optmodels.equations.restrictions import Targets, read_targets
+from optmodels.inference.ratio import RatioPath
+from optmodels.numerics.arguments import require_choice
+from optmodels.numerics.errors import ConvergenceError, SpecificationError, listing, warn
 from optmodels_solvers.arrays import Floats
 
-if TYPE_CHECKING:
-    from optmodels.core.result import Result
+# A set that reaches this many standard errors from the estimate is taken to be unbounded.
+FAR = 1e6
+_TOLERANCE = 1e-6  # of the last step, which is far larger than the error that it leaves
+_ON_TARGET = 1e-4  # in the root of the statistic, and in relative distance
+_MAX_SOLVES = 120
+_MAX_FAILURES = 12
 
 
-def profile_intervals(fit: Result, level: float, params: Any, solver: Any) -> pd.DataFrame:
-    """Invert the ratio test for each target; see `Result.conf_int`."""
-    critical, targets = critical_value(level, 1), read_targets(fit._names, params)
+def _interpolated(points: list[tuple[float, float]], height: float) -> float:
+    """Return the distance at `height` on the polynomial through the last (distance, height)s."""
+    distances, heights = np.array(points[-3:]).T
+    if len(set(heights)) < len(heights):
+        return math.nan
+    shares = [
+        math.prod((height - other) / (own - other) for other in heights if other != own)
+        for own in heights
+    ]
+    return float(distances @ shares)
+
+
+def crossing(path: RatioPath, direction: Floats, critical: float, guess: float = 0.0) -> float:
+    """Return the multiple of `direction`, a step of about one standard error, that ends the set.
+
+    The root of the statistic is nearly linear in the distance, so interpolation finds the end in
+    about three solves. The set may also end at the edge of the parameter space, or never.
+    """
+    height = math.sqrt(critical)
+    points, inner, outer, failures = [(0.0, 0.0)], 0.0, math.inf, 0
+    distance = guess if 0 < guess < 10 * height else height
+    for _ in range(_MAX_SOLVES):
+        room = path.room(direction, distance) if math.isinf(outer) else distance
+        at_edge = room < distance
+        if at_edge and room <= inner + _TOLERANCE * height:
+            return room
+        # On the edge itself the constraints would leave the solver no interior.
+        distance = room * (1 - _TOLERANCE) if at_edge else distance
+        found = math.sqrt(path.statistic(path.centre + distance * direction))
+        if math.isnan(found):
+            failures += 1
+            if outer - inner < _ON_TARGET * inner:  # as on the very edge of the convex hull
+                return inner
+            if math.isinf(outer) and _has_levelled_off(points, height):
+                return math.inf
+            if failures > _MAX_FAILURES:
+                break
+            distance = (inner + distance) / 2
+            continue
+        if found <= height and (at_edge or distance >= FAR):
+            return room if at_edge else math.inf
+        if found > height and distance == outer:
+            return inner  # the statistic jumps here, even when solved from just inside
+        if found > height:
+            outer = distance
+        else:
+            inner, outer = distance, outer if outer > distance else math.inf
+        if math.isfinite(found):
+            points.append((distance, found))
+        proposal = _interpolated(points, height) if math.isfinite(found) else math.nan
+        if abs(proposal - distance) <= _TOLERANCE * distance and abs(found - height) < _ON_TARGET:
+            return proposal
+        distance = _safeguarded(proposal, inner, outer, height, len(points))
+    failure, reached = path.failure, path.centre + inner * direction
+    raise ConvergenceError(
+        f"The profile of {listing(path.labels)} could not be followed beyond "
+        f"{', '.join(f'{value:.6g}' for value in reached)}, which the test does not reject. "
+        + ("Use a Wald interval or a bootstrap." if failure is None else str(failure)),
+        None if failure is None else failure.report,
+        None if failure is None else failure.last_iterate,
+    )
+
+
+def _has_levelled_off(points: list[tuple[float, float]], height: float) -> bool:
+    """Tell whether the statistic, far out where solves lose their digits, has stopped rising."""
+    if len(points) < 2 or points[-1][0] < max(math.sqrt(FAR), 2 * points[-2][0]):
+        return False
+    return points[-1][1] - points[-2][1] < (height - points[-1][1]) / 100
+
+
+def _safeguarded(proposal: float, inner: float, outer: float, height: float, solves: int) -> float:
+    """Keep the next distance between the last ones inside and outside the set."""
+    if math.isinf(outer):
+        longest = inner * (2 if inner < 16 * height else 8)
+        return proposal if inner < proposal < longest else longest
+    if outer - inner <= _TOLERANCE * outer / 100:
+        return outer
+    stalling = solves > 8 and solves % 2
+    return proposal if inner < proposal < outer and not stalling else (inner + outer) / 2
+
+
+def intervals_of(
+    fit: Fit, level: float, method: str, params: Any, solver: Any = None
+) -> pd.DataFrame:
+    """Invert the Wald or the ratio test for each target; see `Result.conf_int`."""
+    require_choice("method", method, ("wald", "profile"))
+    if method == "wald":
+        return fit.estimates.intervals(level, params)
+    critical, targets = critical_value(level, 1), read_targets(fit.estimates.names, params)
     ends = [
-        [math.nan] * 2 if fit._withheld else _interval(fit, target, critical, solver)
+        [math.nan] * 2 if fit.estimates.withheld else _interval(fit, target, critical, solver)
         for target in targets.each()
     ]
     return pd.DataFrame(ends, targets.labels, ["lower", "upper"], dtype=float)
 
 
-def _interval(fit: Result, target: Targets, critical: float, solver: Any) -> list[float]:
+def _interval(fit: Fit, target: Targets, critical: float, solver: Any) -> list[float]:
     path = RatioPath(fit, target, solver, 1.5 * critical)
     centre, step, label = float(path.centre[0]), math.sqrt(path.cov[0, 0]), target.labels[0]
     if path.pinned:
@@ -45,7 +134,7 @@ def _interval(fit: Result, target: Targets, critical: float, solver: Any) -> lis
                 "interval returned spans the gap."
             )
             reaches[side] = math.inf
-    if path.rival_within(fit, critical):
+    if path.other_optimum_within(fit, critical):
         warn(
             f"The interval for {label!r} is traced from the best optimum, but the ratio test does "
             "not reject another one (see `optima`), so the confidence set may have more pieces."
@@ -64,11 +153,11 @@ def _resumes(path: RatioPath, direction: Floats, reach: float, critical: float) 
     )
 
 
-def profile_curve(fit: Result, name: str, values: Sequence[float] | Floats) -> Floats:
+def profile_curve(fit: Fit, name: str, values: Sequence[float] | Floats) -> Floats:
     """Return the ratio statistic at each value: inf outside the hull, NaN if a solve fails."""
-    if fit._withheld:
-        raise SpecificationError(fit._withheld)
-    path = RatioPath(fit, read_targets(fit._names, name), None, math.inf)
+    if fit.estimates.withheld:
+        raise SpecificationError(fit.estimates.withheld)
+    path = RatioPath(fit, read_targets(fit.estimates.names, name), None, math.inf)
     if path.pinned:
         raise SpecificationError(f"{name!r} has no profile: the fit's constraints pin it down.")
     points = np.asarray(values, dtype=float)

@@ -1,71 +1,206 @@
-"""Tests that solve the problem again under the null."""
+"""The ratio statistic: under one null, and along a path of them."""
 
-from __future__ import annotations
-
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+import math
+from typing import Any
 
 import numpy as np
+import pyomo.core as pyo
 
+from optmodels.engine.edits import Edits
+from optmodels.engine.fit import Fit
 from optmodels.engine.hypothesis import HypothesisTest
-from optmodels.engine.wald import new_restrictions
-from optmodels.equations.restrictions import Restrictions
-from optmodels.numerics.errors import ConvergenceError, ConvexHullError, SpecificationError
-from optmodels_solvers.arrays import Floats
-from optmodels_solvers.solver import Solver, as_solver
+from optmodels.engine.instance import Instance, Optimum
+from optmodels.equations.recording import with_parameters
+from optmodels.equations.restrictions import Targets
+from optmodels.equations.rows import parameter_model, read_values, write_values
+from optmodels.numerics.errors import (
+    ConvergenceError,
+    ConvexHullError,
+    SolveError,
+    SpecificationError,
+    listing,
+)
+from optmodels.numerics.linalg import rank_of, standard_errors
+from optmodels.numerics.tolerances import SAME_CRITERION
+from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels_solvers.scaling import Scaling
+from optmodels_solvers.solve import solve
+from optmodels_solvers.solver import Solver
 
-if TYPE_CHECKING:
-    from optmodels.core.problem import Optimum, Problem
-    from optmodels.core.result import Result
-    from optmodels.engine.formulation import Formulation
-
-
-def chosen_solver(fit: Result, solver: Any) -> Solver:
-    """Return the solver that the user names, or else the fit's own."""
-    return fit._problem._settings.solver if solver is None else as_solver(solver)
-
-
-def ratio_problem(fit: Result, formulation: Formulation) -> tuple[Problem, Floats, float]:
-    """Return a solved problem to add restrictions to, with its parameters and its criterion."""
-    if formulation is fit._formulation:
-        return fit._problem._copy(), fit._theta, fit._criterion
-    edits = fit._problem._edits()
-    if not edits.replayable:
-        raise SpecificationError(
-            "The edits to this problem cannot be carried to an efficient weight."
-        )
-    settings = replace(fit._problem._settings, restrictions=edits.restrictions, cov=None)
-    problem = type(fit._problem)(formulation, settings)
-    optimum = problem._optimise(settings.solver)
-    return problem, optimum.theta, optimum.criterion
+_LARGE_CRITERION = 1000  # beyond this, rounding in the criterion grows with it
+_PULL = 1e-6  # towards the start, against a unit gain from reaching the target
 
 
-def rise_to(restricted: Optimum, unrestricted: float, problem: Problem) -> float:
+def ratio_problem(fit: Fit, *, repeated: bool = False) -> tuple[Instance, Floats, float]:
+    """Return a solved program to add restrictions to, with its parameters and its criterion."""
+    estimator = fit.specification.for_ratio_tests(fit, repeated=repeated)
+    if estimator is fit.step.estimator:
+        return fit.instance.clone(), fit.theta, fit.criterion
+    refusal = "The edits to this problem cannot be carried to an efficient weight."
+    instance = Instance(estimator, fit.restrictions(refusal))
+    optimum = instance.optimise(fit.settings.solver)
+    return instance, optimum.theta, optimum.criterion
+
+
+def rise_to(restricted: Optimum, unrestricted: float, instance: Instance) -> float:
     """Return the rise in the criterion, which must not fall under a restriction."""
     rise = restricted.criterion - unrestricted
-    if rise < -1e-6 * max(1.0, abs(unrestricted) * 1e-3):
+    if rise < -SAME_CRITERION * max(1.0, abs(unrestricted) / _LARGE_CRITERION):
         raise ConvergenceError(
             f"The fit is only a local optimum: the criterion is {-rise:.4g} lower under the "
             "constraints. Fit again with start= set to this error's last_iterate, or with starts=.",
             restricted.report,
-            problem._named(restricted.theta),
+            instance.named(restricted.theta),
         )
     return max(rise, 0.0)
 
 
-def ratio_test(fit: Result, constraints: Any, solver: Any = None) -> HypothesisTest:
+def ratio_test(fit: Fit, constraints: Any, solver: Any = None) -> HypothesisTest:
     """Test equality constraints; see `Result.lr_test`."""
-    restrictions = Restrictions.parse(constraints, fit._names)
-    _, jacobian = restrictions.linearised(fit._theta, "A ratio test")
-    if fit._withheld:
-        return HypothesisTest.withheld(fit._withheld)
-    df = new_restrictions(fit, jacobian, list(restrictions.relations))
-    problem, theta, unrestricted = ratio_problem(fit, fit._formulation.for_ratio_tests(fit._theta))
-    restrictions.impose(problem.model)
+    if not (null := fit.estimates.null(constraints, "A ratio test")):
+        return HypothesisTest.withheld(fit.estimates.withheld)
+    instance, theta, unrestricted = ratio_problem(fit)
+    null.restrictions.impose(instance.model)
     try:
-        restricted = problem._optimise(chosen_solver(fit, solver), theta)
+        restricted = instance.optimise(fit.solver(solver), theta)
     except ConvexHullError as error:
-        return HypothesisTest.chi_square(np.inf, df, str(error))
-    if restricted.binding.foreign:
-        return HypothesisTest.withheld(f"Under the null, {restricted.binding.foreign[0]} binds.")
-    return HypothesisTest.chi_square(rise_to(restricted, unrestricted, problem), df)
+        return HypothesisTest.chi_square(np.inf, null.df, str(error))
+    if edits := restricted.binding.invalidating_edits:
+        return HypothesisTest.withheld(f"Under the null, {edits[0]} binds.")
+    return HypothesisTest.chi_square(rise_to(restricted, unrestricted, instance), null.df)
+
+
+def rough_covariance(fit: Fit) -> Floats:
+    """Return a covariance to size steps by, which is positive even for a parameter on a bound."""
+    cov = fit.estimates.cov
+    if (
+        not (fit.estimates.binding.inequalities or fit.estimates.binding.boundary)
+        and np.diag(cov).all()
+    ):
+        return cov
+    guess = fit.formulation.parameter_scale(fit.theta) ** 2 / (fit.nobs or 1)
+    widened: Floats = cov + np.diag(np.where(np.diag(cov) > 0, np.diag(cov) / 100, guess))
+    return widened
+
+
+class RatioPath:
+    """Solves a copy of a fit's problem under ``targets = values``, each time from a near solution.
+
+    Parameters
+    ----------
+    trusted : float
+        Only solutions whose statistic is below this serve as starts. One far above it may lie in
+        another basin, and following that back would give too short an interval.
+
+    Attributes
+    ----------
+    centre : ndarray
+        The targets at the estimate, where the statistic is zero.
+    cov : ndarray
+        Roughly their covariance.
+    pinned : bool
+        Whether the fit's equality constraints leave the targets less than full freedom.
+    failure : SolveError or None
+        Why the latest statistic that is NaN is so.
+    """
+
+    def __init__(self, fit: Fit, targets: Targets, solver: Any, trusted: float) -> None:
+        self.labels = targets.labels
+        self._targets, self._trusted = targets, trusted
+        self._solver = fit.solver(solver)
+        self._instance, theta, self._minimum = ratio_problem(fit, repeated=True)
+        self.centre, jacobian = targets.at_estimate(theta)
+        if not jacobian.any(axis=1).all():
+            raise SpecificationError(
+                f"{listing(self.labels)} must vary with the parameters at the estimate."
+            )
+        equalities = fit.estimates.binding.equalities
+        freedom = rank_of(np.vstack([equalities, jacobian])) - rank_of(equalities)
+        self.pinned = freedom < len(jacobian)
+        rough = rough_covariance(fit)
+        self.cov: Floats = jacobian @ rough @ jacobian.T
+        self._units = standard_errors(rough)
+        self.failure: SolveError | None = None
+
+        model = self._instance.model
+        self._restrictions = Edits(model).restrictions
+        self._bodies = self._stated_in(model)
+        self._starts = [(self.centre, self._instance.snapshot())]
+        self._held = pyo.Constraint(pyo.Any)
+        model.add_component("(profile)", self._held)
+        limited = self._restrictions or any(v.bounds != (None, None) for v in model.theta.values())
+        self._near_edges = limited and all(b.polynomial_degree() == 1 for b in self._bodies)
+
+    def _stated_in(self, model: PyomoModel) -> list[Any]:
+        return [with_parameters(each, model.theta) for each in self._targets.expressions]
+
+    def _start_near(self, values: Floats) -> None:
+        scale = standard_errors(self.cov)
+        distances = [np.linalg.norm((values - seen) / scale) for seen, _ in self._starts]
+        self._starts[int(np.argmin(distances))][1]()
+
+    def statistic(self, values: Floats) -> float:
+        """Return the rise in the criterion: infinite outside the hull, NaN if the solve fails."""
+        self._start_near(values)
+        for at, (body, value) in enumerate(zip(self._bodies, values.tolist(), strict=True)):
+            self._held[at] = body == value
+        try:
+            optimum = self._instance.optimise(self._solver)
+        except ConvexHullError:
+            return math.inf
+        except SolveError as error:
+            if error.cut_short:
+                raise
+            self.failure = error
+            return math.nan
+        if edits := optimum.binding.invalidating_edits:
+            raise SpecificationError(
+                f"There is no profile of {listing(self.labels)}: away from the estimate, "
+                f"{edits[0]} binds, and the ratio is no longer chi-square."
+            )
+        rise = rise_to(optimum, self._minimum, self._instance)
+        if rise <= self._trusted:
+            self._starts.append((values, self._instance.snapshot()))
+        return rise
+
+    def room(self, direction: Floats, wanted: float) -> float:
+        """Return how far, up to `wanted`, the parameter space reaches in `direction`."""
+        # The range of a nonlinear target is costly to find, so that waits until a solve has failed.
+        if not self._near_edges and self.failure is None:
+            return wanted
+        self._start_near(self.centre + wanted * direction)
+        source = self._instance.model.theta
+        model, start = parameter_model(source), read_values(source)
+        self._restrictions.impose(model)
+        for name, entry in source.items():
+            model.theta[name].bounds = entry.bounds
+            if entry.fixed:
+                model.theta[name].fix(entry.value)
+        write_values(model.theta, start)
+        model.share = pyo.Var(bounds=(None, 1), initialize=0.0)
+        model.held = pyo.Constraint(pyo.Any)
+        for at, body in enumerate(self._stated_in(model)):
+            model.held[at] = body == self.centre[at] + wanted * direction[at] * model.share
+        units = wanted * np.where(self._units > 0, self._units, 1.0)
+        # A faint pull towards the start settles the parameters that have no part in the targets.
+        moves = zip(model.theta.values(), start.tolist(), units.tolist(), strict=True)
+        pull = sum(((entry - origin) / unit) ** 2 for entry, origin, unit in moves)
+        model.objective = pyo.Objective(expr=_PULL * pull - model.share)
+        try:
+            solve(model, Solver(), scaling=lambda: Scaling(units=[(model.theta, units)]))
+        except SolveError:
+            return wanted  # the solve of the estimator itself will then say more
+        return wanted if model.share.value > 1 - _PULL else wanted * max(model.share.value, 0.0)
+
+    def other_optimum_within(self, fit: Fit, critical: float) -> bool:
+        """Tell whether another of the fit's optima is too good for the ratio test to reject."""
+        others: Any = [] if fit.optima is None else fit.optima.to_numpy(float)[1:4, 2:]
+        self._held.clear()
+        for theta in others:
+            try:
+                optimum = self._instance.optimise(self._solver, theta, fall_back=False)
+            except SolveError:
+                continue
+            if SAME_CRITERION < optimum.criterion - self._minimum < critical:
+                return True
+        return False

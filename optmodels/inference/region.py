@@ -1,25 +1,22 @@
 """Joint confidence regions for two parameters, or two functions of the parameters."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from optmodels.core.plots import axes
-from optmodels.engine.wald import critical_value
-from optmodels.equations.targets import read_targets
-from optmodels.inference.crossing import crossing
-from optmodels.inference.path import RatioPath
+from optmodels.engine.estimates import critical_value
+from optmodels.engine.fit import Fit
+from optmodels.equations.restrictions import read_targets
+from optmodels.inference.profile import crossing
+from optmodels.inference.ratio import RatioPath
 from optmodels.numerics.arguments import require_choice, require_count
 from optmodels.numerics.errors import SpecificationError, listing
+from optmodels.numerics.tolerances import ROUNDING
+from optmodels.report.axes import axes
 from optmodels_solvers.arrays import Floats
-
-if TYPE_CHECKING:
-    from optmodels.core.result import Result
 
 _METHODS = ("profile", "wald")
 _VIEW = 4  # a plot shows at most this many times the median reach
@@ -80,19 +77,19 @@ class ConfidenceRegion:
 
 
 def confidence_region(
-    fit: Result, params: Any, level: float, method: str, points: int, solver: Any
+    fit: Fit, params: Any, level: float, method: str, points: int, solver: Any
 ) -> ConfidenceRegion:
     """Trace a region; see `Result.conf_region`."""
     require_choice("method", method, _METHODS)
     require_count("points", points, 4)
-    critical, targets = critical_value(level, 2), read_targets(fit._names, params)
+    critical, targets = critical_value(level, 2), read_targets(fit.estimates.names, params)
     if len(targets.labels) != 2:
         raise SpecificationError(f"A region is for two quantities, not {listing(targets.labels)}.")
-    if fit._withheld:
-        raise SpecificationError(fit._withheld)
+    if fit.estimates.withheld:
+        raise SpecificationError(fit.estimates.withheld)
     if method == "wald":
-        centre, jacobian = targets.at_estimate(fit._theta)
-        directions = _rays(jacobian @ fit._cov @ jacobian.T, points, targets.labels)
+        centre, jacobian = targets.at_estimate(fit.theta)
+        directions = _rays(jacobian @ fit.estimates.cov @ jacobian.T, points, targets.labels)
         reaches = [math.sqrt(critical)] * points
     else:
         path = RatioPath(fit, targets, solver, 1.5 * critical)
@@ -106,7 +103,7 @@ def confidence_region(
 
 def _rays(cov: Floats, count: int, labels: list[str]) -> Floats:
     """Return steps of one standard error, spread evenly round the Wald ellipse."""
-    if not cov[0, 1] ** 2 < (1 - 1e-12) * cov[0, 0] * cov[1, 1]:
+    if not cov[0, 1] ** 2 < (1 - ROUNDING) * cov[0, 0] * cov[1, 1]:
         raise SpecificationError(
             f"{listing(labels)} do not vary apart from each other, so they have no joint region. "
             "Use conf_int."

@@ -1,19 +1,17 @@
 """The moments of interest, in blocks: one for each equation and wave."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
-from optmodels.core.model import declared_parameters
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.rows import Parameters, Row
 from optmodels.ipw.columns import PASSED, Columns
+from optmodels.numerics.arguments import declared_parameters
 from optmodels.numerics.errors import SpecificationError, listing
-from optmodels.sample.formulas import Equation
+from optmodels.sample.equation import Equation
 from optmodels.sample.sample import Sample, numeric_column
 from optmodels_solvers.arrays import Expression, Flags, Floats, Ints
 
@@ -49,7 +47,7 @@ class LinearBlock:
         rows = sample.columns[PASSED] >= self.depth
         roots = np.ones(len(sample)) if weights is None else np.sqrt(weights)
         return [
-            (sample.weighted(sample.matrix(keys), 0.5) * roots[:, None])[rows]
+            (sample.rooted(keys) * roots[:, None])[rows]
             for keys in ([self.outcome], self.regressors.values(), self.instruments.values())
         ]
 
@@ -114,17 +112,12 @@ class Formulas:
         """Code the terms once on `frame`, and return a block for each equation and place."""
         blocks: list[Block] = []
         for label, equation in self.equations.items():
-            name, y = equation.response(frame)
-            x, z = equation.regressors.design(frame), equation.instruments.design(frame)
-            if not x.names:
-                raise SpecificationError(f"The formula of {name!r} has no regressor.")
-            if name in x.columns:
-                raise SpecificationError(f"{name!r} stands on both sides of the formula.")
-            self.learnt += [] if x.spec is None else _learnt(x.spec)
+            name, y, index, x, z = equation.code(frame)
+            self.learnt += [] if index.coding.spec is None else _learnt(index.coding.spec)
             for place in places:
                 outcome = place.store({name: y}, columns)[name]
-                regressors = {label + k: v for k, v in place.store(x.columns, columns).items()}
-                keys = place.store(z.columns, columns)
+                regressors = {label + k: v for k, v in place.store(x, columns).items()}
+                keys = place.store(z, columns)
                 instruments = {place.prefix + label + k: v for k, v in keys.items()}
                 blocks.append(LinearBlock(place.depth, outcome, regressors, instruments))
         return blocks

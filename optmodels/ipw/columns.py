@@ -1,14 +1,12 @@
 """Columns that exist only in some rows, gathered for one sample."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable, Mapping
 
 import numpy as np
 import pandas as pd
 
 from optmodels.numerics.errors import DataError, listing
-from optmodels.sample.sample import Sample, require_columns, select_rows
+from optmodels.sample.sample import Sample, require_columns
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 PASSED = "(stages passed)"
@@ -43,12 +41,6 @@ class Columns:
 
 def _differ(stored: Floats, values: Floats) -> bool:
     return bool(((stored != values) & ~np.isnan(stored)).any())
-
-
-def part(data: pd.DataFrame, rows: Flags | Ints, names: Iterable[str]) -> pd.DataFrame:
-    """Return complete rows, typed as if the others did not exist: those may hold anything."""
-    names = list(dict.fromkeys(names))
-    return select_rows(data[names].iloc[rows], names)[0]
 
 
 def require_present(

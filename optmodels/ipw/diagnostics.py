@@ -1,13 +1,12 @@
 """What the fitted probabilities do to the sample: overlap, effective size and balance."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np
 import pandas as pd
 
 from optmodels.ipw.stages import Stage, inverse_probabilities
+from optmodels.numerics.tolerances import ROUNDING
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
 
@@ -124,7 +123,7 @@ class Weighting:
         target = mean(values, population)
         means = [mean(values, self.sampling * (weighted > 0)), mean(values, weighted)]
         deviation = np.sqrt(mean((values - target) ** 2, population))
-        varies = deviation > 1e-12 * abs(target)
+        varies = deviation > ROUNDING * abs(target)
         return [target, *means, *((each - target) / deviation if varies else 0.0 for each in means)]
 
 

@@ -3,35 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from functools import cached_property
 from typing import Any, Self
 
-import numpy as np
-
-from optmodels.core.result import Result
-from optmodels.engine.formulation import Formulation, Settings
-from optmodels.equations.expressions import exp
-from optmodels.equations.rows import Parameters, Row
-from optmodels.equations.weights import Weight
-from optmodels.estimators.gmm import GMM
-from optmodels.estimators.moment_methods import MomentModel
+from optmodels.core.model import Model
+from optmodels.equations.links import read_link
 from optmodels.ipw.blocks import read_outcome
-from optmodels.ipw.descent import cautious_descent
-from optmodels.ipw.design import Design
-from optmodels.ipw.diagnostics import Weighting
-from optmodels.ipw.first_step import FirstStep, least_squares
-from optmodels.ipw.panel import Panel, read_panel
+from optmodels.ipw.equations import WeightedMoments
+from optmodels.ipw.long import Waves, read_panel
 from optmodels.ipw.result import IPWResult
 from optmodels.ipw.sensitivity import Sensitivity, compare_assumptions
-from optmodels.ipw.stages import read_link, selection_start
 from optmodels.ipw.wide import read_wide
-from optmodels.moments.user_moments import redundant_moments
-from optmodels.numerics.errors import ConvergenceError, IdentificationError
-from optmodels.sample.sample import Sample, as_frame
-from optmodels_solvers.arrays import Expression, Floats
+from optmodels.sample.sample import as_frame
 
 
-class IPW(MomentModel):
+class IPW(Model[IPWResult]):
     """Moments observed in a selected sample, weighted by the inverse probability of selection.
 
     With ``s_k = 1`` for a row that passes stage k, and ``p_k = F(w_k'gamma_k)``::
@@ -77,8 +62,6 @@ class IPW(MomentModel):
     1629
     """
 
-    _result_type = IPWResult
-
     def __init__(
         self,
         outcome: Any,
@@ -94,22 +77,8 @@ class IPW(MomentModel):
     ) -> None:
         survey = {"cluster": cluster, "sample_weights": sample_weights}
         data, cdf = as_frame(data), read_link(link)
-        self._adopt(
-            *read_wide(outcome, data, selection, baseline, cdf, probabilities, params, **survey)
-        )
-
-    def _moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
-        passed, stages = int(row.cell.removeprefix("passed_")), self._design.stages
-        log_p = [stage.log_probability(row, theta) for stage in stages[:passed]]
-        moments: dict[str, Expression] = {}
-        for block in self._design.blocks:
-            if block.depth <= passed:
-                weight = exp(-sum(log_p[: block.depth]))
-                moments |= {name: g * weight for name, g in block.moments(row, theta).items()}
-        for stage in stages[: passed + 1]:
-            for name, score in stage.score(row, theta, passed > stage.depth).items():
-                moments[name] = moments.get(name, 0) + score
-        return moments
+        read = read_wide(outcome, data, selection, baseline, cdf, probabilities, params, **survey)
+        super().__init__(WeightedMoments.of(*read, type(self).__name__), IPWResult)
 
     @classmethod
     def from_panel(
@@ -160,9 +129,9 @@ class IPW(MomentModel):
         IPW
         """
         model = cls.__new__(cls)
-        design, sample = read_panel(
+        plan, sample = read_panel(
             read_outcome(outcome, params),
-            Panel.read(as_frame(data), unit, wave),
+            Waves.read(as_frame(data), unit, wave),
             selection,
             read_link(link),
             pool_selection=pool_selection,
@@ -170,7 +139,7 @@ class IPW(MomentModel):
             cluster=cluster,
             sample_weights=sample_weights,
         )
-        model._adopt(design, sample)
+        Model.__init__(model, WeightedMoments.of(plan, sample, cls.__name__), IPWResult)
         return model
 
     @classmethod
@@ -220,84 +189,3 @@ class IPW(MomentModel):
         return compare_assumptions(
             build, as_frame(data), stages, attributes, wald, models, methods, first_step, solver
         )
-
-    def _adopt(self, design: Design, sample: Sample) -> None:
-        self._sample, self._description = sample, design.description
-        self._names = design.coefficients + design.selection_parameters
-        self._moment_names = design.moments
-        if len(sample) < len(self._moment_names):
-            raise IdentificationError(
-                f"There are {len(self._moment_names)} moments but only {len(sample)} rows."
-            )
-        self._design, redundant = design.pruned(sample)
-        if design.start:
-            self._drop_moments(redundant_moments(self, self._start()), "moment")
-        else:
-            design.require_regressors(sample)
-            self._drop_moments(redundant, "instrument")
-            self._start()  # refuses separation now, and not at the first fit
-            self._design, self._sample, self._moment_mix = self._design.straightened(sample)
-
-    @cached_property
-    def _cached_start(self) -> Floats:
-        design = self._design
-        start = selection_start(design.stages, self._sample)
-        start |= design.start or least_squares(design, self._sample, start)[0]
-        return np.array([start[name] for name in self._names])
-
-    def _start(self) -> Floats:
-        return self._cached_start.copy()
-
-    def _with_sample(self, sample: Sample) -> Self:
-        twin = super()._with_sample(sample)
-        self._design.require_regressors(sample)
-        twin._start()  # a bootstrap draw can be separated though the data are not
-        return twin
-
-    def _descend(
-        self, theta: Floats, weight: Weight, lower: Any = -np.inf, upper: Any = np.inf
-    ) -> Floats:
-        if self._design.selection_parameters and np.isinf([lower, upper]).all():
-            theta = cautious_descent(self._at, theta, weight.root)
-        return super()._descend(theta, weight, lower, upper)
-
-    def _given_selection(self, theta: Floats) -> Floats:
-        """Improve a moment function's rough start, with the probabilities held where they are."""
-        if not self._design.start:
-            return theta
-        reach = np.where(np.arange(len(theta)) < len(self._design.start), np.inf, 0.0)
-        return self._descend(theta, self._default_weight(theta), theta - reach, theta + reach)
-
-    def _preliminary(self, theta: Floats) -> Floats:
-        theta = self._given_selection(theta)
-        if self._at(theta).singularity(self._moment_names):
-            return theta
-        return super()._descend(theta, self._efficient_weight(theta))
-
-    def _first_step(self, settings: Settings) -> Formulation:
-        theta = self._initial(settings)
-        first = FirstStep(self, self._given_selection(theta))
-        # Unrestricted descent could end at a root that the restrictions are there to rule out.
-        theta = theta if settings.restrictions else first._start()
-        title = "maximum likelihood of selection, then pooled weighted moments"
-        return GMM(first, theta, first._default_weight(theta), title)
-
-    def _first_estimate(self, settings: Settings, first_step: Any) -> tuple[Floats, Result | None]:
-        try:
-            return super()._first_estimate(settings, first_step)
-        except (ConvergenceError, IdentificationError) as error:
-            if first_step is not None and self._design.selection_parameters:
-                advice = "With this first_step= the criterion may have no minimum: try the default."
-                error.args = (f"{error} {advice}", *error.args[1:])
-            raise
-
-    def _weighting(self, theta: Floats) -> Weighting:
-        return Weighting(
-            self._design.stages, self._sample, dict(zip(self._names, theta, strict=True))
-        )
-
-    def _notes(self, theta: Floats) -> Sequence[str]:
-        return [*self._design.notes, self._weighting(theta).note()]
-
-    def _warnings(self, theta: Floats) -> Sequence[str]:
-        return self._weighting(theta).warnings()

@@ -1,7 +1,5 @@
 """One outcome under several assumptions on selection, side by side (Inkmann's Tables 3 and A2)."""
 
-from __future__ import annotations
-
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -15,8 +13,9 @@ from optmodels.core.model import Model
 from optmodels.core.result import Result
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.ipw.wide import Declared, stages_passed
-from optmodels.numerics.errors import OptModelsError, OptModelsWarning, SpecificationError, warn
-from optmodels.report.summary import Summary, aligned, number
+from optmodels.numerics.errors import OptModelsWarning, SpecificationError, errors_within, warn
+from optmodels.report.markup import aligned, ruled
+from optmodels.report.summary import Summary, number
 
 _MODELS = {
     "A": "selection is independent",
@@ -81,17 +80,16 @@ class Sensitivity:
             shown = {"df": "{:.0f}".format, "pvalue": "{:.4f}".format}.get(kind, number)
             rows.append([label, *("" if np.isnan(v) else form.format(shown(v)) for v in values)])
         lines, tests = aligned(rows), 3 * len(self._tests)
-        rule = "-" * max(map(len, lines))
         key = [f"{model}: {_MODELS[model]}" for model in dict.fromkeys(k[1] for k in self.fits)]
-        body = [*lines[:2], rule, *lines[2:-tests], rule, *lines[-tests:], rule]
-        return Summary("\n".join([*body, "Standard errors are in parentheses.", *key]))
+        after = ["Standard errors are in parentheses.", *key]
+        return Summary(ruled(lines[:2], lines[2:-tests], lines[-tests:], after=after))
 
     def __repr__(self) -> str:
         return str(self.summary())
 
 
 def compare_assumptions(
-    build: Callable[[pd.DataFrame, list[str]], Model],
+    build: Callable[[pd.DataFrame, list[str]], Model[Any]],
     data: pd.DataFrame,
     stages: str | Sequence[str],
     attributes: str,
@@ -145,13 +143,9 @@ def _as_one(data: pd.DataFrame, declared: list[Declared]) -> pd.DataFrame:
 @contextmanager
 def _labelled(label: str) -> Iterator[None]:
     """Say which of the fits an error or a warning comes from."""
-    with warnings.catch_warnings(record=True) as caught:
+    with warnings.catch_warnings(record=True) as caught, errors_within(label):
         warnings.simplefilter("always", OptModelsWarning)
-        try:
-            yield
-        except OptModelsError as error:
-            error.args = (f"{label}: {error}", *error.args[1:])
-            raise
+        yield
     for each in caught:
         if issubclass(each.category, OptModelsWarning):
             warn(f"{label}: {each.message}")

@@ -1,56 +1,22 @@
 """Stages of selection: their probabilities and scores."""
 
-from __future__ import annotations
-
-import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from optmodels.equations.expressions import exp, expit, log, log_expit, norm_logcdf
+from optmodels.equations.expressions import log
+from optmodels.equations.links import Link
 from optmodels.ipw.columns import PASSED
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.linalg import triangular_root
-from optmodels.sample.formulas import require_full_rank
+from optmodels.numerics.descent.newton import binary_scoring
+from optmodels.numerics.linalg import require_full_rank
 from optmodels.sample.sample import Sample
 from optmodels.sample.separation import require_no_separation
 from optmodels_solvers.arrays import Flags, Floats
 
 _SCORING_STEPS = 100
-
-
-class LogitLink:
-    """The logistic distribution function F. Its methods take expressions or arrays."""
-
-    name = "logit"
-
-    def log_cdf(self, index: Any) -> Any:
-        return log_expit(index)
-
-    def slope(self, index: Any) -> Any:
-        """Return the derivative of log F."""
-        return expit(-index)
-
-
-class ProbitLink(LogitLink):
-    """The normal distribution function."""
-
-    name = "probit"
-
-    def log_cdf(self, index: Any) -> Any:
-        return norm_logcdf(index)
-
-    def slope(self, index: Any) -> Any:
-        return exp(-(index**2) / 2 - norm_logcdf(index)) / math.sqrt(2 * math.pi)
-
-
-def read_link(name: Any) -> LogitLink:
-    """Return the link that ``link=`` names."""
-    links = {link.name: link for link in (LogitLink(), ProbitLink())}
-    require_choice("link", name, links)
-    return links[name]
 
 
 @dataclass(frozen=True)
@@ -63,7 +29,7 @@ class Stage:
     depth : int
         The number of earlier stages.
     prefix : str
-        Of its parameters. Stages with the same prefix share them.
+        Of its parameters. MomentPlan with the same prefix share them.
     attributes : mapping of term to column
         Empty unless the stage is modelled.
     known : str or None
@@ -74,7 +40,7 @@ class Stage:
 
     name: str
     depth: int
-    link: LogitLink
+    link: Link
     prefix: str = ""
     attributes: Mapping[str, str] = field(default_factory=dict)
     known: str | None = None
@@ -137,23 +103,13 @@ def selection_start(stages: Sequence[Stage], sample: Sample) -> dict[str, float]
         name, terms = first.name if len(group) == 1 else "retention", list(first.attributes)
         require_full_rank(x * np.sqrt(weight)[:, None], terms, f"attributes of {name!r}")
         require_no_separation(x, passed, terms, repr(name), sample, positions)
-        values = _fisher_scoring(x * np.where(passed, 1, -1)[:, None], weight, first.link)
+        signed, fisher = x * np.where(passed, 1, -1)[:, None], partial(_fisher, first.link)
+        values = binary_scoring(signed, weight, first.link.log_cdf, fisher, _SCORING_STEPS)
         start |= dict(zip(first.parameters, values, strict=True))
     return start
 
 
-def _fisher_scoring(signed: Floats, weights: Floats, link: LogitLink) -> Floats:
-    whitener = np.linalg.inv(triangular_root(signed * np.sqrt(weights)[:, None]))
-    x, position = signed @ whitener, np.zeros(len(whitener))
-    height = weights @ link.log_cdf(x @ position)
-    for _ in range(_SCORING_STEPS):
-        index = x @ position
-        score = weights * link.slope(index)
-        step = np.linalg.lstsq((x.T * (score * link.slope(-index))) @ x, score @ x)[0]
-        gain = score @ x @ step
-        while (reached := weights @ link.log_cdf(x @ (position + step))) < height - 1e-6:
-            step /= 2
-        position, height = position + step, reached
-        if gain < 1e-12:
-            break
-    return whitener @ position
+def _fisher(link: Link, index: Floats) -> tuple[Floats, Floats]:
+    """Return each row's score and its expected information."""
+    score = link.slope(index)
+    return score, score * link.slope(-index)

@@ -10,13 +10,15 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmodels.equations.links import Link
 from optmodels.ipw.blocks import Block, Formulas, Function, LinearBlock, Place, read_outcome
-from optmodels.ipw.columns import Columns, part, require_present, rows_of
-from optmodels.ipw.design import Design
-from optmodels.ipw.stages import LogitLink, Stage
+from optmodels.ipw.columns import Columns, require_present, rows_of
+from optmodels.ipw.plan import MomentPlan
+from optmodels.ipw.stages import Stage
 from optmodels.numerics.errors import DataError, SpecificationError, listing, warn
-from optmodels.sample.formulas import Equation, Terms
-from optmodels.sample.sample import Sample, numeric_column, require_columns, select_rows
+from optmodels.sample.equation import Equation
+from optmodels.sample.formulas import Terms
+from optmodels.sample.sample import Sample, complete_rows, require_columns, select_rows
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 _POSITION = "(position)"
@@ -61,11 +63,9 @@ class Declared:
         present = data[names].notna().all(axis=1).to_numpy()
         if not present.any():
             raise DataError(f"There are no rows with a value of {self.name!r}.")
-        frame, values = part(data, present, names), np.full(len(data), np.nan)
-        if self.equation is None:
-            values[present] = numeric_column(frame, self.name)
-        else:
-            values[present] = self.equation.response(frame)[1]
+        values = (self.equation or Equation.of_columns(self.name, [], intercept=False)).indicator(
+            data
+        )[1]
         if (other := present & (values != 0) & (values != 1)).any():
             raise DataError(
                 f"{self.name!r} must be 0 or 1, but is not in {rows_of(data.index, other)}."
@@ -78,12 +78,12 @@ def read_wide(
     data: pd.DataFrame,
     selection: Any,
     baseline: Any,
-    link: LogitLink,
+    link: Link,
     probabilities: str | None,
     params: Any,
     **survey: str | None,
-) -> tuple[Design, Sample]:
-    """Check the arguments of `IPW`, and return its design and sample."""
+) -> tuple[MomentPlan, Sample]:
+    """Check the arguments of `IPW`, and return its plan and sample."""
     texts = list(selection) if isinstance(selection, list | tuple) and selection else [selection]
     declared = [Declared.parse(text, data) for text in texts]
     if len({stage.name for stage in declared}) < len(declared):
@@ -115,16 +115,16 @@ def read_wide(
         key = columns.add({name: known[kept]}, np.arange(len(kept)))[name]
         stages, passed = [Stage(declared[-1].name, 0, link, known=key)], selected.astype(int)
     place = Place(len(stages), selected, slice(None))
-    blocks = later.blocks(part(data, selected, later.variables(data)), [place], columns)
+    blocks = later.blocks(complete_rows(data, selected, later.variables(data)), [place], columns)
     description = f"{later.description} | selection: {'; '.join(texts)}"
     description += "" if known is None else f", with probabilities {probabilities}"
     if earlier is not None:
         place = Place(0, passed >= 0, slice(None), "baseline.")
-        first = earlier.blocks(part(data, place.rows, needed), [place], columns)
+        first = earlier.blocks(complete_rows(data, place.rows, needed), [place], columns)
         _require_fixed_coding(earlier, later)
         blocks = [*_shared(first, blocks), *blocks]
         description += f" | baseline: {earlier.description}"
-    return Design(stages, blocks, later.start, description), columns.sample(passed)
+    return MomentPlan(stages, blocks, later.start, description), columns.sample(passed)
 
 
 def _read_baseline(given: Any, outcome: Formulas | Function, params: Any) -> Formulas | Function:
@@ -201,18 +201,14 @@ def _select(
 
 
 def _stages(
-    declared: Sequence[Declared],
-    data: pd.DataFrame,
-    passed: Ints,
-    link: LogitLink,
-    columns: Columns,
+    declared: Sequence[Declared], data: pd.DataFrame, passed: Ints, link: Link, columns: Columns
 ) -> list[Stage]:
     several = sum(stage.equation is not None for stage in declared) > 1
     stages = []
     for depth, stage in enumerate(declared):
         prefix, keys = "", {}
         if stage.equation is not None:
-            frame = part(data, passed >= depth, stage.attributes.variables(data))
+            frame = complete_rows(data, passed >= depth, stage.attributes.variables(data))
             keys = columns.add(stage.attributes.design(frame).columns, passed >= depth)
             prefix = f"{stage.name}." if several else "selection."
         stages.append(Stage(stage.name, depth, link, prefix, keys))

@@ -1,29 +1,69 @@
 """Logit and probit."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from optmodels.equations.expressions import log_expit, norm_logcdf, norm_pdf
+from optmodels.core.model import Model
+from optmodels.equations.expressions import norm_pdf
+from optmodels.equations.links import LOGIT, PROBIT, Link
 from optmodels.equations.rows import Parameters, Row
-from optmodels.likelihood.regression import Predictions, Regression
-from optmodels.sample.index import least_squares, require_binary
-from optmodels.sample.separation import NEARLY_CERTAIN, separation, separation_error
+from optmodels.likelihood.regression import (
+    Predictions,
+    Regression,
+    RegressionResult,
+    read_regression,
+)
+from optmodels.numerics.linalg import least_squares
+from optmodels.sample.equation import require_binary
+from optmodels.sample.separation import NEARLY_CERTAIN, refuse_separation
 from optmodels_solvers.arrays import Expression, Floats
 
 
-class BinaryChoice(Regression):
-    """``P(y = 1) = F(x'theta)`` for a symmetric distribution function F."""
+class BinarySpecification(Regression):
+    """``P(y = 1) = F(x'theta)`` for the symmetric distribution function F of a `link`."""
 
-    _single_peaked = _diagnosed_at_end = True
-    _log_cdf: Callable[[Any], Any]
-    _probit_ratio: float  # of its coefficients to a probit's, roughly
+    link: Link
+    single_peaked: bool = True
+    diagnosed_at_end = True
+
+    def log_density(self, row: Row, theta: Parameters) -> Expression:
+        return self.link.log_cdf((2 * row[self.outcome] - 1) * self.index(row, theta))
+
+    def start(self) -> Floats:
+        """Return the linear probability model, rescaled as normal regressors would require."""
+        x, y, w = self.x, self.y, self.sample.row_weights
+        share = np.clip(np.average(y, weights=w), 0.01, 0.99)
+        centre = special.ndtri(share)
+        target = centre + (y - share) / norm_pdf(centre)
+        theta = least_squares(x, target, self.sample.weights, self.parameters)
+        explained = np.average((x @ theta - centre) ** 2, weights=w)
+        return theta * self.link.probit_ratio / math.sqrt(1 - min(float(explained), 0.75))
+
+    def require_maximum(self, theta: Floats, held: Floats) -> None:
+        suspects = self.density.at(theta).rows > -NEARLY_CERTAIN * self.sample.row_weights
+        if suspects.any():
+            vectors, outcome = self.x * (2 * self.y - 1)[:, None], repr(self.outcome)
+            refuse_separation(vectors, suspects, held, self.parameters, outcome, self.sample)
+
+    def predictions(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Predictions:
+        def linear() -> Floats:
+            return self.index.predict(params, self.sample, data)
+
+        def probability() -> Floats:
+            return np.asarray(np.exp(self.link.log_cdf(linear())))
+
+        return {"mean": probability, "linear": linear, "probability": probability}
+
+
+class BinaryChoice(Model[RegressionResult]):
+    """The base of `Logit` and `Probit`."""
+
+    _link: Link
 
     def __init__(
         self,
@@ -33,41 +73,12 @@ class BinaryChoice(Regression):
         cluster: str | None = None,
         sample_weights: str | None = None,
     ) -> None:
-        self._read(formula, data, cluster=cluster, sample_weights=sample_weights)
-        require_binary(self._sample.columns[self._outcome], self._outcome, self._sample.index)
-
-    def _log_density(self, row: Row, theta: Parameters) -> Expression:
-        return self._log_cdf((2 * row[self._outcome] - 1) * self._index(row, theta))
-
-    def _start(self) -> Floats:
-        """Return the linear probability model, rescaled as normal regressors would require."""
-        x, y, w = self._regressors(), self._sample.columns[self._outcome], self._sample.row_weights
-        share = np.clip(np.average(y, weights=w), 0.01, 0.99)
-        centre = special.ndtri(share)
-        target = centre + (y - share) / norm_pdf(centre)
-        theta = least_squares(x, target, self._sample.weights, self._names)
-        explained = np.average((x @ theta - centre) ** 2, weights=w)
-        return theta * self._probit_ratio / math.sqrt(1 - min(float(explained), 0.75))
-
-    def _require_maximum(self, theta: Floats, held: Floats) -> None:
-        counted = self._counted()
-        suspects = (self._at(theta).rows > -NEARLY_CERTAIN * self._sample.row_weights)[counted]
-        if not suspects.any():
-            return
-        signs = 2 * self._sample.columns[self._outcome] - 1
-        vectors = (self._regressors() * signs[:, None])[counted]
-        if found := separation(vectors, suspects, held, self._names):
-            rows = self._sample.index[counted][found[0]]
-            raise separation_error(repr(self._outcome), found[1], rows)
-
-    def _predictions(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Predictions:
-        def linear() -> Floats:
-            return self._linear(self._index, params, data)
-
-        def probability() -> Floats:
-            return np.asarray(np.exp(self._log_cdf(linear())))
-
-        return {"mean": probability, "linear": linear, "probability": probability}
+        parts, _ = read_regression(
+            formula, data, {}, cluster=cluster, sample_weights=sample_weights
+        )
+        choice = BinarySpecification(name=type(self).__name__, link=self._link, **parts)
+        require_binary(choice.y, choice.outcome, choice.sample.index)
+        super().__init__(choice, RegressionResult)
 
 
 class Logit(BinaryChoice):
@@ -92,8 +103,7 @@ class Logit(BinaryChoice):
     0.568
     """
 
-    _log_cdf = staticmethod(log_expit)
-    _probit_ratio = 1.7
+    _link = LOGIT
 
 
 class Probit(BinaryChoice):
@@ -102,5 +112,4 @@ class Probit(BinaryChoice):
     The arguments are those of `Logit`.
     """
 
-    _log_cdf = staticmethod(norm_logcdf)
-    _probit_ratio = 1.0
+    _link = PROBIT

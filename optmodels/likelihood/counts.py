@@ -1,22 +1,30 @@
 """Poisson and negative binomial regression."""
 
-from __future__ import annotations
-
 import math
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping
+from functools import cached_property
 from numbers import Real
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from optmodels.core.model import Model
+from optmodels.engine.fit import Remarks
 from optmodels.equations.expressions import exp, expm1, gammaln, log, log1p
+from optmodels.equations.restrictions import Bounds
 from optmodels.equations.rows import Parameters, Row
-from optmodels.likelihood.regression import Predictions, Regression
+from optmodels.likelihood.regression import (
+    Predictions,
+    Regression,
+    RegressionResult,
+    read_regression,
+)
 from optmodels.numerics.errors import DataError, SpecificationError, listing
-from optmodels.sample.index import least_squares
+from optmodels.numerics.linalg import least_squares
+from optmodels.numerics.value import Latest
 from optmodels.sample.sample import numeric_column, require_columns
-from optmodels.sample.separation import separation, separation_error
+from optmodels.sample.separation import refuse_separation
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.templates import call
 
@@ -36,91 +44,119 @@ def _stirling(t: Expression) -> Expression:
     return call("stirling_remainder", t)
 
 
-class CountModel(Regression):
-    """A model with ``E y = exp(x'b + offset)``."""
+class PoissonSpecification(Regression):
+    """``E y = exp(x'b + offset)``, where `offset` names the user's column."""
 
-    _single_peaked = True
-    _cached_has_maximum = False
+    offset: str | None
 
-    def __init__(
-        self,
-        formula: str,
-        data: Any,
-        *,
-        offset: str | None = None,
-        cluster: str | None = None,
-        sample_weights: str | None = None,
-    ) -> None:
-        frame = self._read(formula, data, offset, cluster=cluster, sample_weights=sample_weights)
-        y = self._sample.columns[self._outcome]
-        if (y < 0).any():
-            raise DataError(
-                f"The count {self._outcome!r} is negative in rows {listing(frame.index[y < 0])}. "
-                "Correct or drop those rows."
-            )
-        self._offset = offset
-        columns = {} if offset is None else {_OFFSET: numeric_column(frame, offset)}
-        cells = {"zero": y == 0, "small": (y > 0) & (y < _LARGE), "large": y >= _LARGE}
-        self._sample = self._sample.with_columns(columns, cells)
-        if offset is not None:
-            self._description += f", offset {offset}"
-            if np.ptp(columns[_OFFSET]) > 100:
-                raise DataError(
-                    f"The offset {offset!r} spans {np.ptp(columns[_OFFSET]):.4g}, so it cannot be "
-                    "in logs. Pass a column that holds the logarithm of the exposure."
-                )
+    def log_density(self, row: Row, theta: Parameters) -> Expression:
+        y, log_mu = row[self.outcome], self._log_mean(row, theta)
+        if row.cell != "large":
+            return y * log_mu - exp(log_mu) - gammaln(y + 1)
+        gap = log_mu - log(y)
+        return y * (gap - expm1(gap)) - log(2 * math.pi * y) / 2 - _stirling(1 / y)
 
     def _log_mean(self, row: Row, theta: Parameters) -> Expression:
-        return self._index(row, theta) + (0 if self._offset is None else row[_OFFSET])
+        return self.index(row, theta) + (0 if self.offset is None else row[_OFFSET])
 
     def _scoring(self, steps: int) -> tuple[Floats, Floats]:
         """Return the coefficients and the means after some Poisson scoring steps."""
-        x, y, w = self._regressors(), self._sample.columns[self._outcome], self._sample.row_weights
-        offset = self._sample.columns.get(_OFFSET, 0.0)
+        x, y, w = self.x, self.y, self.sample.row_weights
+        offset = self.sample.columns.get(_OFFSET, 0.0)
         average = np.average(y, weights=w) or 1.0
         mean = (y + average) / 2
         for _ in range(steps):
             # Means kept near the data make each step safe, whatever the outliers.
-            mean = np.clip(mean, np.maximum(y / 4, 1e-4 * average), max(y.max(), average))
+            mean = np.clip(mean, np.maximum(y / 4, average / 10_000), max(y.max(), average))
             target = np.log(mean) - offset + y / mean - 1
-            coefficients = least_squares(x, target, w * mean, self._index.names)
+            coefficients = least_squares(x, target, w * mean, self.index.names)
             mean = np.exp(np.minimum(x @ coefficients + offset, 300))
         return coefficients, mean
 
-    def _start(self) -> Floats:
+    def start(self) -> Floats:
         return self._scoring(3)[0]
 
-    def _require_maximum(self, theta: Floats, held: Floats) -> None:
-        if self._cached_has_maximum:
-            return
-        counted, names = self._counted(), self._index.names
-        zero = self._sample.columns[self._outcome][counted] == 0
-        if found := separation(-self._regressors()[counted], zero, held[:, : len(names)], names):
-            rows = self._sample.index[counted][found[0]]
-            raise separation_error(f"a zero in {self._outcome!r}", found[1], rows)
-        self._cached_has_maximum = not held[:, : len(names)].any()
+    def require_maximum(self, theta: Floats, held: Floats) -> None:
+        held = held[:, : len(self.index.names)]
+        self._refuse_separation(held[held.any(axis=1)])
 
-    def _notes(self, theta: Floats) -> Sequence[str]:
-        y = self._sample.columns[self._outcome]
-        if (y == np.floor(y)).all():
-            return ()
-        return [
-            f"{self._outcome!r} is not all whole numbers, so this is a pseudo-likelihood: only "
+    @cached_property
+    def _refuse_separation(self) -> Callable[[Floats], None]:
+        """It does not depend on theta, so the check at the end repeats that at the start."""
+        names, outcome = self.index.names, f"a zero in {self.outcome!r}"
+        return Latest(
+            lambda held: refuse_separation(-self.x, self.y == 0, held, names, outcome, self.sample)
+        )
+
+    def remarks(self, theta: Floats) -> Remarks:
+        note = (
+            f"{self.outcome!r} is not all whole numbers, so this is a pseudo-likelihood: only "
             "the robust covariance applies."
-        ]
+        )
+        return Remarks([] if (self.y == np.floor(self.y)).all() else [note])
 
-    def _predictions(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Predictions:
+    def predictions(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Predictions:
         def linear() -> Floats:
-            index = self._linear(self._index, params, data)
-            if data is None or self._offset is None:
-                return index + (self._sample.columns.get(_OFFSET, 0.0) if data is None else 0.0)
-            require_columns(data, [self._offset])
-            return index + numeric_column(data, self._offset, allow_missing=True)
+            index = self.index.predict(params, self.sample, data)
+            if data is None or self.offset is None:
+                return index + (self.sample.columns.get(_OFFSET, 0.0) if data is None else 0.0)
+            require_columns(data, [self.offset])
+            return index + numeric_column(data, self.offset, allow_missing=True)
 
         return {"mean": lambda: np.exp(linear()), "linear": linear}
 
 
-class Poisson(CountModel):
+class NegativeBinomialSpecification(PoissonSpecification):
+    """The same mean with NB2's variance. `alpha` is None where it is a parameter."""
+
+    alpha: float | None
+
+    def log_density(self, row: Row, theta: Parameters) -> Expression:
+        y, log_mu = row[self.outcome], self._log_mean(row, theta)
+        mu, a = exp(log_mu), theta["alpha"] if self.alpha is None else self.alpha
+        if row.cell == "zero":
+            return -mu * _ratio(a * mu)
+        remainders = _stirling(a / (1 + a * y)) - _stirling(a)
+        if row.cell == "small":
+            gammas = (y - 0.5) * log1p(a * y) + y * _ratio(a * y) - y + remainders
+            return gammas - gammaln(y + 1) + y * (log_mu - log1p(a * mu)) - mu * _ratio(a * mu)
+        gap = (mu - y) / (1 + a * y)
+        at_peak = remainders - _stirling(1 / y) - log(2 * math.pi * y * (1 + a * y)) / 2
+        return at_peak - y * log1p(-gap / mu) - gap * _ratio(a * gap)
+
+    def start(self) -> Floats:
+        coefficients, mean = self._scoring(3)
+        if self.alpha is not None:
+            return coefficients
+        y, w = self.y, self.sample.row_weights
+        alpha = w @ ((y - mean) ** 2 / np.maximum(mean, np.finfo(float).tiny) - 1) / (w @ mean)
+        return np.append(coefficients, np.clip(alpha, 0.0, 3.0))
+
+
+def _read_counts(
+    formula: str, data: Any, offset: str | None, limits: Bounds, **design: Any
+) -> dict[str, Any]:
+    parts, frame = read_regression(formula, data, limits, offset, **design)
+    y = parts["sample"].columns[parts["outcome"]]
+    if (y < 0).any():
+        raise DataError(
+            f"The count {parts['outcome']!r} is negative in rows {listing(frame.index[y < 0])}. "
+            "Correct or drop those rows."
+        )
+    columns = {} if offset is None else {_OFFSET: numeric_column(frame, offset)}
+    if offset is not None:
+        parts["description"] += f", offset {offset}"
+        if np.ptp(columns[_OFFSET]) > 100:
+            raise DataError(
+                f"The offset {offset!r} spans {np.ptp(columns[_OFFSET]):.4g}, so it cannot be "
+                "in logs. Pass a column that holds the logarithm of the exposure."
+            )
+    cells = {"zero": y == 0, "small": (y > 0) & (y < _LARGE), "large": y >= _LARGE}
+    sample = parts["sample"].with_columns(columns, cells)
+    return parts | {"sample": sample, "offset": offset, "single_peaked": not limits}
+
+
+class Poisson(Model[RegressionResult]):
     """Poisson regression. With ``mu = exp(x'theta + offset)``:
 
     ::
@@ -143,15 +179,22 @@ class Poisson(CountModel):
         A column of sampling weights, which multiply each row's log density.
     """  # noqa: D400
 
-    def _log_density(self, row: Row, theta: Parameters) -> Expression:
-        y, log_mu = row[self._outcome], self._log_mean(row, theta)
-        if row.cell != "large":
-            return y * log_mu - exp(log_mu) - gammaln(y + 1)
-        gap = log_mu - log(y)
-        return y * (gap - expm1(gap)) - log(2 * math.pi * y) / 2 - _stirling(1 / y)
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        offset: str | None = None,
+        cluster: str | None = None,
+        sample_weights: str | None = None,
+    ) -> None:
+        parts = _read_counts(
+            formula, data, offset, {}, cluster=cluster, sample_weights=sample_weights
+        )
+        super().__init__(PoissonSpecification(name=type(self).__name__, **parts), RegressionResult)
 
 
-class NegativeBinomial(CountModel):
+class NegativeBinomial(Model[RegressionResult]):
     """NB2 regression: ``E y = mu = exp(x'b + offset)`` and ``Var y = mu + alpha mu^2``.
 
     ::
@@ -180,36 +223,15 @@ class NegativeBinomial(CountModel):
         cluster: str | None = None,
         sample_weights: str | None = None,
     ) -> None:
-        if alpha is None:
-            self._limits, self._single_peaked = {"alpha": (0.0, None)}, False
-        elif not (isinstance(alpha, Real) and 0 <= alpha < math.inf):
+        if alpha is not None and not (isinstance(alpha, Real) and 0 <= alpha < math.inf):
             raise SpecificationError(
                 f"alpha= must be a number from zero up, or None to estimate it; got {alpha!r}."
             )
-        self._alpha = None if alpha is None else float(alpha)
-        super().__init__(
-            formula, data, offset=offset, cluster=cluster, sample_weights=sample_weights
+        limits: Bounds = {"alpha": (0.0, None)} if alpha is None else {}
+        parts = _read_counts(
+            formula, data, offset, limits, cluster=cluster, sample_weights=sample_weights
         )
-        if alpha is not None:
-            self._description += f", alpha held at {alpha:g}"
-
-    def _log_density(self, row: Row, theta: Parameters) -> Expression:
-        y, log_mu = row[self._outcome], self._log_mean(row, theta)
-        mu, a = exp(log_mu), theta["alpha"] if self._alpha is None else self._alpha
-        if row.cell == "zero":
-            return -mu * _ratio(a * mu)
-        remainders = _stirling(a / (1 + a * y)) - _stirling(a)
-        if row.cell == "small":
-            gammas = (y - 0.5) * log1p(a * y) + y * _ratio(a * y) - y + remainders
-            return gammas - gammaln(y + 1) + y * (log_mu - log1p(a * mu)) - mu * _ratio(a * mu)
-        gap = (mu - y) / (1 + a * y)
-        at_peak = remainders - _stirling(1 / y) - log(2 * math.pi * y * (1 + a * y)) / 2
-        return at_peak - y * log1p(-gap / mu) - gap * _ratio(a * gap)
-
-    def _start(self) -> Floats:
-        coefficients, mean = self._scoring(3)
-        if self._alpha is not None:
-            return coefficients
-        y, w = self._sample.columns[self._outcome], self._sample.row_weights
-        alpha = w @ ((y - mean) ** 2 / np.maximum(mean, 1e-300) - 1) / (w @ mean)
-        return np.append(coefficients, np.clip(alpha, 0.0, 3.0))
+        parts["description"] += "" if alpha is None else f", alpha held at {alpha:g}"
+        held = None if alpha is None else float(alpha)
+        counts = NegativeBinomialSpecification(name=type(self).__name__, alpha=held, **parts)
+        super().__init__(counts, RegressionResult)

@@ -1,32 +1,164 @@
 """Heckman's sample selection model, the generalized tobit."""
 
-from __future__ import annotations
-
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
+from dataclasses import fields, replace
 from functools import cached_property
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from optmodels.engine.formulation import Formulation, Settings
+from optmodels.core.model import Model
+from optmodels.engine.fit import Remarks, Settings, Specification, Step
+from optmodels.engine.formulation import Starts
 from optmodels.equations.expressions import log, norm_cdf, norm_logcdf, sqrt
+from optmodels.equations.links import inverse_mills, log_norm_pdf
 from optmodels.equations.rows import Parameters, Row
-from optmodels.likelihood.heckman_ridge import RHO_LIMIT, SelectionLikelihood
-from optmodels.likelihood.heckman_steps import HeckmanTwoStep, Steps, inverse_mills
-from optmodels.likelihood.interval import log_norm_pdf
-from optmodels.likelihood.regression import Predictions, Regression
-from optmodels.numerics.errors import IdentificationError, SpecificationError
-from optmodels.numerics.linalg import dependent_columns
-from optmodels.sample.formulas import Equation, require_full_rank
-from optmodels.sample.index import LinearIndex, require_binary
-from optmodels.sample.sample import as_frame, select_rows
-from optmodels.sample.separation import NEARLY_CERTAIN, separation, separation_error
-from optmodels_solvers.arrays import Expression, Flags, Floats
+from optmodels.estimators.gmm import GMM
+from optmodels.estimators.likelihood_methods import LikelihoodSpecification
+from optmodels.estimators.moment_methods import MomentSpecification
+from optmodels.estimators.moment_starts import gmm_estimator
+from optmodels.likelihood.heckman_starts import RHO_LIMIT, RidgeStarts, Steps, signed_regressors
+from optmodels.likelihood.regression import Predictions, Predictor, RegressionResult
+from optmodels.numerics.errors import IdentificationError
+from optmodels.numerics.linalg import dependent_columns, require_full_rank
+from optmodels.sample.equation import Equation
+from optmodels.sample.index import LinearIndex
+from optmodels.sample.sample import as_frame, complete_rows, select_rows
+from optmodels.sample.separation import NEARLY_CERTAIN, refuse_separation
+from optmodels_solvers.arrays import Expression, Floats
 
 
-class Heckman(Regression):
+class Selection(Predictor):
+    """The two equations, whichever the method. `unselected` holds the regressors of those rows."""
+
+    outcome: str
+    index: LinearIndex
+    indicator: str
+    choice: LinearIndex
+    unselected: pd.DataFrame
+
+    @cached_property
+    def steps(self) -> Steps:
+        return Steps(self.sample, self.outcome, self.index.names, self.choice.names)
+
+    def require_maximum(self, theta: Floats, held: Floats) -> None:
+        names = self.choice.names
+        own, vectors = np.isin(self.parameters, names), signed_regressors(self.sample, names)
+        margins = np.maximum(vectors @ theta[own], vectors @ self.steps.probit)
+        suspects = norm_logcdf(margins) > -NEARLY_CERTAIN
+        refuse_separation(vectors, suspects, held[:, own], names, repr(self.indicator), self.sample)
+
+    def remarks(self, theta: Floats) -> Remarks:
+        seen, names = self.sample.cells["selected"], [*self.index.names, *self.choice.names]
+        notes = [f"{len(seen):,} rows are selected."]
+        if len(dependent_columns(self.sample.rooted(names)[seen], names)) == len(self.choice.names):
+            notes.append(
+                "No selection term is excluded from the outcome, so only normality identifies rho."
+            )
+        warning = (
+            f"The two-step estimate of 'rho' is {theta[-1]:.3f}, outside [-1, 1]: selection is "
+            "weakly identified, or the model is wrong. Try method='ml'."
+        )
+        return Remarks(notes, [warning] if abs(theta[-1]) > 1 else [])
+
+    def predictions(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Predictions:
+        def mean() -> Floats:
+            values = self.index.predict(params, self.sample, data)
+            if data is None:
+                others = self.index(self.index.recode(self.unselected), params)
+                values[self.sample.cells["unselected"]] = others
+            return values
+
+        def mills() -> Floats:
+            return np.asarray(inverse_mills(self.choice.predict(params, self.sample, data)))
+
+        return {
+            "mean": mean,
+            "linear": mean,
+            "conditional": lambda: mean() + params["rho"] * params["sigma"] * mills(),
+            "probability": lambda: norm_cdf(self.choice.predict(params, self.sample, data)),
+            "inverse_mills": mills,
+        }
+
+
+class SelectionLikelihood(Selection, LikelihoodSpecification):
+    """The full likelihood."""
+
+    def log_density(self, row: Row, theta: Parameters) -> Expression:
+        propensity = self.choice(row, theta)
+        if row.cell == "unselected":
+            return norm_logcdf(-propensity)
+        sigma, rho = theta["sigma"], theta["rho"]
+        e = (row[self.outcome] - self.index(row, theta)) / sigma
+        given_e = (propensity + rho * e) / sqrt((1 - rho) * (1 + rho))
+        return log_norm_pdf(e) - log(sigma) + norm_logcdf(given_e)
+
+    def start(self) -> Floats:
+        return self.steps.given(np.clip(self.steps.estimate()[-1], -0.8, 0.8))
+
+    def read_values(self, given: Any, argument: str, *, complete: bool = False) -> Floats:
+        """Complete a start that names rho with the other parameters that suit it."""
+        theta = super().read_values(given, argument, complete=complete)
+        if isinstance(given, Mapping | pd.Series) and "rho" in given and abs(theta[-1]) < 1:
+            named = np.isin(self.parameters, list(given.keys()))
+            return np.where(named, theta, self.steps.given(theta[-1]))
+        return theta
+
+    def likelihood_starts(self) -> Starts:
+        return RidgeStarts(self.density, self.start, self.steps)
+
+    def methods(self) -> dict[str, Callable[..., Step]]:
+        return {**super().methods(), "twostep": self._twostep}
+
+    def _twostep(self, settings: Settings) -> Step:
+        shared = {each.name: getattr(self, each.name) for each in fields(Selection)}
+        steps = replace(SelectionSteps(**shared, names=self.parameters), name="HeckmanTwoStep")
+        return steps.last_step("twostep", settings, {})
+
+
+class SelectionSteps(Selection, MomentSpecification):
+    """The probit, then least squares with its inverse Mills ratio m, as one system.
+
+    There is one moment for each parameter, so they are solved exactly, and their sandwich allows
+    for the estimated m and for the heteroskedasticity of u.
+    """
+
+    implied_probabilities = Specification.implied_probabilities  # they would all be equal
+
+    def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
+        propensity = self.choice(row, theta)
+        if row.cell == "unselected":
+            score = -inverse_mills(-propensity)
+            return {name: row[name] * score for name in self.choice.names}
+        sigma, rho, m = theta["sigma"], theta["rho"], inverse_mills(propensity)
+        u = row[self.outcome] - self.index(row, theta) - rho * sigma * m
+        return {
+            **{name: row[name] * m for name in self.choice.names},
+            **{name: row[name] * u for name in self.index.names},
+            "sigma": u**2 - sigma**2 * (1 - rho**2 * m * (m + propensity)),
+            "rho": m * u,
+        }
+
+    def start(self) -> Floats:
+        return self.steps.estimate()
+
+    def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
+        if not settings.restrictions:
+            self.require_maximum(self.start(), np.empty((0, len(self.parameters))))
+            if self.steps.collinear:
+                raise IdentificationError(
+                    "The inverse Mills ratio is a combination of the outcome's regressors, so "
+                    "'rho' is not identified. Add a selection term that the outcome leaves out."
+                )
+        theta = self.initial(settings)
+        theta[-2:] *= np.sign(theta[-2])  # (-sigma, -rho) solves the moments too
+        weight = self.conditions.efficient_weight(self.start())
+        gmm = GMM(self.conditions, weight, "probit, then least squares", only_solves=True)
+        return Step(self, gmm_estimator(gmm, theta, self.search))
+
+
+class Heckman(Model[RegressionResult]):
     """``y = x'b + sigma e`` is seen if ``w'c + u > 0``; e and u are normal with correlation rho.
 
     With ``e_i = (y_i - x_i'b) / sigma``::
@@ -64,8 +196,6 @@ class Heckman(Regression):
     753
     """
 
-    _limits = MappingProxyType({"sigma": (0.0, None), "rho": (-RHO_LIMIT, RHO_LIMIT)})
-
     def __init__(
         self,
         formula: str,
@@ -81,118 +211,34 @@ class Heckman(Regression):
             choice.variables(data),
             cluster=cluster,
             sample_weights=sample_weights,
-            needed_where=[(main.variables(data), _selected(choice, data))],
+            needed_where=[(main.variables(data), choice.selected(data))],
         )
-        self._description = f"{formula}, seen if {selection}"
-        self._indicator, indicator = choice.response(frame)
-        seen = indicator == 1
+        indicator, s, propensity, w, _ = choice.code(frame, "selection.")
+        seen = s == 1
         if seen.all() or not seen.any():
             raise IdentificationError(
-                f"{self._indicator!r} is {seen[0]:d} in every complete row, so selection cannot "
+                f"{indicator!r} is {seen[0]:d} in every complete row, so selection cannot "
                 "be modelled. The data must hold both selected and unselected rows."
             )
-        self._index = LinearIndex(main.regressors, "outcome.")
-        self._choice = LinearIndex(choice.regressors, "selection.")
-        selected = select_rows(frame[seen], main.variables(data))[0]
-        self._outcome, y = main.response(selected)
-        x, w = self._index.code(selected), self._choice.code(frame)
-        for name in (f"outcome.{self._outcome}", f"selection.{self._indicator}"):
-            if name in x or name in w:
-                raise SpecificationError(f"{name!r} stands on both sides of its formula.")
-        self._names = [*x, *w, *self._limits]
-        self._unselected = frame.loc[~seen, self._index.variables]
-        spread = {name: np.full(len(frame), np.nan) for name in (self._outcome, *x)}
-        for column, values in zip(spread.values(), (y, *x.values()), strict=True):
+        outcome, y, index, x, _ = main.code(
+            complete_rows(frame, seen, main.variables(data)), "outcome."
+        )
+        columns = {name: np.full(len(frame), np.nan) for name in (outcome, *x)}
+        for column, values in zip(columns.values(), (y, *x.values()), strict=True):
             column[seen] = values
-        self._sample = sample.with_columns(spread | w, {"selected": seen, "unselected": ~seen})
-        require_full_rank(self._rooted(list(w)), w)
-        require_full_rank(self._rooted(list(x))[seen], x, "regressors of the selected rows")
-
-    def _log_density(self, row: Row, theta: Parameters) -> Expression:
-        propensity = self._choice(row, theta)
-        if row.cell == "unselected":
-            return norm_logcdf(-propensity)
-        sigma, rho = theta["sigma"], theta["rho"]
-        e = (row[self._outcome] - self._index(row, theta)) / sigma
-        given_e = (propensity + rho * e) / sqrt((1 - rho) * (1 + rho))
-        return log_norm_pdf(e) - log(sigma) + norm_logcdf(given_e)
-
-    def _rooted(self, names: list[str]) -> Floats:
-        return self._sample.weighted(self._sample.matrix(names), 0.5)
-
-    @cached_property
-    def _cached_steps(self) -> Steps:
-        return Steps(self)
-
-    def _start(self) -> Floats:
-        return self._cached_steps.given(np.clip(self._cached_steps.estimate()[-1], -0.8, 0.8))
-
-    def _values(self, given: Any, argument: str, *, complete: bool = False) -> Floats:
-        """Complete a start that names rho with the other parameters that suit it."""
-        theta = super()._values(given, argument, complete=complete)
-        if isinstance(given, Mapping | pd.Series) and "rho" in given and abs(theta[-1]) < 1:
-            named = np.isin(self._names, list(given.keys()))
-            return np.where(named, theta, self._cached_steps.given(theta[-1]))
-        return theta
-
-    def _maximum_likelihood(self, settings: Settings) -> Formulation:
-        restricted = bool(settings.restrictions)
-        return SelectionLikelihood(self, self._initial(settings), restricted=restricted)
-
-    def _methods(self) -> dict[str, Callable[..., Formulation]]:
-        return {**super()._methods(), "twostep": self._twostep}
-
-    def _twostep(self, settings: Settings) -> Formulation:
-        return HeckmanTwoStep(self)._formulation("twostep", settings, {})
-
-    def _require_maximum(self, theta: Floats, held: Floats) -> None:
-        names, counted = self._choice.names, self._counted()
-        own = np.isin(self._names, names)
-        signs = np.ones(len(self._sample))
-        signs[self._sample.cells["unselected"]] = -1
-        vectors = (self._sample.matrix(names) * signs[:, None])[counted]
-        margins = np.maximum(vectors @ theta[own], vectors @ self._cached_steps.probit)
-        suspects = norm_logcdf(margins) > -NEARLY_CERTAIN
-        if found := separation(vectors, suspects, held[:, own], names):
-            rows = self._sample.index[counted][found[0]]
-            raise separation_error(repr(self._indicator), found[1], rows)
-
-    def _notes(self, theta: Floats) -> Sequence[str]:
-        seen = self._sample.cells["selected"]
-        notes = [f"{len(seen):,} rows are selected."]
-        names = [*self._index.names, *self._choice.names]
-        if len(dependent_columns(self._rooted(names)[seen], names)) == len(self._choice.names):
-            notes.append(
-                "No selection term is excluded from the outcome, so only normality identifies rho."
-            )
-        return notes
-
-    def _predictions(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Predictions:
-        def mean() -> Floats:
-            values = self._linear(self._index, params, data)
-            if data is None:
-                others = self._index.value(self._index.recode(self._unselected), params)
-                values[self._sample.cells["unselected"]] = others
-            return values
-
-        def mills() -> Floats:
-            return np.asarray(inverse_mills(self._linear(self._choice, params, data)))
-
-        return {
-            "mean": mean,
-            "linear": mean,
-            "conditional": lambda: mean() + params["rho"] * params["sigma"] * mills(),
-            "probability": lambda: norm_cdf(self._linear(self._choice, params, data)),
-            "inverse_mills": mills,
-        }
-
-
-def _selected(choice: Equation, data: pd.DataFrame) -> Flags:
-    """Mark the rows whose indicator is known to be one."""
-    variables = choice.outcome.variables(data)
-    frame, _ = select_rows(data, variables)
-    name, indicator = choice.response(frame)
-    require_binary(indicator, name, frame.index)
-    selected: Flags = data[variables].notna().all(axis=1).to_numpy(copy=True)
-    selected[selected] = indicator == 1
-    return selected
+        sample = sample.with_columns({**columns, **w}, {"selected": seen, "unselected": ~seen})
+        require_full_rank(sample.rooted(w), w)
+        require_full_rank(sample.rooted(x)[seen], x, "regressors of the selected rows")
+        likelihood = SelectionLikelihood(
+            name=type(self).__name__,
+            description=f"{main.text}, seen if {choice.text}",
+            parameters=[*x, *w, "sigma", "rho"],
+            sample=sample,
+            limits={"sigma": (0.0, None), "rho": (-RHO_LIMIT, RHO_LIMIT)},
+            outcome=outcome,
+            index=index,
+            indicator=indicator,
+            choice=propensity,
+            unselected=frame.loc[~seen, index.variables],
+        )
+        super().__init__(likelihood, RegressionResult)

@@ -1,31 +1,35 @@
 """Regression of an outcome that is known only to lie between two bounds."""
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
-from types import MappingProxyType
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from optmodels.core.model import Model
 from optmodels.equations.expressions import expm1, log, log1p, norm_logcdf, where
+from optmodels.equations.links import log_norm_pdf
 from optmodels.equations.rows import Parameters, Row
-from optmodels.likelihood.regression import Predictions, Regression
+from optmodels.likelihood.regression import (
+    Predictions,
+    Regression,
+    RegressionResult,
+    regression_fields,
+)
 from optmodels.numerics.errors import DataError, IdentificationError, SpecificationError, listing
+from optmodels.numerics.linalg import least_squares
+from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
-from optmodels.sample.index import LinearIndex, least_squares
+from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import as_frame, numeric_column, require_columns, select_rows
 from optmodels.sample.separation import NEARLY_CERTAIN, separation, separation_error
 from optmodels_solvers.arrays import Expression, Floats
 
 _LOWER, _UPPER = "(lower)", "(upper)"
-
-
-def log_norm_pdf(x: Expression) -> Expression:
-    """Return the logarithm of the standard normal density."""
-    return -(x**2) / 2 - math.log(2 * math.pi) / 2
+_NARROW = 1e-3  # where three terms of the series are exact to rounding
+# sigma, against how much the intervals differ: the least to start from, and one that is infinite.
+_LEAST_SIGMA, _ENDLESS_SIGMA = 1e-6, 1e5
 
 
 def _log_mass(middle: Expression, half: Expression) -> Expression:
@@ -36,10 +40,74 @@ def _log_mass(middle: Expression, half: Expression) -> Expression:
     m, h = middle**2, half**2
     series = (m - 1) / 6 + h * (((m - 6) * m + 3) / 120 + h * (((m - 15) * m + 45) * m - 15) / 5040)
     narrow = log(2 * half) + log_norm_pdf(middle) + log1p(h * series)
-    return where(h * (1 + m) <= 1e-3, narrow, wide)
+    return where(h * (1 + m) <= _NARROW, narrow, wide)
 
 
-class Interval(Regression):
+class IntervalSpecification(Regression):
+    """A normal outcome of which the sample holds two bounds, NaN where one is open."""
+
+    outcome: str = ""
+    single_peaked: bool = True
+    diagnosed_at_end = True
+
+    def log_density(self, row: Row, theta: Parameters) -> Expression:
+        mean, sigma = self.index(row, theta), theta["sigma"]
+        lower, upper = row[_LOWER], row[_UPPER]
+        if row.cell == "below":
+            return norm_logcdf((upper - mean) / sigma)
+        if row.cell == "above":
+            return norm_logcdf((mean - lower) / sigma)
+        if row.cell == "exact":
+            return log_norm_pdf((lower - mean) / sigma) - log(sigma)
+        return _log_mass(((lower + upper) / 2 - mean) / sigma, (upper - lower) / 2 / sigma)
+
+    def _middles(self) -> tuple[Floats, float]:
+        """Return a typical outcome for each row, and how much those differ."""
+        low, high = self.sample.columns[_LOWER], self.sample.columns[_UPPER]
+        middles = (np.fmin(low, high) + np.fmax(low, high)) / 2
+        spread = float(middles.std() or np.nan_to_num(high - low).max() or 1.0)
+        return middles + spread / 2 * (1.0 * np.isnan(high) - np.isnan(low)), spread
+
+    def start(self) -> Floats:
+        """Return least squares on the intervals' middles."""
+        x, (y, spread) = self.x, self._middles()
+        coefficients = least_squares(x, y, self.sample.weights, self.index.names)
+        variance = np.average((y - x @ coefficients) ** 2, weights=self.sample.row_weights)
+        return np.append(coefficients, max(math.sqrt(variance), _LEAST_SIGMA * spread))
+
+    def require_maximum(self, theta: Floats, held: Floats) -> None:
+        # In (b/sigma, 1/sigma) each finite bound is a one-sided row, and 1/sigma >= 0 another.
+        b, sigma, x = theta[:-1], theta[-1], self.x
+        low, high = self.sample.columns[_LOWER], self.sample.columns[_UPPER]
+        vectors = np.block([[x, -low[:, None]], [-x, high[:, None]], [0 * b, 1.0]])
+        counted = np.append(np.tile(self.sample.row_weights > 0, 2), True)
+        kept = np.isfinite(vectors[:, -1]) & counted
+        vectors, owners = vectors[kept], np.flatnonzero(kept)[:-1] % len(x)
+        with np.errstate(all="ignore"):
+            suspects = norm_logcdf(vectors @ np.append(b, 1.0) / sigma) > -NEARLY_CERTAIN
+        suspects[-1] = True
+        held = np.column_stack([held[:, :-1], -held @ theta])
+        if found := separation(vectors, suspects, held, self.parameters):
+            if found[0][-1]:
+                raise IdentificationError(
+                    "'sigma' is not identified: some coefficients put every row within its "
+                    "bounds, or the bounds have one cut point only. Use finer intervals, fewer "
+                    "terms or Probit, or fix 'sigma' by a constraint."
+                )
+            raise separation_error("an open interval", found[1], self.sample, owners[found[0][:-1]])
+        if sigma > _ENDLESS_SIGMA * self._middles()[1] and not held[:, -1].any():
+            raise IdentificationError(
+                "'sigma' runs off to infinity: outcomes are no more often below high bounds than "
+                "below low ones. Check that lower= and upper= are the right way round."
+            )
+
+    def predictions(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Predictions:
+        return dict.fromkeys(
+            ("mean", "linear"), lambda: self.index.predict(params, self.sample, data)
+        )
+
+
+class Interval(Model[RegressionResult]):
     """Normal regression ``y = x'b + sigma e``, where only ``lower <= y < upper`` is known.
 
     ::
@@ -63,9 +131,6 @@ class Interval(Regression):
         A column of sampling weights, which multiply each row's log density.
     """
 
-    _limits = MappingProxyType({"sigma": (0.0, None)})
-    _single_peaked = _diagnosed_at_end = True
-
     def __init__(
         self,
         formula: str,
@@ -76,14 +141,7 @@ class Interval(Regression):
         cluster: str | None = None,
         sample_weights: str | None = None,
     ) -> None:
-        if isinstance(formula, str):
-            formula = formula.strip().removeprefix("~")
-            if "~" in formula and "`" not in formula:
-                raise SpecificationError(
-                    f"Give the regressors alone, as {formula.split('~')[-1].strip()!r}: lower= "
-                    "and upper= stand for the outcome."
-                )
-        terms, data = Terms.parse(formula), as_frame(data)
+        (text, terms), data = _regressors(formula), as_frame(data)
         require_columns(data, [lower, upper])
         bounds = {_LOWER: _bound(data, lower, -np.inf), _UPPER: _bound(data, upper, np.inf)}
         frame, sample = select_rows(
@@ -102,67 +160,29 @@ class Interval(Regression):
                 f"{lower!r} exceeds {upper!r} in rows {listing(frame.index[low > high])}. Correct "
                 "them, and leave an open bound missing."
             )
-        self._description = f"[{lower}, {upper}) ~ {formula.strip()}"
-        self._index = LinearIndex(terms)
         cells = {"below": np.isnan(low), "above": np.isnan(high)}
         cells |= {"between": low < high, "exact": low == high}
-        x = self._index.code(frame)
-        self._adopt(sample.with_columns({}, cells), x, {_LOWER: low, _UPPER: high})
+        index, x = LinearIndex.code(terms, frame)
+        sample = sample.with_columns({_LOWER: low, _UPPER: high, **x}, cells)
+        specification = IntervalSpecification(
+            name=type(self).__name__,
+            description=f"[{lower}, {upper}) ~ {text}",
+            **regression_fields(sample, index, {"sigma": (0.0, None)}),
+        )
+        super().__init__(specification, RegressionResult)
 
-    def _log_density(self, row: Row, theta: Parameters) -> Expression:
-        mean, sigma = self._index(row, theta), theta["sigma"]
-        lower, upper = row[_LOWER], row[_UPPER]
-        if row.cell == "below":
-            return norm_logcdf((upper - mean) / sigma)
-        if row.cell == "above":
-            return norm_logcdf((mean - lower) / sigma)
-        if row.cell == "exact":
-            return log_norm_pdf((lower - mean) / sigma) - log(sigma)
-        return _log_mass(((lower + upper) / 2 - mean) / sigma, (upper - lower) / 2 / sigma)
 
-    def _middles(self) -> tuple[Floats, float]:
-        """Return a typical outcome for each row, and how much those differ."""
-        low, high = self._sample.columns[_LOWER], self._sample.columns[_UPPER]
-        middles = (np.fmin(low, high) + np.fmax(low, high)) / 2
-        spread = float(middles.std() or np.nan_to_num(high - low).max() or 1.0)
-        return middles + spread / 2 * (1.0 * np.isnan(high) - np.isnan(low)), spread
-
-    def _start(self) -> Floats:
-        """Return least squares on the intervals' middles."""
-        x, (y, spread) = self._regressors(), self._middles()
-        coefficients = least_squares(x, y, self._sample.weights, self._index.names)
-        variance = np.average((y - x @ coefficients) ** 2, weights=self._sample.row_weights)
-        return np.append(coefficients, max(math.sqrt(variance), 1e-6 * spread))
-
-    def _require_maximum(self, theta: Floats, held: Floats) -> None:
-        # In (b/sigma, 1/sigma) each finite bound is a one-sided row, and 1/sigma >= 0 another.
-        b, sigma, x = theta[:-1], theta[-1], self._regressors()
-        low, high = self._sample.columns[_LOWER], self._sample.columns[_UPPER]
-        vectors = np.block([[x, -low[:, None]], [-x, high[:, None]], [0 * b, 1.0]])
-        counted = np.append(np.tile(self._sample.row_weights > 0, 2), True)
-        kept = np.isfinite(vectors[:, -1]) & counted
-        vectors, owners = vectors[kept], np.flatnonzero(kept)[:-1] % len(x)
-        with np.errstate(all="ignore"):
-            suspects = norm_logcdf(vectors @ np.append(b, 1.0) / sigma) > -NEARLY_CERTAIN
-        suspects[-1] = True
-        held = np.column_stack([held[:, :-1], -held @ theta])
-        if found := separation(vectors, suspects, held, self._names):
-            if found[0][-1]:
-                raise IdentificationError(
-                    "'sigma' is not identified: some coefficients put every row within its "
-                    "bounds, or the bounds have one cut point only. Use finer intervals, fewer "
-                    "terms or Probit, or fix 'sigma' by a constraint."
-                )
-            rows = self._sample.index[np.unique(owners[found[0][:-1]])]
-            raise separation_error("an open interval", found[1], rows)
-        if sigma > 1e5 * self._middles()[1] and not held[:, -1].any():
-            raise IdentificationError(
-                "'sigma' runs off to infinity: outcomes are no more often below high bounds than "
-                "below low ones. Check that lower= and upper= are the right way round."
+def _regressors(formula: Any) -> tuple[str, Terms]:
+    if isinstance(formula, Equation):
+        return formula.text.partition("` ~ ")[2], formula.regressors
+    if isinstance(formula, str):
+        formula = formula.strip().removeprefix("~").strip()
+        if "~" in formula and "`" not in formula:
+            raise SpecificationError(
+                f"Give the regressors alone, as {formula.split('~')[-1].strip()!r}: lower= "
+                "and upper= stand for the outcome."
             )
-
-    def _predictions(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Predictions:
-        return dict.fromkeys(("mean", "linear"), lambda: self._linear(self._index, params, data))
+    return formula, Terms.parse(formula)
 
 
 def _bound(data: pd.DataFrame, name: str, open_end: float) -> Floats:

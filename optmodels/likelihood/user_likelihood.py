@@ -1,54 +1,136 @@
 """A density, and perhaps moments, that the user writes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping
+from functools import cached_property
 from typing import Any
 
 import numpy as np
-from scipy import special
 
-from optmodels.core.model import declared_parameters
-from optmodels.core.problem import Problem
-from optmodels.engine.edits import Binding
-from optmodels.engine.formulation import Formulation, Settings
+from optmodels.core.model import Model
+from optmodels.core.result import Result
+from optmodels.engine.edits import Edits
+from optmodels.engine.fit import Settings, Step
+from optmodels.engine.formulation import Estimator, Guard
+from optmodels.engine.instance import optimise
+from optmodels.equations.conditions import Conditions
+from optmodels.equations.joint import ConstrainedDensity
 from optmodels.equations.recording import RecordedFunction
+from optmodels.equations.redundancy import redundant_moments, without_redundant
 from optmodels.equations.restrictions import Bounds, Restrictions
 from optmodels.equations.rows import Parameters, Row
-from optmodels.estimators.likelihood import MaximumLikelihood
-from optmodels.estimators.likelihood_methods import LikelihoodModel
-from optmodels.estimators.semi_empirical_starts import penalised_start
+from optmodels.estimators.constrained_likelihood import ConstrainedLikelihood
+from optmodels.estimators.likelihood_methods import (
+    LikelihoodSpecification,
+    SemiEmpiricalSpecification,
+)
+from optmodels.estimators.likelihood_starts import likelihood_estimator
+from optmodels.estimators.semi_empirical_starts import JointGuard, JointStarts, penalised_start
 from optmodels.estimators.tilting import inside_hull
-from optmodels.likelihood.semi_empirical_model import SemiEmpiricalModel
-from optmodels.moments.user_moments import redundant_moments
+from optmodels.numerics.arguments import declared_parameters
 from optmodels.numerics.errors import (
     ConvexHullError,
     IdentificationError,
     SolveError,
     SpecificationError,
     listing,
-    warn,
 )
-from optmodels.numerics.linalg import RANK_TOLERANCE, lengths, null_space
-from optmodels.sample.formulas import describe_dependence
-from optmodels.sample.sample import numeric_column, select_rows
-from optmodels.sample.separation import SeparationError, separation, separation_error
-from optmodels_solvers.arrays import Expression, Floats, PyomoModel
-from optmodels_solvers.solve import Solution
-from optmodels_solvers.solver import Solver
-
-# How seldom a correct model may be told that its scores and moments are correlated.
-_FALSE_ALARM = 1e-5
+from optmodels.numerics.linalg import lengths, null_space
+from optmodels.numerics.tolerances import RANK_TOLERANCE
+from optmodels.sample.sample import numeric_sample
+from optmodels.sample.separation import refuse_separation
+from optmodels_solvers.arrays import Expression, Floats
 
 
-class _Height(MaximumLikelihood):
-    """The top of a likelihood that may be a ridge, as it is where moments alone fix a belief."""
+class FunctionDensity(LikelihoodSpecification):
+    """The log density that a recorded `function` returns."""
 
-    def verify(self, model: PyomoModel, solution: Solution, binding: Binding) -> None:
-        return
+    function: RecordedFunction
+    given_start: Floats
+
+    def log_density(self, row: Row, theta: Parameters) -> Expression:
+        return self.function(row, theta)[self.function.names[0]]
+
+    def start(self) -> Floats:
+        return self.given_start
 
 
-class Likelihood(SemiEmpiricalModel):
+class FunctionsJoint(FunctionDensity, SemiEmpiricalSpecification):
+    """The same, with the moments `names` of the function `psi`."""
+
+    psi: RecordedFunction
+    names: list[str]
+
+    @cached_property
+    def joint(self) -> ConstrainedDensity:
+        sample, parameters, names = self.sample, self.parameters, self.names
+        return ConstrainedDensity(
+            density=self.density,
+            conditions=Conditions(
+                sample=sample, parameters=parameters, names=names, of_row=self.psi
+            ),
+            parameter_blocks=[parameters],
+            moment_blocks=[names],
+            may_read_outcomes=True,
+        )
+
+    def estimator(self, program: ConstrainedLikelihood, start: Floats) -> Estimator:
+        return Estimator(program, start, JointStarts(program), _Guard(program, self.given_start))
+
+    def joint_start(self, settings: Settings) -> Floats:
+        # The user's values are seldom near enough for zero to lie in the hull of the moments.
+        return penalised_start(self.joint, super().joint_start(settings), settings.restrictions)
+
+    def uniform(self, settings: Settings) -> Step:
+        step = super().uniform(settings)
+        at = self.joint.at(step.estimator.start)
+        slopes = at.whitener @ at.moments.jacobian / lengths(at.slope)
+        if np.linalg.matrix_rank(slopes, tol=RANK_TOLERANCE**2) < len(slopes):
+            raise SpecificationError(
+                "With uniform weights only the parameters can make the moments zero, and they do "
+                "not move them all. Use method 'el'."
+            )
+        return step
+
+    def unconstrained_maximum(self, theta: Floats, bounds: Bounds) -> tuple[float, int]:
+        # Its top may be a ridge, as it is where moments alone fix a belief, so it has no guard.
+        ridge = likelihood_estimator(self.density, theta, Guard())
+        best = optimise(ridge, Restrictions(bounds=bounds))
+        at = self.joint.at(best.theta)
+        free = null_space(best.binding.jacobian, lengths(at.slope))
+        dimension = np.linalg.matrix_rank(at.score_root @ free, tol=RANK_TOLERANCE / 100)
+        return at.density.value, int(dimension)
+
+
+class _Guard(JointGuard):
+    """Blames a failure on the convex hull, or on a direction that no row or moment resists."""
+
+    def __init__(self, program: ConstrainedLikelihood, given_start: Floats) -> None:
+        super().__init__(program)
+        self.given_start = given_start
+
+    def explain(self, error: SolveError, theta: Floats, edits: Edits) -> Exception:
+        if error.cut_short or not edits.replayable:
+            return error
+        at = self.joint.at(penalised_start(self.joint, theta, edits.restrictions))
+        if at.finite and not inside_hull(at.moments):
+            return ConvexHullError(
+                "No positive weights make the moments zero: zero is not inside their convex hull "
+                "at any parameters that the solver found. The data reject the moments.",
+                error.report,
+                error.last_iterate,
+            )
+        if at.finite and not edits.restrictions:
+            points, sample = [self.joint.at(self.given_start), at], at.sample
+            scores = np.vstack([each.density.scores for each in points])
+            held = np.vstack([each.moments.jacobian for each in points])
+            every, rows = np.ones(len(scores), dtype=bool), np.tile(np.arange(len(sample)), 2)
+            refuse_separation(
+                scores, every, held, at.conditions.parameters, "the outcome", sample, rows
+            )
+        return error
+
+
+class Likelihood(Model[Result]):
     """The user's own log density, by maximum likelihood or by semi-empirical likelihood.
 
     ::
@@ -101,105 +183,36 @@ class Likelihood(SemiEmpiricalModel):
         cluster: str | None = None,
         sample_weights: str | None = None,
     ) -> None:
-        self._names, self._given_start = declared_parameters(params)
-        self._density = RecordedFunction(function, self._names, "f")
-        if len(self._density.names) > 1:
+        parameters, start = declared_parameters(params)
+        f = RecordedFunction(function, parameters, "f")
+        if len(f.names) > 1:
             raise SpecificationError(
                 "The function must return one expression, the log density of a row, not "
-                f"{len(self._density.names)}. Add the parts up, or pass moments as moments=."
+                f"{len(f.names)}. Add the parts up, or pass moments as moments=."
             )
-        self._psi = None if moments is None else RecordedFunction(moments, self._names, "g")
-        self._moment_names = self._psi.names if self._psi else []
-        columns = [*self._density.columns, *(self._psi.columns if self._psi else ())]
-        frame, sample = select_rows(data, columns, cluster=cluster, sample_weights=sample_weights)
-        self._sample = sample.with_columns({name: numeric_column(frame, name) for name in columns})
-        self._description = f"a log density in {listing(self._density.columns)}"
-        if self._psi:
-            self._drop_redundant_moments()
-            self._description += f", with moments {listing(self._moment_names)}"
+        psi = None if moments is None else RecordedFunction(moments, parameters, "g")
+        columns = [*f.columns, *(psi.columns if psi else ())]
+        sample = numeric_sample(data, columns, cluster=cluster, sample_weights=sample_weights)
+        parts: dict[str, Any] = {"name": type(self).__name__, "parameters": parameters}
+        parts |= {"sample": sample, "function": f, "given_start": start}
+        description = f"a log density in {listing(f.columns)}"
+        if psi is None:
+            specification = FunctionDensity(description=description, **parts)
+        else:
+            every = Conditions(sample=sample, parameters=parameters, names=psi.names, of_row=psi)
+            names = _independent_moments(every, start)
+            description += f", with moments {listing(names)}"
+            specification = FunctionsJoint(description=description, psi=psi, names=names, **parts)
+        super().__init__(specification, Result)
 
-    def _log_density(self, row: Row, theta: Parameters) -> Expression:
-        return self._density(row, theta)[self._density.names[0]]
 
-    def _moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
-        return self._psi(row, theta) if self._psi else {}
-
-    def _start(self) -> Floats:
-        return self._given_start
-
-    def _methods(self) -> dict[str, Callable[..., Formulation]]:
-        return super()._methods() if self._psi else LikelihoodModel._methods(self)
-
-    def _drop_redundant_moments(self) -> None:
-        sample = self._sample
-        if len(sample.units) <= len(self._moment_names):
-            raise IdentificationError(
-                f"There are {len(self._moment_names)} moments but only {len(sample.units)} "
-                f"{sample.unit_name}. Use fewer moments, or more {sample.unit_name}."
-            )
-        if dependent := redundant_moments(self._cached_conditions, self._given_start):
-            self._moment_names = [name for name in self._moment_names if name not in dependent]
-            del self._cached_conditions
-            if not self._moment_names:
-                raise SpecificationError("The moments are always zero. Leave moments= out.")
-            warn(f"A redundant moment is dropped: {describe_dependence(dependent)}.")
-
-    def _joint_start(self, settings: Settings) -> Floats:
-        # The user's values are seldom near enough for zero to lie in the hull of the moments.
-        return penalised_start(self, super()._joint_start(settings), settings.restrictions)
-
-    def _uniform(self, settings: Settings) -> Formulation:
-        formulation = super()._uniform(settings)
-        at = self._joint(formulation.start)
-        slopes = at.whitener @ at.moments.jacobian / lengths(at.slope)
-        if np.linalg.matrix_rank(slopes, tol=RANK_TOLERANCE**2) < len(slopes):
-            raise SpecificationError(
-                "With uniform weights only the parameters can make the moments zero, and they do "
-                "not move them all. Use method 'el'."
-            )
-        return formulation
-
-    def _unconstrained_maximum(self, theta: Floats, bounds: Bounds) -> tuple[float, int]:
-        ridge = _Height(self, theta)
-        best = Problem(ridge, Settings(Restrictions(bounds=bounds)))._optimise(Solver())
-        at = self._joint(best.theta)
-        free = null_space(best.binding.jacobian, lengths(at.slope))
-        dimension = np.linalg.matrix_rank(at.score_root @ free, tol=RANK_TOLERANCE / 100)
-        return at.density.value, int(dimension)
-
-    def _cause(self, error: SolveError, theta: Floats, restrictions: Restrictions) -> Exception:
-        at = self._joint(penalised_start(self, theta, restrictions))
-        if at.finite and not inside_hull(at.moments):
-            return ConvexHullError(
-                "No positive weights make the moments zero: zero is not inside their convex hull "
-                "at any parameters that the solver found. The data reject the moments.",
-                error.report,
-                error.last_iterate,
-            )
-        if at.finite and not restrictions:
-            return self._separation(at.theta) or error
-        return error
-
-    def _separation(self, theta: Floats) -> SeparationError | None:
-        """Look for a direction that no row or moment resists, at the start and at `theta`."""
-        points = [self._joint(point) for point in (self._given_start, theta)]
-        scores = np.vstack([at.density.scores for at in points])
-        held = np.vstack([at.moments.jacobian for at in points])
-        if found := separation(scores, np.ones(len(scores), dtype=bool), held, self._names):
-            rows = np.unique(np.flatnonzero(found[0]) % len(self._sample))
-            return separation_error("the outcome", found[1], self._sample.index[rows])
-        return None
-
-    def _doubts(self, theta: Floats) -> list[str]:
-        at = self._joint(theta)
-        scores, moments = at.density.scores, at.moments.rows - at.moments.rows.mean(axis=0)
-        spread = np.sqrt((scores**2).T @ moments**2)
-        t = np.abs(scores.T @ moments) / np.where(spread > 0, spread, 1.0)
-        tied = t.max(axis=0) > -special.ndtri(_FALSE_ALARM / t.size / 2)
-        if not tied.any():
-            return []
-        return [
-            f"The moments {listing(np.array(self._moment_names)[tied])} are correlated with the "
-            "scores, so they involve an outcome, or the density is wrong. Then this covariance "
-            "does not hold: use cov='sandwich' and its LM test."
-        ]
+def _independent_moments(conditions: Conditions, start: Floats) -> list[str]:
+    sample, names = conditions.sample, conditions.names
+    if len(sample.units) <= len(names):
+        raise IdentificationError(
+            f"There are {len(names)} moments but only {len(sample.units)} "
+            f"{sample.unit_name}. Use fewer moments, or more {sample.unit_name}."
+        )
+    if len(redundant := redundant_moments(conditions, start)) == len(names):
+        raise SpecificationError("The moments are always zero. Leave moments= out.")
+    return without_redundant(names, redundant, "moment", 0)

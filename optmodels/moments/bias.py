@@ -12,32 +12,29 @@ where psi_i is unit i's part in the first step's error. GMM has all four. GEL ha
 ``(1 + power)/2`` times the third, so that EL has only the first.
 """
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING
-
 import numpy as np
 
-from optmodels.estimators.efficient_gmm import EfficientGMM
-from optmodels.estimators.etel import ETEL
-from optmodels.estimators.gel_starts import GEL
+from optmodels.engine.fit import Fit
+from optmodels.equations.conditions import Conditions
+from optmodels.estimators.gel import ETEL
+from optmodels.estimators.gmm import EfficientGMM
+from optmodels.estimators.moment_methods import MomentSpecification
+from optmodels.estimators.moment_program import GEL
 from optmodels.numerics.errors import SpecificationError
 from optmodels.numerics.linalg import left_inverse
 from optmodels_solvers.arrays import Floats
 
-if TYPE_CHECKING:
-    from optmodels.moments.result import MomentResult
 
-
-def analytic_bias(fit: MomentResult) -> Floats:
+def analytic_bias(fit: Fit) -> Floats:
     """Return the estimated bias of each parameter."""
-    _require_formula(fit)
-    formulation, at = fit._formulation, fit._source._at(fit._theta)
+    conditions = fit.specified(MomentSpecification).conditions
+    _require_formula(fit, conditions)
+    formulation, at = fit.formulation, conditions.at(fit.theta)
     inverse = left_inverse(at.slope)
     v, h = inverse @ inverse.T, inverse @ at.whitener
     p = at.whitener.T @ (at.whitener - at.slope @ h)
     pulls, leftovers = at.units @ h.T, at.units @ p
-    functions = fit._source._cached_functions
+    functions = conditions.functions
 
     own = sum(at.weighted_jacobian(column)[:, j] for j, column in enumerate(pulls.T))
     curvature = np.array([np.sum(v * functions.hessian(at.theta, line)) / 2 for line in h])
@@ -49,19 +46,19 @@ def analytic_bias(fit: MomentResult) -> Floats:
         return bias
     bias += from_covariance
     bias -= v @ sum(at.weighted_jacobian(column)[j] for j, column in enumerate(leftovers.T))
-    if (first := fit.first_step) is not None:
-        errors = fit._source._sample.by_unit(first._influence())
+    if (first := fit.step.first) is not None:
+        errors = conditions.sample.by_unit(first.row_errors())
         for j, direction in enumerate(errors.T @ leftovers):
             bias += h @ at.covariance_slope(direction)[:, j]
     return bias
 
 
-def _require_formula(fit: MomentResult) -> None:
-    source, formulation = fit._source, fit._formulation
-    exact = len(source._moment_names) == len(source._names)
-    if fit._withheld or len(fit._binding.jacobian):
+def _require_formula(fit: Fit, conditions: Conditions) -> None:
+    formulation = fit.formulation
+    exact = len(conditions.names) == len(conditions.parameters)
+    if fit.estimates.withheld or len(fit.estimates.binding.jacobian):
         case = "a fit whose constraints or edits bind"
-    elif source._kernel is not None:
+    elif not conditions.sample.dependence.independent:
         case = "time series"
     elif not (exact or isinstance(formulation, GEL | EfficientGMM)):
         case = f"{formulation.title}, whose weight is not efficient"

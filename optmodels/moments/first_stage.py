@@ -1,7 +1,5 @@
 """How well the instruments of a linear model predict its endogenous regressors."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Sequence
 from typing import Any
 
@@ -10,16 +8,15 @@ import pandas as pd
 from scipy import linalg
 
 from optmodels.numerics.linalg import lengths, triangular_root
-from optmodels.sample.dependence import Kernel, long_run_root
+from optmodels.numerics.tolerances import RANK_TOLERANCE, WEAK_F
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
 
-_WEAK = 10  # the rule of thumb of Staiger and Stock (1997)
 _COLUMNS = ["partial_r2", "F", "robust_F", "effective_F"]
 
 
 def first_stage_table(
-    sample: Sample, regressors: Sequence[str], instruments: Sequence[str], kernel: Kernel | None
+    sample: Sample, regressors: Sequence[str], instruments: Sequence[str]
 ) -> pd.DataFrame:
     """Return a row for each endogenous regressor; see `LinearIVResult.first_stage`."""
     endogenous = [name for name in regressors if name not in instruments]
@@ -27,7 +24,7 @@ def first_stage_table(
         return pd.DataFrame(columns=_COLUMNS, dtype=float)
     ordered = sorted(instruments, key=lambda name: name not in regressors)
     included, count = len(regressors) - len(endogenous), len(ordered)
-    columns = sample.weighted(sample.matrix([*ordered, *endogenous]), 0.5)
+    columns = sample.rooted([*ordered, *endogenous])
     root = triangular_root(columns)
     to_basis = linalg.solve_triangular(root[:count, :count], np.eye(count))
     to_residuals = np.vstack([-to_basis @ root[:count, count:], np.eye(len(endogenous))])
@@ -42,7 +39,7 @@ def first_stage_table(
         spare = np.linalg.qr(others, mode="complete")[0][:, others.shape[1] :]
         residuals = columns @ (to_residuals @ mix)
         scores = ((to_basis[:, included:] @ spare).T @ columns[:, :count].T * residuals).T
-        noise = long_run_root(sample.by_unit(scores), kernel)
+        noise = sample.dependence.root(sample.by_unit(scores))
         rows.append(_measures(spare.T @ fitted @ mix, noise, residuals, len(sample) - count))
     return pd.DataFrame(rows, endogenous, _COLUMNS)
 
@@ -50,7 +47,7 @@ def first_stage_table(
 @np.errstate(all="ignore")
 def _measures(signal: Floats, noise: Floats, residuals: Floats, spare_rows: int) -> list[Any]:
     explained, unexplained = signal @ signal, residuals @ residuals
-    standardised, _, rank, _ = np.linalg.lstsq(noise.T, signal, rcond=1e-7)
+    standardised, _, rank, _ = np.linalg.lstsq(noise.T, signal, rcond=RANK_TOLERANCE)
     return [
         explained / (explained + unexplained),
         explained / len(signal) / (unexplained / spare_rows),
@@ -72,9 +69,9 @@ def first_stage_notes(table: pd.DataFrame) -> Iterator[str]:
 def weak_instrument_warnings(table: pd.DataFrame) -> Iterator[str]:
     """Name each regressor whose instruments are weak."""
     for name, effective in table["effective_F"].items():
-        if effective < _WEAK:
+        if effective < WEAK_F:
             yield (
                 f"The instruments of {name!r} are weak: the effective first-stage F is "
-                f"{effective:.1f}, below {_WEAK}. Estimates and their intervals can mislead; "
+                f"{effective:.1f}, below {WEAK_F}. Estimates and their intervals can mislead; "
                 "conf_set, s_test and k_test hold however weak the instruments are."
             )

@@ -1,33 +1,18 @@
 """The result of a moment model."""
 
-from __future__ import annotations
-
-from dataclasses import replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import pandas as pd
 
 from optmodels.core.result import Result
-from optmodels.engine.formulation import Formulation, Inference
+from optmodels.engine.estimates import estimate_table
 from optmodels.engine.hypothesis import HypothesisTest
-from optmodels.engine.wald import estimate_table
-from optmodels.estimators.divergence import Divergence
-from optmodels.estimators.gel import DualGEL, PrimalGEL
-from optmodels.estimators.tilting import find_tilt
 from optmodels.moments.bias import analytic_bias
-from optmodels.moments.weak import weak_test
-from optmodels.moments.weak_sets import weak_set
-from optmodels.numerics.errors import ConvexHullError, SpecificationError
-from optmodels_solvers.arrays import Floats
-
-if TYPE_CHECKING:
-    from optmodels.estimators.moment_methods import MomentModel
+from optmodels.moments.weak import weak_set, weak_test
 
 
 class MomentResult(Result):
     """A `Result` with the inference that only moment models have."""
-
-    _source: MomentModel
 
     def s_test(self, constraints: Any, *, centred: bool = True) -> HypothesisTest:
         """Test constraints and moments together by Stock and Wright's S, a robust Anderson-Rubin.
@@ -46,7 +31,7 @@ class MomentResult(Result):
         -------
         HypothesisTest
         """
-        return weak_test(self, constraints, "S", centred=centred)
+        return weak_test(self._fit, constraints, "S", centred=centred)
 
     def k_test(self, constraints: Any, *, centred: bool = True) -> HypothesisTest:
         """Test constraints by Kleibergen's K: the part of S that lies along the parameters.
@@ -57,7 +42,7 @@ class MomentResult(Result):
         -------
         HypothesisTest
         """
-        return weak_test(self, constraints, "K", centred=centred)
+        return weak_test(self._fit, constraints, "K", centred=centred)
 
     def conf_set(
         self, param: str, level: float = 0.95, method: str = "S", *, centred: bool = True
@@ -77,7 +62,7 @@ class MomentResult(Result):
             A row for each piece, with ``lower`` and ``upper``, which may be infinite. An S set
             without rows means that the data reject the model.
         """
-        return weak_set(self, param, level, method, centred=centred)
+        return weak_set(self._fit, param, level, method, centred=centred)
 
     def bias_corrected(self, level: float = 0.95) -> pd.DataFrame:
         """Return the estimates less their bias of order 1/n, by Newey and Smith (2004).
@@ -91,38 +76,7 @@ class MomentResult(Result):
         pandas.DataFrame
             The columns of `to_frame` for the corrected estimates, and the ``bias`` taken off.
         """
-        bias = analytic_bias(self)
+        bias = analytic_bias(self._fit)
         return estimate_table(self.params - bias, self.std_errors.to_numpy(), level).assign(
             bias=bias
         )
-
-    def _qualified(self, inference: Inference) -> Inference:
-        if (kernel := self._source._kernel) is not None:
-            note = f"The moments' covariance is HAC, by a {kernel}, with the rows in data order."
-            if self._source._sample.dropped:
-                note += " Rows on either side of a dropped one count as neighbours."
-            inference = replace(inference, notes=[*inference.notes, note])
-        return super()._qualified(inference)
-
-    def _influence(self) -> Floats:
-        if self._source._kernel is not None:
-            raise SpecificationError("The rows of a time series make no independent contributions.")
-        return super()._influence()
-
-    def _profiled(self) -> Formulation:
-        formulation = self._formulation
-        replayable = self._problem._edits().replayable
-        if isinstance(formulation, PrimalGEL) and formulation.has_cheaper_dual and replayable:
-            return DualGEL(self._source, self._theta, formulation.divergence)
-        return super()._profiled()
-
-    def _null_probabilities(self) -> Floats:
-        at = self._source._at(self._theta)
-        tilt = find_tilt(at, Divergence(-1, len(at.units)))
-        if tilt is None:
-            raise ConvexHullError(
-                "No positive weights make the moments zero at the estimate: it is outside their "
-                "convex hull. Use method='recentred'."
-            )
-        probabilities: Floats = tilt.scaled_weights / tilt.scaled_weights.sum()
-        return probabilities

@@ -3,14 +3,14 @@
 The projection of ``sum a_i`` on the cone of such b is one, and is zero if there is none.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
 
 from optmodels.numerics.linalg import dependent_columns, lengths, triangular_root
 from optmodels_solvers.arrays import Flags, Floats
+
+_EPSILON = 1e-13  # the error of a margin, with well-conditioned columns of length one
 
 
 def positive_rows(signed: Floats, names: Sequence[str]) -> tuple[Flags, list[str]] | None:
@@ -50,7 +50,7 @@ def _predicted_rows(signed: Floats) -> Flags | None:
     rows = signed @ whitener
     target = rows.sum(axis=0)
     rows /= lengths(rows.T)[:, None]
-    rounding = 1e-13 * np.linalg.cond(root / lengths(root))
+    rounding = _EPSILON * np.linalg.cond(root / lengths(root))
     # Lawson and Hanson's active set, which passes over the rows about once for each column.
     # SciPy's nnls returns points that are not optimal when rows repeat with both signs.
     active, multipliers, direction = np.empty(0, int), np.empty(0), target

@@ -3,7 +3,8 @@
 import difflib
 import inspect
 import warnings
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
 
 from optmodels_solvers.errors import (
     ConvergenceError,
@@ -64,3 +65,18 @@ def suggestion(name: object, known: Iterable[object]) -> str:
     return (
         f"Did you mean {folded[close[0]]!r}?" if close else f"The choices are {listing(names, 20)}."
     )
+
+
+def add_advice(error: Exception, advice: str) -> None:
+    """Put a sentence at the end of an error's message."""
+    error.args = (f"{error} {advice}", *error.args[1:])
+
+
+@contextmanager
+def errors_within(place: str) -> Iterator[None]:
+    """Begin the message of any error with the place that it comes from."""
+    try:
+        yield
+    except OptModelsError as error:
+        error.args = (f"{place}: {error}", *error.args[1:])
+        raise

@@ -1,15 +1,24 @@
 """Rank and square roots, in ways that do not depend on the units of a column."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Mapping, Sequence
 
 import numpy as np
 from scipy import linalg
 
+from optmodels.numerics.errors import IdentificationError, listing
+from optmodels.numerics.tolerances import (
+    RANK_TOLERANCE,
+    ROUNDING,
+    ZERO_EIGENVALUE,
+    ZERO_SINGULAR_VALUE,
+)
 from optmodels_solvers.arrays import Floats
 
-# A column counts as a combination of others if less than this share of its length is its own.
-# That catches a sum stored in single precision, and keeps a year beside its square.
-RANK_TOLERANCE = 1e-7
+_WELL_CONDITIONED = 1e-5  # an eigenvalue at which a cross product still has eleven digits
+_PART = 1e-5  # the least share of a column that is named as a part of another
+# Orthogonalising starts where a cross product would lose half its digits, and then takes in every
+# column that costs a quarter.
+_NEARLY_COLLINEAR, _OVERLAPPING = 1e-4, 1e-2
 
 
 def lengths(matrix: Floats) -> Floats:
@@ -25,10 +34,16 @@ def triangular_root(matrix: Floats) -> Floats:
     if scale.all():
         eigenvalues = np.linalg.eigvalsh(gram / np.outer(scale, scale))
         # The cross product is much faster than QR, but loses twice the digits.
-        if eigenvalues.min(initial=1.0) > 1e-5:
+        if eigenvalues.min(initial=1.0) > _WELL_CONDITIONED:
             return np.linalg.cholesky(gram).T
     root = np.linalg.qr(matrix, mode="r")
     return np.pad(root, ((0, matrix.shape[1] - len(root)), (0, 0)))
+
+
+def inverse_transpose(triangle: Floats) -> Floats:
+    """Return the whitener that goes with an upper triangular root."""
+    inverse: Floats = linalg.solve_triangular(triangle, np.eye(len(triangle))).T
+    return inverse
 
 
 def dependent_columns(matrix: Floats, names: Sequence[str]) -> dict[str, list[str]]:
@@ -48,16 +63,18 @@ def dependent_columns(matrix: Floats, names: Sequence[str]) -> dict[str, list[st
             basis = np.column_stack([basis, own / np.linalg.norm(own)])
         else:
             shares = np.linalg.lstsq(root[:, kept], column)[0]
-            dependent[names[j]] = [names[kept[at]] for at in np.flatnonzero(np.abs(shares) > 1e-5)]
+            dependent[names[j]] = [names[kept[at]] for at in np.flatnonzero(np.abs(shares) > _PART)]
     return dependent
 
 
 def null_space(matrix: Floats, scale: Floats) -> Floats:
     """Return columns that span the null space, orthonormal once multiplied by `scale`."""
     scaled = matrix / scale
-    basis: Floats = linalg.null_space(scaled / lengths(scaled.T)[:, None], rcond=1e-10)
+    basis: Floats = linalg.null_space(
+        scaled / lengths(scaled.T)[:, None], rcond=ZERO_SINGULAR_VALUE
+    )
     # A parameter that is pinned gets exactly no variance.
-    basis[np.linalg.norm(basis, axis=1) < 1e-12] = 0.0
+    basis[np.linalg.norm(basis, axis=1) < ROUNDING] = 0.0
     return basis / scale[:, None]
 
 
@@ -75,13 +92,55 @@ def rank_of(restrictions: Floats) -> int:
     return int(restrictions.shape[1] - null_space(restrictions, lengths(restrictions)).shape[1])
 
 
-def straightening(root: Floats) -> Floats | None:
+def orthogonaliser(root: Floats) -> Floats | None:
     """Return a unit lower triangle B that orthogonalises the nearly collinear columns.
 
     `root` is the columns' triangular root, and ``columns @ B.T`` the result. None if not needed.
     """
     own_share = np.abs(np.diag(root)) / lengths(root)
-    if own_share.min() > 1e-4:
+    if own_share.min() > _NEARLY_COLLINEAR:
         return None
     residuals = np.diag(root)[:, None] * linalg.solve_triangular(root, np.eye(len(root))).T
-    return np.where((own_share < 1e-2)[:, None], residuals, np.eye(len(root)))
+    return np.where((own_share < _OVERLAPPING)[:, None], residuals, np.eye(len(root)))
+
+
+def standard_errors(cov: Floats) -> Floats:
+    """Return the square roots of a diagonal, which rounding may have pushed just below zero."""
+    return np.sqrt(np.maximum(np.diag(cov), 0.0))
+
+
+def covariance_root(cov: Floats) -> Floats:
+    """Return F with ``F'F = cov``, for a covariance that may be singular."""
+    scale = standard_errors(cov)
+    divisor = np.where(scale > 0, scale, 1.0)
+    sizes, directions = np.linalg.eigh(cov / np.outer(divisor, divisor))
+    root: Floats = (directions * np.sqrt(np.where(sizes > ZERO_EIGENVALUE, sizes, 0.0))).T * scale
+    return root
+
+
+def describe_dependence(dependent: Mapping[str, list[str]]) -> str:
+    """Say which columns are combinations of which."""
+    return "; ".join(
+        f"{name!r} is a combination of {listing(others)}" if others else f"{name!r} is always zero"
+        for name, others in dependent.items()
+    )
+
+
+def require_full_rank(matrix: Floats, names: Iterable[str], what: str = "regressors") -> None:
+    """Refuse collinear columns, naming them."""
+    rows, count = matrix.shape
+    if rows < count:
+        raise IdentificationError(f"There are {count} {what} but only {rows} rows.")
+    if dependent := dependent_columns(matrix, list(names)):
+        raise IdentificationError(
+            f"The {what} are collinear: {describe_dependence(dependent)}. Drop a term."
+        )
+
+
+def least_squares(x: Floats, y: Floats, weights: Floats | None, names: list[str]) -> Floats:
+    """Return weighted least-squares coefficients, for a start."""
+    both = np.vstack([x.T, y])
+    root = triangular_root((both if weights is None else both * np.sqrt(weights)).T)
+    require_full_rank(root[:-1, :-1], names)
+    coefficients: Floats = linalg.solve_triangular(root[:-1, :-1], root[:-1, -1])
+    return coefficients

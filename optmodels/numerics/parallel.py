@@ -1,7 +1,5 @@
 """Independent tasks, run through joblib with a progress bar."""
 
-from __future__ import annotations
-
 import sys
 import threading
 from collections.abc import Callable, Iterable, Sequence

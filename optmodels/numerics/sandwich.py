@@ -9,16 +9,14 @@ import numpy as np
 
 from optmodels.numerics.errors import IdentificationError, listing
 from optmodels.numerics.linalg import left_inverse, lengths, null_space
+from optmodels.numerics.tolerances import INVOLVED, ZERO_EIGENVALUE
 from optmodels_solvers.arrays import Floats
 
-# Singular values of a Jacobian with columns of length one. Those of a Hessian are their squares,
-# but it carries rounding errors of its own, so that it cannot be held to the square.
-_FLAT_JACOBIAN = 1e-9
-_FLAT_HESSIAN = 1e-13
+_FLAT_JACOBIAN = 1e-9  # a singular value, with columns of length one
 
 
 def _not_identified(directions: Floats, names: Sequence[str]) -> IdentificationError:
-    involved = np.linalg.norm(directions, axis=1) > 1e-3
+    involved = np.linalg.norm(directions, axis=1) > INVOLVED
     chosen = [name for name, flag in zip(names, involved, strict=True) if flag]
     return IdentificationError(
         f"The data do not determine {listing(chosen)}: "
@@ -57,7 +55,7 @@ def inverse_information(information: Floats, binding: Floats, names: Sequence[st
     scale = np.where(scale > 0, scale, 1.0)
     free = null_space(binding, scale)
     sizes, directions = np.linalg.eigh(free.T @ information @ free)
-    if (flat := sizes < _FLAT_HESSIAN).any():
+    if (flat := sizes < ZERO_EIGENVALUE).any():
         raise _not_identified(scale[:, None] * free @ directions[:, flat], names)
     root = free @ directions / np.sqrt(sizes)
     inverse: Floats = root @ root.T

@@ -1,22 +1,17 @@
 """What a reader of an estimate should be told."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
-from typing import TYPE_CHECKING
 
 from optmodels.production.equation import PRICE_OF
-
-if TYPE_CHECKING:
-    from optmodels.production.model import Production
+from optmodels.production.moments import ProductionMoments
 
 _NEAR_ONE = 0.9
 _FIRMS_PER_INSTRUMENT = 20
 
 
-def few_firms(model: Production) -> str:
+def few_firms(model: ProductionMoments) -> str:
     """Say if there are too few firms per instrument for large-sample theory, or say nothing."""
-    units, instruments = model._sample.units, len(model._moment_names)
+    units, instruments = model.sample.units, len(model.names)
     if len(units) >= _FIRMS_PER_INSTRUMENT * instruments:
         return ""
     return (
@@ -25,9 +20,9 @@ def few_firms(model: Production) -> str:
     )
 
 
-def notes(model: Production) -> Iterator[str]:
+def notes(model: ProductionMoments) -> Iterator[str]:
     """Yield remarks for the summary."""
-    panel, equation = model._panel, model._equation
+    panel, equation = model.panel, model.equation
     yield f"{(panel.previous < 0).sum():,} rows have no previous year, and serve only as lags."
     if shortage := few_firms(model):
         yield (
@@ -43,9 +38,9 @@ def notes(model: Production) -> Iterator[str]:
         )
 
 
-def warnings(model: Production, theta: Mapping[str, float]) -> Iterator[str]:
+def warnings(model: ProductionMoments, theta: Mapping[str, float]) -> Iterator[str]:
     """Yield reasons to distrust an estimate."""
-    equation, observed = model._equation, model._panel.observed
+    equation, observed = model.equation, model.panel.observed
     variable = equation.variable_inputs
     unpriced = not any(PRICE_OF[name] in observed for name in variable)
     if unpriced and len(variable) > 1:
@@ -61,12 +56,12 @@ def warnings(model: Production, theta: Mapping[str, float]) -> Iterator[str]:
             "model then identifies capital / (1 - labor), but the labour elasticity itself "
             + (
                 "not at all, since the year dummies absorb the changes in the common wage. "
-                if model._choices.trend == "dummies"
+                if model.choices.trend == "dummies"
                 else "only from changes in the common wage from year to year. "
             )
             + "Give wage= if you can."
         )
-    if equation.demand_terms and model._choices.instruments == "competitive":
+    if equation.demand_terms and model.choices.instruments == "competitive":
         yield (
             "The 'competitive' instruments include current prices relative to the firm's own, "
             "which respond to its productivity under imperfect competition. Use 'paper'."
@@ -74,8 +69,8 @@ def warnings(model: Production, theta: Mapping[str, float]) -> Iterator[str]:
     yield from _implausible(model, theta)
 
 
-def _implausible(model: Production, theta: Mapping[str, float]) -> Iterator[str]:
-    equation = model._equation
+def _implausible(model: ProductionMoments, theta: Mapping[str, float]) -> Iterator[str]:
+    equation = model.equation
     variable = equation.variable_inputs
     outside = [name for name in equation.inputs if not 0 < theta[name] < 1]
     near_one = [name for name in variable if theta[name] > _NEAR_ONE]

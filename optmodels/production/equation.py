@@ -1,22 +1,19 @@
 """The estimating equation of Doraszelski and Jaumandreu (2007), for Pyomo rows and for arrays."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
 from optmodels.equations.expressions import log_expit
-from optmodels.production.laws import KnowledgeCapital, Sieve, Values
+from optmodels.production.laws import KnowledgeCapital, Sieve, Values, product
 from optmodels.production.reading import LAG
-from optmodels.production.sieve import product
 
 PRICE_OF = {"labor": "wage", "materials": "materials_price"}
 IN_DEMAND = "inverse_demand."
 
 
 @dataclass(frozen=True)
-class Equation:
+class OutputEquation:
     """The terms of the equation. `lag` is ``"_lag"`` for last year's values, or else empty.
 
     Attributes
@@ -64,7 +61,7 @@ class Equation:
 
     def competitive_productivity(self, row: Any, theta: Values, lag: str = "") -> Any:
         """Return the inverse demand for the proxy of a firm that takes prices as given."""
-        beta = {x: theta[IN_DEMAND * (x in self.released) + x] for x in self.inputs}
+        beta = {x: theta[IN_DEMAND + x if x in self.released else x] for x in self.inputs}
         price = {x: row[PRICE_OF[x] + lag] if x in self.priced else 0 for x in PRICE_OF}
         h = (1 - beta[self.proxy]) * row[self.proxy + lag] + price[self.proxy]
         h = h - beta["capital"] * row["capital" + lag]

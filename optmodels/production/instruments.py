@@ -1,17 +1,14 @@
 """The sets of instruments."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 
 import numpy as np
 
 from optmodels.numerics.linalg import dependent_columns
 from optmodels.production.choices import Choices
-from optmodels.production.equation import PRICE_OF, Equation
-from optmodels.production.laws import Columns
+from optmodels.production.equation import PRICE_OF, OutputEquation
+from optmodels.production.laws import Columns, label, monomials, product
 from optmodels.production.reading import LAG
-from optmodels.production.sieve import label, monomials, product
 from optmodels_solvers.arrays import Floats
 
 Factors = tuple[str, ...]
@@ -25,7 +22,7 @@ def column_of(instrument: str) -> str:
 
 
 def instruments_for(
-    choices: Choices, equation: Equation, columns: Columns, own: Columns
+    choices: Choices, equation: OutputEquation, columns: Columns, own: Columns
 ) -> tuple[dict[str, Floats], dict[str, Factors]]:
     """Return the instruments by name, and the variables that each of a standard set is made of."""
     competitive = choices.instruments == "competitive"
@@ -36,13 +33,15 @@ def instruments_for(
         return implied | _multiplied(terms, columns), terms
     if not equation.time_terms:
         implied.pop("trend", None)
-    implied = {name + "'" * (name in own): values for name, values in implied.items()}
+    implied = {f"{name}'" if name in own else name: values for name, values in implied.items()}
     both = {**own, **implied}
     repeats = dependent_columns(np.column_stack(list(both.values())), list(both))
     return {name: both[name] for name in both if name in own or name not in repeats}, {}
 
 
-def _time_instruments(equation: Equation, columns: Columns, competitive: bool) -> dict[str, Floats]:
+def _time_instruments(
+    equation: OutputEquation, columns: Columns, competitive: bool
+) -> dict[str, Floats]:
     """Return the trend, or year dummies for year effects or in place of current prices."""
     trend = columns["trend"]
     if equation.price_dummies and competitive:
@@ -52,7 +51,9 @@ def _time_instruments(equation: Equation, columns: Columns, competitive: bool) -
     return {name: columns[name] for name in equation.time_terms}
 
 
-def _standard_set(choices: Choices, equation: Equation, columns: Columns) -> dict[str, Factors]:
+def _standard_set(
+    choices: Choices, equation: OutputEquation, columns: Columns
+) -> dict[str, Factors]:
     """Return the factors of each instrument, other than the constant and time."""
     kind, degree = choices.instruments, choices.degree
     relative = [PRICE_OF[name] for name in equation.priced]
@@ -66,7 +67,7 @@ def _standard_set(choices: Choices, equation: Equation, columns: Columns) -> dic
     terms = [("capital",), *polynomials]
     if _RD in columns:
         mixed = not columns[_PERFORMER].all()
-        terms += [(_PERFORMER,)] * mixed + monomials([_RD], degree)
+        terms += ([(_PERFORMER,)] if mixed else []) + monomials([_RD], degree)
         for name in (name for group in groups for name in group):
             terms += [both for both in monomials([_RD, name], degree) if len(set(both)) == 2]
         if kind == "interacted" and mixed:

@@ -6,18 +6,40 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Mapping
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from itertools import combinations_with_replacement
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from optmodels.equations.expressions import exp
-from optmodels.production.sieve import monomials
 from optmodels_solvers.arrays import Floats
 
 Columns = Mapping[str, Floats]
 Values = Mapping[str, Any]
+
+
+def monomials(variables: Sequence[str], degree: int) -> list[tuple[str, ...]]:
+    """Return the factors of each monomial of degree 1 to `degree`, the lowest degree first."""
+    return [
+        factors
+        for order in range(1, degree + 1)
+        for factors in combinations_with_replacement(variables, order)
+    ]
+
+
+def product(row: Any, factors: Iterable[str], suffix: str = "") -> Any:
+    """Multiply some columns of a row, or of a mapping of arrays."""
+    return math.prod(row[name + suffix] for name in factors)
+
+
+def label(factors: Iterable[str]) -> str:
+    """Name a monomial, as in ``a^2*b``."""
+    return "*".join(
+        f"{name}^{power}" if power > 1 else name for name, power in Counter(factors).items()
+    )
 
 
 class Term(NamedTuple):
@@ -128,7 +150,7 @@ class KnowledgeCapital:
 
     @property
     def linear(self) -> list[str]:
-        return ["performer"] * self.nonperformers + ["gamma"]
+        return ["performer", "gamma"] if self.nonperformers else ["gamma"]
 
     @property
     def nonlinear(self) -> list[str]:
@@ -156,7 +178,8 @@ class KnowledgeCapitalOnRows:
     def split(self, h: Floats, nonlinear: Floats) -> tuple[Floats | float, Floats]:
         self._h, self._inverse_epsilon = h, nonlinear[0]
         self._rate = self._law.investment_rate(h, self._row, nonlinear[0])
-        return h, np.array([self._row["performer_lag"]] * self._law.nonperformers + [self._rate])
+        own = [self._row["performer_lag"]] if self._law.nonperformers else []
+        return h, np.array([*own, self._rate])
 
     def slopes(self, linear: Floats) -> tuple[Floats, Floats]:
         added = linear[-1] * self._rate

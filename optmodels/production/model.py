@@ -1,38 +1,22 @@
 """Production functions in which R&D drives productivity."""
 
-from __future__ import annotations
-
-import copy
 from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from optmodels.core.problem import Problem
-from optmodels.core.result import Result
-from optmodels.engine.formulation import Formulation, Settings
-from optmodels.equations.rows import Parameters, Row
-from optmodels.equations.weights import Weight
-from optmodels.estimators.moment_methods import MomentModel
+from optmodels.core.model import Model
 from optmodels.numerics.errors import IdentificationError
-from optmodels.numerics.linalg import dependent_columns
-from optmodels.production import diagnostics
-from optmodels.production.choices import Choices
-from optmodels.production.equation import Equation
-from optmodels.production.guesses import Guesses
+from optmodels.numerics.linalg import dependent_columns, require_full_rank
+from optmodels.production.choices import Choices, specify
 from optmodels.production.instruments import column_of, instruments_for
-from optmodels.production.objective import Concentrated
-from optmodels.production.reading import LAG, Panel
+from optmodels.production.reading import FirmYears
 from optmodels.production.result import ProductionResult
-from optmodels.production.search import Search
-from optmodels.production.steps import SearchedGMM, SecondStep
-from optmodels.production.terms import specify
-from optmodels.sample.formulas import require_full_rank
+from optmodels.production.steps import SearchedProduction
 from optmodels.sample.sample import as_frame
-from optmodels_solvers.arrays import Expression, Floats
 
 
-class Production(MomentModel):
+class Production(Model[ProductionResult]):
     """The production function of Doraszelski and Jaumandreu (2007).
 
     With ``_1`` for the year before, D for a performer of R&D and r for the log of its spending::
@@ -88,9 +72,6 @@ class Production(MomentModel):
     38
     """
 
-    _default_method = "twostep"
-    _result_type = ProductionResult
-
     def __init__(
         self,
         data: Any,
@@ -118,95 +99,34 @@ class Production(MomentModel):
         given |= {"wage": wage, "materials_price": materials_price, "price": price}
         given |= {"demand_shifter": demand_shifter, "rd": rd}
         choices = Choices.read(given, trend, competition, degree, instruments, proxy)
-        panel = Panel.read(as_frame(data), firm, time, choices.roles)
-        self._equation, self._panel = specify(panel, choices)
-        self._choices, self._names = choices, self._equation.names
-        self._description = choices.describe()
-        self._cluster, self._sample_weights = firm if cluster is None else cluster, sample_weights
-        self._select()
-
-    def _moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
-        residual = self._equation.residual(row, theta)
-        dummies = self._equation.price_dummies
-        shock = self._equation.shock(row, theta, LAG) if dummies else None
-        return {
-            name: row[name + LAG] * shock if name in dummies else row[column_of(name)] * residual
-            for name in self._moment_names
-        }
-
-    def _select(self) -> None:
-        """Take the rows that have a previous year, and build their instruments."""
-        own = self._choices.own_instruments
-        sample, self._rows, given = self._panel.sample(own, self._cluster, self._sample_weights)
-        columns = sample.columns
-        regressors = [*self._equation.inputs, *self._equation.time_terms]
-        design = np.column_stack([np.ones(len(sample)), sample.matrix(regressors)])
-        instruments, self._factors = instruments_for(self._choices, self._equation, columns, given)
-        if len(sample) <= len(instruments):
+        equation, panel = specify(
+            FirmYears.read(as_frame(data), firm, time, choices.roles), choices
+        )
+        cluster = firm if cluster is None else cluster
+        sample, rows, own = panel.sample(choices.own_instruments, cluster, sample_weights)
+        columns, factors = instruments_for(choices, equation, sample.columns, own)
+        if len(sample) <= len(columns):
             raise IdentificationError(
-                f"There are {len(instruments)} instruments but only {len(sample)} rows with a "
+                f"There are {len(columns)} instruments but only {len(sample)} rows with a "
                 "previous year. Lower degree=, or add firms."
             )
+        regressors = [*equation.inputs, *equation.time_terms]
+        design = np.column_stack([np.ones(len(sample)), sample.matrix(regressors)])
         require_full_rank(sample.weighted(design, 0.5), ["Intercept", *regressors])
-        self._sample = sample.with_columns({column_of(k): z for k, z in instruments.items()})
-        self._moment_names = [*instruments, *self._equation.price_dummies]
-        z = sample.weighted(np.column_stack(list(instruments.values())), 0.5)
-        self._drop_moments(dependent_columns(z, list(instruments)), "instrument")
-
-    def _variant(self, equation: Equation, moments: Sequence[str]) -> Production:
-        """Return a model of the same rows with other terms or fewer instruments, for a test."""
-        variant = copy.copy(self)
-        variant._equation, variant._names = equation, equation.names
-        variant._moment_names = list(moments)
-        return variant
-
-    def _instruments(self, power: float) -> list[Floats]:
-        """Return Z, times a power of the sampling weights.
-
-        With price dummies a second block of rows follows, which multiplies last year's shock.
-        """
-        sample, dummies = self._sample, self._equation.price_dummies
-        own = np.isin(self._moment_names, dummies)
-        names = [name + LAG if name in dummies else column_of(name) for name in self._moment_names]
-        z = sample.weighted(sample.matrix(names), power)
-        return [z * ~own, z * own] if dummies else [z]
-
-    def _default_weight(self, theta: Floats | None = None) -> Weight:
-        """Return the inverse of ``Z'Z/N``."""
-        return Weight.inverse_of(np.vstack(self._instruments(0.5)) / len(self._sample.units) ** 0.5)
-
-    def _concentrated(self, weight: Weight) -> Concentrated:
-        whitened = (weight.root @ z.T for z in self._instruments(1))
-        centre = [(self._centre or {}).get(name, 0.0) for name in self._moment_names]
-        offset = weight.root @ centre * len(self._sample)
-        return Concentrated(self._equation, self._sample.columns, offset, *whitened)
-
-    def _start(self) -> Floats:
-        objective = self._concentrated(self._default_weight())
-        return objective.completed(Guesses(objective).informed())
-
-    def _descend(
-        self, theta: Floats, weight: Weight, lower: Any = -np.inf, upper: Any = np.inf
-    ) -> Floats:
-        if np.isfinite([lower, upper]).any():
-            return super()._descend(theta, weight, lower, upper)
-        return Search(self._concentrated(weight)).downhill(theta)
-
-    def _gel_start(self, settings: Settings) -> Floats:
-        """Start from the two-step estimate, which is in the basin of the lowest minimum."""
-        if settings.start is not None:
-            return super()._gel_start(settings)
-        helper = Settings(settings.restrictions, seed=settings.seed)
-        return Problem(self._twostep(helper), helper)._best_optimum(helper)[0].theta
-
-    def _gmm(self, theta: Floats, weight: Weight, title: str) -> Formulation:
-        return SearchedGMM(self, theta, weight, title)
-
-    def _second_step(self, theta: Floats, weight: Weight, first: Result | None) -> Formulation:
-        return SecondStep(self, theta, weight, first)
-
-    def _notes(self, theta: Floats) -> Sequence[str]:
-        return list(diagnostics.notes(self))
-
-    def _warnings(self, theta: Floats) -> Sequence[str]:
-        return list(diagnostics.warnings(self, dict(zip(self._names, theta, strict=True))))
+        specification = SearchedProduction(
+            name=type(self).__name__,
+            description=choices.describe(),
+            parameters=equation.names,
+            sample=sample.with_columns({column_of(k): z for k, z in columns.items()}),
+            names=[*columns, *equation.price_dummies],
+            equation=equation,
+            panel=panel,
+            choices=choices,
+            rows=rows,
+            factors=factors,
+            cluster=cluster,
+            sample_weights=sample_weights,
+        )
+        z = sample.weighted(np.column_stack(list(columns.values())), 0.5)
+        redundant = dependent_columns(z, list(columns))
+        super().__init__(specification.without(redundant, "instrument"), ProductionResult)

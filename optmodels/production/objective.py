@@ -1,18 +1,15 @@
 """The GMM objective with its linear parameters concentrated out, for starting values only."""
 
-from __future__ import annotations
-
 import numpy as np
 from scipy import linalg, special
 
 from optmodels.numerics.linalg import triangular_root
-from optmodels.production.equation import Equation
-from optmodels.production.laws import Columns
+from optmodels.production.equation import OutputEquation
+from optmodels.production.laws import Columns, product
 from optmodels.production.reading import LAG
-from optmodels.production.sieve import product
 from optmodels_solvers.arrays import Floats
 
-_OVERFLOWED = 1e100
+_OVERFLOWED = 1e100  # a gap that no descent accepts, and whose square is still finite
 
 
 class Concentrated:
@@ -37,7 +34,7 @@ class Concentrated:
 
     def __init__(
         self,
-        equation: Equation,
+        equation: OutputEquation,
         row: Columns,
         offset: Floats,
         on_residual: Floats,

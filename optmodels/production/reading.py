@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from optmodels.numerics.errors import DataError, SpecificationError, listing
+from optmodels.sample.panel import Panel
 from optmodels.sample.sample import Sample, numeric_column, require_columns, select_rows
 from optmodels_solvers.arrays import Floats, Ints
 
@@ -17,8 +18,7 @@ LAG = "_lag"
 _ROW = "(row)"
 
 
-@dataclass(frozen=True)
-class Panel:
+class FirmYears(Panel):
     """The complete rows of the user's data, in their order.
 
     Attributes
@@ -27,8 +27,6 @@ class Panel:
         Those rows with all their columns, which an analysis may ask for by name.
     keys : pandas.MultiIndex
         Their firms and years.
-    previous : ndarray
-        The position of the same firm's row of the year before, or -1.
     columns : mapping of str to ndarray
         The variables by role. ``wage`` and ``materials_price`` are relative to the price of output.
     observed : frozenset of str
@@ -39,24 +37,24 @@ class Panel:
         The number of those rows, and of any that lack a firm or a year.
     """
 
-    data: pd.DataFrame
     keys: pd.MultiIndex
-    previous: Ints
     columns: Mapping[str, Floats]
     observed: frozenset[str]
     incomplete: pd.MultiIndex
     dropped: int
 
     @classmethod
-    def read(cls, data: pd.DataFrame, firm: str, time: str, roles: Mapping[str, str]) -> Panel:
+    def read(cls, data: pd.DataFrame, firm: str, time: str, roles: Mapping[str, str]) -> FirmYears:
         """Check the columns that `roles` names, and link each row to the year before."""
         require_columns(data, [firm, time, *roles.values()])
         _require_distinct({"firm": firm, "time": time, **roles})
         numbered = data.assign(**{_ROW: np.arange(len(data))})
         dated = select_rows(numbered, [firm, time, _ROW])[0]
         keys = pd.MultiIndex.from_arrays([dated[firm], _years(dated, time)], names=[firm, time])
-        if keys.has_duplicates:
-            name, year = keys[keys.duplicated()][0]
+        unit, units = pd.factorize(dated[firm])
+        every = Panel(data=dated, units=units, unit=unit, period=_years(dated, time))
+        if every.repeated.any():
+            name, year = keys[every.repeated][0]
             raise DataError(
                 f"{firm} {name} has more than one row for {time} {year}, in rows "
                 f"{listing(dated.index[keys.isin([(name, year)])])}. Keep one row for each firm "
@@ -71,24 +69,33 @@ class Panel:
                 f"Column {roles['rd']!r} is negative in rows {listing(frame.index[negative])}. "
                 "Give R&D expenditure in levels, not logs, with 0 for none."
             )
-        previous = keys.get_indexer(shifted(keys, -1))
-        if (previous < 0).all():
+        unit, units = pd.factorize(keys.get_level_values(0))
+        panel = cls(
+            data=data.iloc[frame[_ROW].to_numpy()].copy(),
+            units=units,
+            unit=unit,
+            period=every.period[complete],
+            keys=keys,
+            columns=_derived(columns),
+            observed=frozenset(roles),
+            incomplete=incomplete,
+            dropped=len(data) - len(frame),
+        )
+        if (panel.previous < 0).all():
             raise DataError(
                 f"No firm has complete rows in two consecutive periods. {time!r} must count "
                 "periods in steps of one."
             )
-        kept = data.iloc[frame[_ROW].to_numpy()].copy()
-        dropped = len(data) - len(kept)
-        return cls(kept, keys, previous, _derived(columns), frozenset(roles), incomplete, dropped)
+        return panel
 
     @property
     def years(self) -> Ints:
-        return self.keys.get_level_values(1).to_numpy()
+        return self.period
 
     @property
     def firms(self) -> Ints:
         """Each row's firm, numbered from zero."""
-        return pd.factorize(self.keys.get_level_values(0))[0]
+        return self.unit
 
     def sample(
         self, instruments: Sequence[str], cluster: str, sample_weights: str | None
@@ -112,11 +119,6 @@ class Panel:
         return {name: values[rows] for name, values in self.columns.items()} | {
             name + LAG: values[before] for name, values in self.columns.items()
         }
-
-
-def shifted(keys: pd.MultiIndex, years: int) -> pd.MultiIndex:
-    """Return the same firms some years later."""
-    return pd.MultiIndex.from_arrays([keys.get_level_values(0), keys.get_level_values(1) + years])
 
 
 def _require_distinct(roles: Mapping[str, str]) -> None:

@@ -1,29 +1,15 @@
 """The result of a production model."""
 
-from __future__ import annotations
-
-from functools import cached_property
-from typing import TYPE_CHECKING
-
 import pandas as pd
 
 from optmodels.moments.result import MomentResult
 from optmodels.production.analysis.plots import ProductionPlots
-from optmodels.production.analysis.productivity import Fitted
+from optmodels.production.analysis.productivity import productivity_of
 from optmodels.production.specification_tests import specification_tests
-
-if TYPE_CHECKING:
-    from optmodels.production.model import Production
 
 
 class ProductionResult(MomentResult):
     """A `Result` with estimates of productivity, and the paper's specification tests."""
-
-    _source: Production
-
-    @cached_property
-    def _cached_fitted(self) -> Fitted:
-        return Fitted(self._source, self._theta)
 
     @property
     def productivity(self) -> pd.DataFrame:
@@ -33,12 +19,12 @@ class ProductionResult(MomentResult):
         year before, ``xi`` the innovation and ``e`` the transitory shock. ``omega_lag`` is last
         year's omega. The level of omega is arbitrary, and g has the constant that centres xi.
         """
-        return self._cached_fitted.table.copy()
+        return productivity_of(self).table
 
     @property
     def plot(self) -> ProductionPlots:
         """The plots, such as ``fit.plot.levels()``. They need matplotlib."""
-        return ProductionPlots(self)
+        return ProductionPlots(self._fit)
 
     def specification_tests(
         self, *, starts: int | None = None, n_jobs: int | None = None
@@ -65,4 +51,4 @@ class ProductionResult(MomentResult):
             is standard normal, has no ``df``, and is negative if the sieve fits better than the
             knowledge-capital law of motion.
         """
-        return specification_tests(self, starts, n_jobs)
+        return specification_tests(self._fit, starts, n_jobs)

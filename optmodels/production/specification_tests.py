@@ -7,20 +7,19 @@ from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import partial
 from operator import call
-from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
-from optmodels.core.problem import Problem
-from optmodels.engine.formulation import Settings
+from optmodels.engine.fit import Fit, Settings
 from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.engine.instance import Instance
 from optmodels.equations.recording import with_parameters
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import Parameters, parameter_model
 from optmodels.equations.weights import Weight
-from optmodels.estimators.efficient_gmm import EfficientGMM
+from optmodels.estimators.gmm import EfficientGMM
 from optmodels.numerics.arguments import require_count
 from optmodels.numerics.errors import (
     ConvergenceError,
@@ -31,16 +30,13 @@ from optmodels.numerics.errors import (
 )
 from optmodels.numerics.linalg import dependent_columns, rank_of
 from optmodels.numerics.parallel import run_tasks
+from optmodels.numerics.tolerances import SAME_CRITERION
 from optmodels.production.diagnostics import few_firms
-from optmodels.production.equation import IN_DEMAND, Equation
+from optmodels.production.equation import IN_DEMAND, OutputEquation
 from optmodels.production.laws import KnowledgeCapital, Sieve
 from optmodels.production.reading import LAG
-from optmodels.production.steps import DEFAULT_STARTS, SearchedGMM
+from optmodels.production.steps import DEFAULT_STARTS, SearchedProduction
 from optmodels_solvers.arrays import Floats
-
-if TYPE_CHECKING:
-    from optmodels.production.model import Production
-    from optmodels.production.result import ProductionResult
 
 _SUBSETS = {
     "lagged_labor": {"labor_lag"},
@@ -53,7 +49,7 @@ _SUBSETS = {
 class Minimum:
     """A model's lowest certified GMM objective under a weight, and its degrees of freedom."""
 
-    model: Production
+    model: SearchedProduction
     weight: Weight
     settings: Settings
     theta: Floats
@@ -61,44 +57,52 @@ class Minimum:
     df: int
 
     @classmethod
-    def find(cls, model: Production, weight: Weight, settings: Settings, start: Floats) -> Minimum:
-        if len(model._moment_names) < len(model._names):
+    def find(
+        cls, model: SearchedProduction, weight: Weight, settings: Settings, start: Floats
+    ) -> Minimum:
+        if len(model.names) < len(model.parameters):
             raise IdentificationError("There would be fewer instruments than parameters.")
-        gmm = SearchedGMM(model, start, weight, "GMM for a test")
-        problem, failures = Problem(gmm, settings), []
+        gmm, rng = (
+            model.weighted(start, weight, "GMM for a test"),
+            np.random.default_rng(settings.seed),
+        )
+        instance, failures = Instance(gmm, settings.restrictions), []
         count = settings.starts if isinstance(settings.starts, int) else DEFAULT_STARTS
         # The points come lowest first, and only the lowest minimum that can be certified counts.
-        for point in gmm.draw_starts(start, count - 1, np.random.default_rng(settings.seed)):
+        for point in gmm.starts.random(start, settings.restrictions, count - 1, rng):
             try:
-                optimum = problem._optimise(settings.solver, point, fall_back=False)
+                optimum = instance.optimise(settings.solver, point, fall_back=False)
             except OptModelsError as error:
                 failures.append(error)
                 continue
-            df = len(model._moment_names) - len(start) + rank_of(optimum.binding.jacobian)
+            df = len(model.names) - len(start) + rank_of(optimum.binding.jacobian)
             return cls(model, weight, settings, optimum.theta, optimum.criterion, df)
         raise failures[0]
 
     @property
     def named(self) -> dict[str, float]:
-        return dict(zip(self.model._names, self.theta, strict=True))
+        return dict(zip(self.model.parameters, self.theta, strict=True))
 
-    def with_equation(self, equation: Equation) -> Minimum:
+    def with_equation(self, equation: OutputEquation) -> Minimum:
         """Minimise again with other terms, starting from the parameters that they share."""
-        variant, known = self.model._variant(equation, self.model._moment_names), self.named
+        variant, known = (
+            replace(self.model, equation=equation, parameters=equation.names),
+            self.named,
+        )
         shared = np.array([known.get(name.removeprefix(IN_DEMAND), 0.0) for name in equation.names])
-        objective = variant._concentrated(self.weight)
+        objective = variant.concentrated(self.weight)
         start = objective.completed(objective.reduced(shared))
         settings = replace(self.settings, restrictions=self._restrictions_for(equation))
         return self.find(variant, self.weight, settings, start)
 
     def with_moments(self, kept: list[str]) -> Minimum:
         """Minimise again on some moments, with the inverse of their block of the covariance."""
-        rows = np.isin(self.model._moment_names, kept)
+        rows = np.isin(self.model.names, kept)
         weight = Weight.inverse_of(self.weight.inverse_root[rows].T)
-        variant = self.model._variant(self.model._equation, kept)
+        variant = replace(self.model, names=kept)
         return self.find(variant, weight, self.settings, self.theta)
 
-    def _restrictions_for(self, equation: Equation) -> Restrictions:
+    def _restrictions_for(self, equation: OutputEquation) -> Restrictions:
         """Carry the fit's restrictions over to another equation's parameters."""
         restrictions, owner = self.settings.restrictions, parameter_model(equation.names)
         try:
@@ -115,9 +119,7 @@ class Minimum:
         return replace(restrictions, owner=owner, relations=relations)
 
 
-def specification_tests(
-    fit: ProductionResult, starts: int | None, n_jobs: int | None
-) -> pd.DataFrame:
+def specification_tests(fit: Fit, starts: int | None, n_jobs: int | None) -> pd.DataFrame:
     """See `ProductionResult.specification_tests`."""
     if starts is not None:
         require_count("starts", starts)
@@ -139,23 +141,21 @@ def specification_tests(
     return pd.DataFrame(rows, pd.Index(list(tests), name="test"), ["statistic", "df", "pvalue"])
 
 
-def efficient_minimum(fit: ProductionResult, starts: int | None) -> Minimum:
+def efficient_minimum(fit: Fit, starts: int | None) -> Minimum:
     """Return the fit as the minimum under an efficient weight, solving for one if it is not."""
-    model, formulation, edits = fit._source, fit._formulation, fit._problem._edits()
-    if not edits.replayable:
-        raise SpecificationError(
-            "The tests cannot carry the edits of this problem to other models. Only constraints, "
-            "bounds and fixed values of theta can be."
-        )
-    own = fit._problem._settings
-    settings = Settings(edits.restrictions, solver=own.solver, starts=starts, seed=own.seed)
+    model, formulation = fit.specified(SearchedProduction), fit.formulation
+    restrictions = fit.restrictions(
+        "The tests cannot carry the edits of this problem to other models. Only constraints, "
+        "bounds and fixed values of theta can be."
+    )
+    settings = Settings(restrictions, solver=fit.solver(), starts=starts, seed=fit.settings.seed)
     if isinstance(formulation, EfficientGMM):
-        df = len(model._moment_names) - fit._free_count
-        return Minimum(model, formulation.weight, settings, fit._theta, fit._criterion, df)
-    return Minimum.find(model, model._efficient_weight(fit._theta), settings, fit._theta)
+        df = len(model.names) - fit.estimates.free_count
+        return Minimum(model, formulation.weight, settings, fit.theta, fit.criterion, df)
+    return Minimum.find(model, model.conditions.efficient_weight(fit.theta), settings, fit.theta)
 
 
-def restricted_equations(equation: Equation) -> dict[str, Equation]:
+def restricted_equations(equation: OutputEquation) -> dict[str, OutputEquation]:
     """Return the equation under each hypothesis that restricts it."""
     law = equation.law
     assert isinstance(law, Sieve)
@@ -169,14 +169,14 @@ def restricted_equations(equation: Equation) -> dict[str, Equation]:
 
 def _tests(full: Minimum) -> Iterator[tuple[str, Callable[[], HypothesisTest]]]:
     model = full.model
-    for name, equation in restricted_equations(model._equation).items():
+    for name, equation in restricted_equations(model.equation).items():
         yield name, partial(_restriction, full, equation)
     for name, suspects in _SUBSETS.items():
-        kept = [z for z in model._moment_names if suspects.isdisjoint(model._factors.get(z, ()))]
-        if len(kept) < len(model._moment_names):
+        kept = [z for z in model.names if suspects.isdisjoint(model.factors.get(z, ()))]
+        if len(kept) < len(model.names):
             yield name, partial(_subset, full, kept)
     yield "equal_coefficients", partial(_equal_coefficients, full)
-    if "rd" in model._panel.observed:
+    if "rd" in model.panel.observed:
         yield "rivers_vuong", partial(_rivers_vuong, full)
 
 
@@ -189,7 +189,7 @@ def _guarded(test: Callable[[], HypothesisTest]) -> HypothesisTest:
 
 def _difference(narrow: Minimum, wide: Minimum) -> HypothesisTest:
     rise = narrow.objective - wide.objective
-    if rise < -1e-6 * max(1.0, wide.objective):
+    if rise < -SAME_CRITERION * max(1.0, wide.objective):
         raise ConvergenceError(
             f"The objective is {-rise:.4g} lower under the hypothesis, so the unrestricted fit is "
             "only a local minimum. Fit again with more starts=."
@@ -197,7 +197,7 @@ def _difference(narrow: Minimum, wide: Minimum) -> HypothesisTest:
     return HypothesisTest.chi_square(rise, narrow.df - wide.df)
 
 
-def _restriction(full: Minimum, equation: Equation) -> HypothesisTest:
+def _restriction(full: Minimum, equation: OutputEquation) -> HypothesisTest:
     return _difference(full.with_equation(equation), full)
 
 
@@ -210,7 +210,7 @@ def _equal_coefficients(full: Minimum) -> HypothesisTest:
 
     g absorbs the scale of h, so without all prices one combination of them is not identified.
     """
-    equation, row, theta = full.model._equation, full.model._sample.columns, full.named
+    equation, row, theta = full.model.equation, full.model.sample.columns, full.named
     h = equation.productivity(row, theta, LAG)
     columns = {name: row[name + LAG] for name in equation.price_dummies}
     columns |= {"Intercept": np.ones(len(h)), "h": h}
@@ -224,15 +224,15 @@ def _equal_coefficients(full: Minimum) -> HypothesisTest:
 
 def _rivers_vuong(full: Minimum) -> HypothesisTest:
     """Compare first-step objectives, allowing for the error in their common weight."""
-    model, row = full.model, full.model._sample.columns
-    sieve = Minimum.find(model, model._default_weight(), full.settings, full.theta)
+    model, row = full.model, full.model.sample.columns
+    sieve = Minimum.find(model, model.weight(), full.settings, full.theta)
     performs = row["performer" + LAG] > 0
     law = KnowledgeCapital(
-        typical_h=float(model._equation.productivity(row, sieve.named, LAG)[performs].mean()),
+        typical_h=float(model.equation.productivity(row, sieve.named, LAG)[performs].mean()),
         typical_r=float(row["log_rd" + LAG][performs].mean()),
         nonperformers=not performs.all(),
     )
-    rival = sieve.with_equation(replace(model._equation, law=law))
+    rival = sieve.with_equation(replace(model.equation, law=law))
     shares = _objective_shares(sieve) - _objective_shares(rival)
     statistic = (sieve.objective - rival.objective) / (math.sqrt(len(shares)) * shares.std())
     return HypothesisTest(statistic, 0, 2 * float(special.ndtr(-abs(statistic))))
@@ -241,8 +241,8 @@ def _rivers_vuong(full: Minimum) -> HypothesisTest:
 def _objective_shares(minimum: Minimum) -> Floats:
     """Return each firm's ``2 gbar'A g_j - gbar'A Z_j'Z_j A gbar``."""
     model, root = minimum.model, minimum.weight.root
-    moments = model._at(minimum.theta).units
+    moments = model.conditions.at(minimum.theta).units
     pull = root.T @ (root @ moments.mean(axis=0))
-    squares = np.sum([(z @ pull) ** 2 for z in model._instruments(0.5)], axis=0)
-    shares: Floats = 2 * moments @ pull - model._sample.by_unit(squares[:, None])[:, 0]
+    squares = np.sum([(z @ pull) ** 2 for z in model.instruments(0.5)], axis=0)
+    shares: Floats = 2 * moments @ pull - model.sample.by_unit(squares[:, None])[:, 0]
     return shares

@@ -1,61 +1,82 @@
-"""The two GMM steps, each solved from the lowest points of a search."""
+"""GMM for an objective with several minima: each step is solved from the lowest of a search."""
 
-from __future__ import annotations
-
-from collections.abc import Sequence
-from typing import TYPE_CHECKING
+from collections.abc import Callable, Sequence
+from typing import Any
 
 import numpy as np
+from numpy.random import Generator
 
-from optmodels.core.result import Result
-from optmodels.engine.formulation import Preparation
+from optmodels.engine.fit import Remarks, Settings
+from optmodels.engine.instance import Instance
+from optmodels.engine.multistart import best_optimum
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.weights import Weight
-from optmodels.estimators.efficient_gmm import EfficientGMM
-from optmodels.estimators.gmm import GMM
+from optmodels.estimators.moment_starts import GMMStarts, MomentSearch
+from optmodels.production import diagnostics
+from optmodels.production.moments import ProductionMoments
+from optmodels.production.objective import Concentrated
 from optmodels.production.search import Search
-from optmodels_solvers.arrays import Floats, PyomoModel
-from optmodels_solvers.solver import Solver
-
-if TYPE_CHECKING:
-    from optmodels.production.model import Production
+from optmodels_solvers.arrays import Floats
 
 DEFAULT_STARTS = 48
 
 
-class SearchedGMM(GMM):
-    """GMM for an objective with several minima, as is the rule here."""
+class ConcentratedSearch(MomentSearch):
+    """Descends on the `concentrated` objective of a weight, where no bound is in the way."""
 
-    source: Production
-    warns_of_other_optima = False
-    _restrictions = Restrictions()
+    concentrated: Callable[[Weight], Concentrated]
 
-    def default_starts(self, theta: Floats, seed: int) -> Sequence[Floats]:
-        return self.draw_starts(theta, DEFAULT_STARTS - 1, np.random.default_rng(seed))
-
-    def draw_starts(self, theta: Floats, count: int, rng: np.random.Generator) -> Sequence[Floats]:
-        search = Search(self.source._concentrated(self.weight))
-        search.restrict(self._restrictions, theta)
-        return search.lowest(theta, count, rng, self._regular)
-
-    def _regular(self, theta: Floats) -> bool:
-        """Tell a minimum from the end of a valley, where h hardly varies and g is unbounded."""
-        return bool(self._restrictions) or self._flatness(theta) is None
-
-    def prepare(
-        self, model: PyomoModel, restrictions: Restrictions, solver: Solver, *, cold: bool = False
-    ) -> Preparation:
-        if cold:
-            self._restrictions = restrictions  # those of the fit, which the search is to respect
-        return super().prepare(model, restrictions, solver, cold=cold)
+    def descend(
+        self, theta: Floats, weight: Weight, lower: Any = -np.inf, upper: Any = np.inf
+    ) -> Floats:
+        if np.isfinite([lower, upper]).any():
+            return super().descend(theta, weight, lower, upper)
+        return Search(self.concentrated(weight)).downhill(theta)
 
 
-class SecondStep(SearchedGMM, EfficientGMM):
-    """The efficient step. With few firms per instrument plain standard errors are too small."""
+class SearchStarts(GMMStarts):
+    """The lowest ends of many descents."""
 
-    def __init__(
-        self, source: Production, start: Floats, weight: Weight, first: Result | None
-    ) -> None:
-        super().__init__(source, start, weight, "two-step GMM", first)
-        if first is not None:
-            self.covariances = {"windmeijer": self.covariances["windmeijer"], **self.covariances}
+    search: ConcentratedSearch
+    expects_several_optima = True
+
+    def usual(self, theta: Floats, restrictions: Restrictions, rng: Generator) -> Sequence[Floats]:
+        return self.random(theta, restrictions, DEFAULT_STARTS - 1, rng)
+
+    def random(
+        self, theta: Floats, restrictions: Restrictions, count: int, rng: Generator
+    ) -> Sequence[Floats]:
+        def regular(point: Floats) -> bool:
+            # At the end of a valley h hardly varies, and g is unbounded.
+            return bool(restrictions) or self.conditions.flatness(point) is None
+
+        search = Search(self.search.concentrated(self.gmm.weight))
+        search.restrict(restrictions, theta)
+        return search.lowest(theta, count, rng, regular)
+
+
+class SearchedProduction(ProductionMoments):
+    """The model with its search. With few firms per instrument, plain errors are too small."""
+
+    default_method = "twostep"
+    preferred_covariance = "windmeijer"
+    gmm_starts = SearchStarts
+
+    @property
+    def search(self) -> ConcentratedSearch:
+        return ConcentratedSearch(
+            conditions=self.conditions,
+            start=self.start,
+            weight=self.weight,
+            concentrated=self.concentrated,
+        )
+
+    def near_optimum(self, settings: Settings) -> Floats:
+        """Return the two-step estimate, which is in the basin of the lowest minimum."""
+        helper = Settings(settings.restrictions, seed=settings.seed)
+        instance = Instance(self.twostep(helper).estimator, settings.restrictions)
+        return best_optimum(instance, helper)[0].theta
+
+    def remarks(self, theta: Floats) -> Remarks:
+        values = dict(zip(self.parameters, theta, strict=True))
+        return Remarks(list(diagnostics.notes(self)), list(diagnostics.warnings(self, values)))

@@ -1,7 +1,5 @@
 """A table of text in each output format, escaped so that users' text stays text."""
 
-from __future__ import annotations
-
 import csv
 import html
 import io
@@ -42,17 +40,18 @@ class Figure(str):
 class Shown(str):
     """Text that shows as it prints, and in a notebook as HTML."""
 
-    _html: str | None = None
+    _html: str | None
+
+    def __new__(cls, text: str, html: str | None = None) -> Self:
+        shown = super().__new__(cls, text)
+        vars(shown).update(_html=html)
+        return shown
 
     def __repr__(self) -> str:
         return str(self)
 
     def _repr_html_(self) -> str:
         return self._html or preformatted(self)
-
-    def _with_html(self, markup: str | None) -> Self:
-        self._html = markup
-        return self
 
 
 @dataclass(frozen=True)
@@ -94,6 +93,13 @@ def _padded(rows: Rows) -> list[list[str]]:
 def aligned(rows: Rows) -> list[str]:
     """Lay out cells in columns: the first to the left, the others to the right."""
     return ["  ".join(row).rstrip() for row in _padded(rows)]
+
+
+def ruled(before: Sequence[str], *blocks: Sequence[str], after: Sequence[str] | None) -> str:
+    """Join lines, with a rule as wide as the blocks above each and above what comes `after`."""
+    rule = "-" * max(len(line) for block in blocks for line in block)
+    parts = [*blocks] if after is None else [*blocks, after]
+    return "\n".join([*before, *(line for part in parts for line in (rule, *part))])
 
 
 def _ruled(lines: Sequence[str], layout: Layout, rule: str) -> list[str]:

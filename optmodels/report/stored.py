@@ -1,14 +1,11 @@
 """A result as JSON values, in the format that users store."""
 
-from __future__ import annotations
-
 from dataclasses import asdict
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 
-if TYPE_CHECKING:
-    from optmodels.core.result import Result
+from optmodels.engine.fit import Fit
 
 FORMAT_VERSION = 1
 
@@ -18,24 +15,25 @@ def versioned(members: dict[str, Any]) -> dict[str, Any]:
     return {"format_version": FORMAT_VERSION, **_strict(members)}
 
 
-def stored_result(fit: Result) -> dict[str, Any]:
+def stored_result(fit: Fit) -> dict[str, Any]:
     """See `Result.to_dict`."""
-    report, multipliers = fit.solve_report, fit.multipliers
+    report, estimates, inference = fit.report, fit.estimates, fit.inference
+    multipliers = inference.multipliers
     return versioned(
         {
-            "model": type(fit._source).__name__,
-            "description": fit._source._description,
-            "method": fit._formulation.title,
+            "model": fit.specification.name,
+            "description": fit.specification.description,
+            "method": fit.formulation.title,
             "nobs": fit.nobs,
-            "params": fit.params.to_dict(),
-            "std_errors": fit.std_errors.to_dict(),
+            "params": estimates.params.to_dict(),
+            "std_errors": estimates.std_errors.to_dict(),
             "cov_type": fit.cov_type,
-            "cov": fit.cov.to_dict(),
-            "loglik": fit.loglik,
-            "tests": {name: asdict(test) for name, test in fit.tests.items()},
+            "cov": estimates.cov_frame.to_dict(),
+            "loglik": inference.loglik,
+            "tests": {name: asdict(test) for name, test in inference.tests.items()},
             "multipliers": None if multipliers is None else multipliers.to_dict(),
-            "shadow_prices": fit.shadow_prices.to_dict(),
-            "notes": [*fit._inference.warnings, *fit._inference.notes],
+            "shadow_prices": estimates.binding.shadow_prices.to_dict(),
+            "notes": [*inference.warnings, *inference.notes],
             "solve_report": {
                 "solver": report.solver,
                 "version": report.version,

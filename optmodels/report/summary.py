@@ -1,19 +1,13 @@
 """A result as text."""
 
-from __future__ import annotations
-
 import math
 import textwrap
 from collections.abc import Iterable, Iterator, Sequence
-from typing import TYPE_CHECKING
 
 import pandas as pd
 
-from optmodels.report.markup import Layout, Shown, as_html, html_text, preformatted
-from optmodels.report.markup import aligned as aligned
-
-if TYPE_CHECKING:
-    from optmodels.core.result import Result
+from optmodels.engine.fit import Fit
+from optmodels.report.markup import Layout, Shown, aligned, as_html, html_text, preformatted, ruled
 
 Field = tuple[str, str]  # a label and its text
 
@@ -29,7 +23,7 @@ def number(value: float) -> str:
     """Format to four decimals, or to four digits where that would show too few or too many."""
     if math.isnan(value):
         return "."
-    if value == 0 or 0.01 <= abs(value) < 1e6:
+    if value == 0 or 0.01 <= abs(value) < 1_000_000:
         return f"{value:.4f}"
     return f"{value:#.4g}"
 
@@ -64,41 +58,40 @@ def _html_fields(fields: Iterable[Field]) -> str:
     return "\n".join(["<table>", *rows, "</table>"])
 
 
-def _heading(fit: Result) -> Iterator[Field]:
-    source, sample = fit._source, fit._source._sample
-    yield ("Model", source._description)
-    covariance = f"{fit.cov_type}: {fit._formulation.covariances[fit.cov_type]}"
+def _heading(fit: Fit) -> Iterator[Field]:
+    sample, kind = fit.sample, fit.formulation.covariances()[fit.cov_type]
+    yield ("Model", fit.specification.description)
     if sample is not None:
         rows = f"{len(sample):,}"
-        if sample.clusters is not None:
+        if sample.clustered:
             rows += f" in {len(sample.units):,} clusters of {sample.units.name}"
         if sample.weights is not None:
             rows += ", with sample weights"
         if sample.dropped:
             rows += f"; {sample.dropped:,} dropped for missing values"
         yield ("Rows", rows)
-    yield ("Covariance", covariance)
+    yield ("Covariance", f"{fit.cov_type}: {kind.description}")
 
 
-def _footing(fit: Result) -> Iterator[Field]:
-    if fit.loglik is not None:
-        yield ("Log lik.", f"{fit.loglik:.4f}")
-    for name, test in fit.tests.items():
+def _footing(fit: Fit) -> Iterator[Field]:
+    if fit.inference.loglik is not None:
+        yield ("Log lik.", f"{fit.inference.loglik:.4f}")
+    for name, test in fit.inference.tests.items():
         if test.df:
             yield (f"{name} test", str(test))
-    for note in dict.fromkeys(test.note for test in fit.tests.values() if not test.df):
-        if note != fit._withheld:
+    for note in dict.fromkeys(test.note for test in fit.inference.tests.values() if not test.df):
+        if note != fit.estimates.withheld:
             yield ("Tests", note)
-    if (weights := fit.weights) is not None:
+    if (weights := fit.inference.weights) is not None:
         scaled = weights * len(weights)
         negative = f"; {(scaled < 0).sum()} are negative" if (scaled < 0).any() else ""
         yield ("Weights", f"n*p from {scaled.min():.4f} to {scaled.max():.4f}{negative}")
-    prices = fit.shadow_prices
+    prices = fit.estimates.binding.shadow_prices
     for label, price in prices.iloc[:10].items():
         yield ("Constraint", f"{label}: shadow price {number(price)}")
     if len(prices) > 10:
         yield ("Constraint", f"and {len(prices) - 10} more")
-    report = fit.solve_report
+    report = fit.report
     presolve = (
         f" after {report.presolve_iterations} on the dual" if report.presolve_iterations else ""
     )
@@ -109,20 +102,19 @@ def _footing(fit: Result) -> Iterator[Field]:
         f"{presolve}, {report.seconds:.2f} s",
     )
     yield ("Certificate", str(report.certificate))
-    yield from (("Warning", text) for text in fit._inference.warnings)
-    yield from (("Note", text) for text in fit._inference.notes)
+    yield from (("Warning", text) for text in fit.inference.warnings)
+    yield from (("Note", text) for text in fit.inference.notes)
 
 
-def summarise(fit: Result, body: Sequence[str] | None = None) -> Summary:
+def summarise(fit: Fit, body: Sequence[str] | None = None) -> Summary:
     """Return the summary, with the table of estimates or a model's own `body` in the middle."""
-    title = f"{type(fit._source).__name__} by {fit._formulation.title}"
+    title = f"{fit.specification.name} by {fit.formulation.title}"
     heading, footing = list(_heading(fit)), list(_footing(fit))
     if body is None:
-        rows = _estimate_rows(fit.to_frame())
+        rows = _estimate_rows(fit.estimates.table())
         body, middle = aligned(rows), as_html(Layout(rows[0], [rows[1:]]))
     else:
         middle = preformatted("\n".join(body))
-    rule = "-" * max(map(len, body))
-    text = "\n".join([title, *_text_fields(heading), rule, *body, rule, *_text_fields(footing)])
+    text = ruled([title, *_text_fields(heading)], body, after=list(_text_fields(footing)))
     parts = [f"<p><b>{html_text(title)}</b></p>", _html_fields(heading), middle]
-    return Summary(text)._with_html("\n".join(["<div>", *parts, _html_fields(footing), "</div>"]))
+    return Summary(text, "\n".join(["<div>", *parts, _html_fields(footing), "</div>"]))

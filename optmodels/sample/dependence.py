@@ -1,11 +1,15 @@
-"""Kernels for moments that are correlated from one row to the next."""
+"""How a sample's units depend on each other.
+
+The covariance of a sum over units with the contributions H is ``H' K H``. The units are rows or
+clusters, as the sample has them, and a kind of dependence is a choice of K.
+"""
 
 from __future__ import annotations
 
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
+from typing import Any, ClassVar
 
 import numpy as np
 from scipy import linalg
@@ -13,6 +17,7 @@ from scipy import linalg
 from optmodels.numerics.arguments import require_choice
 from optmodels.numerics.errors import SpecificationError
 from optmodels.numerics.linalg import triangular_root
+from optmodels.numerics.value import Value
 from optmodels_solvers.arrays import Floats
 
 # Each kernel's order q and the constant of its best bandwidth, c (alpha(q) n)^(1/(2q+1)).
@@ -41,26 +46,11 @@ class Kernel:
             return np.where(x < 0.5, 1 - 6 * x**2 + 6 * x**3, 2 * np.maximum(1 - x, 0) ** 3)
         return np.maximum(1 - x, 0) if self.name == "bartlett" else (x <= 1).astype(float)
 
-    def spread(self, values: Floats) -> Floats:
-        """Return ``K @ values``, where ``K[s, t]`` is the weight of the lag ``|s - t|``."""
-        product: Floats = linalg.matmul_toeplitz(self.weights(len(values)), values)
-        return product
-
     def induced(self) -> Kernel:
         """Return the kernel in the variance of moments that were smoothed with this one."""
         if self.name == "truncated":
             return Kernel("bartlett", 2 * math.floor(self.bandwidth) + 1)
         return Kernel(_INDUCED[self.name], 2 * self.bandwidth)
-
-
-def long_run_root(values: Floats, kernel: Kernel | None) -> Floats:
-    """Return an upper triangle R with ``R'R = values' K values``; without a kernel K is I."""
-    if kernel is None:
-        return triangular_root(values)
-    # Forming the product in an orthonormal basis keeps the digits of nearly collinear columns.
-    basis, root = np.linalg.qr(values)
-    sizes, directions = np.linalg.eigh(basis.T @ kernel.spread(basis))
-    return triangular_root((directions * np.sqrt(np.maximum(sizes, 0))).T @ root)
 
 
 def read_kernel(argument: str, name: Any, bandwidth: Any, moments: Floats) -> Kernel:
@@ -89,3 +79,56 @@ def _andrews_bandwidth(name: str, moments: Floats) -> float:
     alpha = np.average(ratios**2, weights=(1 - rho) ** -4.0)
     width = constant * (alpha * len(moments)) ** (1 / (2 * order + 1))
     return float(np.clip(width, 0.5, len(moments) / 2))
+
+
+class Dependence(Value):
+    """Independent units, where K is the identity. The other kinds derive from this."""
+
+    independent: ClassVar[bool] = True
+
+    def kernel_sum(self, contributions: Floats) -> Floats:
+        """Return ``K H``: for each unit, the sum over itself and those that it depends on."""
+        return contributions
+
+    def root(self, contributions: Floats) -> Floats:
+        """Return an upper triangle R with ``R'R = H' K H``."""
+        if self.independent:
+            return triangular_root(contributions)
+        # Forming the product in an orthonormal basis keeps the digits of nearly collinear columns.
+        basis, root = np.linalg.qr(contributions)
+        sizes, directions = np.linalg.eigh(basis.T @ self.kernel_sum(basis))
+        return triangular_root((directions * np.sqrt(np.maximum(sizes, 0))).T @ root)
+
+    def small_sample_factor(self, rows: int, units: int, free: int) -> float:
+        """Return the factor of the covariance of `free` parameters."""
+        return units / (units - 1) * (rows - 1) / (rows - free)
+
+    def require_draws(self) -> None:
+        """Refuse a bootstrap, if drawing units would undo the dependence."""
+
+    def notes(self, dropped: int) -> list[str]:
+        """Return what a summary should say, given the number of rows that were dropped."""
+        return []
+
+
+class TimeSeries(Dependence):
+    """Rows in the order of time: ``K[s, t]`` is the kernel's weight of the lag ``|s - t|``."""
+
+    kernel: Kernel
+    independent = False
+
+    def kernel_sum(self, contributions: Floats) -> Floats:
+        weights = self.kernel.weights(len(contributions))
+        product: Floats = linalg.matmul_toeplitz(weights, contributions)
+        return product
+
+    def require_draws(self) -> None:
+        raise SpecificationError(
+            "Drawing single rows would undo the dependence that hac= or smooth= allows for. "
+            "To draw blocks, give the model a cluster= that numbers them instead."
+        )
+
+    def notes(self, dropped: int) -> list[str]:
+        note = f"The moments' covariance is HAC, by a {self.kernel}, with the rows in data order."
+        gaps = " Rows on either side of a dropped one count as neighbours." if dropped else ""
+        return [note + gaps]

@@ -12,27 +12,21 @@ import formulaic
 import numpy as np
 import pandas as pd
 from formulaic.errors import FormulaicError
+from formulaic.parser.types import Factor, Term
 
-from optmodels.numerics.errors import (
-    DataError,
-    IdentificationError,
-    SpecificationError,
-    listing,
-    warn,
-)
+from optmodels.numerics.errors import DataError, SpecificationError, listing
 from optmodels.numerics.limits import require_size
-from optmodels.numerics.linalg import dependent_columns
 from optmodels.sample.sample import check_finite, numeric_column
 from optmodels_solvers.arrays import Floats
 
-_QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
 _LOGICAL_OPERAND = re.compile(
     r"(?<=[(&|~])\s*(`[^`]*`|\w+)\s*(?=[&|])|(?<=[&|~])\s*(`[^`]*`|\w+)(?=\))"
 )
 _ARITHMETIC = re.compile(r"\+|(?<!\b[IC])(?<=\w)\(")
 # In a factor's Python code: a quoted column, or a name that is no call, attribute or keyword.
 _MENTION = re.compile(
-    rf"`([^`]*)`|\bQ\(['\"](.*?)['\"]\)|{_QUOTED}|(?<![\w.])([^\W\d]\w*)\b(?!\s*\(|\s*=[^=])"
+    rf"`([^`]*)`|\bQ\(['\"](.*?)['\"]\)|{QUOTED}|(?<![\w.])([^\W\d]\w*)\b(?!\s*\(|\s*=[^=])"
 )
 
 
@@ -74,15 +68,23 @@ class Terms:
         if not isinstance(parsed, formulaic.SimpleFormula):
             raise SpecificationError(f"Expected terms joined by '+', not {text.strip()!r}.")
         terms = cls(tuple(term for term in parsed if intercept or str(term) != "1"))
-        for code in terms._factors("python"):
-            if "^" in re.sub(_QUOTED, "", code):
+        for code in terms.factors("python"):
+            if "^" in re.sub(QUOTED, "", code):
                 raise SpecificationError(f"In {code!r}, write ** for a power: ^ is exclusive or.")
         return terms
+
+    @classmethod
+    def of_columns(cls, names: Iterable[str], *, intercept: bool = False) -> Terms:
+        """Return a term for each column, whatever its name."""
+        constant = [Factor("1", eval_method="literal")] if intercept else []
+        columns = [Factor(name, eval_method="lookup") for name in names]
+        return cls(tuple(Term([factor]) for factor in constant + columns))
 
     def __add__(self, other: Terms) -> Terms:
         return Terms(tuple(dict.fromkeys(self.terms + other.terms)))
 
-    def _factors(self, kind: str) -> list[str]:
+    def factors(self, kind: str) -> list[str]:
+        """Return the factors of one kind: ``"lookup"`` for a column, ``"python"`` for code."""
         factors = (factor for term in self.terms for factor in term.factors)
         return list(dict.fromkeys(f.expr for f in factors if f.eval_method.value == kind))
 
@@ -92,19 +94,19 @@ class Terms:
         formulaic's own list leaves out a column with a dot in its name, or one named like a
         transform (``scale``), and their missing values would escape the sample mask.
         """
-        mentioned = _mentioned(self._factors("python"), data)
-        return list(dict.fromkeys(self._factors("lookup") + mentioned))
+        mentioned = _mentioned(self.factors("python"), data)
+        return list(dict.fromkeys(self.factors("lookup") + mentioned))
 
     def design(self, frame: pd.DataFrame, like: Design | None = None) -> Design:
         """Evaluate the terms on selected rows; with `like`, coded as they were there."""
-        plain = self._factors("lookup")
+        plain = self.factors("lookup")
         text = [name for name in plain if not pd.api.types.is_numeric_dtype(frame[name])]
         for name in text:
             _check_categories(frame[name])
         advice = "Use fewer rows or terms, or a coarser grouping for the dummies."
         require_size(len(frame), self._width(frame, text), "columns in the formula", advice)
         names = [str(term.factors[0].expr) for term in self.terms]
-        simple = all(len(term.factors) == 1 for term in self.terms) and not self._factors("python")
+        simple = all(len(term.factors) == 1 for term in self.terms) and not self.factors("python")
         if (like.spec is None) if like else (simple and not text):
             # The common case, and many times faster than formulaic's general one.
             columns = [
@@ -126,7 +128,7 @@ class Terms:
 
     def _require_categories(self, frame: pd.DataFrame) -> None:
         """Refuse a row that C(...) gives no category, which would pass for the base level."""
-        for code in self._factors("python"):
+        for code in self.factors("python"):
             if code.startswith("C(") and code[2:-1].strip("`") not in frame:
                 alone = formulaic.Formula(f"0 + {code}")
                 rows = frame.reset_index(drop=True)
@@ -140,7 +142,7 @@ class Terms:
     def _width(self, frame: pd.DataFrame, text: list[str]) -> int:
         """Count, near enough, the columns that the terms will make."""
         levels = {name: frame[name].nunique() for name in text}
-        for code in self._factors("python"):
+        for code in self.factors("python"):
             if (found := re.match(r"C\(`?([^`,)]+)`?[,)]", code)) and found[1] in frame:
                 levels[code] = frame[found[1]].nunique()
         return sum(math.prod(levels.get(f.expr, 1) for f in term.factors) for term in self.terms)
@@ -148,7 +150,7 @@ class Terms:
     def materialise(self, frame: pd.DataFrame, like: Design | None) -> Any:
         """Return formulaic's matrix, which may hold values that are not finite."""
         formula = formulaic.SimpleFormula(self.terms, _ordering="none")
-        frame = _with_truth_values(frame, self._factors("python"))
+        frame = _with_truth_values(frame, self.factors("python"))
 
         def evaluate(as_float: set[str]) -> Any:
             rows = frame.astype(dict.fromkeys(as_float, float)).reset_index(drop=True)
@@ -157,10 +159,10 @@ class Terms:
             return formula.get_model_matrix(rows, output="numpy", na_action="ignore")
 
         # Integers wrap round quietly in a term like I(x**4), but they make the labels in C(x).
-        codes = self._factors("python")
+        codes = self.factors("python")
         labels = set(_mentioned([code for code in codes if code.startswith("C(")], frame))
         numbers = _mentioned([code for code in codes if not code.startswith("C(")], frame)
-        numbers += self._factors("lookup")
+        numbers += self.factors("lookup")
         integers = {name for name in numbers if frame[name].dtype.kind == "i"}
         try:
             with np.errstate(all="ignore"):
@@ -211,111 +213,4 @@ def _check_categories(column: pd.Series) -> None:
         raise DataError(
             f"Column {name!r} holds numbers, but row {column.index[words][0]} holds "
             f"{column[words].iloc[0]!r}. Correct that cell, or write C({name}) for dummies."
-        )
-
-
-@dataclass(frozen=True)
-class Equation:
-    """A formula ``outcome ~ exogenous + [endogenous ~ instruments]``."""
-
-    outcome: Terms
-    exogenous: Terms
-    endogenous: Terms
-    excluded: Terms
-
-    @classmethod
-    def parse(cls, formula: str, *, instruments: bool = False) -> Equation:
-        """Read a formula; only with `instruments` may it have a bracket."""
-        if not isinstance(formula, str):
-            raise SpecificationError(f"A formula must be a string, not {type(formula).__name__}.")
-        masked = _top_level(formula)
-        brackets = list(re.finditer(r"\+?\s*\[([^\[\]~]*)~([^\[\]~]*)\]", masked))
-        if len(brackets) > instruments:
-            allowed = "one bracket" if instruments else "no bracket"
-            raise SpecificationError(
-                f"{formula!r} may have {allowed} of instruments in this model."
-            )
-        endogenous = excluded = Terms(())
-        for bracket in brackets:
-            before, after = (
-                masked[: bracket.start(1) - 1].rstrip(),
-                masked[bracket.end() :].lstrip(),
-            )
-            if not before.endswith(("~", "+")) or after[:1] not in ("", "+", "-"):
-                raise SpecificationError(
-                    f"In {formula!r}, join the bracket to the other terms with '+'. Interactions "
-                    "go inside it: [x + x:w ~ z + z:w]."
-                )
-            sides = (formula[slice(*bracket.span(side))].strip() or "0" for side in (1, 2))
-            endogenous, excluded = (Terms.parse(f"0 + {side}") for side in sides)
-            formula = formula[: bracket.start()] + formula[bracket.end() :]
-            masked = masked[: bracket.start()] + masked[bracket.end() :]
-        left, right = formula[: masked.find("~")], formula[masked.find("~") + 1 :]
-        if masked.count("~") != 1 or not left.strip():
-            raise SpecificationError(
-                f"Cannot read {formula!r}: write it as 'y ~ x1 + x2'"
-                + (", with instruments as '+ [x3 ~ z1 + z2]'." if instruments else ".")
-            )
-        equation = cls(Terms.parse(left, intercept=False), Terms.parse(right), endogenous, excluded)
-        equation._check_roles()
-        return equation
-
-    def _check_roles(self) -> None:
-        for term in (self.outcome + self.endogenous).terms if self.excluded.terms else ():
-            if term in self.instruments.terms:
-                raise SpecificationError(f"{str(term)!r} is both endogenous and exogenous.")
-            within = [t for t in self.instruments.terms if set(term.factors) <= set(t.factors)]
-            if within:
-                warn(
-                    f"{str(term)!r} is endogenous, but {listing(map(str, within))} is taken as "
-                    "exogenous. Unless that is meant, put it on the left side of the bracket."
-                )
-
-    @property
-    def regressors(self) -> Terms:
-        return self.exogenous + self.endogenous
-
-    @property
-    def instruments(self) -> Terms:
-        return self.exogenous + self.excluded
-
-    def variables(self, data: pd.DataFrame) -> list[str]:
-        """Return the columns that the formula reads."""
-        return (self.outcome + self.regressors + self.excluded).variables(data)
-
-    def response(self, frame: pd.DataFrame) -> tuple[str, Floats]:
-        """Return the name and the values of the outcome."""
-        for name in self.outcome._factors("lookup"):
-            frame = frame.assign(**{name: numeric_column(frame, name)})
-        columns = self.outcome.design(frame).columns
-        if len(columns) != 1:
-            raise SpecificationError(f"The outcome must be one column, not {listing(columns)}.")
-        return next(iter(columns.items()))
-
-
-def _top_level(formula: str) -> str:
-    """Blank out what is quoted or in parentheses, keeping the positions of the rest."""
-    masked, inner = formula, re.compile(rf"{_QUOTED}|\([^()]*\)|\{{[^{{}}]*\}}")
-    masked = re.sub(_QUOTED, lambda match: "_" * len(match[0]), masked)
-    while inner.search(masked):
-        masked = inner.sub(lambda match: "_" * len(match[0]), masked)
-    return masked
-
-
-def describe_dependence(dependent: Mapping[str, list[str]]) -> str:
-    """Say which columns are combinations of which."""
-    return "; ".join(
-        f"{name!r} is a combination of {listing(others)}" if others else f"{name!r} is always zero"
-        for name, others in dependent.items()
-    )
-
-
-def require_full_rank(matrix: Floats, names: Iterable[str], what: str = "regressors") -> None:
-    """Refuse collinear columns, naming them."""
-    rows, count = matrix.shape
-    if rows < count:
-        raise IdentificationError(f"There are {count} {what} but only {rows} rows.")
-    if dependent := dependent_columns(matrix, list(names)):
-        raise IdentificationError(
-            f"The {what} are collinear: {describe_dependence(dependent)}. Drop a term."
         )

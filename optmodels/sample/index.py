@@ -5,23 +5,20 @@ from __future__ import annotations
 import re
 import warnings
 from collections.abc import Mapping
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
-from scipy import linalg
 
-from optmodels.equations.expressions import linear_index
-from optmodels.equations.rows import Parameters, Row
-from optmodels.numerics.errors import DataError, SpecificationError, listing
-from optmodels.numerics.linalg import triangular_root
-from optmodels.sample.formulas import Terms, require_full_rank
-from optmodels.sample.sample import numeric_column, require_columns, select_rows
+from optmodels.numerics.errors import DataError, SpecificationError, listing, warn
+from optmodels.sample.formulas import Design, Terms
+from optmodels.sample.sample import Sample, numeric_column, require_columns, select_rows
 from optmodels_solvers.arrays import Expression, Flags, Floats
 
 
+@dataclass(frozen=True)
 class LinearIndex:
     """The regressors of one equation. A column and its coefficient share a name.
 
@@ -30,28 +27,44 @@ class LinearIndex:
     names : list of str
     variables : list of str
         The columns of the user's data that it reads.
+    coding : Design
+        Without its columns.
     """
 
-    def __init__(self, terms: Terms, prefix: str = "") -> None:
-        self._terms = terms
-        self._prefix = prefix
+    terms: Terms
+    names: list[str]
+    variables: list[str]
+    coding: Design
 
-    def code(self, frame: pd.DataFrame) -> dict[str, Floats]:
-        """Return the columns on the rows to estimate from, and remember how they were coded."""
-        design = self._terms.design(frame)
+    @classmethod
+    def code(
+        cls, terms: Terms, frame: pd.DataFrame, prefix: str = ""
+    ) -> tuple[LinearIndex, dict[str, Floats]]:
+        """Return the index, and its columns on the rows to estimate from."""
+        design = terms.design(frame)
         if not design.names:
             raise SpecificationError("The formula has no regressor, not even an intercept.")
-        self.names = [self._prefix + name for name in design.names]
-        self.variables = self._terms.variables(frame)
-        self._coding = replace(design, columns={})
-        return dict(zip(self.names, design.columns.values(), strict=True))
+        names = [prefix + name for name in design.names]
+        index = cls(terms, names, terms.variables(frame), replace(design, columns={}))
+        return index, dict(zip(names, design.columns.values(), strict=True))
 
-    def __call__(self, row: Row, theta: Parameters) -> Expression:
-        return linear_index(row, theta, self.names)
+    def __call__(self, row: Any, theta: Mapping[str, Any]) -> Expression:
+        return sum(theta[name] * row[name] for name in self.names)
 
-    def value(self, columns: Mapping[str, Floats], params: Mapping[str, float]) -> Floats:
-        """Return the index on rows that are already coded."""
-        return np.asarray(sum(params[name] * columns[name] for name in self.names))
+    def predict(
+        self, params: Mapping[str, float], sample: Sample, data: pd.DataFrame | None
+    ) -> Floats:
+        """Return the index on the rows of `data`, or else on those of the sample."""
+        if data is None:
+            return np.asarray(self(sample.columns, params))
+        values = np.asarray(self(self.recode(data), params))
+        undefined = np.isnan(values) & data[self.variables].notna().all(axis=1).to_numpy()
+        if undefined.any():
+            warn(
+                f"There is no prediction for rows {listing(data.index[undefined])}: each is in a "
+                "category that the sample lacked, or has a term that is not finite."
+            )
+        return values
 
     def recode(self, data: pd.DataFrame) -> dict[str, Floats]:
         """Return the columns on any rows, NaN in those where they are not defined."""
@@ -66,7 +79,7 @@ class LinearIndex:
     def _new_levels(self, data: pd.DataFrame) -> Flags:
         """Mark the rows in a category that the sample lacked, which would pass for the base one."""
         new = np.zeros(len(data), dtype=bool)
-        spec = self._coding.spec
+        spec = self.coding.spec
         for factor, state in () if spec is None else spec.factor_contrasts.items():
             wrapped = re.fullmatch(r"C\(\s*`?(.*?)`?\s*(,.*)?\)", factor.expr)
             name = wrapped[1] if wrapped else factor.expr
@@ -75,9 +88,9 @@ class LinearIndex:
         return new
 
     def _matrix(self, frame: pd.DataFrame) -> Any:
-        spec = self._coding.spec
+        spec = self.coding.spec
         if spec is None:
-            return np.transpose(list(self._terms.design(frame, self._coding).columns.values()))
+            return np.transpose(list(self.terms.design(frame, self.coding).columns.values()))
         for name in self.variables:
             state = spec.encoder_state.get(name)
             if state and state[0].value == "numerical":
@@ -85,25 +98,7 @@ class LinearIndex:
         with warnings.catch_warnings():
             warnings.simplefilter("error", DataMismatchWarning)
             try:
-                return self._terms.materialise(frame, self._coding)
+                return self.terms.materialise(frame, self.coding)
             except (DataMismatchWarning, SpecificationError) as error:
                 cause = str(error).split(". ")[0]
                 raise DataError(f"Cannot code these rows as the sample was: {cause}.") from None
-
-
-def least_squares(x: Floats, y: Floats, weights: Floats | None, names: list[str]) -> Floats:
-    """Return weighted least-squares coefficients, for a start."""
-    both = np.vstack([x.T, y])
-    root = triangular_root((both if weights is None else both * np.sqrt(weights)).T)
-    require_full_rank(root[:-1, :-1], names)
-    coefficients: Floats = linalg.solve_triangular(root[:-1, :-1], root[:-1, -1])
-    return coefficients
-
-
-def require_binary(values: Floats, name: str, index: pd.Index) -> None:
-    """Refuse an outcome that is not all zeros and ones."""
-    if (other := (values != 0) & (values != 1)).any():
-        raise DataError(
-            f"{name!r} must be 0 or 1, but is not in rows {listing(index[other], 4)}: the first "
-            f"holds {values[other][0]:g}. Recode it, or write the outcome as I({name} > 0)."
-        )

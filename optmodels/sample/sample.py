@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.numerics.errors import DataError, listing, suggestion
+from optmodels.numerics.errors import DataError, IdentificationError, listing, suggestion
+from optmodels.numerics.tolerances import ROUNDING
+from optmodels.sample.dependence import Dependence
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 
@@ -32,6 +34,8 @@ class Sample:
         One value for each row. It may be NaN in a cell whose expressions do not read it.
     cells : mapping of str to ndarray
         A partition of the rows into sorted positions, where their expressions differ.
+    dependence : Dependence
+        Among the units.
     """
 
     index: pd.Index
@@ -41,6 +45,7 @@ class Sample:
     weights: Floats | None = None
     columns: Mapping[str, Floats] = field(default_factory=dict)
     cells: Mapping[str, Ints] = field(default_factory=dict)
+    dependence: Dependence = field(default_factory=Dependence)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -51,8 +56,23 @@ class Sample:
         return self.index if self.cluster_labels is None else self.cluster_labels
 
     @property
+    def clustered(self) -> bool:
+        return self.clusters is not None
+
+    @property
     def unit_name(self) -> str:
-        return "rows" if self.clusters is None else "clusters"
+        return "clusters" if self.clustered else "rows"
+
+    @property
+    def unit_of_row(self) -> Ints:
+        """Each row's position among the units."""
+        return np.arange(len(self)) if self.clusters is None else self.clusters
+
+    @property
+    def plain(self) -> bool:
+        """Whether the rows are independent and count alike, as a true likelihood needs."""
+        equal = self.weights is None or np.ptp(self.weights) < ROUNDING
+        return bool(equal) and len(self.units) == len(self)
 
     @property
     def row_weights(self) -> Floats:
@@ -106,6 +126,15 @@ class Sample:
     def weighted(self, values: Floats, power: float = 1.0) -> Floats:
         """Multiply each row of a matrix by a power of its sampling weight."""
         return values if self.weights is None else values * self.weights[:, None] ** power
+
+    def rooted(self, names: Iterable[str]) -> Floats:
+        """Return columns times the roots of the sampling weights, as least squares takes them."""
+        return self.weighted(self.matrix(names), 0.5)
+
+    def require_rows(self, moments: int) -> None:
+        """Refuse fewer rows than moments."""
+        if len(self) < moments:
+            raise IdentificationError(f"There are {moments} moments but only {len(self)} rows.")
 
     def by_unit(self, values: Floats) -> Floats:
         """Sum the rows of a matrix within each unit."""
@@ -197,6 +226,18 @@ def select_rows(
     if sample_weights is not None:
         sample = replace(sample, weights=_sampling_weights(frame, sample_weights))
     return frame, sample
+
+
+def numeric_sample(data: Any, columns: Sequence[str], **design: Any) -> Sample:
+    """Return the sample of the rows that have all these columns, with their numbers."""
+    frame, sample = select_rows(data, columns, **design)
+    return sample.with_columns({name: numeric_column(frame, name) for name in columns})
+
+
+def complete_rows(data: pd.DataFrame, rows: Flags | Ints, names: Iterable[str]) -> pd.DataFrame:
+    """Return some complete rows, typed as if the others did not exist: those may hold anything."""
+    names = list(dict.fromkeys(names))
+    return select_rows(data[names].iloc[rows], names)[0]
 
 
 def _plain(column: pd.Series) -> Any:

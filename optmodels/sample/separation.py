@@ -5,8 +5,6 @@ with that without end, and otherwise has a peak. There is no maximum exactly whe
 has ``a'd >= 0`` for the one-sided rows, not all zero, and ``a'd = 0`` for the others.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 
 import numpy as np
@@ -21,7 +19,7 @@ from optmodels_solvers.arrays import Flags, Floats, Ints
 
 # A row predicted worse than this where the solver stopped is not being driven to certainty.
 NEARLY_CERTAIN = 1e-4
-_ZERO = 1e-9
+_ZERO = 1e-9  # of a margin or a singular value, with columns of length one
 
 
 class SeparationError(IdentificationError):
@@ -37,6 +35,7 @@ class SeparationError(IdentificationError):
 
     terms: list[str]
     rows: pd.Index
+    _positions: Ints
 
 
 def require_no_separation(
@@ -52,9 +51,27 @@ def require_no_separation(
         x, y, rows = x[counted], y[counted], rows[counted]
     every, signs = np.ones(len(y), dtype=bool), np.where(y > 0, 1.0, -1.0)
     if abs(signs.sum()) == len(y):
-        raise separation_error(outcome, ["Intercept"], sample.index[np.unique(rows)])
-    if found := separation(x * signs[:, None], every, np.empty((0, len(names))), names):
-        raise separation_error(outcome, found[1], sample.index[np.unique(rows[found[0]])])
+        raise separation_error(outcome, ["Intercept"], sample, rows)
+    refuse_separation(x * signs[:, None], every, None, names, outcome, sample, rows)
+
+
+def refuse_separation(
+    vectors: Floats,
+    suspects: Flags,
+    held: Floats | None,
+    names: Sequence[str],
+    outcome: str,
+    sample: Sample,
+    rows: Ints | None = None,
+) -> None:
+    """Raise a `SeparationError` for what `separation` finds among the rows that have any weight."""
+    rows = np.arange(len(sample)) if rows is None else rows
+    if sample.weights is not None:
+        counted = sample.weights[rows] > 0
+        vectors, suspects, rows = vectors[counted], suspects[counted], rows[counted]
+    held = np.empty((0, len(names))) if held is None else held
+    if found := separation(vectors, suspects, held, names):
+        raise separation_error(outcome, found[1], sample, rows[found[0]])
 
 
 def separation(
@@ -133,8 +150,14 @@ def _all_separated(margins: Floats, names: list[str]) -> tuple[Flags, Flags]:
     return found, used
 
 
-def separation_error(outcome: str, terms: list[str], rows: pd.Index) -> SeparationError:
-    """Say which terms predict which rows."""
+def separated_rows(error: SeparationError) -> Ints:
+    """Return the positions in the sample of an error's rows, whose labels may repeat."""
+    return error._positions  # noqa: SLF001
+
+
+def separation_error(outcome: str, terms: list[str], sample: Sample, at: Ints) -> SeparationError:
+    """Say which terms predict the rows `at` some positions."""
+    rows = sample.index[np.unique(at)]
     if all(name.endswith("Intercept") for name in terms):
         advice = "The outcome must vary."
     else:
@@ -147,5 +170,5 @@ def separation_error(outcome: str, terms: list[str], rows: pd.Index) -> Separati
         f"row{'s' * (len(rows) > 1)} ({listing(rows, 4)}), so the likelihood has no maximum. "
         + advice
     )
-    error.terms, error.rows = terms, rows
+    vars(error).update(terms=terms, rows=rows, _positions=at)
     return error

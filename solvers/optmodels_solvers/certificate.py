@@ -1,7 +1,5 @@
 """The optimality conditions, checked apart from what any solver says."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np
@@ -15,6 +13,7 @@ TOLERANCE = 1e-6
 COMPLEMENTARITY_TOLERANCE = 1e-8
 # Closer to its bound than this, a variable is judged by complementarity. The two tests meet there.
 _NEAR = COMPLEMENTARITY_TOLERANCE / TOLERANCE
+_EXACT = 1e-15  # least squares runs to the last digit, so that only the point can fail the test
 
 
 @dataclass(frozen=True)
@@ -109,5 +108,5 @@ def fitted_multipliers(nlp: ScaledProgram, s: Floats) -> Floats:
     y = np.zeros(len(values))
     if min(jacobian.shape) and np.isfinite(jacobian.data).all() and np.isfinite(gradient).all():
         steps = 10 * int(active.sum()) + 100
-        y[active] = lsqr(jacobian.T, -gradient, atol=1e-15, btol=1e-15, iter_lim=steps)[0]
+        y[active] = lsqr(jacobian.T, -gradient, atol=_EXACT, btol=_EXACT, iter_lim=steps)[0]
     return y

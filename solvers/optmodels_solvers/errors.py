@@ -1,11 +1,6 @@
 """The errors of all three packages."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
-
-if TYPE_CHECKING:
-    from optmodels_solvers.report import SolveReport
+from typing import Any
 
 
 class OptModelsError(Exception):
@@ -35,9 +30,7 @@ class SolveError(OptModelsError):
         The parameters at that point. They are not estimates.
     """
 
-    def __init__(
-        self, message: str, report: SolveReport | None = None, last_iterate: Any = None
-    ) -> None:
+    def __init__(self, message: str, report: Any = None, last_iterate: Any = None) -> None:
         super().__init__(message)
         self.report = report
         self.last_iterate = last_iterate

@@ -1,7 +1,5 @@
 """A model of row sums, written out row by row as an ordinary Pyomo model."""
 
-from __future__ import annotations
-
 import io
 import os
 from collections.abc import Iterator

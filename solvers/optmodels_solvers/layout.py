@@ -1,7 +1,5 @@
 """A linear change of coordinates, applied to vectors and to sparse matrices of fixed pattern."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """A Pyomo model as a nonlinear program on one flat vector, in the model's own units."""
 
-from __future__ import annotations
-
 import numpy as np
 import pyomo.core as pyo
 

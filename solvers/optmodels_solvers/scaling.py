@@ -1,7 +1,5 @@
 """The program as a solver sees it: free variables only, with everything of order one."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import cached_property
@@ -17,6 +15,7 @@ from optmodels_solvers.program import Program
 # A direction that the root barely sees gets a plain unit, since its own would be enormous.
 _FLAT = 1e-10
 _WIDEST_UNIT = 1e3  # as a multiple of the distance between a variable's bounds
+_MET = 1e-9, 1e-12  # the relative and absolute rounding in a constraint that has only constants
 
 
 @dataclass(frozen=True)
@@ -90,7 +89,7 @@ def _gradient_lengths(program: Program, x: Floats, wanted: Flags, variables: Axi
 def _require_met(program: Program, x: Floats, rows: Ints) -> None:
     """Refuse a violated constraint in which nothing can move."""
     values = program.functions.values(x)[rows + 1] if len(rows) else np.empty(0)
-    met = np.isclose(values, np.clip(values, program.lower[rows], program.upper[rows]), 1e-9, 1e-12)
+    met = np.isclose(values, np.clip(values, program.lower[rows], program.upper[rows]), *_MET)
     for row in rows[~met][:1]:
         raise InfeasibleError(
             f"The constraint {program.name(row)} is violated, and has no variable that is free to "

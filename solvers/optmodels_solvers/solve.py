@@ -1,7 +1,5 @@
 """From a Pyomo model to a certified solution."""
 
-from __future__ import annotations
-
 import time
 from collections.abc import Callable, Iterable
 from dataclasses import dataclass
@@ -16,7 +14,7 @@ from optmodels_solvers.errors import ConvergenceError, InfeasibleError, SolveErr
 from optmodels_solvers.program import Program
 from optmodels_solvers.report import Iteration, SolveReport
 from optmodels_solvers.scaling import ScaledProgram, Scaling
-from optmodels_solvers.solver import Solver
+from optmodels_solvers.solver import Solver, options_of, run, version_of
 
 # Constraints (indexed, or a list) with their multipliers in the model's units.
 Multipliers = Iterable[tuple[Component, Floats]]
@@ -119,7 +117,7 @@ def solve(
 
     report = SolveReport(
         solver=solver.name,
-        version=solver._version(),
+        version=version_of(solver),
         status=outcome.status,
         iterations=None if None in counts else sum(filter(None, counts)),
         seconds=time.perf_counter() - started,
@@ -128,7 +126,7 @@ def solve(
         _history=tuple(history),
     )
     # Rounding can keep a solver's own tolerance out of reach, so only the user's limit is a fault.
-    cut_short = outcome.stop is Stop.LIMIT and bool(solver._all_options())
+    cut_short = outcome.stop is Stop.LIMIT and bool(options_of(solver))
     if cut_short or not certificate.passed:
         error = _failure(nlp, outcome.stop, report)
         error.cut_short = cut_short
@@ -148,7 +146,7 @@ def _by_row(program: Program, multipliers: Multipliers) -> Floats:
 
 def _run(solver: Solver, nlp: ScaledProgram, y: Floats | None, iterations: int) -> Outcome:
     if len(nlp.start):
-        return solver._run(nlp, y, iterations)
+        return run(solver, nlp, y, iterations)
     feasible = certify(nlp, nlp.start, np.zeros(len(nlp.lower))).feasible
     stop = Stop.CONVERGED if feasible else Stop.INFEASIBLE
     return Outcome(nlp.start, np.zeros(len(nlp.lower)), stop, "every variable is fixed", 0)

@@ -1,7 +1,5 @@
 """The choice of a solver and its options."""
 
-from __future__ import annotations
-
 from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
@@ -13,7 +11,7 @@ from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.scaling import ScaledProgram
 
 # Each adapter in `backends`, with the module that it needs and what to install for it.
-_ADAPTERS = {
+ADAPTERS = {
     "ipopt": ("cyipopt", "cyipopt-wheels"),
     "scipy": ("scipy", "scipy"),
     "uno": ("unopy", "'optmodels[uno]'"),
@@ -30,7 +28,7 @@ def available() -> list[str]:
     list of str
         Names for ``solver=``, among ``"ipopt"``, ``"scipy"``, ``"uno"`` and ``"pounce"``.
     """
-    return [name for name, (module, _) in _ADAPTERS.items() if find_spec(module)]
+    return [name for name, (module, _) in ADAPTERS.items() if find_spec(module)]
 
 
 def _backend(name: str) -> ModuleType:
@@ -67,11 +65,11 @@ class Solver:
         self.name: str = name
         self.log = log
         self.options = options
-        if name not in _ADAPTERS:
-            self._pyomo_solver()
-        elif not find_spec(_ADAPTERS[name][0]):
+        if name not in ADAPTERS:
+            _pyomo_solver(self)
+        elif not find_spec(ADAPTERS[name][0]):
             raise SpecificationError(
-                f"The solver {name!r} is not installed. Run: pip install {_ADAPTERS[name][1]}"
+                f"The solver {name!r} is not installed. Run: pip install {ADAPTERS[name][1]}"
             )
 
     def __repr__(self) -> str:
@@ -80,41 +78,51 @@ class Solver:
 
     def __getstate__(self) -> dict[str, Any]:
         # Pyomo's solver objects do not pickle, so one is made again from its name and options.
-        return vars(self) | {"_given": None, "options": self._all_options()}
+        return vars(self) | {"_given": None, "options": options_of(self)}
 
-    def _all_options(self) -> dict[str, Any]:
-        """Return the user's options, with those set on a Pyomo solver object."""
-        own = dict(getattr(self._given, "options", None) or {})
-        own.pop("solver", None)
-        return own | self.options
 
-    def _pyomo_solver(self) -> Any:
-        name, given = self.name.removeprefix(_PYOMO), self._given
-        solver = _backend("external").find(name) if given is None else given
-        if solver is not None and (given is None or given.available(exception_flag=False)):
-            return solver
-        install = "Run: pip install 'optmodels[pounce]'." if "pounce" in name else ""
-        raise SpecificationError(
-            f"Pyomo cannot find a solver {name!r}. "
-            + (install or "Check the name, and that its program is on the PATH.")
-            + f" The built-in solvers installed here are {', '.join(available())}."
-        )
+def _given(solver: Solver) -> Any:
+    return solver._given  # noqa: SLF001
 
-    def _version(self) -> str:
-        if self.name in _ADAPTERS:
-            return str(_backend(self.name).version())
-        return str(_backend("external").version(self._pyomo_solver()))
 
-    def _run(
-        self, nlp: ScaledProgram, multipliers: Floats | None, iterations: int = ITERATIONS
-    ) -> Outcome:
-        request = Request(self.options, multipliers, self.log, iterations)
-        outcome: Outcome = (
-            _backend(self.name).solve(nlp, request)
-            if self.name in _ADAPTERS
-            else _backend("external").solve(self._pyomo_solver(), self.name, nlp, request)
-        )
-        return outcome
+def options_of(solver: Solver) -> dict[str, Any]:
+    """Return the user's options, with those set on a Pyomo solver object."""
+    own = dict(getattr(_given(solver), "options", None) or {})
+    own.pop("solver", None)
+    return own | solver.options
+
+
+def _pyomo_solver(solver: Solver) -> Any:
+    name, given = solver.name.removeprefix(_PYOMO), _given(solver)
+    found = _backend("external").find(name) if given is None else given
+    if found is not None and (given is None or given.available(exception_flag=False)):
+        return found
+    install = "Run: pip install 'optmodels[pounce]'." if "pounce" in name else ""
+    raise SpecificationError(
+        f"Pyomo cannot find a solver {name!r}. "
+        + (install or "Check the name, and that its program is on the PATH.")
+        + f" The built-in solvers installed here are {', '.join(available())}."
+    )
+
+
+def version_of(solver: Solver) -> str:
+    """Return a solver's version."""
+    if solver.name in ADAPTERS:
+        return str(_backend(solver.name).version())
+    return str(_backend("external").version(_pyomo_solver(solver)))
+
+
+def run(
+    solver: Solver, nlp: ScaledProgram, multipliers: Floats | None, iterations: int = ITERATIONS
+) -> Outcome:
+    """Hand a program to a solver's adapter."""
+    request = Request(solver.options, multipliers, solver.log, iterations)
+    outcome: Outcome = (
+        _backend(solver.name).solve(nlp, request)
+        if solver.name in ADAPTERS
+        else _backend("external").solve(_pyomo_solver(solver), solver.name, nlp, request)
+    )
+    return outcome
 
 
 def as_solver(solver: Any) -> Solver:

@@ -11,6 +11,7 @@ from scipy import special
 
 from optmodels_solvers.arrays import Expression, Floats
 
+_SERIES_EXACT = 1e-6  # the square of an x up to which six terms are exact to rounding
 _LOG1P_SERIES = (-1.0) ** np.arange(12) / np.arange(1, 13)
 _LOG1P_REACH = 0.02
 
@@ -98,7 +99,7 @@ def ordinary_log1p_ratio(x: Expression) -> Expression:
     """Return `log1p_ratio` in operators of the NL format."""
     if isinstance(x, float):
         return float(log1p_ratio(x))
-    return pyo.Expr_if(x**2 <= 1e-6, _horner(_LOG1P_SERIES[:6], x), pyo.log(1 + x) / x)
+    return pyo.Expr_if(x**2 <= _SERIES_EXACT, _horner(_LOG1P_SERIES[:6], x), pyo.log(1 + x) / x)
 
 
 def ordinary_stirling_remainder(t: Expression) -> Expression:

@@ -271,3 +271,9 @@ def _copy_from_parts(
     if all(type(part) in native_types for part in parts):
         return node._apply_operation(parts)
     return node.create_node_with_local_data(parts)
+
+
+def forget_rules(model: Component) -> None:
+    """Drop the rules of a model's components: their work is done, and a lambda would not pickle."""
+    for part in model.component_objects((pyo.Constraint, pyo.Objective, pyo.Expression)):
+        part._rule = None

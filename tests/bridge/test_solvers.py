@@ -61,7 +61,7 @@ def test_the_solvers_own_multipliers_have_our_signs(key, sense):
     model.between = pyo.Constraint(expr=(-5, x[3], -4))
     program = Program(model)
     nlp = ScaledProgram(program, Scaling(), program.start)
-    outcome = make(key)._run(nlp, None)
+    outcome = registry.run(make(key), nlp, None)
     assert outcome.stop is Stop.CONVERGED
     assert_allclose(nlp.model_multipliers(outcome.multipliers), [-2, -4, 6, 8], rtol=1e-6)
 

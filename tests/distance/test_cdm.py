@@ -8,6 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optmodels as om
+from internals import drawn, recentred
 from optmodels.cli.main import main
 from references import PAPERS, case_data, external
 
@@ -310,11 +311,11 @@ def test_both_versions_stack(firms, fit):
 
 def test_a_bootstrap_draw_repeats_every_step(firms, fit):
     rows = np.sort(np.random.default_rng(0).integers(len(firms), size=len(firms)))
-    drawn = fit._source._resampled(lambda _: rows).fit()
-    assert_allclose(drawn.to_frame(), cdm(firms.iloc[rows]).fit().to_frame(), rtol=1e-6)
-    recentred = fit._source._recentred(fit).fit()
-    assert_allclose(recentred.params, fit.params, rtol=1e-7)
-    assert recentred.tests["distance"].statistic == pytest.approx(0, abs=1e-10)
+    draw = drawn(fit, rows).fit()
+    assert_allclose(draw.to_frame(), cdm(firms.iloc[rows]).fit().to_frame(), rtol=1e-6)
+    true = recentred(fit).fit()
+    assert_allclose(true.params, fit.params, rtol=1e-7)
+    assert true.tests["distance"].statistic == pytest.approx(0, abs=1e-10)
     assert (fit.bootstrap(3, method="recentred").std_errors > 0).all()
 
 

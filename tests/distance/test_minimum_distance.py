@@ -237,7 +237,7 @@ def test_an_iterated_weight_that_swings_is_damped(monkeypatch):
     omega[2, 3] = omega[3, 2] = -0.9
     model = om.MinimumDistance(ratios, first_stage([-3, 0.5, -3, -1], omega), {"a": 1})
     assert model.fit("iterated").params["a"] == pytest.approx(optimize.brentq(gradient, 0.1, 0.9))
-    monkeypatch.setattr("optmodels.estimators.distance_methods._MAX_UPDATES", 3)
+    monkeypatch.setattr("optmodels.estimators.steps.MAX_UPDATES", 3)
     with pytest.raises(om.ConvergenceError, match="not settled after 3 updates"):
         model.fit("iterated")
 

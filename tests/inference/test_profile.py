@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import optmodels as om
+from optmodels.core.result import fit_of
 from optmodels.inference.profile import profile_curve
 from references import MROZ_IV, PEERS, case_data
 
@@ -185,7 +186,7 @@ def test_a_local_optimum_is_found_out(two_roots):
 def test_the_curve_is_infinite_outside_the_hull():
     fit = om.LinearIV("y ~ 1", FIVE).fit()
     expected = [np.inf, 0, fit.lr_test("Intercept = 2").statistic]
-    assert_allclose(profile_curve(fit, "Intercept", [6, 3, 2]), expected, atol=1e-8)
+    assert_allclose(profile_curve(fit_of(fit), "Intercept", [6, 3, 2]), expected, atol=1e-8)
 
 
 def test_a_region_s_boundary_is_where_the_joint_test_rejects(fit):

@@ -3,6 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optmodels as om
+from optmodels.core.model import specification_of
 from references import PAPERS, case_data
 
 OUTCOME, BASELINE = "product2 ~ size2", "product1 ~ size1"
@@ -109,7 +110,7 @@ def test_separation(data, link):
 def test_a_separated_bootstrap_draw_is_refused(data):
     model = build(data.assign(rare=data.index.isin([100, 599])), selection=f"{SELECTION} + rare")
     with pytest.raises(om.IdentificationError, match="by 'rare'"):
-        model._resampled(lambda n: np.arange(n) % (n - 1))
+        specification_of(model).resampled(lambda n: np.arange(n) % (n - 1))
 
 
 def test_nobody_selected_and_too_little_data(data):
@@ -165,7 +166,13 @@ def test_identity_weights_have_a_lower_minimum_further_from_the_start():
     firms = case_data(PAPERS["inkmann_B_gmm"]).eval("responded = status < 2\nobserved = status < 1")
     spec = om.data.simulate("ipw").attrs
     model = om.IPW(spec["outcome"], firms, ["responded", spec["selection"]], spec["baseline"])
-    far = dict(zip(model._names[6:], [7.8, -0.7, 2.1, 0.6, -0.2, -3.6, -2.5], strict=True))
+    far = dict(
+        zip(
+            specification_of(model).parameters[6:],
+            [7.8, -0.7, 2.1, 0.6, -0.2, -3.6, -2.5],
+            strict=True,
+        )
+    )
     with pytest.warns(om.OptModelsWarning, match="several optima"):
         fit = model.fit("onestep", starts=[{}, far])
     # Both values are from SciPy's least squares on the moments written in NumPy.

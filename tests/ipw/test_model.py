@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, special, stats
 
 import optmodels as om
+from internals import drawn, recentred
 
 OUTCOME, BASELINE = "product2 ~ size2", "product1 ~ size1"
 SELECTION = "observed ~ rd_total1 + east"
@@ -204,13 +205,13 @@ def test_windmeijer_is_a_small_correction(data, fit):
 
 
 def test_a_recentred_model_has_its_first_step_at_the_estimate(fit):
-    first = fit._source._recentred(fit).fit("twostep").first_step
+    first = recentred(fit).fit("twostep").first_step
     assert_allclose(first.params, fit.params, rtol=1e-6)
 
 
 def test_a_bootstrap_draw_is_the_model_on_those_rows(data, fit):
     rows = np.random.default_rng(0).integers(len(data), size=len(data))
-    draw = fit._source._resampled(lambda n: rows)
+    draw = drawn(fit, rows)
     assert_same(
         draw.fit("twostep"), om.IPW(OUTCOME, data.iloc[rows], SELECTION, BASELINE).fit("twostep")
     )

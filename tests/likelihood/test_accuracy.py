@@ -9,6 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import integrate, special
 
 import optmodels as om
+from internals import likelihood_at
 
 
 def log_gamma(z):
@@ -31,7 +32,7 @@ def exact_nb2(y, index, alpha):
 def test_nb2_and_two_derivatives_against_decimal_arithmetic(y, alpha):
     index = np.log(1.3 * y + 0.5)
     model = om.NegativeBinomial("y ~ 1", pd.DataFrame({"y": [y]}))
-    at = model._at(np.array([index, alpha]))
+    at = likelihood_at(model, index, alpha)
     with localcontext(prec=200):
         h, a = Decimal("1e-45"), Decimal(alpha) + Decimal("1e-40")
         steps = (-h, 0, h)
@@ -49,8 +50,8 @@ def test_nb2_and_two_derivatives_against_decimal_arithmetic(y, alpha):
 
 def test_poisson_is_nb2_without_dispersion_at_every_size():
     data = pd.DataFrame({"y": [0, 0.5, 4, 999, 1000, 5e13]}).assign(log=lambda d: np.log1p(d.y))
-    poisson = om.Poisson("y ~ 1", data, offset="log")._at(np.array([1e-3])).rows
-    nb2 = om.NegativeBinomial("y ~ 1", data, offset="log", alpha=0)._at(np.array([1e-3])).rows
+    poisson = likelihood_at(om.Poisson("y ~ 1", data, offset="log"), 1e-3).rows
+    nb2 = likelihood_at(om.NegativeBinomial("y ~ 1", data, offset="log", alpha=0), 1e-3).rows
     assert_allclose(poisson, nb2, rtol=1e-9)
 
 
@@ -58,7 +59,7 @@ def test_poisson_is_nb2_without_dispersion_at_every_size():
 @pytest.mark.parametrize("half", [2.0**-30, 2.0**-10, 2.0**-5, 2.0**-4, 1.0])
 def test_the_mass_of_an_interval_and_its_curvature_against_quadrature(middle, half):
     data = pd.DataFrame({"lower": [middle - half], "upper": [middle + half]})
-    at = om.Interval("1", data, lower="lower", upper="upper")._at(np.array([0.0, 1.0]))
+    at = likelihood_at(om.Interval("1", data, lower="lower", upper="upper"), 0.0, 1.0)
 
     def integral(power):
         def integrand(u):

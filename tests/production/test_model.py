@@ -10,6 +10,9 @@ from hypothesis import strategies as st
 from numpy.testing import assert_allclose
 
 import optmodels as om
+from internals import model_of, recentred
+from optmodels.core.model import specification_of
+from optmodels.core.result import fit_of
 from references import external
 
 INPUTS = ["labor", "capital", "materials"]
@@ -113,7 +116,7 @@ def test_distinct_minima_are_listed_and_reachable(imperfect):
     assert len(optima) > 1
     assert optima["objective"].is_monotonic_increasing
     other = optima.iloc[1].drop(["objective", "starts"])
-    refit = imperfect._source.fit(first_step=imperfect.first_step.params, start=other)
+    refit = model_of(imperfect).fit(first_step=imperfect.first_step.params, start=other)
     assert refit.tests["J"].statistic == pytest.approx(optima["objective"].iloc[1])
 
 
@@ -121,7 +124,7 @@ def test_the_search_respects_constraints(imperfect):
     # The reference value of the separability test, added to that of J.
     separable = ["g1_hr = 0", "g1_hhr = 0", "g1_hrr = 0"]
     first = imperfect.first_step.params
-    fit = imperfect._source.fit(first_step=first, constraints=separable, starts=4)
+    fit = model_of(imperfect).fit(first_step=first, constraints=separable, starts=4)
     assert fit.tests["J"].statistic == pytest.approx(41.33753226 + 6.784090138)
 
 
@@ -191,10 +194,11 @@ def test_results_pickle(perfect):
 
 
 def test_the_search_minimises_the_recentred_objective(perfect):
-    model = perfect._source._recentred(perfect)
+    model = recentred(perfect)
     fit = model.fit(first_step=perfect.params, starts=2)
     assert fit.tests["J"].statistic == pytest.approx(0, abs=1e-8)
-    assert_allclose(model._descend(perfect._theta, fit._formulation.weight), perfect.params, 1e-6)
+    search, weight = specification_of(model).search, fit_of(fit).formulation.weight
+    assert_allclose(search.descend(perfect.params.to_numpy(), weight), perfect.params, 1e-6)
 
 
 def changed(column, value):
@@ -211,12 +215,7 @@ def changed(column, value):
         (changed("k", "n/a"), {}, om.DataError, "'k' must hold numbers"),
         (changed("rd", -1.0), {}, om.DataError, "in levels, not logs"),
         (changed("year", 1990.5), {}, om.DataError, "whole numbers"),
-        (
-            lambda d: d.assign(year=pd.to_datetime(d["year"].astype(str))),
-            {},
-            om.DataError,
-            "dates",
-        ),
+        (lambda d: d.assign(year=pd.to_datetime(d["year"].astype(str))), {}, om.DataError, "dates"),
         (lambda d: d.assign(year=5 * d["year"]), {}, om.DataError, "consecutive"),
         (lambda d: d.assign(rd=0), {}, om.IdentificationError, "0 rows follow a year with R&D"),
         (lambda d: d.assign(m=2 * d["l"]), {}, om.IdentificationError, "'materials'"),

@@ -4,6 +4,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optmodels as om
+from optmodels.core.result import fit_of
 from optmodels.production.analysis.levels import ks_pvalues
 from optmodels.production.specification_tests import efficient_minimum, restricted_equations
 from references import PAPERS
@@ -73,8 +74,8 @@ def test_specification_tests(specification_tests, kind, expected):
 
 
 def test_restricted_estimates(fit, expected):
-    full = efficient_minimum(fit, starts=2)
-    for name, equation in restricted_equations(fit._source._equation).items():
+    full = efficient_minimum(fit_of(fit), starts=2)
+    for name, equation in restricted_equations(full.model.equation).items():
         params = expected["tests"][name]["restricted_params"]
         assert_params(full.with_equation(equation).named, params, expected["std_errors"])
 

@@ -21,12 +21,7 @@ _DEVIATIONS = np.array([0.5, 1.0, 1.0, 1.0])
 
 
 def simulate(
-    rng: np.random.Generator,
-    n: int = 2139,
-    *,
-    types: int = 2,
-    markets: int = 1,
-    sigma: float = 0.5,
+    rng: np.random.Generator, n: int = 2139, *, types: int = 2, markets: int = 1, sigma: float = 0.5
 ) -> pd.DataFrame:
     """Draw firms that ``stay`` or not and, if they do, ``invest`` or not.
 

@@ -2,22 +2,23 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from scipy import linalg
 
-from optmodels.core.estimates import Estimates
+from optmodels.engine.estimates import Estimates
 from optmodels.numerics.errors import IdentificationError, listing
 from optmodels.numerics.linalg import dependent_columns, left_inverse, lengths
+from optmodels.numerics.tolerances import ZERO_SINGULAR_VALUE
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats
 
 
 @dataclass(frozen=True)
-class Link:
+class Exclusion:
     """The equation ``y = alpha latent + x'b``, where the latent variable's mean is ``w'pi``.
 
     Its reduced form has the regressors z, which are w and x without repeats. The exclusion
@@ -48,58 +49,43 @@ class Link:
         w: Sequence[str],
         x: Sequence[str],
         z: Sequence[str] = (),
-    ) -> Link:
+    ) -> Exclusion:
         """Find z and the exclusion matrices from the columns, and refuse a model with no exclusion.
 
         Columns are compared by their values, so the formulas may code a category differently.
         Any given `z` is the start of the reduced form's regressors.
         """
         names = list(dict.fromkeys([*z, *w, *x]))
-        columns = sample.weighted(sample.matrix(names), 0.5)
+        columns = sample.rooted(names)
         dependent = dependent_columns(columns, names)
         shares = np.eye(len(names))
         for name, parts in dependent.items():
             at, others = names.index(name), [names.index(part) for part in parts]
             shares[others, at] = left_inverse(columns[:, others]) @ columns[:, at]
-        whole = np.abs(shares - shares.round()) < 1e-10 * np.abs(shares)
+        whole = np.abs(shares - shares.round()) < ZERO_SINGULAR_VALUE * np.abs(shares)
         shares = np.where(whole, shares.round(), shares)[[n not in dependent for n in names]]
         j_w, j_x = (shares[:, [names.index(name) for name in part]] for part in (w, x))
         kept = [name for name in names if name not in dependent]
-        link = cls(equation, latent, list(w), list(x), kept, j_w, j_x)
-        if not link.excluded:
+        tie = cls(equation, latent, list(w), list(x), kept, j_w, j_x)
+        if not tie.excluded:
             raise IdentificationError(
                 f"'{equation}.{latent}' is not identified, for lack of an exclusion restriction: "
                 f"the {equation} equation has every regressor that explains {latent} "
                 f"({listing(w)}). Leave one of them out of it, or add one to the {latent} equation."
             )
-        return link
+        return tie
 
     @property
     def parameters(self) -> list[str]:
         """The names of alpha and b."""
         return [f"{self.equation}.{term}" for term in (self.latent, *self.x)]
 
-    def direct(self, beta: Mapping[str, Any]) -> list[Expression]:
-        """Return ``J_x b``."""
-        return times(self.j_x, [beta[name] for name in self.parameters[1:]])
-
-    def indirect(self, beta: Mapping[str, Any], slopes: Sequence[Any]) -> list[Expression]:
-        """Return ``J_w pi alpha``, given the latent variable's `slopes` pi."""
-        return [slope * beta[self.parameters[0]] for slope in times(self.j_w, slopes)]
-
-    def restrictions(self, beta: Mapping[str, Any], pi: Mapping[str, Any]) -> dict[str, Expression]:
-        """Return the gaps between the reduced form's coefficients and what beta makes of them."""
-        indirect = self.indirect(beta, [pi[f"{self.latent}.{term}"] for term in self.w])
-        names = [f"{self.equation}.{term}" for term in self.z]
-        parts = zip(names, indirect, self.direct(beta), strict=True)
-        return {name: pi[name] - through - own for name, through, own in parts}
-
     @property
     def _beyond_x(self) -> Floats:
         """The part of each column of w that x does not span, in an orthonormal basis."""
         outside = linalg.null_space((self.j_x / lengths(self.j_x)).T)
         parts: Floats = outside.T @ self.j_w
-        return np.where(np.abs(parts) > 1e-10 * lengths(self.j_w), parts, 0.0)
+        return np.where(np.abs(parts) > ZERO_SINGULAR_VALUE * lengths(self.j_w), parts, 0.0)
 
     @property
     def excluded(self) -> list[str]:

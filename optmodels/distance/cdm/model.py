@@ -1,34 +1,23 @@
 """The model of research, innovation and productivity of Crépon, Duguet and Mairesse (1998)."""
 
-from __future__ import annotations
-
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
-from optmodels.core.estimates import Estimates
+from optmodels.core.model import Model
 from optmodels.core.problem import Problem
-from optmodels.distance.cdm.exclusions import Link
+from optmodels.distance.cdm.equations import TOBIT_START, Innovation
+from optmodels.distance.cdm.exclusions import Exclusion
 from optmodels.distance.cdm.reading import read_equations
-from optmodels.distance.cdm.reduced_form import fit_reduced_form
 from optmodels.distance.cdm.result import CDMResult
-from optmodels.distance.cdm.separation import separated
 from optmodels.distance.cdm.usual_estimators import Comparison, compare
-from optmodels.distance.stacking import Stack
-from optmodels.engine.formulation import Settings
-from optmodels.estimators.distance_methods import DistanceModel, System, record
-from optmodels.numerics.errors import IdentificationError, listing
-from optmodels.sample.sample import Sample
-from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.solver import as_solver
 
-_WEAK = 10.0  # the usual rule of thumb for a first-stage F statistic
 _OF_THE_TOBIT = ("selection.", "research.", "outcome.", "sigma", "rho")
 
 
-class CDM(DistanceModel):
+class CDM(Model[CDMResult]):
     """Research, innovation and productivity, with selection and simultaneity.
 
     ::
@@ -85,9 +74,7 @@ class CDM(DistanceModel):
     2
     """
 
-    _sample: Sample
-    _result_type = CDMResult
-    _cached_system: tuple[str, System] | None = None
+    _specification: Innovation
 
     def __init__(
         self,
@@ -107,21 +94,26 @@ class CDM(DistanceModel):
         formulas = {"selection": selection, "research": research}
         formulas |= {"innovation": innovation, "productivity": productivity}
         design = {"cluster": cluster, "sample_weights": sample_weights}
-        self._equations, self._sample = read_equations(
+        roles, sample = read_equations(
             data, formulas, kind, offset, cutoffs, drop_separated, **design
         )
-        x, sample = self._equations.regressors, self._sample
-        first = Link.between("innovation", "research", sample, x["research"], x["innovation"])
-        second = Link.between("productivity", "innovation", sample, first.z, x["productivity"])
-        self._links = first, second
-        self._names = first.parameters + second.parameters
-        self._description = "; ".join(formulas.values())
+        x = roles.regressors
+        first = Exclusion.between("innovation", "research", sample, x["research"], x["innovation"])
+        second = Exclusion.between("productivity", "innovation", sample, first.z, x["productivity"])
+        specification = Innovation(
+            name=type(self).__name__,
+            description="; ".join(formulas.values()),
+            parameters=first.parameters + second.parameters,
+            sample=sample,
+            names=[f"{tie.equation}.{term}" for tie in (first, second) for term in tie.z],
+            roles=roles,
+            ties=(first, second),
+        )
+        super().__init__(specification, CDMResult)
 
-    def _restrictions(self, beta: Any, pi: Any) -> dict[str, Expression]:
-        first, second = self._links
-        return first.restrictions(beta, pi) | second.restrictions(beta, pi)
-
-    def formulate(self, method: Any = None, *, start: Any = None, **options: Any) -> Problem:
+    def formulate(
+        self, method: Any = None, *, start: Any = None, **options: Any
+    ) -> Problem[CDMResult]:
         """Fit the reduced form and any first step, and state the last step as a Pyomo model.
 
         The arguments are those of `fit`.
@@ -134,7 +126,7 @@ class CDM(DistanceModel):
             tobit = {name: x for name, x in start.items() if str(name).startswith(_OF_THE_TOBIT)}
             start = {name: x for name, x in start.items() if name not in tobit} or None
             if tobit:
-                options["_tobit_start"] = tobit
+                options[TOBIT_START] = tobit
         return super().formulate(method, start=start, **options)
 
     def compare(
@@ -157,49 +149,5 @@ class CDM(DistanceModel):
         -------
         Comparison
         """
-        settings = Settings(solver=as_solver(solver))
-        return compare(self, self._system(settings, {}), centers, settings.solver)
-
-    def _start(self) -> Floats:
-        return np.zeros(len(self._names))
-
-    def _system(self, settings: Settings, options: dict[str, Any]) -> System:
-        start = options.pop("_tobit_start", None)
-        key = repr(settings.solver)
-        if start is None and self._cached_system is not None and self._cached_system[0] == key:
-            return self._cached_system[1]
-        z = {link.equation: link.z for link in self._links}
-        try:
-            reduced = fit_reduced_form(self._equations, self._sample, z, settings.solver, start)
-        except IdentificationError:
-            if found := separated(self._equations, self._sample):
-                rows, error = found
-                if not rows.all():
-                    error.args = (f"{error} CDM(..., drop_separated=True) drops such rows.",)
-                raise error from None
-            raise
-        function = record(self._restrictions, self._names, list(reduced.params.index))
-        notes, warnings = list(self._equations.remarks), list(_first_stage_warnings(reduced))
-        for link in self._links:
-            strength = link.strength(reduced)
-            notes.append(
-                f"'{link.parameters[0]}' is identified by {listing(link.excluded)}, with "
-                f"F = {strength:.1f} in the {link.latent} equation."
-            )
-            if strength < _WEAK:
-                advice = "That is weak: its estimate may be biased and its interval too short."
-                warnings.append(f"{notes.pop()} {advice}")
-        system = System(self, function, function.names, reduced, notes, warnings)
-        if start is None:
-            self._cached_system = key, system
-        return system
-
-    def _first_stage_influence(self, first_stage: Estimates) -> Floats:
-        assert isinstance(first_stage, Stack)
-        return np.hstack([fit._influence() for fit in first_stage.values()])
-
-
-def _first_stage_warnings(reduced: Stack) -> Iterator[str]:
-    for role, fit in reduced.items():
-        for text in fit._inference.warnings:
-            yield f"reduced_form[{role!r}]: {text}"
+        chosen = as_solver(solver)
+        return compare(self._specification.fitted(chosen), centers, chosen)

@@ -1,26 +1,20 @@
 """The four formulas of the CDM model, read into one checked sample."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from formulaic.parser.types import Term
 
-from optmodels.distance.cdm.separation import separated
-from optmodels.likelihood.heckman import _selected
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import (
-    DataError,
-    IdentificationError,
-    SpecificationError,
-    listing,
-)
-from optmodels.sample.formulas import Equation, Terms, require_full_rank
+from optmodels.distance.cdm.roles import Roles, separated
+from optmodels.numerics.arguments import as_numbers, require_choice
+from optmodels.numerics.errors import DataError, IdentificationError, SpecificationError, listing
+from optmodels.numerics.linalg import require_full_rank
+from optmodels.sample.equation import Equation
+from optmodels.sample.formulas import Terms
 from optmodels.sample.sample import Sample, as_frame, numeric_column, select_rows
 from optmodels_solvers.arrays import Floats
 
@@ -33,26 +27,6 @@ _RESERVED = {
 }
 
 
-@dataclass(frozen=True)
-class Equations:
-    """Which columns of a sample make up the model.
-
-    Attributes
-    ----------
-    outcomes, regressors : mapping
-        By equation: ``selection``, ``research``, ``innovation`` and ``productivity``.
-    remarks : tuple of str
-        On rows that were dropped, for the summary.
-    """
-
-    outcomes: Mapping[str, str]
-    regressors: Mapping[str, list[str]]
-    kind: str
-    offset: str | None
-    cutoffs: Floats
-    remarks: tuple[str, ...] = ()
-
-
 def read_equations(
     data: Any,
     formulas: Mapping[str, str],
@@ -61,7 +35,7 @@ def read_equations(
     cutoffs: Any,
     drop_separated: bool,
     **design: Any,
-) -> tuple[Equations, Sample]:
+) -> tuple[Roles, Sample]:
     """Evaluate the formulas under one mask. Research is needed only where it is observed."""
     cutoffs = _read_measure(kind, offset, cutoffs)
     data = as_frame(data)
@@ -71,7 +45,7 @@ def read_equations(
     for role, equation in parsed.items():
         needed += (equation.regressors if role == "research" else equation).variables(data)
     research = parsed["research"].outcome.variables(data)
-    observed = [(research, _selected(parsed["selection"], data))]
+    observed = [(research, parsed["selection"].selected(data))]
     frame, complete = select_rows(data, needed, needed_where=observed, **design)
 
     sample, causes = complete, []
@@ -79,7 +53,7 @@ def read_equations(
         outcomes, regressors, columns = _evaluated(parsed, frame)
         if offset is not None:
             columns[_quotable(offset)] = numeric_column(frame, offset)
-        equations = Equations(outcomes, regressors, kind, offset and _quotable(offset), cutoffs)
+        equations = Roles(outcomes, regressors, kind, offset and _quotable(offset), cutoffs)
         sample = replace(sample, dropped=complete.dropped).with_columns(columns)
         _check_columns(equations, sample)
         if not (drop_separated and (found := separated(equations, sample))):
@@ -138,10 +112,7 @@ def _read_measure(kind: str, offset: Any, cutoffs: Any) -> Floats:
         if cutoffs is not None:
             raise SpecificationError("cutoffs= applies only to kind='interval'.")
         return np.empty(0)
-    try:
-        values = np.array(cutoffs, dtype=float)
-    except (TypeError, ValueError):
-        values = np.array(np.nan)
+    values = as_numbers(cutoffs)
     if values.ndim != 1 or not np.isfinite(values).all() or (np.diff(values) <= 0).any():
         raise SpecificationError(
             "kind='interval' needs cutoffs=, the finite and increasing limits between the classes "
@@ -162,11 +133,11 @@ def _refuse_latent_terms(parsed: Mapping[str, Equation], data: pd.DataFrame) -> 
     columns = {name for outcome in outcomes for name in _sole_columns(outcome, data)}
     for role, equation in parsed.items():
         endogenous = terms & set(map(str, equation.regressors.terms))
-        for name in sorted(endogenous or columns & _sole_columns(equation.regressors, data)):
+        if names := sorted(endogenous or columns & _sole_columns(equation.regressors, data)):
             raise SpecificationError(
-                f"{name!r} is endogenous, so it cannot be in a regressor of the {role} equation. "
-                "Leave it out: latent research is implied in the innovation equation, and "
-                "latent innovation in the productivity equation."
+                f"{names[0]!r} is endogenous, so it cannot be in a regressor of the {role} "
+                "equation. Leave it out: latent research is implied in the innovation "
+                "equation, and latent innovation in the productivity equation."
             )
 
 
@@ -177,18 +148,19 @@ def _sole_columns(terms: Terms, data: pd.DataFrame) -> set[str]:
     return {names[0] for names in read if len(names) == 1}
 
 
-def _check_columns(equations: Equations, sample: Sample) -> None:
+def _check_columns(equations: Roles, sample: Sample) -> None:
     if twice := [name for name, n in Counter(equations.outcomes.values()).items() if n > 1]:
         raise SpecificationError(f"{listing(twice)} is the outcome of two equations.")
     inherited: list[str] = []
     for role, names in equations.regressors.items():
         inherited += names if role != "selection" else []
-        for name in set(inherited) & set(_RESERVED.get(role, ())):
+        if taken := sorted(set(inherited) & set(_RESERVED.get(role, ()))):
             raise SpecificationError(
-                f"The term {name!r} has the name of a parameter of the model. Rename the column."
+                f"The term {taken[0]!r} has the name of a parameter of the model. Rename the "
+                "column."
             )
         what = f"regressors of the {role} equation"
-        require_full_rank(sample.weighted(sample.matrix(names), 0.5), names, what)
+        require_full_rank(sample.rooted(names), names, what)
     if equations.kind == "interval":
         name, count = equations.outcomes["innovation"], len(equations.cutoffs) + 1
         classes = sample.columns[name]

@@ -1,22 +1,21 @@
 """What a fit of the CDM model adds to a Result: its first stage, effects and table."""
 
-from __future__ import annotations
-
 from collections import Counter
 from collections.abc import Iterable, Mapping
-from typing import TYPE_CHECKING, Any, cast
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from optmodels.core.estimates import Estimates
 from optmodels.core.result import Result
-from optmodels.distance.stacking import Stack, joint_binding
-from optmodels.estimators.distance import Distance
-from optmodels.report.summary import Summary, aligned, number, summarise
-
-if TYPE_CHECKING:
-    from optmodels.distance.cdm.model import CDM
+from optmodels.distance.cdm.equations import Innovation
+from optmodels.distance.cdm.exclusions import times
+from optmodels.distance.stacking import Stack
+from optmodels.engine.estimates import Estimates
+from optmodels.engine.estimation import small_sample_factor
+from optmodels.report.markup import aligned
+from optmodels.report.summary import Summary, number, summarise
 
 _MOST_DUMMIES = 4  # of one term that a table shows
 _INNOVATION = {
@@ -30,10 +29,11 @@ _INNOVATION = {
 class CDMResult(Result):
     """The result of `CDM`."""
 
-    _source: CDM
-    _formulation: Distance
-
     @property
+    def _model(self) -> Innovation:
+        return self._fit.specified(Innovation)
+
+    @cached_property
     def reduced_form(self) -> Stack:
         """The first stage, with its joint covariance.
 
@@ -41,7 +41,7 @@ class CDMResult(Result):
         ``productivity.term``, with ``research.sigma``, ``research.rho`` and the scale of
         innovation. The fits are ``["research"]``, ``["innovation"]`` and ``["productivity"]``.
         """
-        return cast(Stack, self._formulation.system.first_stage)
+        return Stack(self._model.first_stage)
 
     def effects(self, level: float = 0.95) -> pd.DataFrame:
         """Return the direct, indirect and total effects on latent innovation and on productivity.
@@ -61,20 +61,21 @@ class CDMResult(Result):
         labels: list[tuple[str, str, str]] = []
 
         def effects(theta: Mapping[str, Any]) -> list[Any]:
-            first = self._source._links[0]
+            first = self._model.ties[0]
             slopes = [theta[f"research.{term}"] for term in first.w]
             latents: dict[str, Any] = {}
             found: dict[tuple[str, str, str], Any] = {}
-            for link in self._source._links:
-                alpha = theta[link.parameters[0]]
+            for tie in self._model.ties:
+                alpha, *b = (theta[name] for name in tie.parameters)
                 pairs = {name: (0, alpha * total) for name, total in latents.items()}
-                pairs[link.latent] = alpha, 0
-                parts = list(zip(link.direct(theta), link.indirect(theta, slopes), strict=True))
+                pairs[tie.latent] = alpha, 0
+                indirect = [slope * alpha for slope in times(tie.j_w, slopes)]
+                parts = list(zip(times(tie.j_x, b), indirect, strict=True))
                 latents = {name: sum(pair) for name, pair in pairs.items()}
                 slopes = [sum(pair) for pair in parts]
-                for term, pair in (*pairs.items(), *zip(link.z, parts, strict=True)):
+                for term, pair in (*pairs.items(), *zip(tie.z, parts, strict=True)):
                     kinds = {"direct": pair[0], "indirect": pair[1], "total": sum(pair)}
-                    found |= {(link.equation, term, kind): e for kind, e in kinds.items()}
+                    found |= {(tie.equation, term, kind): e for kind, e in kinds.items()}
             labels.extend(found)
             return list(found.values())
 
@@ -88,19 +89,19 @@ class CDMResult(Result):
 
     def _with_research(self) -> Estimates:
         """Return the parameters and the slopes of the research equation, as one estimate."""
-        reduced, formulation, bread = self.reduced_form, self._formulation, self._inference.bread
-        names = [f"research.{term}" for term in self._source._links[0].w]
-        point = formulation.psi_point(self._theta, self.cov_type)
-        sensitivity = formulation.system.at(point).sensitivity
+        reduced, fit, bread = self.reduced_form, self._fit, self._fit.inference.variance.bread
+        names = [f"research.{term}" for term in self._model.ties[0].w]
+        sensitivity = self._model.sensitivity(fit, fit.cov_type)
         if bread is None:
-            bread = np.full((len(self._theta), len(sensitivity)), np.nan)
+            bread = np.full((len(fit.theta), len(sensitivity)), np.nan)
         picks = np.eye(len(reduced.params))[reduced.params.index.get_indexer(pd.Index(names))]
         response = np.vstack([bread @ sensitivity, picks])
         cov = response @ reduced.cov.to_numpy() @ response.T
-        if self._problem._settings.small_sample:
-            cov *= self._small_sample_factor()
-        theta, names = np.append(self._theta, reduced.params[names]), self._names + names
-        return Estimates(names, theta, cov, joint_binding([self], names))
+        if fit.settings.small_sample:
+            kind = fit.formulation.covariances()[fit.cov_type]
+            cov *= small_sample_factor(fit.sample, kind, fit.estimates.free_count)
+        theta = np.append(fit.theta, reduced.params[names])
+        return Estimates.joint([fit.estimates], fit.estimates.names + names, theta, cov)
 
     def summary(self, *, dummies: bool = False) -> Summary:
         """Return the four equations side by side, as in the paper's Table 2.
@@ -110,25 +111,22 @@ class CDMResult(Result):
         dummies : bool, default False
             Also show the dummies of terms with more than four, such as the industries.
         """
-        equations, reduced = self._source._equations, self.reduced_form.to_frame()
+        equations, reduced = self._model.roles, self.reduced_form.to_frame()
         tobit = reduced[reduced.index.str.match(r"(selection|research)\.")]
         estimates = pd.concat([tobit, self.to_frame()])
         terms = [term for names in equations.regressors.values() for term in names]
         shown, omitted = (list(dict.fromkeys(terms)), "") if dummies else without_dummies(terms)
         kinds = ("probit", "tobit", _INNOVATION[equations.kind], "linear")
-        rows = [
-            ["", *equations.outcomes],
-            ["", *(f"({kind})" for kind in kinds)],
-        ]
+        rows = [["", *equations.outcomes], ["", *(f"({kind})" for kind in kinds)]]
         for term in ("research", "innovation", *shown, "sigma", "rho"):
             found = estimates.reindex([f"{role}.{term}" for role in equations.outcomes])
             rows += estimate_rows(term, found)
-        performers = int(self._source._sample.columns[equations.outcomes["selection"]].sum())
+        performers = int(self._model.sample.columns[equations.outcomes["selection"]].sum())
         remarks = [
             f"Standard errors in parentheses. {performers:,} rows with research.",
             *([f"Not shown: {omitted}."] if omitted else []),
         ]
-        return summarise(self, [*aligned(rows), "", *remarks])
+        return summarise(self._fit, [*aligned(rows), "", *remarks])
 
     def to_dict(self) -> dict[str, Any]:
         """Return strict JSON values, with the first-stage fits under ``reduced_form``."""

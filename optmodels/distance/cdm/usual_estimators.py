@@ -1,34 +1,31 @@
 """The usual estimators beside asymptotic least squares: Appendix C of the CDM paper."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from functools import partial
 from textwrap import fill
-from typing import TYPE_CHECKING, Any, cast
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from optmodels.core.model import Model, finite_values
-from optmodels.core.result import Result
-from optmodels.distance.cdm.exclusions import Link
-from optmodels.distance.cdm.reduced_form import Table, estimate
+from optmodels.core.model import fit_quietly
+from optmodels.core.result import Result, fit_of
+from optmodels.distance.cdm.equations import Innovation, restrictions
+from optmodels.distance.cdm.exclusions import Exclusion
+from optmodels.distance.cdm.reduced_form import Method, Regressions
 from optmodels.distance.cdm.result import estimate_rows, without_dummies
 from optmodels.distance.minimum_distance import MinimumDistance
 from optmodels.distance.stacking import Stack
+from optmodels.numerics.arguments import finite_values
 from optmodels.numerics.errors import OptModelsError, SpecificationError, warn
 from optmodels.numerics.linalg import dependent_columns
-from optmodels.report.summary import Summary, aligned
+from optmodels.report.markup import aligned, ruled
+from optmodels.report.summary import Summary
 from optmodels_solvers.arrays import Flags, Floats
 from optmodels_solvers.solver import Solver
 
-if TYPE_CHECKING:
-    from optmodels.distance.cdm.model import CDM
-    from optmodels.estimators.distance_methods import System
-
 Key = tuple[str, str, str]  # equation, sample, estimator
-_Plan = Iterator[tuple[Key, Callable[[], tuple[Model, str | None]]]]
+_Plan = Iterator[tuple[Key, Callable[[], Method]]]
 
 _ALL, _RESEARCH, _INNOVATION = "all", "research > 0", "innovation > 0"
 _BOTH = "both > 0"
@@ -76,12 +73,13 @@ class Comparison:
                 rows.append([f"{sample} ({part['nobs'].iloc[0]:,} rows)", *[""] * len(terms)])
                 for estimator, found in part.groupby("estimator", sort=False):
                     rows += estimate_rows(f"  {estimator}", found.set_index("term").reindex(terms))
-            body = aligned(rows)
-            lines += [str(equation).capitalize(), "-" * max(map(len, body)), *body, ""]
+            lines += [ruled([str(equation).capitalize()], aligned(rows), after=None), ""]
         lines.append("Robust standard errors in parentheses. Intercepts and long sets of dummies")
         lines.append("are estimated, but not shown.")
         for key, fit in self.fits.items():
-            lines += [fill(f"{', '.join(key)}: {text}", 88) for text in fit._inference.warnings]
+            lines += [
+                fill(f"{', '.join(key)}: {text}", 88) for text in fit_of(fit).inference.warnings
+            ]
         lines += [
             fill(f"No estimate for {', '.join(k)}: {v}", 88) for k, v in self.failures.items()
         ]
@@ -94,20 +92,20 @@ class Comparison:
 _LATENT = ("research", "innovation")
 
 
-def compare(model: CDM, system: System, centers: Any, solver: Solver) -> Comparison:
+def compare(model: Innovation, centers: Any, solver: Solver) -> Comparison:
     """Run every estimator that applies. One that fails is recorded, and the rest go on."""
-    reduced = cast(Stack, system.first_stage)
+    reduced = Stack(model.first_stage)
     fits, failures = {("research", _ALL, "ML"): reduced["research"]}, {}
-    for text in system.warnings:
+    for text in model.remarks(model.start()).warnings:
         warn(text)
     for key, state in _Estimators(model, reduced, centers).plan():
         try:
-            fits[key] = estimate(*state(), solver)
+            fits[key] = fit_quietly(*state(), solver)
         except OptModelsError as error:
             failures[key] = str(error)
             warn(f"There is no estimate for {', '.join(key)}: {error}")
         else:
-            for text in fits[key]._inference.warnings:
+            for text in fit_of(fits[key]).inference.warnings:
                 warn(f"{', '.join(key)}: {text}")
     return Comparison(fits, failures)
 
@@ -115,9 +113,9 @@ def compare(model: CDM, system: System, centers: Any, solver: Solver) -> Compari
 class _Estimators:
     """The models of the comparison, in which observed values stand for the latent variables."""
 
-    def __init__(self, model: CDM, reduced: Stack, centers: Any) -> None:
-        self.equations, self.sample, self.reduced = model._equations, model._sample, reduced
-        self.links = model._links
+    def __init__(self, model: Innovation, reduced: Stack, centers: Any) -> None:
+        self.equations, self.sample, self.reduced = model.roles, model.sample, reduced
+        self.exclusions = model.ties
         columns, outcomes = self.sample.columns, self.equations.outcomes
         performs = columns[outcomes["selection"]] == 1
         innovation = self._observed_innovation(centers)
@@ -147,7 +145,7 @@ class _Estimators:
         return finite_values(centers, classes, "centers").take(values.astype(np.intp) - 1)
 
     def plan(self) -> _Plan:
-        equations, (first, second) = self.equations, self.links
+        equations, (first, second) = self.equations, self.exclusions
         x, kind = equations.regressors, equations.kind
         yield ("research", _RESEARCH, "OLS"), self._research
 
@@ -162,46 +160,46 @@ class _Estimators:
             if sample == _ALL:
                 yield from self._both_steps(first.equation, first)
 
-        direct = Link.between(
+        direct = Exclusion.between(
             "productivity", "research", self.sample, x["research"], x["productivity"], second.z
         )
-        for link, subsample in ((direct, _RESEARCH), (second, _INNOVATION)):
-            equation, y = f"productivity on {link.latent}", equations.outcomes["productivity"]
+        for tie, subsample in ((direct, _RESEARCH), (second, _INNOVATION)):
+            equation, y = f"productivity on {tie.latent}", equations.outcomes["productivity"]
             for sample in (name for name in (_ALL, subsample) if name in self.rows):
                 for name in ("OLS", "2SLS"):
-                    state = partial(self._regression, link, y, self.rows[sample], name)
+                    state = partial(self._regression, tie, y, self.rows[sample], name)
                     yield (equation, sample, name), state
                 if sample == _ALL:
-                    yield from self._both_steps(equation, link)
+                    yield from self._both_steps(equation, tie)
 
-    def _both_steps(self, equation: str, link: Link) -> _Plan:
+    def _both_steps(self, equation: str, tie: Exclusion) -> _Plan:
         """Apply asymptotic least squares to one equation's restrictions alone."""
-        terms = dict(zip(link.parameters, (link.latent, *link.x), strict=True))
+        terms = dict(zip(tie.parameters, (tie.latent, *tie.x), strict=True))
 
-        def restrictions(beta: Any, pi: Any) -> Any:
-            return link.restrictions({name: beta[term] for name, term in terms.items()}, pi)
+        def alone(beta: Any, pi: Any) -> Any:
+            return restrictions(tie, {name: beta[term] for name, term in terms.items()}, pi)
 
-        model = MinimumDistance(restrictions, self.reduced, dict.fromkeys(terms.values(), 0.0))
+        model = MinimumDistance(alone, self.reduced, dict.fromkeys(terms.values(), 0.0))
         yield (equation, _ALL, "ALS first step"), lambda: (model, "onestep")
         yield (equation, _ALL, "ALS second step"), lambda: (model, "twostep")
 
-    def _research(self) -> tuple[Model, str]:
-        table = Table(self.sample, rows=self.rows[_RESEARCH])
-        return table.linear(self.equations.outcomes["research"], self.links[0].w)
+    def _research(self) -> Method:
+        table = Regressions(self.sample, rows=self.rows[_RESEARCH])
+        return table.linear(self.equations.outcomes["research"], self.exclusions[0].w)
 
-    def _regression(self, link: Link, y: str, rows: Flags, method: str) -> tuple[Model, str | None]:
+    def _regression(self, tie: Exclusion, y: str, rows: Flags, method: str) -> Method:
         """Regress on the observed value of a latent variable, with a dummy for having one."""
-        values, dummy = self.observed[link.latent], f"has_{link.latent}"
+        values, dummy = self.observed[tie.latent], f"has_{tie.latent}"
         has = np.isfinite(values)
-        proxies = {link.latent: values}
+        proxies = {tie.latent: values}
         if not has[rows].all():
             # Centred, so that the dummy sets the average firm that has it against the others.
             centre = np.average(values[has], weights=self.sample.row_weights[has])
-            proxies = {link.latent: np.where(has, values - centre, 0.0), dummy: has.astype(float)}
-        table = Table(self.sample, proxies | {_PROXY: self.observed["innovation"]}, rows)
+            proxies = {tie.latent: np.where(has, values - centre, 0.0), dummy: has.astype(float)}
+        table = Regressions(self.sample, proxies | {_PROXY: self.observed["innovation"]}, rows)
         # A subsample can lack a category, whose dummy then has nothing to estimate.
-        usable = self._independent([*link.x, *(z for z in link.z if z not in link.x)], rows)
-        x, excluded = [z for z in usable if z in link.x], [z for z in usable if z not in link.x]
+        usable = self._independent([*tie.x, *(z for z in tie.z if z not in tie.x)], rows)
+        x, excluded = [z for z in usable if z in tie.x], [z for z in usable if z not in tie.x]
         if method == "ML":
             return table.innovation(self.equations, [*proxies, *x])
         if method == "OLS":
@@ -209,7 +207,7 @@ class _Estimators:
         return table.linear(y, x, list(proxies), excluded)
 
     def _independent(self, names: Sequence[str], rows: Flags) -> list[str]:
-        columns = self.sample.weighted(self.sample.matrix(names), 0.5)[rows]
+        columns = self.sample.rooted(names)[rows]
         dependent = dependent_columns(columns, names)
         return [name for name in names if name not in dependent]
 

@@ -1,25 +1,24 @@
 """What the paper compares its estimates with: least squares, and the knowledge-capital model."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from optmodels.core.result import Result
+from optmodels.core.model import Model, specification_of
+from optmodels.core.result import Result, fit_of
+from optmodels.engine.fit import Specification
 from optmodels.moments.linear_iv import LinearIV
 from optmodels.numerics.arguments import require_choice
 from optmodels.numerics.errors import DataError, SpecificationError, listing
-from optmodels.production.analysis.averages import means_within
-from optmodels.production.analysis.productivity import Column, panel_numbers
-from optmodels.production.model import Production
-from optmodels.production.reading import Panel
+from optmodels.production.analysis.productivity import Column, means_within, panel_numbers
+from optmodels.production.moments import ProductionMoments
+from optmodels.production.reading import FirmYears
 from optmodels_solvers.arrays import Floats, Ints
 
 
-def ols(model: Production | Result) -> Result:
+def ols(model: Model[Any] | Result) -> Result:
     """Regress output on the inputs and the trend or year dummies, over all complete rows.
 
     Parameters
@@ -31,14 +30,14 @@ def ols(model: Production | Result) -> Result:
     -------
     Result
     """
-    model = _model_of(model)
-    columns, equation = model._panel.columns, model._equation
+    stated = _stated(model)
+    columns, equation = stated.panel.columns, stated.equation
     regressors = {name: columns[name] for name in (*equation.inputs, *equation.time_terms)}
-    return _regression(model, np.arange(len(columns["output"])), columns["output"], regressors)
+    return _regression(stated, np.arange(len(columns["output"])), columns["output"], regressors)
 
 
 def knowledge_capital(
-    model: Production | Result,
+    model: Model[Any] | Result,
     form: str = "levels",
     *,
     depreciation: float = 0.15,
@@ -71,26 +70,26 @@ def knowledge_capital(
     -------
     Result
     """
-    model = _model_of(model)
+    stated = _stated(model)
     require_choice("form", form, ("levels", "differences"))
     if not 0 < depreciation <= 1:
         raise SpecificationError(
             f"depreciation= must be above 0 and at most 1; got {depreciation}."
         )
-    panel, inputs = model._panel, model._equation.inputs
+    panel, inputs = stated.panel, stated.equation.inputs
     if "rd" not in panel.observed:
         raise SpecificationError("The knowledge-capital model needs a model with rd=.")
     columns, y = panel.columns, panel.columns["output"]
     if value_added is not None:
-        added, inputs = panel_numbers(model, value_added, "value_added"), ["labor", "capital"]
+        added, inputs = panel_numbers(stated, value_added, "value_added"), ["labor", "capital"]
         if (added <= 0).any():
             raise DataError(
                 f"value_added= is not positive in rows {listing(panel.data.index[added <= 0])}."
             )
         y = np.log(added)
-    time = {name: columns[name] for name in model._equation.time_terms}
+    time = {name: columns[name] for name in stated.equation.time_terms}
     if form == "levels":
-        ages = np.full(len(y), np.inf) if age is None else panel_numbers(model, age, "age")
+        ages = np.full(len(y), np.inf) if age is None else panel_numbers(stated, age, "age")
         stock = knowledge_stock(panel, depreciation, ages)
         rows, performs = np.arange(len(y)), stock > 0
         regressors = {name: columns[name] for name in inputs}
@@ -107,10 +106,10 @@ def knowledge_capital(
         own = {f"performer_{name}": performs * values for name, values in time.items()}
         regressors |= {"performer": 1.0 * performs, **own}
     constraint = " + ".join(inputs) + " = 1" if constant_returns else None
-    return _regression(model, rows, y, regressors, constraint)
+    return _regression(stated, rows, y, regressors, constraint)
 
 
-def knowledge_stock(panel: Panel, depreciation: float, ages: Floats) -> Floats:
+def knowledge_stock(panel: FirmYears, depreciation: float, ages: Floats) -> Floats:
     """Return ``C_t = (1 - depreciation) C_t-1 + R_t-1``, with mean R&D where a year is lacking."""
     spending, years, kept = panel.columns["rd"], panel.years, 1 - depreciation
     if (ages < 0).any():
@@ -127,28 +126,28 @@ def knowledge_stock(panel: Panel, depreciation: float, ages: Floats) -> Floats:
     return stock
 
 
-def _model_of(given: Any) -> Production:
-    model = given._source if isinstance(given, Result) else given
-    if not isinstance(model, Production):
-        raise SpecificationError(
-            f"Expected a Production or its result, not {type(model).__name__}."
-        )
-    return model
+def _stated(given: Any) -> ProductionMoments:
+    stated = specification_of(given) if isinstance(given, Model) else given
+    stated = fit_of(given).specification if isinstance(given, Result) else stated
+    if not isinstance(stated, ProductionMoments):
+        name = stated.name if isinstance(stated, Specification) else type(given).__name__
+        raise SpecificationError(f"Expected a Production or its result, not {name}.")
+    return stated
 
 
 def _regression(
-    model: Production,
+    model: ProductionMoments,
     rows: Ints,
     outcome: Floats,
     regressors: Mapping[str, Floats],
     constraint: str | None = None,
 ) -> Result:
-    data = model._panel.data.iloc[rows]
+    data = model.panel.data.iloc[rows]
     frame = pd.DataFrame({"output": outcome, **regressors}, data.index)
-    frame["cluster"] = data[model._cluster].array
-    weight = None if model._sample_weights is None else "weight"
+    frame["cluster"] = data[model.cluster].array
+    weight = None if model.sample_weights is None else "weight"
     if weight:
-        frame[weight] = data[model._sample_weights].array
+        frame[weight] = data[model.sample_weights].array
     formula = "output ~ " + " + ".join(f"`{name}`" for name in regressors)
     regression = LinearIV(formula, frame, cluster="cluster", sample_weights=weight)
     return regression.fit("2sls", constraints=constraint)

@@ -1,7 +1,5 @@
 """Moves between quantiles of productivity, with entry and exit."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
@@ -10,8 +8,12 @@ import pandas as pd
 from optmodels.core.result import Result
 from optmodels.numerics.arguments import require_choice, require_count
 from optmodels.numerics.errors import DataError
-from optmodels.production.analysis.averages import quantiles
-from optmodels.production.analysis.productivity import Column, Fitted, fitted
+from optmodels.production.analysis.productivity import (
+    Column,
+    Productivity,
+    productivity_of,
+    quantiles,
+)
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 
@@ -54,7 +56,7 @@ def transitions(
         Rows 1 (the bottom) to `bins` and ``entry``; columns 1 to `bins` and ``exit``. A row sums to
         one, or is NaN if nobody starts there.
     """
-    shares = _flows(fitted(fit), bins, group, entry, exit, weights).shares
+    shares = _flows(productivity_of(fit), bins, group, entry, exit, weights).shares
     labels = range(1, bins + 1)
     return pd.DataFrame(
         shares, pd.Index([*labels, "entry"], name="from"), pd.Index([*labels, "exit"], name="to")
@@ -81,7 +83,7 @@ def steady_state(
         firms, ``stay`` and ``mobility`` the probabilities of staying in the bin and of leaving it,
         and ``duration`` is ``1 / mobility``.
     """
-    shares, actual = _flows(fitted(fit), bins, group, entry, exit, weights)
+    shares, actual = _flows(productivity_of(fit), bins, group, entry, exit, weights)
     moves, exits, entrants = shares[:-1, :-1], shares[:-1, -1], shares[-1, :-1]
     closed = moves + np.outer(exits, np.nan_to_num(entrants))
     totals = closed.sum(axis=1, keepdims=True)
@@ -100,7 +102,7 @@ def steady_state(
 
 
 def _flows(
-    found: Fitted,
+    found: Productivity,
     bins: int,
     group: str,
     entry: Column | None,
@@ -138,7 +140,7 @@ def _bins(omega: Floats, years: Ints, weights: Floats, bins: int) -> Ints:
     return place
 
 
-def _ends(found: Fitted) -> tuple[Flags, Flags]:
+def _ends(found: Productivity) -> tuple[Flags, Flags]:
     """Mark entries and exits. A row left out for missing values still shows the firm alive."""
     panel = found.panel
     keys = panel.keys.append(panel.incomplete)

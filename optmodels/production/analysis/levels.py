@@ -1,7 +1,5 @@
 """Levels of productivity: performers of R&D against non-performers."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -9,8 +7,14 @@ import pandas as pd
 from scipy import special
 
 from optmodels.core.result import Result
-from optmodels.production.analysis.averages import mean, means_within, variance
-from optmodels.production.analysis.productivity import Column, fitted, panel_column
+from optmodels.production.analysis.productivity import (
+    Column,
+    mean,
+    means_within,
+    panel_column,
+    productivity_of,
+    variance,
+)
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 _FEWEST_FIRMS = 20
@@ -46,7 +50,7 @@ def levels(
         that their mean is greater, ``F_pvalue`` that their variance is, ``ks_pvalue`` that the
         distributions are equal, and ``dominance_pvalue`` that theirs dominates.
     """
-    found = fitted(fit)
+    found = productivity_of(fit)
     performs, w = found.performers(rd), found.weights(weights)[found.rows]
     groups = {"all": np.ones(len(w), dtype=bool)}
     if by is not None:

@@ -1,15 +1,14 @@
 """Plots of productivity."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
 
-from optmodels.core.plots import Plots, axes
+from optmodels.core.plots import Plots
 from optmodels.core.result import Result
-from optmodels.production.analysis.averages import mean, quantiles
-from optmodels.production.analysis.productivity import Column, fitted
+from optmodels.engine.fit import Fit
+from optmodels.production.analysis.productivity import Column, mean, productivity_of, quantiles
+from optmodels.report.axes import axes
 from optmodels_solvers.arrays import Floats
 
 
@@ -40,7 +39,7 @@ class ProductionPlots(Plots):
         """
         from scipy.stats import gaussian_kde
 
-        found = fitted(self._fit)
+        found = productivity_of(self._fit)
         g, w = _centred(self._fit, weights)
         curves = [("all firms", "-", g, w)]
         if rd is not None or "rd" in found.panel.observed:
@@ -82,7 +81,7 @@ class ProductionPlots(Plots):
         -------
         matplotlib.axes.Axes
         """
-        found, ax = fitted(self._fit), axes(ax)
+        found, ax = productivity_of(self._fit), axes(ax)
         w = found.weights(None)[found.rows]
         curves: list[tuple[str, float | None, Floats]] = [("all firms", None, w)]
         if "rd" in found.panel.observed:
@@ -101,7 +100,7 @@ class ProductionPlots(Plots):
         return ax
 
 
-def _centred(fit: Result, weights: Column | None) -> tuple[Floats, Floats]:
-    found = fitted(fit)
+def _centred(fit: Result | Fit, weights: Column | None) -> tuple[Floats, Floats]:
+    found = productivity_of(fit)
     w = found.weights(weights)[found.rows]
     return found.g - mean(found.g, w), w

@@ -1,26 +1,72 @@
-"""Productivity at an estimate, and the data that the analyses set beside it."""
+"""Productivity at an estimate, the data that analyses set beside it, and their weighted means."""
 
-from __future__ import annotations
-
-from typing import TYPE_CHECKING, Any
+import math
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from optmodels.core.result import Result, fit_of
+from optmodels.engine.fit import Fit
 from optmodels.numerics.errors import DataError, SpecificationError, listing
-from optmodels.production.analysis.averages import means_within
 from optmodels.production.laws import Sieve
+from optmodels.production.moments import ProductionMoments
 from optmodels.production.reading import LAG
 from optmodels.sample.sample import numeric_column, require_columns
-from optmodels_solvers.arrays import Flags, Floats
+from optmodels_solvers.arrays import Flags, Floats, Ints
 
-if TYPE_CHECKING:
-    from optmodels.production.model import Production
-
+Trim = float | tuple[float, float]
 Column = str | pd.Series
 
 
-class Fitted:
+def mean(values: Floats, weights: Floats) -> float:
+    """Return the weighted mean, or NaN if nothing has weight."""
+    return float(values @ weights / weights.sum()) if weights.any() else math.nan
+
+
+def variance(values: Floats, weights: Floats) -> float:
+    """Return the weighted mean squared deviation."""
+    return mean((values - mean(values, weights)) ** 2, weights)
+
+
+def quantiles(values: Floats, weights: Floats, levels: list[float]) -> Floats:
+    """Return quantiles of the distribution in which each value is repeated by its weight."""
+    if not weights.any():
+        return np.full(len(levels), np.nan)
+    return np.quantile(values, levels, weights=weights, method="inverted_cdf")
+
+
+def shares_within(groups: Ints, weights: Floats) -> Floats:
+    """Scale weights to sum to one in each group, so that a mean counts the groups equally."""
+    codes = np.unique(groups, return_inverse=True)[1]
+    totals = np.bincount(codes, weights)[codes]
+    return weights / np.where(totals > 0, totals, 1.0)
+
+
+def means_within(groups: Ints, values: Floats, weights: Floats) -> Floats:
+    """Return the mean of each row's group; the groups are numbered from zero."""
+    return np.bincount(groups, values * shares_within(groups, weights)).astype(float)[groups]
+
+
+def untrimmed(values: Floats, weights: Floats, trim: Trim) -> Flags:
+    """Mark the values left after cutting a share from each tail, or (left, right) shares."""
+    try:
+        left, right = np.broadcast_to(np.asarray(trim, dtype=float), 2)
+    except (TypeError, ValueError):
+        left = right = math.nan
+    if not (left >= 0 and right >= 0 and left + right < 1):
+        raise SpecificationError(
+            f"trim= is the share to cut from each tail, such as 0.025, or a pair; got {trim!r}."
+        )
+    lowest, highest = (
+        quantiles(values, weights, [left])[0],
+        -quantiles(-values, weights, [right])[0],
+    )
+    kept: Flags = (values >= lowest) & (values <= highest)
+    return kept
+
+
+class Productivity:
     """Arrays are for the rows used, unless they are said to be for the whole panel.
 
     Attributes
@@ -33,13 +79,13 @@ class Fitted:
         What the trend or the year effects add since the previous year.
     """
 
-    def __init__(self, model: Production, values: Floats) -> None:
-        self.model, self.panel, self.equation = model, model._panel, model._equation
+    def __init__(self, model: ProductionMoments, values: Floats) -> None:
+        self.model, self.panel, self.equation = model, model.panel, model.equation
         equation, columns = self.equation, self.panel.columns
         assert isinstance(equation.law, Sieve)
         self.law = equation.law
-        self.theta = theta = dict(zip(model._names, values, strict=True))
-        self.rows, self.before = model._rows, self.panel.previous[model._rows]
+        self.theta = theta = dict(zip(model.parameters, values, strict=True))
+        self.rows, self.before = model.rows, self.panel.previous[model.rows]
         self.row = row = self.panel.with_lags(self.rows)
         self.years, self.firms = self.panel.years[self.rows], self.panel.firms[self.rows]
         self.omega: Floats = equation.productivity(columns, theta)
@@ -50,7 +96,7 @@ class Fitted:
             self.omega += undated * shock.groupby(self.panel.years).transform("mean").to_numpy()
         self.h, omega = self.omega[self.before], self.omega[self.rows]
         g = self.law.value(self.h, row, theta)
-        self.constant = float(np.average(omega - g, weights=model._sample.weights))
+        self.constant = float(np.average(omega - g, weights=model.sample.weights))
         self.g: Floats = g + self.constant
         xi = omega - self.g
         e = equation.residual(row, theta) - xi
@@ -82,11 +128,11 @@ class Fitted:
 
     def weights(self, column: Column | None) -> Floats:
         """Return survey weights for the whole panel; by default the model's sample weights."""
-        if column is None and self.model._sample_weights is None:
+        if column is None and self.model.sample_weights is None:
             return np.ones(len(self.omega))
         if column is None:
             # A row that is only a lag may lack a weight, and takes its firm's mean.
-            name = str(self.model._sample_weights)
+            name = str(self.model.sample_weights)
             own = numeric_column(self.panel.data, name, allow_missing=True)
             known = ~np.isnan(own)
             return np.where(
@@ -98,19 +144,19 @@ class Fitted:
         return weights
 
 
-def fitted(fit: Any) -> Fitted:
+def productivity_of(fit: Any) -> Productivity:
     """Return the productivity behind a production model's result."""
-    found = getattr(fit, "_cached_fitted", None)
-    if not isinstance(found, Fitted):
+    record = fit_of(fit) if isinstance(fit, Result) else fit
+    if not (isinstance(record, Fit) and isinstance(record.specification, ProductionMoments)):
         raise SpecificationError(
             f"Expected the result of Production(...).fit(), not a {type(fit).__name__}."
         )
-    return found
+    return Productivity(record.specification, record.theta)
 
 
-def panel_column(model: Production, column: Column, argument: str) -> pd.Series:
+def panel_column(model: ProductionMoments, column: Column, argument: str) -> pd.Series:
     """Return a column of the model's data, or a Series with the same labels, without gaps."""
-    data = model._panel.data
+    data = model.panel.data
     if not isinstance(column, pd.Series):
         require_columns(data, [column])
         values = data[column]
@@ -125,6 +171,6 @@ def panel_column(model: Production, column: Column, argument: str) -> pd.Series:
     return values
 
 
-def panel_numbers(model: Production, column: Column, argument: str) -> Floats:
+def panel_numbers(model: ProductionMoments, column: Column, argument: str) -> Floats:
     """Return `panel_column` as finite numbers."""
     return numeric_column(panel_column(model, column, argument).to_frame(argument), argument)

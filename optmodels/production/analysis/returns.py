@@ -1,7 +1,5 @@
 """Expected growth in productivity, and the rates of return that it implies."""
 
-from __future__ import annotations
-
 import math
 
 import numpy as np
@@ -9,16 +7,18 @@ import pandas as pd
 
 from optmodels.core.result import Result
 from optmodels.numerics.errors import DataError, SpecificationError
-from optmodels.production.analysis.averages import (
+from optmodels.production.analysis.productivity import (
+    Column,
+    Productivity,
     Trim,
     mean,
     means_within,
+    productivity_of,
     quantiles,
     shares_within,
     untrimmed,
     variance,
 )
-from optmodels.production.analysis.productivity import Column, Fitted, fitted
 from optmodels_solvers.arrays import Floats
 
 
@@ -42,7 +42,7 @@ def growth(fit: Result, *, weights: Column | None = None, trim: Trim = 0.0) -> p
         each firm equally. ``weighted_mean`` weights firms by their output two years before, and
         counts each year equally. ``contribution`` is the group's share in that of all firms.
     """
-    found = fitted(fit)
+    found = productivity_of(fit)
     g = np.full(len(found.omega), np.nan)
     g[found.rows] = found.g
     change = found.time_change + found.g - g[found.before]
@@ -118,7 +118,7 @@ def rates_of_return(
     }.items():
         if not 0 <= share <= 1:
             raise SpecificationError(f"{name}= must lie between 0 and 1; got {share!r}.")
-    found = fitted(fit)
+    found = productivity_of(fit)
     spending, firms, w = found.spending(), found.panel.firms, found.weights(weights)
     ones, performs = np.ones(len(w)), found.performers()
     added = means_within(firms, _value_added(found, value_added), ones)
@@ -150,7 +150,7 @@ def rates_of_return(
     return table.assign(ratio=table["net"] / table["net"].iloc[1])
 
 
-def _value_added(found: Fitted, given: Column | None) -> Floats:
+def _value_added(found: Productivity, given: Column | None) -> Floats:
     if given is not None:
         return found.numbers(given, "value_added")
     columns = found.panel.columns

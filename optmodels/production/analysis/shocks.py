@@ -1,14 +1,17 @@
 """How much of productivity is unforeseen, and whether R&D adds to that."""
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 
 from optmodels.core.result import Result
 from optmodels.moments.linear_iv import LinearIV
-from optmodels.production.analysis.averages import means_within, quantiles, variance
-from optmodels.production.analysis.productivity import Column, fitted
+from optmodels.production.analysis.productivity import (
+    Column,
+    means_within,
+    productivity_of,
+    quantiles,
+    variance,
+)
 
 
 def variance_ratios(fit: Result, *, weights: Column | None = None) -> pd.DataFrame:
@@ -25,7 +28,7 @@ def variance_ratios(fit: Result, *, weights: Column | None = None) -> pd.DataFra
     pandas.DataFrame
         Rows ``omega``, ``e`` and ``xi``; columns ``variance`` and ``ratio``.
     """
-    found = fitted(fit)
+    found = productivity_of(fit)
     w = found.weights(weights)[found.rows]
     variances = pd.Series({x: variance(found.table[x].to_numpy(), w) for x in ("omega", "e", "xi")})
     return pd.DataFrame({"variance": variances, "ratio": variances / variances["omega"]})
@@ -58,7 +61,7 @@ def uncertainty(
     pandas.DataFrame
         As `Result.to_frame`, with rows ``Intercept``, ``rd``, ``large`` and ``investment``.
     """
-    found = fitted(fit)
+    found = productivity_of(fit)
     w, spending = found.weights(weights)[found.rows], found.spending()[found.before]
     median = quantiles(spending, w * (spending > 0), [0.5])[0]
     groups, omega = (spending > 0).astype(int) + (spending > median), found.omega[found.rows]
@@ -70,7 +73,7 @@ def uncertainty(
         dummies["investment"] = found.numbers(investment, "investment")[found.before] > 0
     frame = pd.DataFrame(dummies, dtype=float).assign(
         log_ratio=np.log(found.table["xi"].to_numpy() ** 2 / variances),
-        cluster=found.model._sample.clusters,
+        cluster=found.model.sample.clusters,
         weight=w,
     )
     formula = "log_ratio ~ " + " + ".join(dummies)

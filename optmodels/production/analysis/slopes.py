@@ -1,7 +1,5 @@
 """The slopes of g: the elasticity to R&D, persistence, complementarity and returns to R&D."""
 
-from __future__ import annotations
-
 import math
 from typing import Any
 
@@ -9,19 +7,20 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from optmodels.core.result import Result
+from optmodels.core.result import Result, fit_of
 from optmodels.equations.rows import Row, RowModel
 from optmodels.numerics.arguments import require_level
 from optmodels.numerics.errors import SpecificationError
-from optmodels.production.analysis.averages import (
+from optmodels.production.analysis.productivity import (
+    Column,
     Trim,
     mean,
+    productivity_of,
     quantiles,
     shares_within,
     untrimmed,
     variance,
 )
-from optmodels.production.analysis.productivity import Column, fitted
 from optmodels.production.reading import LAG
 
 
@@ -41,8 +40,8 @@ def derivatives(fit: Result) -> pd.DataFrame:
         dg/dr, ``complementarity`` d2g/domega dR and ``returns_to_rd`` d2g/dR2. The last three are
         NaN for non-performers, and absent from an exogenous model. Each has its ``..._std_error``.
     """
-    found = fitted(fit)
-    rows = RowModel(found.model._sample, found.model._names)
+    found = productivity_of(fit)
+    rows = RowModel(found.model.sample, found.model.parameters)
     controlled = "rd" in found.panel.observed
 
     def slopes(row: Row) -> dict[str, Any]:
@@ -58,15 +57,15 @@ def derivatives(fit: Result) -> pd.DataFrame:
 
     names = list(slopes(rows.cells[0]))
     functions = rows.compile(slopes, names)
-    values = functions.values(fit._theta)[0]
+    values = functions.values(fit_of(fit).theta)[0]
     divisors = {"persistence": np.ones(len(values))}
     if controlled:
         spending = np.where(found.performers(), found.row["rd" + LAG], np.nan)
         divisors |= {name: spending * spending ** (at - 1) for at, name in enumerate(names[1:])}
     table = {}
     for name, value, pick in zip(names, values.T, np.eye(len(names)), strict=True):
-        gradients = functions.gradients(fit._theta, pick)
-        variances = np.einsum("ij,ij->i", gradients @ fit._inference.cov, gradients)
+        gradients = functions.gradients(fit_of(fit).theta, pick)
+        variances = np.einsum("ij,ij->i", gradients @ fit_of(fit).estimates.cov, gradients)
         table[name] = value / divisors[name]
         table[name + "_std_error"] = np.sqrt(np.maximum(variances, 0.0)) / divisors[name]
     return pd.DataFrame(table, found.table.index)
@@ -94,7 +93,7 @@ def elasticities(
         ``persistence`` if it is exogenous; and ``demand`` under imperfect competition.
         ``weighted_mean`` weights firms by their output, and counts each year equally.
     """
-    found = fitted(fit)
+    found = productivity_of(fit)
     law, row, w = found.law, found.row, found.weights(weights)[found.rows]
     persistence = law.value(found.h, row, found.theta, dh=1)
     series = {"persistence": (persistence, w)}
@@ -142,10 +141,10 @@ def complementarities(
         Rows ``complementarity`` and ``returns_to_rd``; columns ``positive`` and ``negative``.
     """
     require_level(level)
-    found = fitted(fit)
+    found = productivity_of(fit)
     w = found.weights(weights)[found.rows] * found.performers()
-    if fit._withheld:
-        raise SpecificationError(fit._withheld)
+    if withheld := fit_of(fit).estimates.withheld:
+        raise SpecificationError(withheld)
     each, table = derivatives(fit), {}
     for name in ("complementarity", "returns_to_rd"):
         values = each[name].to_numpy()

@@ -4,8 +4,6 @@ An adapter is a module with ``version() -> str`` and ``solve(nlp, request) -> Ou
 in `optmodels_solvers.solver`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from enum import Enum, auto
@@ -21,6 +19,8 @@ from optmodels_solvers.scaling import ScaledProgram
 
 # An interior-point method's first barrier parameter, which can be small in a scaled program.
 COLD_BARRIER = 1e-3
+_LEAST_BARRIER = 1e-11  # just below the solvers' tolerance for complementarity
+_BELOW_RESIDUAL = 1e-3  # so that the barrier does not push a start further off than it is
 ITERATIONS = 500
 
 
@@ -77,7 +77,8 @@ def warm_barrier(nlp: ScaledProgram, multipliers: Floats | None) -> float:
     """Return a barrier parameter that neither undoes a good start nor traps a poor one."""
     if multipliers is None:
         return COLD_BARRIER
-    return float(np.clip(1e-3 * certify(nlp, nlp.start, multipliers).worst, 1e-11, COLD_BARRIER))
+    residual = certify(nlp, nlp.start, multipliers).worst
+    return float(np.clip(_BELOW_RESIDUAL * residual, _LEAST_BARRIER, COLD_BARRIER))
 
 
 def set_option(setter: Callable[[str, Any], Any], name: str, value: Any) -> None:

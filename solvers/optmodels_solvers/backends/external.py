@@ -1,7 +1,5 @@
 """Any solver that Pyomo can run. It gets the expanded model, in the model's own units."""
 
-from __future__ import annotations
-
 import contextlib
 import re
 from importlib import import_module

@@ -1,7 +1,5 @@
 """What IPOPT and POUNCE share: options, statuses, and the interface of cyipopt."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np
@@ -58,6 +56,7 @@ STATUSES = {
     -102: (Stop.FAILED, "Insufficient_Memory"),
     -199: (Stop.FAILED, "Internal_Error"),
 }
+_ARRIVED = 1e-10  # a barrier this low means that the start is the optimum
 
 
 class Callbacks:
@@ -89,8 +88,8 @@ def _warm_start(nlp: ScaledProgram, y: Floats) -> tuple[dict[str, Any], dict[str
     pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
     options: dict[str, Any] = {f"warm_start_{push}": barrier for push in pushes}
     options |= {"warm_start_init_point": "yes", "mu_init": barrier}
-    if barrier < 1e-10:  # times the distance to a far bound, this push would undo an optimum
-        options["warm_start_mult_bound_push"] = barrier * 1e-4
+    if barrier < _ARRIVED:  # times the distance to a far bound, this push would undo an optimum
+        options["warm_start_mult_bound_push"] = barrier / 10_000
     gradient = np.nan_to_num(nlp.lagrangian_gradient(nlp.start, y))
     held = gradient * binding(nlp.start, nlp.floor, nlp.ceiling, -gradient)
     return options, {"lagrange": y, "zl": np.maximum(held, 0), "zu": np.maximum(-held, 0)}

@@ -1,7 +1,5 @@
 """SciPy's ``method`` "trust-constr" (the default) or "SLSQP" (dense, for small problems)."""
 
-from __future__ import annotations
-
 import re
 import warnings
 from typing import Any
@@ -19,6 +17,9 @@ from optmodels_solvers.scaling import ScaledProgram
 
 _SLSQP_VARIABLES = 2000
 _HUGE = 1e100  # stands for NaN, from which neither method backs away
+
+_NEVER = 1e-12  # SciPy's own stopping rules are put out of reach, as the certificate decides
+_PRECISION = 1e-14  # of the objective, relative: its change goes with the square of a step
 
 
 def version() -> str:
@@ -62,14 +63,15 @@ def _trust_constr(nlp: ScaledProgram, request: Request, options: dict[str, Any])
         state = intermediate_result
         history.append(Iteration(state.fun, state.constr_violation, state.optimality))
         return bool(
-            state.optimality < 1e-8 and certificate(state).worst < COMPLEMENTARITY_TOLERANCE / 10
+            state.optimality < COMPLEMENTARITY_TOLERANCE
+            and certificate(state).worst < COMPLEMENTARITY_TOLERANCE / 10
         )
 
     barrier = warm_barrier(nlp, request.multipliers)
     defaults = {
         "gtol": 0.0,
-        "xtol": 1e-12,
-        "barrier_tol": 1e-12,
+        "xtol": _NEVER,
+        "barrier_tol": _NEVER,
         "initial_barrier_parameter": barrier,
         "initial_barrier_tolerance": barrier,
         "maxiter": 2 * request.iterations,  # it counts rejected steps too
@@ -117,7 +119,7 @@ def _slsqp(nlp: ScaledProgram, request: Request, options: dict[str, Any]) -> Out
         if np.any(side[0])
     ]
     history = []
-    precision = 1e-14 * max(1.0, abs(nlp.objective(nlp.start)))  # it takes this as absolute
+    precision = _PRECISION * max(1.0, abs(nlp.objective(nlp.start)))  # it takes this as absolute
     result = _minimize(
         nlp,
         nlp.start,

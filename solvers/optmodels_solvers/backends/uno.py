@@ -1,7 +1,5 @@
 """Uno, whose ``preset`` is "ipopt" (interior point, the default here) or "filtersqp" (SQP)."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import Any
 

@@ -1,15 +1,13 @@
 """Ordinary terms, outside any row sum. Terms of one shape are evaluated together as arrays."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from typing import Any
 
 import numpy as np
 
 from optmodels_solvers.arrays import Floats, Ints
+from optmodels_solvers.bridge.derivatives import Derivatives, Evaluation, patterns
 from optmodels_solvers.bridge.graph import Graph, Node
-from optmodels_solvers.bridge.jets import Evaluation, Jet, patterns
 from optmodels_solvers.bridge.row_sums import Entries
 
 
@@ -75,21 +73,21 @@ class Batch:
         )
         return [(rows, columns) for rows, columns in grids]
 
-    def _jet(self, x: Floats, order: int) -> Jet:
+    def _local(self, x: Floats, order: int) -> Derivatives:
         values = dict(self._data)
         for node, (offset, slopes, variables) in self._atoms.items():
             values[node] = offset + (slopes * x[variables]).sum(axis=0)
         return Evaluation(values.get, order)(self._root)
 
     def add_values(self, x: Floats, total: Floats) -> None:
-        np.add.at(total, self._outputs, self._jet(x, 0).value)
+        np.add.at(total, self._outputs, self._local(x, 0).value)
 
     def jacobian(self, x: Floats) -> list[Floats]:
-        first = self._jet(x, 1).first
+        first = self._local(x, 1).first
         return [self._atoms[a][1] * first.get(a, 0.0) for a in self._pattern.first]
 
     def hessian(self, x: Floats, multipliers: Floats) -> list[Floats]:
-        second = self._jet(x, 2).second
+        second = self._local(x, 2).second
         factor = multipliers[self._outputs]
         return [
             self._atoms[a][1][:, None]

@@ -1,7 +1,5 @@
 """A list of Pyomo expressions, compiled into one vector function with two derivatives."""
 
-from __future__ import annotations
-
 from collections import defaultdict
 from collections.abc import Callable, Iterator, Sequence
 from functools import cached_property

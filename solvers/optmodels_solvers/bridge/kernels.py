@@ -10,8 +10,14 @@ from typing import Any
 import numpy as np
 
 from optmodels_solvers.arrays import Floats, Ints
+from optmodels_solvers.bridge.derivatives import (
+    Derivatives,
+    Evaluation,
+    Pattern,
+    data_value,
+    patterns,
+)
 from optmodels_solvers.bridge.graph import Graph, Node, leaves
-from optmodels_solvers.bridge.jets import Evaluation, Jet, Pattern, data_value, patterns
 
 # Rows are taken in chunks so that temporaries stay in the cache and memory does not grow with them.
 CHUNK = 16384
@@ -113,19 +119,19 @@ class RowKernels:
         # A likelihood has one costly kernel, whose highest derivative brings the lower ones.
         indices = all(atom.design is not None for atom in self.atoms.values())
         self._remembers = len(self.kernels) == 1 and indices
-        self._latest: dict[int, tuple[bytes, int, list[tuple[Kernel, Jet]]]] = {}
+        self._latest: dict[int, tuple[bytes, int, list[tuple[Kernel, Derivatives]]]] = {}
 
-    def jets(self, x: Floats, rows: slice, order: int) -> list[tuple[Kernel, Jet]]:
-        """Return each kernel with its jet on one chunk of rows."""
+    def derivatives(self, x: Floats, rows: slice, order: int) -> list[tuple[Kernel, Derivatives]]:
+        """Return each kernel with its derivatives on one chunk of rows."""
         key = x.tobytes() if self._remembers else None
         known = self._latest.get(rows.start)
         if known is not None and known[0] == key and known[1] >= order:
             return known[2]
         evaluate = Evaluation(partial(self._leaf, x, rows), order)
-        jets = [(kernel, evaluate(kernel.node)) for kernel in self.kernels]
+        derivatives = [(kernel, evaluate(kernel.node)) for kernel in self.kernels]
         if key is not None:
-            self._latest[rows.start] = key, order, jets
-        return jets
+            self._latest[rows.start] = key, order, derivatives
+        return derivatives
 
     def _leaf(self, x: Floats, rows: slice, node: Node) -> Any:
         if node in self.atoms:

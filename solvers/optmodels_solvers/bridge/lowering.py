@@ -1,7 +1,5 @@
 """Translation of Pyomo expressions into the bridge's graph."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import cache, reduce
 from typing import Any
@@ -15,8 +13,8 @@ from pyomo.core.expr.relational_expr import NotEqualExpression
 
 from optmodels_solvers import templates
 from optmodels_solvers.arrays import Component, Expression
+from optmodels_solvers.bridge.derivatives import data_value
 from optmodels_solvers.bridge.graph import Graph, Node
-from optmodels_solvers.bridge.jets import data_value
 from optmodels_solvers.bridge.variables import Variables
 from optmodels_solvers.errors import SpecificationError
 

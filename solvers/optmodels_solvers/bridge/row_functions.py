@@ -1,7 +1,5 @@
 """Row expressions evaluated row by row: the moments and scores that sandwiches are made of."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 
 import numpy as np
@@ -57,11 +55,11 @@ class RowFunctions:
         for positions, cell, _ in self._cells:
             for rows in chunks(cell.count):
                 place = rows if cell.count == self._n else positions[rows]
-                for kernel, jet in cell.jets(theta, rows, 0):
+                for kernel, local in cell.derivatives(theta, rows, 0):
                     factors = kernel.factors[:, rows]
                     for output, factor in zip(kernel.outputs, factors, strict=True):
-                        values[output, place] = factor * jet.value
-                    spread = np.mean(np.square(jet.value))
+                        values[output, place] = factor * local.value
+                    spread = np.mean(np.square(local.value))
                     squares[kernel.outputs] += np.einsum("ji,ji->j", factors, factors) * spread
         return values.T, np.sqrt(squares / self._n)
 
@@ -93,9 +91,9 @@ class RowFunctions:
         for positions, cell, _ in self._cells:
             for rows in chunks(cell.count):
                 place = rows if cell.count == self._n else positions[rows]
-                for kernel, jet in cell.jets(theta, rows, 1):
+                for kernel, local in cell.derivatives(theta, rows, 1):
                     factor = combination[kernel.outputs] @ kernel.factors[:, rows]
-                    for node, slope in jet.first.items():
+                    for node, slope in local.first.items():
                         atom, weight = cell.atoms[node], factor * slope
                         assert atom.design is not None
                         for variable, column in zip(atom.variables, atom.design, strict=True):

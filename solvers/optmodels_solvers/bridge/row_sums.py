@@ -1,14 +1,12 @@
 """Values and sparse derivatives of all the sums over one row set."""
 
-from __future__ import annotations
-
 from functools import cached_property
 from typing import Any
 
 import numpy as np
 
 from optmodels_solvers.arrays import Floats, Ints
-from optmodels_solvers.bridge.jets import Pair
+from optmodels_solvers.bridge.derivatives import Pair
 from optmodels_solvers.bridge.kernels import Atom, RowKernels, chunks
 
 Entries = tuple[Ints, Ints]
@@ -62,17 +60,19 @@ class RowSums:
 
     def add_values(self, x: Floats, total: Floats) -> None:
         for rows in chunks(self._rows.count):
-            for kernel, jet in self._rows.jets(x, rows, 0):
+            for kernel, local in self._rows.derivatives(x, rows, 0):
                 factors = kernel.factors[:, rows]
-                sums = factors @ jet.value if np.ndim(jet.value) else factors.sum(1) * jet.value
+                sums = (
+                    factors @ local.value if np.ndim(local.value) else factors.sum(1) * local.value
+                )
                 np.add.at(total, kernel.outputs, sums)
 
     def jacobian(self, x: Floats, weights: Floats | None = None) -> list[Floats]:
         totals = [np.zeros(rows.shape) for rows, _ in self.jacobian_entries]
         places = dict(zip(self._slopes, totals, strict=True))
         for rows in chunks(self._rows.count):
-            for kernel, jet in self._rows.jets(x, rows, 1):
-                for atom, slope in jet.first.items():
+            for kernel, local in self._rows.derivatives(x, rows, 1):
+                for atom, slope in local.first.items():
                     weight = slope if weights is None else slope * weights[rows]
                     sides = self._outputs[kernel.node], self._rows.atoms[atom]
                     _contract(places[kernel.node, atom], *sides, weight, rows)
@@ -85,13 +85,13 @@ class RowSums:
         places = dict(zip(self._pairs, totals, strict=True))
         for rows in chunks(self._rows.count) if totals else ():
             curvatures: dict[Pair, Any] = {}
-            for kernel, jet in self._rows.jets(x, rows, 2):
-                if not jet.second:
+            for kernel, local in self._rows.derivatives(x, rows, 2):
+                if not local.second:
                     continue
                 factor = multipliers[kernel.outputs] @ kernel.factors[:, rows]
                 if weights is not None:
                     factor *= weights[rows]
-                for pair, second in jet.second.items():
+                for pair, second in local.second.items():
                     term = factor * second
                     curvatures[pair] = curvatures[pair] + term if pair in curvatures else term
             for (a, b), curvature in curvatures.items():

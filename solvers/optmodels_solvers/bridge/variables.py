@@ -1,7 +1,5 @@
 """The numbering of a model's variables, and the traffic between Pyomo and one flat vector."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 
 import numpy as np

@@ -1,0 +1,63 @@
+"""The columns of the CDM model, and the firms whose outcomes they predict perfectly.
+
+Real data have them as a rule: a small industry in which no firm patents, or all do research.
+"""
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from optmodels.numerics.linalg import dependent_columns
+from optmodels.sample.sample import Sample
+from optmodels.sample.separation import SeparationError, refuse_separation, separated_rows
+from optmodels_solvers.arrays import Flags, Floats
+
+
+@dataclass(frozen=True)
+class Roles:
+    """The columns of each equation, and what is seen of innovation.
+
+    Attributes
+    ----------
+    outcomes, regressors : mapping
+        By equation: ``selection``, ``research``, ``innovation`` and ``productivity``.
+    remarks : tuple of str
+        On rows that were dropped, for the summary.
+    """
+
+    outcomes: Mapping[str, str]
+    regressors: Mapping[str, list[str]]
+    kind: str
+    offset: str | None
+    cutoffs: Floats
+    remarks: tuple[str, ...] = ()
+
+
+def separated(equations: Roles, sample: Sample) -> tuple[Flags, SeparationError] | None:
+    """Return such rows in the first equation that has any, with the error that describes them."""
+    counted = sample.row_weights > 0
+    for role, terms, sides in _one_sided(equations, sample):
+        repeated = dependent_columns(sample.matrix(terms)[counted], terms)
+        names = [name for name in terms if name not in repeated]
+        vectors = sample.matrix(names) * np.where(sides < 0, -1.0, 1.0)[:, None]
+        outcome = f"{equations.outcomes[role]!r} (the {role} equation)"
+        try:
+            refuse_separation(vectors, sides != 0, None, names, outcome, sample)
+        except SeparationError as error:
+            return np.isin(np.arange(len(sample)), separated_rows(error)), error
+    return None
+
+
+def _one_sided(equations: Roles, sample: Sample) -> Iterator[tuple[str, list[str], Floats]]:
+    """Yield the side on which each row's likelihood rises for ever in its index; 0 for neither."""
+    x, columns = equations.regressors, sample.columns
+    yield "selection", x["selection"], 2 * columns[equations.outcomes["selection"]] - 1
+    y, z = columns[equations.outcomes["innovation"]], [*x["research"], *x["innovation"]]
+    sides = {
+        "count": -1.0 * (y == 0),
+        "binary": 2 * y - 1,
+        "interval": 1.0 * (y == len(equations.cutoffs) + 1) - (y == 1),
+    }
+    if equations.kind in sides:
+        yield "innovation", list(dict.fromkeys(z)), sides[equations.kind]

@@ -1,0 +1,221 @@
+"""What a model hands down, and what comes back. Each refers to the other, by earlier steps."""
+
+from __future__ import annotations
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import Any, NamedTuple, Self, TypeVar
+
+import numpy as np
+import pandas as pd
+
+from optmodels.engine.edits import Edits
+from optmodels.engine.estimates import Estimates
+from optmodels.engine.formulation import Estimator, Formulation, Inference
+from optmodels.engine.instance import Instance
+from optmodels.equations.restrictions import Restrictions, clipped
+from optmodels.numerics.arguments import finite_values, require_known
+from optmodels.numerics.errors import SpecificationError, listing
+from optmodels.numerics.value import Value
+from optmodels.sample.sample import Sample
+from optmodels_solvers.arrays import Floats, Ints
+from optmodels_solvers.report import SolveReport
+from optmodels_solvers.solver import Solver, as_solver
+
+Draw = Callable[[int], Ints]  # picks positions among so many units
+S = TypeVar("S", bound="Specification")
+
+
+@dataclass(frozen=True)
+class Settings:
+    """The shared arguments of ``fit``, checked.
+
+    Attributes
+    ----------
+    start : ndarray or None
+        The user's starting values, completed by the model's own; None if the user gave none.
+    starts : int, sequence of ndarray, or None
+        How many starting points to try, or which; None leaves it to the estimator.
+    """
+
+    restrictions: Restrictions = field(default_factory=Restrictions)
+    start: Floats | None = None
+    solver: Solver = field(default_factory=Solver)
+    cov: str | None = None
+    small_sample: bool = False
+    starts: int | Sequence[Floats] | None = None
+    seed: int = 0
+    n_jobs: int | None = None
+
+
+class Remarks(NamedTuple):
+    """What a summary says of an estimate. The warnings are also raised."""
+
+    notes: Sequence[str] = ()
+    warnings: Sequence[str] = ()
+
+
+class Specification(Value, ABC):
+    """What a model says about its sample, and the methods that apply to it.
+
+    Attributes
+    ----------
+    name, description : str
+        The model in summaries and in stored results.
+    """
+
+    name: str
+    description: str
+    parameters: list[str]
+    sample: Sample | None
+
+    @abstractmethod
+    def start(self) -> Floats:
+        """Return the model's own starting values."""
+
+    @abstractmethod
+    def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
+        """Return the last step of an estimator, after solving any earlier ones."""
+
+    @abstractmethod
+    def contributions(self, fit: Fit) -> Floats:
+        """Return each row's moments or scores, which the fit's bread multiplies."""
+
+    @abstractmethod
+    def for_ratio_tests(self, fit: Fit, *, repeated: bool = False) -> Estimator:
+        """Return the estimator whose criterion gives ratio tests, to be solved once or often."""
+
+    @property
+    def nobs(self) -> int | None:
+        return None if self.sample is None else len(self.sample)
+
+    def remarks(self, theta: Floats) -> Remarks:
+        """Return what a reader of an estimate should be told."""
+        return Remarks()
+
+    def on(self, sample: Sample) -> Self:
+        """Return the same model on other rows. Extend it to refuse rows that cannot carry it."""
+        return replace(self, sample=sample)
+
+    def resampled(self, draw: Draw) -> Self:
+        """Return the model on a bootstrap sample."""
+        if self.sample is None:
+            raise SpecificationError("A bootstrap needs the rows of data, and this model has none.")
+        self.sample.dependence.require_draws()
+        return self.on(self.sample.take(draw(len(self.sample.units))))
+
+    def recentred(self, theta: Floats) -> Self:
+        """Return the model that holds exactly at `theta`."""
+        raise SpecificationError(f"{self.name} has no moments to recentre. Use method='pairs'.")
+
+    def implied_probabilities(self, theta: Floats) -> Floats:
+        """Return probabilities for the units under which the model holds at `theta`."""
+        raise SpecificationError(
+            "Only a moment model has implied probabilities that make it true in the draws. Use "
+            "method='pairs'."
+        )
+
+    def initial(self, settings: Settings) -> Floats:
+        """Return the user's starting values or else the model's, within the user's bounds."""
+        theta = self.start() if settings.start is None else settings.start
+        return clipped(theta, self.parameters, settings.restrictions.bounds)
+
+    def read_values(self, given: Any, argument: str, *, complete: bool = False) -> Floats:
+        """Read values by name or in order; the model's own start fills in for those not named."""
+        if isinstance(given, Mapping | pd.Series):
+            given, names = dict(given.items()), self.parameters
+            require_known(given, names, f"{argument}= names {{}}, which is no parameter")
+            lacking = [name for name in names if name not in given]
+            if lacking and complete:
+                raise SpecificationError(f"{argument}= lacks a value for {listing(lacking)}.")
+            own = dict(zip(names, self.start(), strict=True)) if lacking else {}
+            given = [(own | given)[name] for name in names]
+        return finite_values(given, self.parameters, argument)
+
+    def read_starts(self, starts: Any) -> int | list[Floats] | None:
+        """Read ``starts=``."""
+        if starts is None:
+            return None
+        if isinstance(starts, int | np.integer) and starts >= 1:
+            return int(starts)
+        if isinstance(starts, list | tuple) and starts:
+            return [self.read_values(start, "starts") for start in starts]
+        raise SpecificationError("starts= must be a positive number, or a list of starting values.")
+
+
+class Step(NamedTuple):
+    """One program of an estimator.
+
+    Attributes
+    ----------
+    first : Fit or None
+        The step that gave its weight matrix.
+    recipe : (method, options) or None
+        How to state it on other data; None for a step of another estimator.
+    """
+
+    specification: Specification
+    estimator: Estimator
+    first: Fit | None = None
+    recipe: tuple[Any, Mapping[str, Any]] | None = None
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    """A certified estimate, with the program that gave it. Nothing may change `instance`."""
+
+    step: Step
+    settings: Settings
+    instance: Instance
+    estimates: Estimates
+    inference: Inference
+    cov_type: str
+    criterion: float
+    report: SolveReport
+    optima: pd.DataFrame | None
+
+    @property
+    def specification(self) -> Specification:
+        return self.step.specification
+
+    def specified(self, kind: type[S]) -> S:
+        """Return the specification, which a family knows to be of its own kind."""
+        assert isinstance(self.specification, kind)
+        return self.specification
+
+    @property
+    def formulation(self) -> Formulation:
+        return self.step.estimator.formulation
+
+    @property
+    def sample(self) -> Sample | None:
+        return self.specification.sample
+
+    @property
+    def nobs(self) -> int | None:
+        return self.specification.nobs
+
+    @property
+    def theta(self) -> Floats:
+        return self.estimates.theta
+
+    def solver(self, chosen: Any = None) -> Solver:
+        """Return the solver that the user names, or else the fit's own."""
+        return self.settings.solver if chosen is None else as_solver(chosen)
+
+    def restrictions(self, refusal: str) -> Restrictions:
+        """Return the last step's restrictions on theta, or refuse other edits in these words."""
+        edits = Edits(self.instance.model)
+        if not edits.replayable:
+            raise SpecificationError(refusal)
+        return edits.restrictions
+
+    def row_errors(self) -> Floats:
+        """Return each row's share in the error of the estimate, of shape (n, k)."""
+        if self.sample is not None and not self.sample.dependence.independent:
+            raise SpecificationError("The rows of a time series make no independent contributions.")
+        if (bread := self.inference.variance.bread) is None:
+            cause = self.estimates.withheld or "This fit has no contributions by row."
+            raise SpecificationError(cause)
+        return self.specification.contributions(self) @ bread.T

@@ -1,0 +1,50 @@
+"""The distribution functions of binary choices. Each function takes expressions or arrays."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+from optmodels.equations.expressions import exp, expit, log_expit, norm_cdf, norm_logcdf
+from optmodels.numerics.arguments import require_choice
+
+
+class Link(NamedTuple):
+    """A symmetric distribution function F, with its logarithm and the `slope` of that.
+
+    `probit_ratio` is roughly that of its coefficients to a probit's.
+    """
+
+    name: str
+    cdf: Callable[[Any], Any]
+    log_cdf: Callable[[Any], Any]
+    slope: Callable[[Any], Any]
+    probit_ratio: float
+
+
+def log_norm_pdf(x: Any) -> Any:
+    """Return the logarithm of the standard normal density."""
+    return -(x**2) / 2 - math.log(2 * math.pi) / 2
+
+
+def inverse_mills(index: Any) -> Any:
+    """Return ``phi(index) / Phi(index)``."""
+    return exp(log_norm_pdf(index) - norm_logcdf(index))
+
+
+def _logit_slope(index: Any) -> Any:
+    return expit(-index)
+
+
+def _probit_slope(index: Any) -> Any:
+    return exp(-(index**2) / 2 - norm_logcdf(index)) / math.sqrt(2 * math.pi)
+
+
+LOGIT = Link("logit", expit, log_expit, _logit_slope, 1.7)
+PROBIT = Link("probit", norm_cdf, norm_logcdf, _probit_slope, 1.0)
+
+
+def read_link(name: Any) -> Link:
+    """Return the link that ``link=`` names."""
+    links = {link.name: link for link in (LOGIT, PROBIT)}
+    require_choice("link", name, links)
+    return links[name]

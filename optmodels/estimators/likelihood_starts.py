@@ -1,0 +1,155 @@
+"""Starts and guards of maximum likelihood."""
+
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+from numpy.random import Generator
+
+from optmodels.engine.edits import Binding, Edits
+from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, Starts
+from optmodels.equations.density import Density
+from optmodels.equations.restrictions import Restrictions
+from optmodels.equations.rows import read_values, write_values
+from optmodels.estimators.curvature import require_peak
+from optmodels.estimators.likelihood import MaximumLikelihood
+from optmodels.numerics.descent.newton import ascend
+from optmodels.numerics.errors import ConvergenceError, IdentificationError, SolveError
+from optmodels.numerics.tolerances import SAME_POINT
+from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels_solvers.bridge.compiler import linearise
+from optmodels_solvers.solver import Solver
+
+_ARRIVED = 5e-9  # in log likelihood: 1e-4 standard errors
+_MANY_ROWS = 20_000  # from here on a pass over the rows costs more than the solver does
+
+# Raises if a model's structure shows, from theta, that it has no maximum in the directions d with
+# ``held @ d = 0``.
+RequireMaximum = Callable[[Floats, Floats], None]
+
+
+class LikelihoodStarts(Starts):
+    """Falls back on the model's `own` start, and on random ones unless it is `single_peaked`."""
+
+    def __init__(
+        self, density: Density, own: Callable[[], Floats], *, single_peaked: bool = False
+    ) -> None:
+        super().__init__(MaximumLikelihood(density).parameter_scale)
+        self.density, self.own, self.single_peaked = density, own, single_peaked
+
+    def random(
+        self, theta: Floats, restrictions: Restrictions, count: int, rng: Generator
+    ) -> Sequence[Floats]:
+        density = self.density
+        reach = np.sqrt(len(density.sample) / len(theta)) * density.at(theta).inverse_root
+        points = theta + rng.standard_normal((count, len(theta))) @ reach.T
+        for name, (lower, upper) in density.limits.items():
+            if lower is not None and upper is not None:
+                points[:, density.parameters.index(name)] = rng.uniform(lower, upper, count)
+        # The density may not exist on a limit, so a point goes at most most of the way to one.
+        pairs = ((point, density.within(point)) for point in points)
+        return [np.where(a == b, a, 0.9 * b + 0.1 * theta) for a, b in pairs]
+
+    def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
+        own = self.density.within(self.own(), restrictions.bounds)
+        if not np.array_equal(own, theta):
+            yield own
+        if not self.single_peaked and self.density.at(own).finite:
+            yield from super().fallbacks(own, restrictions)
+
+    def improve(self, model: PyomoModel, restrictions: Restrictions, solver: Solver) -> Preparation:
+        density, theta = self.density, read_values(model.theta)
+        if not density.at(theta).finite:
+            raise ConvergenceError("The log likelihood is not finite at this starting point.")
+        if restrictions:
+            return Preparation()
+        if len(density.sample) >= _MANY_ROWS:
+            theta = ascend(density.at, theta, np.zeros(len(theta), dtype=bool), density.within)
+            write_values(model.theta, theta)
+        # From a cold start the barrier would first push an optimum away from the limits.
+        at = density.at(theta)
+        ahead = np.nextafter(theta, np.copysign(np.inf, at.gradient))
+        _, gain = at.newton_step(held=density.within(ahead) != ahead)
+        return Preparation([] if gain < _ARRIVED else None)
+
+
+class LikelihoodGuard(Guard):
+    """Refuses a stationary point that is no peak, and names the cause where the model can.
+
+    Parameters
+    ----------
+    at_end : bool
+        Whether a start would show `require_maximum` only a part of the cause.
+    """
+
+    def __init__(
+        self,
+        density: Density,
+        start: Floats,
+        require_maximum: RequireMaximum | None = None,
+        *,
+        at_end: bool = False,
+    ) -> None:
+        self.density, self.start = density, start
+        self.require_maximum, self.at_end = require_maximum, at_end
+
+    def check(self, theta: Floats, edits: Edits) -> None:
+        if not self.at_end:
+            self._diagnose(theta, edits)
+
+    def _diagnose(self, theta: Floats, edits: Edits) -> None:
+        if not (self.require_maximum and edits.replayable):
+            return
+        restrictions, names = edits.restrictions, self.density.parameters
+        held = np.eye(len(names))[np.isin(names, [*restrictions.bounds, *restrictions.fixed])]
+        if bodies := [body for _, body, _ in restrictions.relations.values()]:
+            slopes = linearise(bodies, restrictions.owner.theta)[1]
+            held = np.vstack([held, np.eye(len(names))[(slopes != 0).any(axis=0)]])
+        self.require_maximum(theta, held)
+
+    def explain(self, error: SolveError, theta: Floats, edits: Edits) -> Exception:
+        last = None if error.last_iterate is None else np.asarray(error.last_iterate)
+        if last is not None and np.isfinite(last).all():
+            try:
+                self._diagnose(last, edits)
+            except IdentificationError as cause:
+                return cause
+        return error
+
+    def verify(self, solved: Solved) -> None:
+        model, _, binding = solved
+        if binding.invalidating_edits:
+            return
+        for name in binding.boundary:
+            # An interior-point solver stops a hair short of the limit.
+            variable = model.theta[name]
+            limits = [limit for limit in variable.bounds if limit is not None]
+            variable.set_value(min(limits, key=lambda limit: abs(limit - variable.value)))
+        held = self._reached(model, binding) if binding.inequalities else binding.jacobian
+        at = self.density.at(read_values(model.theta))
+        if self.require_maximum:
+            self.require_maximum(at.theta, held)
+        if not at.finite:
+            raise ConvergenceError("The log likelihood is not finite on the boundary reached.")
+        require_peak(self.density, at, held)
+
+    def _reached(self, model: PyomoModel, binding: Binding) -> Floats:
+        """Return the Jacobian of the restrictions at their limits, in the units of the start.
+
+        On a plateau the standard errors are so large that even a distant limit seems to bind.
+        """
+        relations = [(v.lb, v, v.ub) for v in model.theta.values()]
+        relations += Edits(model).restrictions.relations.values()
+        values, slopes = linearise([body for _, body, _ in relations], model.theta)
+        limits = np.array([(lower, upper) for lower, _, upper in relations], dtype=float)
+        scale = MaximumLikelihood(self.density).parameter_scale(self.start)
+        units = np.abs(slopes) @ (np.abs(read_values(model.theta)) + scale)
+        reached = (np.abs(limits - values[:, None]) <= SAME_POINT * units[:, None]).any(axis=1)
+        return np.vstack([binding.equalities, slopes[reached]])
+
+
+def likelihood_estimator(density: Density, start: Floats, guard: Guard | None = None) -> Estimator:
+    """Return maximum likelihood for a density of which nothing more is known."""
+    starts = LikelihoodStarts(density, start.copy)
+    return Estimator(
+        MaximumLikelihood(density), start, starts, guard or LikelihoodGuard(density, start)
+    )

@@ -1,0 +1,128 @@
+"""What the programs for moments share: their units, and how a solution is read."""
+
+import math
+from abc import abstractmethod
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmodels.engine.formulation import Covariance, Formulation, Inference, Solved, Variance
+from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.equations.conditions import Conditions
+from optmodels.equations.moments_at import MomentsAt
+from optmodels.equations.rows import read_values
+from optmodels.estimators.divergence import Divergence
+from optmodels.estimators.squares import weighted_variance
+from optmodels.estimators.tilting import Tilt
+from optmodels.numerics.errors import SpecificationError
+from optmodels.numerics.linalg import lengths
+from optmodels.numerics.sandwich import moment_bread, sandwich
+from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels_solvers.solve import Multipliers
+
+
+class MomentProgram(Formulation):
+    """A program for some `conditions`.
+
+    Attributes
+    ----------
+    combined_rows : Conditions
+        Those whose units the program sums over; as a rule the same.
+    """
+
+    def __init__(self, conditions: Conditions, combined_rows: Conditions | None = None) -> None:
+        self.conditions, self.combined_rows = conditions, combined_rows or conditions
+        self.count = len(self.combined_rows.sample.units)
+
+    def at(self, model: PyomoModel) -> MomentsAt:
+        return self.combined_rows.at(read_values(model.theta))
+
+    def parameter_scale(self, theta: Floats) -> Floats:
+        return math.sqrt(self.count) / lengths(self.conditions.at(theta).slope)
+
+    def by_unit(self, weights: Floats) -> pd.Series:
+        return pd.Series(weights, self.combined_rows.sample.units, name="weight")
+
+    def classical(self, weight_root: Floats | None) -> dict[str, Covariance]:
+        """Offer the homoskedastic covariance; of an efficient weight (None), if that is idle."""
+        conditions, sample = self.conditions, self.conditions.sample
+        root, exact = conditions.classical_root, len(conditions.names) == len(conditions.parameters)
+        independent = sample.dependence.independent and not sample.clustered
+        if root is None or not independent or (weight_root is None and not exact):
+            return {}
+
+        def classical(at: MomentsAt, free: Floats, *_: Any) -> Variance:
+            bread = moment_bread(
+                at.jacobian, at.whitener if weight_root is None else weight_root, free
+            )
+            return Variance(sandwich(bread, root(at.theta, free.shape[1])), bread)
+
+        description = "homoskedastic, with the variance u'u/(n-k)"
+        return {"classical": Covariance(description, classical, takes_small_sample_factor=False)}
+
+
+def efficient_variance(at: MomentsAt, free: Floats, *_: Any) -> Variance:
+    """Return ``inv(G' inv(S) G)``."""
+    return weighted_variance(at.jacobian, at.whitener, free, at.root)
+
+
+class GEL(MomentProgram):
+    """The base of the primal and the dual program."""
+
+    form: str
+
+    def __init__(
+        self, conditions: Conditions, power: float, combined_rows: Conditions | None = None
+    ) -> None:
+        super().__init__(conditions, combined_rows)
+        self.divergence = Divergence(power, self.count)
+        self.title = f"{self.divergence.title} ({self.form})"
+
+    @abstractmethod
+    def write_tilt(self, model: PyomoModel, tilt: Tilt | None) -> Multipliers | None:
+        """Set the variables other than theta, to uniform weights without a tilt.
+
+        Return the constraints' multipliers that go with them.
+        """
+
+    @abstractmethod
+    def read_tilt(self, solved: Solved) -> Tilt:
+        """Read the multipliers and the weights of a solution."""
+
+    def criterion(self, solved: Solved) -> float:
+        return 2 * self.read_tilt(solved).height(self.at(solved.model), self.divergence)
+
+    def covariances(self) -> dict[str, Covariance]:
+        implied = "efficient sandwich, with the primal weights inside G and S"
+        return {
+            "robust": Covariance("efficient sandwich, inv(G' inv(S) G)/n", efficient_variance),
+            "implied": Covariance(implied, _implied_variance),
+            **self.classical(None),
+        }
+
+    def infer(self, solved: Solved, covariance: Covariance) -> Inference:
+        conditions, at, tilt = self.conditions, self.at(solved.model), self.read_tilt(solved)
+        conditions.require_invertible(at)
+        free = at.free_directions(solved.binding.jacobian, conditions.parameters)
+        df = len(at.total) - free.shape[1]
+        statistics = {
+            "LR": self.criterion(solved),
+            "LM": float(np.sum((at.root @ tilt.multipliers) ** 2)),
+            "J": at.j_statistic,
+        }
+        return Inference(
+            covariance.compute(at, free, tilt),
+            tests={k: HypothesisTest.chi_square(value, df) for k, value in statistics.items()},
+            weights=self.by_unit(tilt.scaled_weights / self.count),
+            multipliers=conditions.by_moment(tilt.multipliers),
+        )
+
+
+def _implied_variance(at: MomentsAt, free: Floats, tilt: Tilt) -> Variance:
+    if (negative := int((tilt.scaled_weights < 0).sum())) > 0:
+        raise SpecificationError(
+            f"cov='implied' needs positive weights, but {negative} are negative. Use 'robust'."
+        )
+    implied = efficient_variance(at.reweighted(tilt.scaled_weights), free)
+    return Variance(implied.cov, moment_bread(at.jacobian, at.whitener, free))

@@ -1,0 +1,115 @@
+"""Inkmann's (2005) moments: those of interest over the chance of being seen, and the scores.
+
+With ``s_k = 1`` for a row that passes stage k, and ``p_k = F(w_k'gamma_k)``::
+
+    E s_K g(beta) / (p_1 ... p_K) = 0                                   for each block, seen after K
+    E s_(k-1) d/dgamma_k [s_k log p_k + (1 - s_k) log(1 - p_k)] = 0     for each modelled k
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from optmodels.engine.fit import Fit, Remarks, Settings, Step
+from optmodels.equations.expressions import exp
+from optmodels.equations.redundancy import redundant_moments
+from optmodels.equations.rows import Parameters, Row
+from optmodels.estimators.moment_methods import MomentSpecification
+from optmodels.ipw.diagnostics import Weighting
+from optmodels.ipw.first_step import CautiousSearch, Combinations, weighted_least_squares
+from optmodels.ipw.plan import MomentPlan
+from optmodels.ipw.stages import selection_start
+from optmodels.numerics.errors import ConvergenceError, IdentificationError, add_advice
+from optmodels.sample.sample import Sample
+from optmodels_solvers.arrays import Expression, Floats
+
+
+class WeightedMoments(MomentSpecification):
+    """The blocks and stages of a `plan`. A row's cell counts the stages that it passed."""
+
+    plan: MomentPlan
+
+    def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
+        passed, stages = int(row.cell.removeprefix("passed_")), self.plan.stages
+        log_p = [stage.log_probability(row, theta) for stage in stages[:passed]]
+        moments: dict[str, Expression] = {}
+        for block in self.plan.blocks:
+            if block.depth <= passed:
+                weight = exp(-sum(log_p[: block.depth]))
+                moments |= {name: g * weight for name, g in block.moments(row, theta).items()}
+        for stage in stages[: passed + 1]:
+            for name, score in stage.score(row, theta, passed > stage.depth).items():
+                moments[name] = moments.get(name, 0) + score
+        return moments
+
+    @classmethod
+    def of(cls, plan: MomentPlan, sample: Sample, name: str) -> WeightedMoments:
+        """Return the model without its redundant moments, unless it is not identified."""
+        sample.require_rows(len(plan.moments))
+        pruned, redundant = plan.pruned(sample)
+        model = cls(
+            name=name,
+            description=plan.description,
+            parameters=plan.coefficients + plan.selection_parameters,
+            sample=sample,
+            names=plan.moments,
+            plan=pruned,
+        )
+        if plan.start:
+            return model.without(redundant_moments(model.conditions, model.start()), "moment")
+        plan.require_regressors(sample)
+        model = model.without(redundant, "instrument")
+        model.start()  # refuses separation now, and not at the first fit
+        plan, sample, mix = pruned.orthogonalised(sample)
+        return model if mix is None else replace(model, plan=plan, sample=sample, mix=mix)
+
+    @cached_property
+    def _start(self) -> Floats:
+        plan, start = self.plan, selection_start(self.plan.stages, self.sample)
+        start |= plan.start or weighted_least_squares(plan, self.sample, start)[0]
+        return np.array([start[name] for name in self.parameters])
+
+    def start(self) -> Floats:
+        return self._start.copy()
+
+    def on(self, sample: Sample) -> Self:
+        self.plan.require_regressors(sample)
+        drawn = super().on(sample)
+        drawn.start()  # a bootstrap draw can be separated though the data are not
+        return drawn
+
+    @property
+    def search(self) -> CautiousSearch:
+        conditions, weight = self.conditions, self.conditions.diagonal_weight
+        return CautiousSearch(
+            conditions=conditions, start=self.start, weight=weight, plan=self.plan
+        )
+
+    def first_step(self, settings: Settings) -> Step:
+        theta = self.initial(settings)
+        first = Combinations.of(self, self.plan, self.search.given_selection(theta))
+        # Unrestricted descent could end at a root that the restrictions are there to rule out.
+        theta = theta if settings.restrictions else first.start()
+        title = "maximum likelihood of selection, then pooled weighted moments"
+        return Step(first, first.weighted(theta, first.search.weight(theta), title))
+
+    def first_estimate(self, settings: Settings, given: Any) -> tuple[Floats, Fit | None]:
+        try:
+            return super().first_estimate(settings, given)
+        except (ConvergenceError, IdentificationError) as error:
+            if given is not None and self.plan.selection_parameters:
+                advice = "With this first_step= the criterion may have no minimum: try the default."
+                add_advice(error, advice)
+            raise
+
+    def weighting(self, theta: Floats) -> Weighting:
+        values = dict(zip(self.parameters, theta, strict=True))
+        return Weighting(self.plan.stages, self.sample, values)
+
+    def remarks(self, theta: Floats) -> Remarks:
+        weighting = self.weighting(theta)
+        return Remarks([*self.plan.notes, weighting.note()], weighting.warnings())

@@ -1,0 +1,173 @@
+"""Reading a long table of units and waves, in which attrition shows as absent rows."""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from optmodels.equations.links import Link
+from optmodels.ipw.blocks import Formulas, Function, Place
+from optmodels.ipw.columns import Columns, require_present
+from optmodels.ipw.plan import MomentPlan
+from optmodels.ipw.stages import Stage
+from optmodels.ipw.wide import ATTRIBUTE_ADVICE
+from optmodels.numerics.arguments import require_choice
+from optmodels.numerics.errors import DataError, SpecificationError, listing
+from optmodels.sample.formulas import Terms
+from optmodels.sample.panel import Panel
+from optmodels.sample.sample import Sample, complete_rows, require_columns, select_rows
+from optmodels_solvers.arrays import Ints
+
+
+class Waves(Panel):
+    """A panel whose periods are positions in the `labels` of its waves."""
+
+    labels: list[str]
+
+    @classmethod
+    def read(cls, data: pd.DataFrame, unit: str, wave: str) -> Waves:
+        everywhere = np.ones(len(data), bool)
+        advice = "A row without it would pass for attrition."
+        require_present(data, [unit, wave], everywhere, "The identifier", advice)
+        unit_codes, units = pd.factorize(data[unit], sort=True)
+        wave_codes, waves = _ordered(data[wave])
+        if len(waves) < 2:
+            raise DataError(f"A panel needs at least two waves, but {wave!r} has {len(waves)}.")
+        units = pd.Index(units, name=unit)
+        panel = cls(data=data, units=units, unit=unit_codes, period=wave_codes, labels=waves)
+        if (twice := panel.repeated).any():
+            pairs = zip(units[unit_codes[twice]], wave_codes[twice], strict=True)
+            named = (f"{unit} {label}, {wave} {waves[at]}" for label, at in pairs)
+            raise DataError(f"There is more than one row for {listing(named)}.")
+        return panel
+
+    @property
+    def waves(self) -> list[str]:
+        """The labels of the waves that any row is left in."""
+        return self.labels[: self.period.max() + 1]
+
+    def place(self, wave: int) -> Place:
+        rows, label = self.period == wave, self.waves[wave]
+        return Place(wave, self.unit[rows], rows, f"wave_{label}.", f"@{label}")
+
+
+def _ordered(column: pd.Series) -> tuple[Ints, list[str]]:
+    """Put waves in the order of time, which the alphabet does not give."""
+    codes, values = pd.factorize(column, sort=True)
+    if isinstance(values, pd.DatetimeIndex):
+        return codes, list(values.astype(str))
+    labels = [f"{value:.12g}" if isinstance(value, float) else str(value) for value in values]
+    ordered = isinstance(column.dtype, pd.CategoricalDtype) and column.cat.ordered
+    if ordered or not any(isinstance(value, str) for value in values):
+        return codes, labels
+    parts = pd.Series(labels).str.extract(r"^(\D*)(\d+)$")
+    if parts[1].isna().any() or parts[0].nunique() > 1:
+        raise DataError(
+            f"The order of the waves {listing(labels)} is not clear. Make {column.name!r} numbers, "
+            "dates or an ordered categorical."
+        )
+    order = np.argsort(parts[1].astype(int).to_numpy())
+    return np.argsort(order)[codes], [labels[at] for at in order]
+
+
+def read_panel(
+    outcome: Formulas | Function,
+    panel: Waves,
+    selection: str | None,
+    link: Link,
+    *,
+    pool_selection: bool,
+    after_gap: str,
+    cluster: str | None,
+    sample_weights: str | None,
+) -> tuple[MomentPlan, Sample]:
+    """Check the arguments of `IPW.from_panel`, and return its plan and sample of units."""
+    terms, data, total = _attributes(selection), panel.data, len(panel.units)
+    attributes, variables = terms.variables(data), outcome.variables(data)
+    require_columns(data, variables)
+    answered = panel.unbroken(data[outcome.responses(data)].notna().all(axis=1).to_numpy())
+    at_risk = answered & (panel.period < len(panel.waves) - 1)
+    require_present(data, attributes, at_risk, "The attribute", ATTRIBUTE_ADVICE)
+    panel, notes = _observed(panel, variables, after_gap)
+
+    cluster = None if cluster == panel.units.name else cluster
+    units = panel.by_unit([name for name in (cluster, sample_weights) if name is not None])
+    _, sample = select_rows(units, [], cluster=cluster, sample_weights=sample_weights)
+    panel = panel.keep(panel.units.isin(sample.index)[panel.unit])
+    if len(panel.waves) < 2:
+        raise DataError("No unit has complete rows in both of the first two waves.")
+    columns = Columns(replace(sample, dropped=total - len(sample)))
+
+    places = [panel.place(wave) for wave in range(len(panel.waves))]
+    frame = complete_rows(panel.data, panel.period >= 0, variables)
+    blocks = sorted(outcome.blocks(frame, places, columns), key=lambda block: block.depth)
+    stages = _stages(panel, terms, link, pool_selection, columns)
+    counts = zip(panel.waves, np.bincount(panel.period), strict=True)
+    notes.append("A row is a unit. By wave: " + ", ".join(f"{n:,} in {w}" for w, n in counts) + ".")
+    retention = "independent" if selection is None else f"on the previous wave's {selection}"
+    description = f"{outcome.description} | retention: {retention}"
+    plan = MomentPlan(stages, blocks, outcome.start, description, notes)
+    sample = columns.sample(np.bincount(panel.unit) - 1)
+    # Within one wave a trend or a wave's dummy repeats the intercept, by no fault of the user's.
+    plan, dropped = plan.pruned(sample)
+    if dropped:
+        notes.append(f"Moments that repeat others of their wave are left out: {listing(dropped)}.")
+    return replace(plan, notes=notes), sample
+
+
+def _attributes(selection: str | None) -> Terms:
+    if selection is None:
+        return Terms(())
+    if isinstance(selection, str):
+        selection = selection.strip().removeprefix("~")
+    if not isinstance(selection, str) or "~" in selection:
+        raise SpecificationError(
+            "In a panel, selection= holds only the previous wave's attributes, as in 'y + x'. "
+            "Who is retained is read from the rows that are present."
+        )
+    return Terms.parse(selection)
+
+
+def _observed(panel: Waves, variables: list[str], after_gap: str) -> tuple[Waves, list[str]]:
+    """Keep each unit's complete rows up to its first absence, and say what that leaves out."""
+    require_choice("after_gap", after_gap, ("error", "drop"))
+    complete = panel.data[variables].notna().all(axis=1).to_numpy()
+    kept, notes = panel.unbroken(complete), []
+    if not kept.any():
+        gaps = panel.data.loc[panel.period == 0, list(dict.fromkeys(variables))].isna().any()
+        raise DataError(
+            f"Every row of the first wave, {panel.waves[0]}, lacks one of "
+            f"{listing(gaps.index[gaps])}. Start the panel at a later wave."
+        )
+    if not complete.all():
+        notes.append(f"Rows that count as absent, for a missing value: {(~complete).sum():,}.")
+    if (late := complete & ~kept).any():
+        if after_gap == "error":
+            raise DataError(
+                f"A unit is seen after a wave in which it was absent or incomplete: "
+                f"{panel.units.name} {listing(panel.units[np.unique(panel.unit[late])])}, in rows "
+                f"{listing(panel.data.index[late])}. Pass after_gap='drop' to treat a first "
+                "absence as final, which also leaves out late entrants."
+            )
+        notes.append(f"Rows dropped because they follow an absence: {late.sum():,}.")
+    return panel.keep(kept), notes
+
+
+def _stages(panel: Waves, terms: Terms, link: Link, pool: bool, columns: Columns) -> list[Stage]:
+    """Return a stage for each wave but the first. One that loses nobody needs no model."""
+    counts = np.bincount(panel.period)
+    stages = [Stage(f"wave_{label}", depth, link) for depth, label in enumerate(panel.waves[1:])]
+    losing = [depth for depth in range(len(stages)) if counts[depth + 1] < counts[depth]]
+    if not (terms.terms and losing):
+        return stages
+    for group in [losing] if pool else [[depth] for depth in losing]:
+        rows = np.isin(panel.period, group)
+        coded = terms.design(complete_rows(panel.data, rows, terms.variables(panel.data))).columns
+        for depth in group:
+            place = panel.place(depth)
+            keys = replace(place, source=panel.period[rows] == depth).store(coded, columns)
+            label = "" if pool or len(stages) == 1 else f"_{panel.waves[depth + 1]}"
+            stages[depth] = replace(stages[depth], prefix=f"selection{label}.", attributes=keys)
+    return stages

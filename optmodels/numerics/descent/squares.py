@@ -1,0 +1,141 @@
+"""Descents of a sum of squares."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import numpy as np
+
+from optmodels.numerics.linalg import lengths
+from optmodels.numerics.tolerances import OVERFLOW, ROUNDING
+from optmodels_solvers.arrays import Floats
+
+_STEPS = 200
+_PLATEAU = 1e-5  # a singular value of the Jacobian, with columns of length one
+_NOTHING_LEFT = 1e-8  # the share of the criterion that a full step could still remove
+_CLOSE = 1e-3  # in standard errors: from here the solver does better
+# Marquardt's damping: at first, once steps are Gauss-Newton's, and once they have no length left.
+_DAMPED, _UNDAMPED, _STALLED = 1e-3, 1e-7, 1e12
+_FIRST_STEP = 0.02  # of the start's length: short first steps stay in its basin
+
+
+class Evaluation(Protocol):
+    """Moments at one point: their total, its Jacobian, and a root of its covariance as `units`."""
+
+    @property
+    def theta(self) -> Floats: ...
+    @property
+    def total(self) -> Floats: ...
+    @property
+    def jacobian(self) -> Floats: ...
+    @property
+    def units(self) -> Floats: ...
+    @property
+    def finite(self) -> bool: ...
+
+
+@np.errstate(all="ignore")
+def descend(
+    evaluate: Callable[[Floats], Evaluation],
+    theta: Floats,
+    weight_root: Floats,
+    lower: Any,
+    upper: Any,
+    *,
+    linear: bool,
+) -> Floats:
+    """Lower ``|weight_root @ moments|`` by Levenberg-Marquardt steps; one step if linear."""
+    end = _steps(evaluate, theta, weight_root, lower, upper, linear=linear)
+    if linear or not _on_plateau(end, weight_root):
+        return end.theta
+    # A long step can jump a pole, as a shape parameter has, and then run off to infinity.
+    again = _steps(evaluate, theta, weight_root, lower, upper, cautious=True)
+    return end.theta if _on_plateau(again, weight_root) else again.theta
+
+
+def _on_plateau(at: Evaluation, weight_root: Floats) -> bool:
+    slope = weight_root @ at.jacobian
+    return bool(np.linalg.svd(slope / lengths(slope), compute_uv=False)[-1] < _PLATEAU)
+
+
+def _steps(
+    evaluate: Callable[[Floats], Evaluation],
+    theta: Floats,
+    weight_root: Floats,
+    lower: Any,
+    upper: Any,
+    *,
+    linear: bool = False,
+    cautious: bool = False,
+) -> Evaluation:
+    """Descend. If `cautious`, no step changes a parameter by more than a third, unless it was 0."""
+    at, limited = evaluate(theta), cautious & (theta != 0)
+    gap, damping = weight_root @ at.total, 0.0 if linear else _DAMPED
+    for _ in range(_STEPS):
+        theta, slope = at.theta, weight_root @ at.jacobian
+        gradient = gap @ slope
+        blocked = ((theta <= lower) & (gradient >= 0)) | ((theta >= upper) & (gradient <= 0))
+        scale = lengths(slope)
+        left, sizes, right = np.linalg.svd(slope / scale * ~blocked, full_matrices=False)
+        reachable = np.where(sizes > ROUNDING, gap @ left, 0.0)
+        if reachable @ reachable <= _NOTHING_LEFT * (gap @ gap):
+            break
+        while damping < _STALLED:
+            step = (
+                -(reachable * sizes / (sizes**2 + damping + np.finfo(float).tiny)) @ right / scale
+            )
+            step /= (3 * np.abs(step / theta))[limited].max(initial=1.0)
+            trial = evaluate(np.clip(theta + step, lower, upper))
+            if linear:
+                return trial
+            new_gap = weight_root @ trial.total
+            if new_gap @ new_gap < gap @ gap and trial.finite:
+                break
+            damping = max(damping, ROUNDING) * 5
+        else:
+            break
+        noise = np.linalg.norm(trial.units @ weight_root.T) / np.sqrt(len(gap))
+        settled = np.linalg.norm(new_gap - gap) < _CLOSE * noise
+        at, gap, damping = trial, new_gap, damping / 10
+        if settled and damping < _UNDAMPED:
+            break
+    return at
+
+
+@np.errstate(all="ignore")
+def trust_region(
+    evaluate: Callable[[Floats], Evaluation], theta: Floats, weight_root: Floats, steps: Floats
+) -> Floats:
+    """Lower ``|weight_root @ moments|`` in a trust region whose unit is the columns of `steps`."""
+    from scipy import optimize
+
+    def gap(position: Floats) -> Floats:
+        trial = evaluate(theta + steps @ position)
+        return weight_root @ trial.total if trial.finite else np.full(len(weight_root), np.inf)
+
+    def slope(position: Floats) -> Floats:
+        return weight_root @ evaluate(theta + steps @ position).jacobian @ steps
+
+    position: Floats = optimize.least_squares(gap, np.zeros(len(theta)), slope, max_nfev=_STEPS).x
+    return theta + steps @ position
+
+
+class End(NamedTuple):
+    """Where a descent stopped, and whether it stopped by itself."""
+
+    x: Floats
+    objective: float
+    settled: bool
+
+
+@np.errstate(all="ignore")
+def minpack(
+    gap: Callable[[Floats], Floats], slope: Callable[[Floats], Floats], x: Floats, fall: float
+) -> End:
+    """Lower ``|gap|`` until its relative `fall` is small, with the least overhead for each step."""
+    from scipy import optimize
+
+    x, _, _, _, status = optimize.leastsq(
+        gap, x, Dfun=slope, full_output=True, ftol=fall, maxfev=150, factor=_FIRST_STEP
+    )
+    value = float(np.sum(gap(x) ** 2))
+    return End(x, value, status != 5 and value < OVERFLOW)

@@ -1,0 +1,182 @@
+"""A formula with an outcome, and its columns on a sample's rows."""
+
+from __future__ import annotations
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+
+from optmodels.numerics.errors import DataError, SpecificationError, listing, warn
+from optmodels.sample.formulas import QUOTED, Terms
+from optmodels.sample.index import LinearIndex
+from optmodels.sample.sample import numeric_column, select_rows
+from optmodels_solvers.arrays import Flags, Floats
+
+
+@dataclass(frozen=True)
+class Equation:
+    """A formula ``outcome ~ exogenous + [endogenous ~ instruments]``, with its `text`."""
+
+    text: str
+    outcome: Terms
+    exogenous: Terms
+    endogenous: Terms
+    excluded: Terms
+
+    @classmethod
+    def parse(cls, formula: str | Equation, *, instruments: bool = False) -> Equation:
+        """Read a formula; only with `instruments` may it have a bracket."""
+        if isinstance(formula, Equation):
+            return formula
+        if not isinstance(formula, str):
+            raise SpecificationError(f"A formula must be a string, not {type(formula).__name__}.")
+        text, masked = formula, _top_level(formula)
+        brackets = list(re.finditer(r"\+?\s*\[([^\[\]~]*)~([^\[\]~]*)\]", masked))
+        if len(brackets) > instruments:
+            allowed = "one bracket" if instruments else "no bracket"
+            raise SpecificationError(
+                f"{formula!r} may have {allowed} of instruments in this model."
+            )
+        endogenous = excluded = Terms(())
+        if brackets:
+            bracket = brackets[0]
+            before, after = masked[: bracket.start(1) - 1], masked[bracket.end() :]
+            if not before.rstrip().endswith(("~", "+")) or after.lstrip()[:1] not in ("", "+", "-"):
+                raise SpecificationError(
+                    f"In {formula!r}, join the bracket to the other terms with '+'. Interactions "
+                    "go inside it: [x + x:w ~ z + z:w]."
+                )
+            sides = (formula[slice(*bracket.span(side))].strip() or "0" for side in (1, 2))
+            endogenous, excluded = (Terms.parse(f"0 + {side}") for side in sides)
+            formula = formula[: bracket.start()] + formula[bracket.end() :]
+            masked = masked[: bracket.start()] + after
+        left, right = formula[: masked.find("~")], formula[masked.find("~") + 1 :]
+        if masked.count("~") != 1 or not left.strip():
+            raise SpecificationError(
+                f"Cannot read {formula!r}: write it as 'y ~ x1 + x2'"
+                + (", with instruments as '+ [x3 ~ z1 + z2]'." if instruments else ".")
+            )
+        outcome = Terms.parse(left, intercept=False)
+        equation = cls(text, outcome, Terms.parse(right), endogenous, excluded)
+        _check_roles(equation)
+        return equation
+
+    @classmethod
+    def of_columns(
+        cls,
+        y: str,
+        x: Sequence[str],
+        endogenous: Sequence[str] = (),
+        excluded: Sequence[str] = (),
+        *,
+        intercept: bool,
+    ) -> Equation:
+        """Return the equation in columns that are coded already."""
+        left, right, inner, outer = (
+            " + ".join(f"`{name}`" for name in names) for names in ([y], x, endogenous, excluded)
+        )
+        text = f"{left} ~ {intercept:d} + {right}".rstrip(" +")
+        return cls(
+            f"{text} + [{inner} ~ {outer}]" if endogenous else text,
+            Terms.of_columns([y]),
+            Terms.of_columns(x, intercept=intercept),
+            Terms.of_columns(endogenous),
+            Terms.of_columns(excluded if endogenous else ()),
+        )
+
+    @property
+    def regressors(self) -> Terms:
+        return self.exogenous + self.endogenous
+
+    @property
+    def instruments(self) -> Terms:
+        return self.exogenous + self.excluded
+
+    def variables(self, data: pd.DataFrame) -> list[str]:
+        """Return the columns that the formula reads."""
+        return (self.outcome + self.regressors + self.excluded).variables(data)
+
+    def response(self, frame: pd.DataFrame) -> tuple[str, Floats]:
+        """Return the name and the values of the outcome."""
+        for name in self.outcome.factors("lookup"):
+            frame = frame.assign(**{name: numeric_column(frame, name)})
+        columns = self.outcome.design(frame).columns
+        if len(columns) != 1:
+            raise SpecificationError(f"The outcome must be one column, not {listing(columns)}.")
+        return next(iter(columns.items()))
+
+    def indicator(self, data: pd.DataFrame) -> tuple[str, Floats]:
+        """Return the outcome on all the data, NaN in the rows that lack it."""
+        names = self.outcome.variables(data)
+        frame, values = select_rows(data, names)[0], np.full(len(data), np.nan)
+        name, values[data[names].notna().all(axis=1).to_numpy()] = self.response(frame)
+        return name, values
+
+    def selected(self, data: pd.DataFrame) -> Flags:
+        """Mark the rows of all the data whose 0/1 outcome is known to be one."""
+        name, values = self.indicator(data)
+        require_binary(np.nan_to_num(values), name, data.index)
+        marks: Flags = values == 1
+        return marks
+
+    def code(
+        self,
+        frame: pd.DataFrame,
+        prefix: str = "",
+        clash: str = "stands on both sides of the formula",
+    ) -> CodedEquation:
+        """Evaluate the formula on selected rows. `prefix` begins the regressors' names.
+
+        `clash` words the error for an outcome among the regressors.
+        """
+        outcome, y = self.response(frame)
+        index, x = LinearIndex.code(self.regressors, frame, prefix)
+        if prefix + outcome in x:
+            raise SpecificationError(f"{prefix + outcome!r} {clash}.")
+        instrumented = self.endogenous.terms or self.excluded.terms
+        z = self.instruments.design(frame).columns if instrumented else x
+        return CodedEquation(outcome, y, index, x, z)
+
+
+class CodedEquation(NamedTuple):
+    """An equation's outcome y, regressors x and instruments z on some rows."""
+
+    outcome: str
+    y: Floats
+    regressors: LinearIndex
+    x: Mapping[str, Floats]
+    z: Mapping[str, Floats]
+
+
+def require_binary(values: Floats, name: str, index: pd.Index) -> None:
+    """Refuse an outcome that is not all zeros and ones."""
+    if (other := (values != 0) & (values != 1)).any():
+        raise DataError(
+            f"{name!r} must be 0 or 1, but is not in rows {listing(index[other], 4)}: the first "
+            f"holds {values[other][0]:g}. Recode it, or write the outcome as I({name} > 0)."
+        )
+
+
+def _check_roles(equation: Equation) -> None:
+    exogenous = equation.instruments.terms if equation.excluded.terms else ()
+    for term in (equation.outcome + equation.endogenous).terms:
+        if term in exogenous:
+            raise SpecificationError(f"{str(term)!r} is both endogenous and exogenous.")
+        if within := [t for t in exogenous if set(term.factors) <= set(t.factors)]:
+            warn(
+                f"{str(term)!r} is endogenous, but {listing(map(str, within))} is taken as "
+                "exogenous. Unless that is meant, put it on the left side of the bracket."
+            )
+
+
+def _top_level(formula: str) -> str:
+    """Blank out what is quoted or in parentheses, keeping the positions of the rest."""
+    masked, inner = formula, re.compile(rf"{QUOTED}|\([^()]*\)|\{{[^{{}}]*\}}")
+    masked = re.sub(QUOTED, lambda match: "_" * len(match[0]), masked)
+    while inner.search(masked):
+        masked = inner.sub(lambda match: "_" * len(match[0]), masked)
+    return masked
