@@ -7,7 +7,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from optmodels.engine.edits import Statement
+from optmodels.engine.edits import Edits, Statement
 from optmodels.engine.fit import Settings
 from optmodels.engine.instance import Instance, Optimum
 from optmodels.equations.rows import read_values
@@ -22,7 +22,7 @@ def best_optimum(instance: Instance, settings: Settings) -> tuple[Optimum, pd.Da
     """Return the best optimum from the starts that `settings` ask for, and a table of them all."""
     theta, policy = read_values(instance.model.theta), instance.estimator.starts
     starts, rng = settings.starts, np.random.default_rng(settings.seed)
-    restrictions = settings.restrictions
+    restrictions = Edits(instance.model).restrictions
     if starts is None:
         chosen = settings.start is not None or Statement.of(instance.model).warm_start is not None
         starts = [theta] if chosen else policy.usual(theta, restrictions, rng)

@@ -193,6 +193,16 @@ def test_results_pickle(perfect):
     assert copy.productivity.equals(perfect.productivity)
 
 
+@pytest.mark.filterwarnings("ignore::optmodels.OptModelsWarning")
+def test_the_search_respects_an_edit_as_it_does_a_constraint():
+    data = om.data.simulate("production", 120, seed=1)
+    model = om.Production(data, **data.attrs["columns"])
+    stated = model.fit("onestep", constraints="capital = 0.25", starts=12)
+    problem = model.formulate("onestep", starts=12)
+    problem.model.theta["capital"].fix(0.25)
+    assert problem.solve().solve_report.objective == pytest.approx(stated.solve_report.objective)
+
+
 def test_the_search_minimises_the_recentred_objective(perfect):
     model = recentred(perfect)
     fit = model.fit(first_step=perfect.params, starts=2)
