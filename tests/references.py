@@ -15,6 +15,8 @@ PEERS = {case["id"]: case for case in json.loads((FOLDER / "peers.json").read_te
 PAPERS = {case["id"]: case for case in json.loads((FOLDER / "papers.json").read_text())}
 
 MROZ_IV = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc + huseduc]"
+# For a test on data that reject the model, where that warning is right and beside the point.
+rejected = pytest.mark.filterwarnings("ignore:The usual standard errors:optmodels.OptModelsWarning")
 
 
 def external(path):

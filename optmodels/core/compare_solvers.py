@@ -27,6 +27,7 @@ _COLUMNS = [
     "feasibility",
     "stationarity",
     "complementarity",
+    "curvature",
     *(f"{member}_diff" for member in _COMPARED),
     "error",
 ]
@@ -37,9 +38,9 @@ def compare_solvers(
 ) -> pd.DataFrame:
     """Solve one estimator with each of several solvers.
 
-    All get the same program from the same cold start: the estimator's starting parameters, uniform
-    weights and no multipliers. There is no presolve on the dual and no second attempt. For an
-    estimator in several steps, the last step is compared.
+    All get the same program from the same cold start, as with ``presolve=False``: the model's plain
+    start, uniform weights and no multipliers, with no second attempt. For an estimator in several
+    steps, the last step is compared.
 
     Parameters
     ----------
@@ -54,13 +55,15 @@ def compare_solvers(
     -------
     pandas.DataFrame
         A row for each solver: whether its answer is ``certified``, its own ``status``,
-        ``objective``, ``iterations``, ``seconds``, the certificate's three residuals, and
+        ``objective``, ``iterations``, ``seconds``, the certificate's three residuals and
+        its ``curvature``, and
         ``params_diff``, ``weights_diff`` and ``multipliers_diff``, the largest absolute differences
         from the first certified row. For a solver that fails, ``error`` says why.
     """
     if not isinstance(model, Model):
         raise SpecificationError(f"compare_solvers takes a model, not {type(model).__name__}.")
     chosen = available() if solvers is None else [solvers] if isinstance(solvers, str) else solvers
+    options.setdefault("presolve", False)
     step, settings, instance = parts_of(model.formulate(method, **options))
     step.estimator.guard.check(step.estimator.start, Edits(instance.model))
     rows: dict[str, dict[str, Any]] = {}

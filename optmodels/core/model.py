@@ -5,9 +5,8 @@ from typing import Any, Generic, TypeVar
 
 from optmodels.core.problem import Problem, parts_of, warned
 from optmodels.core.result import Result
-from optmodels.engine.estimation import covariance_type, estimate, formulate
+from optmodels.engine.estimation import estimate, formulate, instance_for
 from optmodels.engine.fit import Settings, Specification
-from optmodels.engine.instance import Instance
 from optmodels.equations.restrictions import Bounds, Restrictions
 from optmodels_solvers.solver import Solver, as_solver
 
@@ -33,6 +32,7 @@ class Model(Generic[R]):
         starts: int | Sequence[Any] | None = None,
         seed: int = 0,
         n_jobs: int | None = None,
+        presolve: bool = True,
         **options: Any,
     ) -> Problem[R]:
         """State the estimator as a Pyomo model, which can be printed, edited and solved.
@@ -54,12 +54,10 @@ class Model(Generic[R]):
             starts=specification.read_starts(starts),
             seed=seed,
             n_jobs=n_jobs,
+            presolve=presolve,
         )
         step = formulate(specification, method, settings, options)
-        covariance_type(step.estimator.formulation, cov)
-        return Problem(
-            step, settings, Instance(step.estimator, settings.restrictions), self._result
-        )
+        return Problem(step, settings, instance_for(step, settings), self._result)
 
     def fit(
         self,
@@ -74,6 +72,7 @@ class Model(Generic[R]):
         starts: int | Sequence[Any] | None = None,
         seed: int = 0,
         n_jobs: int | None = None,
+        presolve: bool = True,
         **options: Any,
     ) -> R:
         """Estimate the model. Short for ``formulate(...).solve()``.
@@ -91,7 +90,8 @@ class Model(Generic[R]):
         start : mapping, Series or sequence, optional
             Starting values for some or all parameters.
         cov : str, optional
-            The kind of covariance; by default ``"robust"`` for most models.
+            The kind of covariance; by default ``"robust"`` for most models. ``"influence"``
+            applies to every program, and is the default after an edit that voids the others.
         small_sample : bool, default False
             Multiply the covariance by ``n/(n-k)``; with C clusters, by ``C/(C-1) (n-1)/(n-k)``.
         starts : int or list, optional
@@ -100,6 +100,9 @@ class Model(Generic[R]):
             For the random starting points.
         n_jobs : int, optional
             Workers for the starting points, as in joblib. The result does not depend on it.
+        presolve : bool, default True
+            With False the solver does all the work, in one attempt from the model's plain start:
+            no closed form, descent, smaller program or search goes before it.
         **options
             The method's own, such as ``form=`` or ``first_step=``.
 
@@ -123,6 +126,7 @@ class Model(Generic[R]):
             starts=starts,
             seed=seed,
             n_jobs=n_jobs,
+            presolve=presolve,
             **options,
         )
         return self._result(warned(estimate(*parts_of(problem))))

@@ -4,11 +4,15 @@ from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
+import pandas as pd
 from scipy import special
 
 from optmodels.engine.fit import Fit
+from optmodels.engine.influence import explained_influence
 from optmodels.inference.profile import intervals_of, profile_curve
+from optmodels.numerics.arguments import require_known
 from optmodels.numerics.errors import SpecificationError
+from optmodels.numerics.linalg import lengths
 from optmodels.report.axes import GUIDE, UNIFORM, axes, literal
 
 
@@ -27,23 +31,44 @@ class Plots:
         label : int, default 5
             Name this many of those farthest from 1.
         """
-        weights, sample = self._fit.inference.weights, self._fit.sample
-        if weights is None:
+        if (weights := self._fit.inference.weights) is None:
             raise SpecificationError("This estimator has no weights to plot.")
-        ax, count = axes(ax), len(weights)
-        scaled = weights.to_numpy() * count
+        ax = self._by_unit(weights * len(weights), 1, label, ax)
+        ax.set_ylabel("n \u00d7 weight")
+        return ax
+
+    def influence(self, param: str | None = None, ax: Any = None, *, label: int = 5) -> Any:
+        """Plot how far each row or cluster moves an estimate, in standard errors.
+
+        Parameters
+        ----------
+        param : str, optional
+            By default the one that a single unit moves most.
+        ax : matplotlib.axes.Axes, optional
+        label : int, default 5
+            Name this many of the most influential units.
+        """
+        table = explained_influence(self._fit)
+        table = table.div(lengths(table.to_numpy()))
+        param = str(table.abs().max().idxmax()) if param is None else param
+        require_known([param], table.columns, "There is no parameter {}")
+        ax = self._by_unit(table[param], 0, label, ax)
+        ax.set_ylabel(f"influence on {literal(param)}, in standard errors")
+        return ax
+
+    def _by_unit(self, values: pd.Series, centre: float, label: int, ax: Any) -> Any:
+        ax, count, sample = axes(ax), len(values), self._fit.sample
         size = float(np.clip(150 / np.sqrt(count), 1, 20))
-        ax.scatter(np.arange(count), scaled, s=size, linewidths=0, rasterized=count > 10_000)
-        ax.axhline(1, **GUIDE)
-        distances = np.abs(scaled - 1)
+        ax.scatter(np.arange(count), values, s=size, linewidths=0, rasterized=count > 10_000)
+        ax.axhline(centre, **GUIDE)
+        distances = np.abs(values.to_numpy() - centre)
         if distances.max() < UNIFORM:
-            ax.set_ylim(0.5, 1.5)
+            ax.set_ylim(centre - 0.5, centre + 0.5)
         else:
             for at in np.argsort(-distances)[:label]:
-                name, point = literal(weights.index[at]), (at, scaled[at])
+                name, point = literal(values.index[at]), (at, values.iloc[at])
                 ax.annotate(name, point, (3, 2), textcoords="offset points", fontsize="small")
-        units = "rows" if sample is None else sample.unit_name
-        ax.set(xlabel=f"{units}, in order", ylabel="n \u00d7 weight")
+        ax.set_xlabel(f"{'rows' if sample is None else sample.unit_name}, in order")
         ax.xaxis.get_major_locator().set_params(integer=True)
         return ax
 

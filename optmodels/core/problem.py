@@ -6,7 +6,7 @@ from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 from optmodels.engine.edits import Statement
-from optmodels.engine.estimation import estimate
+from optmodels.engine.estimation import cross_checked, estimate
 from optmodels.engine.fit import Fit, Settings, Step
 from optmodels.engine.instance import Instance
 from optmodels.numerics.errors import warn
@@ -107,6 +107,7 @@ class Problem(Generic[R]):
 
 def warned(fit: Fit) -> Fit:
     """Raise a fit's warnings, as it is about to reach the user."""
+    fit = cross_checked(fit)
     for message in fit.inference.warnings:
         warn(message)
     return fit

@@ -12,6 +12,7 @@ from optmodels.core.plots import Plots
 from optmodels.core.problem import Problem
 from optmodels.engine.fit import Fit
 from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.engine.influence import added_estimates, explained_influence
 from optmodels.inference.bootstrap import Plan, bootstrap
 from optmodels.inference.bootstrap_result import Bootstrap
 from optmodels.inference.profile import intervals_of
@@ -68,6 +69,23 @@ class Result(Estimated):
         """The multipliers by moment, such that EL has ``p_i = 1/(n (1 - lambda'g_i))``."""
         multipliers = self._fit.inference.multipliers
         return None if multipliers is None else multipliers.copy()
+
+    @cached_property
+    def _influence(self) -> pd.DataFrame:
+        return explained_influence(self._fit).iloc[:, : len(self._estimates.names)]
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """How far each row or cluster moves each estimate, to first order, by counting once more.
+
+        Each column sums to zero, and its squares to the variance of ``cov="influence"``.
+        """
+        return self._influence.copy()
+
+    @property
+    def variables(self) -> pd.DataFrame:
+        """The variables that were added to the problem, with the columns of `to_frame`."""
+        return added_estimates(self._fit)
 
     @property
     def shadow_prices(self) -> pd.Series:

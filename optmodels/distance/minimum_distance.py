@@ -19,6 +19,7 @@ from optmodels.equations.redundancy import redundant_restrictions, without_redun
 from optmodels.estimators.distance_methods import DistanceSpecification
 from optmodels.numerics.arguments import declared_parameters
 from optmodels.numerics.errors import DataError, SpecificationError, listing
+from optmodels.numerics.linalg import covariance_root
 from optmodels.numerics.tolerances import ASYMMETRY
 from optmodels_solvers.arrays import Floats
 
@@ -57,6 +58,11 @@ class FunctionDistance(DistanceSpecification):
 
     def remarks(self, theta: Floats) -> Remarks:
         return Remarks(warnings=self.warnings)
+
+    def first_stage_influence(self) -> pd.DataFrame:
+        if isinstance(self.first_stage, Estimates):  # independent parts of its error serve as units
+            return pd.DataFrame(covariance_root(self.first_stage.cov)).rename_axis("component")
+        return self.first_stage.influence
 
     def resampled(self, draw: Draw) -> Self:
         if isinstance(self.first_stage, Estimates):

@@ -18,6 +18,7 @@ from optmodels.core.result import Result, fit_of
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.estimation import refit
 from optmodels.engine.fit import Draw, Fit
+from optmodels.engine.influence import influence_of
 from optmodels.numerics.errors import DataError, SpecificationError, listing, suggestion, warn
 from optmodels.numerics.sandwich import sandwich
 from optmodels.numerics.value import Value
@@ -67,9 +68,22 @@ class JointFits(Value):
         else:
             blocks = [np.zeros((self.unit_count, len(part.theta))) for part in parts]
             for block, (key, fit) in zip(blocks, fits.items(), strict=True):
-                block[self.places[key]] = _sample_of(fit, key).by_unit(fit.row_errors())
+                block[self.places[key]] = fit.unit_errors()
             cov = sandwich(np.eye(len(names)), np.hstack(blocks))
         return Estimates.joint(parts, names, np.concatenate([part.theta for part in parts]), cov)
+
+    @cached_property
+    def influence(self) -> pd.DataFrame:
+        """The units of all the fits by their parameters; zero where a fit lacks the unit."""
+        parts = {k: influence_of(fit).iloc[:, : len(fit.theta)] for k, fit in self.fits.items()}
+        if self.places is None:
+            units = pd.concat(parts).index if len(parts) > 1 else next(iter(parts.values())).index
+            return pd.DataFrame(linalg.block_diag(*parts.values()), units)
+        labels, blocks = np.empty(self.unit_count, dtype=object), []
+        for key, part in parts.items():
+            blocks.append(np.zeros((self.unit_count, part.shape[1])))
+            blocks[-1][self.places[key]], labels[self.places[key]] = part, part.index
+        return pd.DataFrame(np.hstack(blocks), pd.Index(labels.tolist(), name=None))
 
     @property
     def ample(self) -> bool:

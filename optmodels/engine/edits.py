@@ -9,12 +9,14 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 import pyomo.core as pyo
+from scipy import sparse
+from scipy.sparse.csgraph import structural_rank
 
 from optmodels.equations.restrictions import Restrictions
 from optmodels.numerics.errors import SpecificationError
 from optmodels_solvers import templates
 from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
-from optmodels_solvers.bridge.compiler import linearise
+from optmodels_solvers.bridge.compiler import curvature_of, linearise
 from optmodels_solvers.solve import Multipliers, Solution
 
 
@@ -36,6 +38,8 @@ class Binding:
         Edits after which the usual covariance and tests do not hold.
     gaps : ndarray of shape (r,)
         How far each restriction of `jacobian` is from its limit.
+    curvature : ndarray of shape (k, k), or zero
+        What those restrictions add to the Hessian of the minimised objective's Lagrangian.
     """
 
     jacobian: Floats
@@ -45,13 +49,15 @@ class Binding:
     invalidating_edits: list[str]
     shadow_prices: pd.Series
     gaps: Floats = field(default_factory=lambda: np.empty(0))
+    curvature: Floats | float = 0.0
 
     @property
-    def withheld(self) -> str:
-        """The reason why there is no inference, or nothing."""
+    def invalidated(self) -> str:
+        """The reason why the estimator's own formulas do not apply, or nothing."""
         causes = " and ".join(self.invalidating_edits)
-        return causes and (
-            f"Standard errors and tests are withheld: the usual ones do not hold with {causes}."
+        return (
+            causes
+            and f"Specification and ratio tests are withheld: they do not hold with {causes}."
         )
 
 
@@ -108,14 +114,33 @@ def _state(variable: Component) -> tuple[float | None, float | None, float | Non
     return (lower, upper, variable.value if variable.fixed else None)
 
 
-def _only_in(expression: Expression, theta: Component) -> bool:
-    if not templates.is_expression(expression):
-        return True
-    if templates.is_row_sum(expression) or templates.is_lookup(expression):
+def _variables_in(expression: Expression) -> dict[int, Component]:
+    """Return an expression's variables by id. One that a row sum reads is there as a whole."""
+    found, seen, pending = {}, set(), [expression]
+    while pending:
+        node = pending.pop()
+        if not templates.is_expression(node) or id(node) in seen:
+            continue
+        seen.add(id(node))
+        if templates.is_lookup(node):
+            found[id(node.args[0])] = node.args[0]
+        elif templates.is_row_sum(node):
+            pending.append(templates.split_sum(node)[0])
+        elif node.is_expression_type():
+            pending += node.args
+        elif node.is_variable_type():
+            found[id(node)] = node
+    return found
+
+
+def _defines(constraints: list[Component], reads: list[set[int]], variables: list[int]) -> bool:
+    """Tell whether equalities can each be met by a variable of its own, with none left over."""
+    if not all(c.equality for c in constraints) or len(constraints) != len(variables):
         return False
-    if expression.is_expression_type():
-        return all(_only_in(part, theta) for part in expression.args)
-    return not expression.is_variable_type() or expression.parent_component() is theta
+    place = {key: at for at, key in enumerate(variables)}
+    pairs = [(row, place[key]) for row, keys in enumerate(reads) for key in keys if key in place]
+    pattern = sparse.csr_array((np.ones(len(pairs)), np.transpose(pairs)), (len(variables),) * 2)
+    return bool(structural_rank(pattern) == len(variables))
 
 
 def _gap(value: float, *limits: float | None) -> float:
@@ -134,6 +159,13 @@ class Edits:
     ----------
     restrictions : Restrictions
         Those that concern theta alone, and so can be replayed in another model.
+    added_variables : list
+        The user's own variables that the program uses.
+    definitions : list
+        The constraints that only give those their values, and so restrict nothing.
+    defined_by_theta : bool
+        Whether there are definitions, in the parameters alone.
+    new_objective : bool
     """
 
     def __init__(self, model: PyomoModel) -> None:
@@ -142,6 +174,7 @@ class Edits:
             raise SpecificationError(
                 f"The estimator's own {deleted[0]!r} was deleted. Deactivate it instead."
             )
+        self.model = model
         self._theta = theta = model.theta
         present = {id(part): part for part in _active(model, pyo.Objective, pyo.Constraint)}
         self._rewritten = [
@@ -149,20 +182,21 @@ class Edits:
             for part, expression, name in statement.parts
             if id(part) not in present or part.expr is not expression
         ]
-        if [objective.sense for objective in _active(model, pyo.Objective)] != statement.senses:
+        objectives = _active(model, pyo.Objective)
+        if [objective.sense for objective in objectives] != statement.senses:
             self._rewritten.append("a change to the objective")
+        kept = {id(expression) for _, expression, _ in statement.parts}
+        self.new_objective = any(id(objective.expr) not in kept for objective in objectives)
         stated = {id(part) for part, _, _ in statement.parts}
         added = [c for c in _active(model, pyo.Constraint) if id(c) not in stated]
-        self._on_theta = [c for c in added if _only_in(c.expr, theta)]
-        simple = {id(constraint) for constraint in self._on_theta}
-        self._on_others = [c for c in added if id(c) not in simple]
-
         self._stated = {id(variable): state for variable, state in statement.states}
+        self._sort(model, added, [p for p in present.values() if id(p.expr) not in kept])
         changed = [v for v, state in statement.states if _state(v) != state]
         for component in model.component_objects(pyo.Var):
             if isinstance(component, templates.RowVar):
                 usual = (component.floor, None, None)
                 changed += [v for v in component.touched().values() if _state(v) != usual]
+        changed += [v for v in self.added_variables if _state(v) != (None, None, None)]
         own = [variable for variable in changed if variable.parent_component() is theta]
         self._other_variables = [v for v in changed if v.parent_component() is not theta]
         self.restrictions = Restrictions(
@@ -172,14 +206,31 @@ class Edits:
             {v.index(): v.value for v in own if v.fixed},
         )
 
+    def _sort(self, model: PyomoModel, added: list[Component], changed: list[Component]) -> None:
+        """Tell the added constraints on theta from definitions and from the others."""
+        reads = {id(part): _variables_in(part.expr) for part in (*added, *changed)}
+        parameters = {id(variable) for variable in self._theta.values()}
+        theirs = (v for v in _scalar_variables(model) if id(v) not in self._stated and not v.fixed)
+        used = set().union(*reads.values())
+        self.added_variables = [variable for variable in theirs if id(variable) in used]
+        own = {id(variable) for variable in self.added_variables}
+        self._on_theta = [c for c in added if reads[id(c)].keys() <= parameters]
+        others = [c for c in added if not reads[id(c)].keys() <= parameters]
+        defining = [c for c in others if c.equality and reads[id(c)].keys() & own]
+        keys = [set(reads[id(c)]) for c in defining]
+        self.definitions = defining if defining and _defines(defining, keys, list(own)) else []
+        self.defined_by_theta = bool(self.definitions) and set().union(*keys) <= parameters | own
+        defined = {id(constraint) for constraint in self.definitions}
+        self._on_others = [c for c in others if id(c) not in defined]
+
     @property
     def replayable(self) -> bool:
-        """Whether `restrictions` is all that was changed."""
+        """Whether `restrictions` is all that was changed, apart from definitions."""
         return not (self._rewritten or self._on_others or self._other_variables)
 
     def binding(self, solution: Solution) -> Binding:
         """Sort out what binds at a solution."""
-        added = self._on_theta + self._on_others
+        added = self._on_theta + self._on_others + self.definitions
         prices = dict(zip(map(_label, added), 0.0 - solution.multipliers(added), strict=True))
         holds = self._binding_constraints(solution)
         pins = {hold.pinned: hold for hold in holds if hold.pinned is not None}
@@ -202,6 +253,17 @@ class Edits:
             self._invalidating(solution),
             pd.Series(prices, dtype=float, name="shadow_price"),
             np.array([hold.gap for hold in holds]),
+            self._curvature(solution),
+        )
+
+    def _curvature(self, solution: Solution) -> Floats | float:
+        curved = [c for c in self._on_theta if c.body.polynomial_degree() not in (0, 1)]
+        if not (multipliers := solution.multipliers(curved)).any():
+            return 0.0
+        return curvature_of(
+            list(compress((c.body for c in curved), multipliers)),
+            multipliers[multipliers != 0],
+            self._theta,
         )
 
     def _binding_constraints(self, solution: Solution) -> list[_Hold]:

@@ -49,6 +49,7 @@ class Estimates:
     theta: Floats
     cov: Floats
     binding: Binding
+    withheld: str = ""  # the reason why there is no covariance
 
     @classmethod
     def joint(
@@ -66,12 +67,12 @@ class Estimates:
             invalidating_edits=[cause for each in bindings for cause in each.invalidating_edits],
             shadow_prices=pd.Series(dtype=float, name="shadow_price"),
         )
-        return cls(list(names), theta, cov, binding)
+        return cls(list(names), theta, cov, binding, " ".join(p.withheld for p in parts).strip())
 
     @property
-    def withheld(self) -> str:
-        """The reason why there is no inference, or nothing."""
-        return self.binding.withheld
+    def no_ratio(self) -> str:
+        """The reason why tests that solve the program again do not hold, or nothing."""
+        return self.withheld or self.binding.invalidated
 
     @property
     def free_count(self) -> int:
@@ -111,11 +112,11 @@ class Estimates:
         chosen = read_targets(self.names, params).labels
         return self.table(level).loc[chosen, ["lower", "upper"]]
 
-    def null(self, constraints: Any, test: str) -> Null | None:
-        """Read the equalities that a test is of; None if inference is withheld."""
+    def null(self, constraints: Any, test: str, *, solves: bool = True) -> Null | None:
+        """Read the equalities of a test that `solves` again or not; None if it does not hold."""
         restrictions = Restrictions.parse(constraints, self.names)
         gaps, jacobian = restrictions.linearised(self.theta, test)
-        if self.withheld:
+        if self.no_ratio if solves else self.withheld:
             return None
         labels, binding = listing(restrictions.relations), self.binding.jacobian
         if not np.isfinite(jacobian).all():
@@ -129,7 +130,7 @@ class Estimates:
 
     def wald(self, constraints: Any) -> HypothesisTest:
         """Test equality constraints by the Wald statistic."""
-        if not (null := self.null(constraints, "A Wald test")):
+        if not (null := self.null(constraints, "A Wald test", solves=False)):
             return HypothesisTest.withheld(self.withheld)
         labels, df = listing(null.restrictions.relations), null.df
         cov = null.jacobian @ self.cov @ null.jacobian.T

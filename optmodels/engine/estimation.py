@@ -1,48 +1,74 @@
 """The one way from a step to a fit."""
 
 import copy
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from contextlib import suppress
 from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from optmodels.engine.edits import Binding
+from optmodels.engine.edits import Binding, Edits
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Fit, Remarks, Settings, Specification, Step
-from optmodels.engine.formulation import Covariance, Formulation, Starts, Variance
+from optmodels.engine.formulation import Covariance, Formulation, Inference, Starts, Variance
 from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.engine.influence import DESCRIPTION, NoInfluenceError, influence_at, influence_of
 from optmodels.engine.instance import Instance, Optimum
 from optmodels.engine.multistart import best_optimum
 from optmodels.equations.restrictions import Restrictions
-from optmodels.numerics.errors import SpecificationError, listing, suggestion
+from optmodels.numerics.errors import OptModelsError, SpecificationError, listing, suggestion
+from optmodels.numerics.sandwich import sandwich
 from optmodels.sample.sample import Sample
+from optmodels_solvers.arrays import Floats
+from optmodels_solvers.route import describe_route, keeping_route, record
+
+INFLUENCE = "influence"
+_KNOWN = (
+    "The numbers in an edit count as known. If they were computed from these data, the standard "
+    "errors leave out their error."
+)
 
 
 def formulate(
     specification: Specification, method: Any, settings: Settings, options: Mapping[str, Any]
 ) -> Step:
     """Solve an estimator's earlier steps, and return its last one."""
-    step = specification.last_step(method, settings, options)
-    return Step(step.specification, step.estimator, step.first, (method, options))
+    with keeping_route() as legs:
+        step = specification.last_step(method, settings, options)
+    return replace(step, recipe=(method, options), route=legs)
 
 
-def covariance_type(formulation: Formulation, cov: str | None) -> str:
-    """Read ``cov=``."""
-    offered = formulation.covariances()
-    if cov is not None and cov not in offered:
+def covariances(formulation: Formulation) -> dict[str, Covariance]:
+    """Return a program's own kinds of covariance, and the one that every program has."""
+    return {**formulation.covariances(), INFLUENCE: Covariance(DESCRIPTION, influence_at)}
+
+
+def require_covariance_type(formulation: Formulation, cov: str | None) -> None:
+    """Check ``cov=``."""
+    if cov is not None and cov not in (offered := covariances(formulation)):
         raise SpecificationError(
             f"cov={cov!r} does not apply to {formulation.title} here. {suggestion(None, offered)}"
         )
-    return cov or next(iter(offered))
+
+
+def instance_for(step: Step, settings: Settings) -> Instance:
+    """State a step's program."""
+    require_covariance_type(step.estimator.formulation, settings.cov)
+    return Instance(step.estimator, settings.restrictions, presolve=settings.presolve)
 
 
 def estimate(step: Step, settings: Settings, instance: Instance | None = None) -> Fit:
     """Solve a step and infer, without warning. The fit takes over any `instance` given."""
-    covariance_type(step.estimator.formulation, settings.cov)
-    instance = instance or Instance(step.estimator, settings.restrictions)
-    return infer(step, settings, instance, *best_optimum(instance, settings))
+    require_covariance_type(step.estimator.formulation, settings.cov)
+    instance = instance or instance_for(step, settings)
+    with keeping_route() as legs:
+        record(*step.route)
+        optimum, optima = best_optimum(instance, settings)
+        fit = infer(step, settings, instance, optimum, optima)
+    record(*legs)
+    return replace(fit, report=replace(fit.report, route=describe_route(legs)))
 
 
 def infer(
@@ -53,42 +79,100 @@ def infer(
     optima: pd.DataFrame | None = None,
 ) -> Fit:
     """Compute a step's inference at an optimum, with what holds for every estimator."""
-    specification, formulation, binding = (
-        step.specification,
-        step.estimator.formulation,
-        optimum.binding,
+    specification, formulation = step.specification, step.estimator.formulation
+    binding, sample, kinds = optimum.binding, specification.sample, covariances(formulation)
+    usual = next(iter(kinds))
+    cov_type = settings.cov or (INFLUENCE if binding.invalidating_edits else usual)
+    inference = _own_inference(
+        formulation, optimum, kinds[usual if cov_type == INFLUENCE else cov_type]
     )
-    cov_type = covariance_type(formulation, settings.cov)
-    covariance, sample = formulation.covariances()[cov_type], specification.sample
-    inference = formulation.infer(optimum.solved, covariance)
-    estimates = Estimates(specification.parameters, optimum.theta, inference.variance.cov, binding)
-    own, (cov, bread) = specification.remarks(optimum.theta), inference.variance
-    tests = inference.tests
-    notes, warnings = [*own.notes, *inference.notes], [*own.warnings, *inference.warnings]
-    warnings += step.estimator.guard.warnings(optimum.solved)
-    if sample is not None:
-        notes += sample.dependence.notes(sample.dropped)
+    cov, influence, withheld = _covariance(step, optimum, inference, cov_type, settings.cov)
+    estimates = Estimates(specification.parameters, optimum.theta, cov, binding, withheld)
+    factor = 1.0
     if settings.small_sample:
-        cov = cov * small_sample_factor(sample, covariance, estimates.free_count)
-        notes.append("The covariance has a small-sample factor.")
-    for remarks in (_on_bounds(binding), _on_optima(optima, step.estimator.starts)):
-        notes, warnings = [*notes, *remarks.notes], [*warnings, *remarks.warnings]
-    if binding.withheld:
-        warnings.append(binding.withheld)
-        tests = dict.fromkeys(tests, HypothesisTest.withheld(binding.withheld))
-        cov, bread = cov * np.nan, None
+        factor = small_sample_factor(sample, kinds[cov_type], estimates.free_count)
+    remarks = [
+        specification.remarks(optimum.theta),
+        Remarks(inference.notes, inference.warnings),
+        Remarks(warnings=step.estimator.guard.warnings(optimum.solved)),
+        Remarks([] if sample is None else sample.dependence.notes(sample.dropped)),
+        Remarks(["The covariance has a small-sample factor."] if settings.small_sample else []),
+        _on_bounds(binding),
+        _on_optima(optima, step.estimator.starts),
+        Remarks([_KNOWN] if binding.invalidating_edits and not withheld else []),
+        Remarks(warnings=[withheld] if withheld else []),
+    ]
+    inference = replace(
+        inference,
+        variance=Variance(cov * factor, inference.variance.bread),
+        notes=[note for each in remarks for note in each.notes],
+        warnings=[warning for each in remarks for warning in each.warnings],
+    )
     return Fit(
         step,
         settings,
         copy.copy(instance),  # without what it has compiled
-        replace(estimates, cov=cov),
-        replace(
-            inference, variance=Variance(cov, bread), tests=tests, notes=notes, warnings=warnings
-        ),
+        replace(estimates, cov=cov * factor),
+        inference,
         cov_type,
         optimum.criterion,
         optimum.report,
         optima,
+        influence,
+        factor,
+    )
+
+
+def _own_inference(formulation: Formulation, optimum: Optimum, kind: Covariance) -> Inference:
+    """Return what the estimator's formulas give, or after edits only what still holds of it."""
+    if not (reason := optimum.binding.invalidated):
+        return formulation.infer(optimum.solved, kind)
+    tests: Iterable[str] = ()
+    with suppress(OptModelsError), np.errstate(all="ignore"):  # an edit may be what identifies it
+        tests = formulation.infer(optimum.solved, kind).tests
+    nothing = Variance(np.full((len(optimum.theta),) * 2, np.nan), None)
+    withheld = dict.fromkeys(tests, HypothesisTest.withheld(reason))
+    return Inference(nothing, withheld, **formulation.readings(optimum.solved))
+
+
+def _covariance(
+    step: Step, optimum: Optimum, own: Inference, cov_type: str, asked: str | None
+) -> tuple[Floats, pd.DataFrame | None, str]:
+    """Return the covariance, the influence if it came from that, and why there is none."""
+    causes, cov = " and ".join(optimum.binding.invalidating_edits), own.variance.cov
+    withheld = f"Standard errors and tests are withheld: the usual ones do not hold with {causes}"
+    if cov_type != INFLUENCE:
+        return cov, None, causes and f"{withheld}. Use cov='influence'."
+    try:
+        influence = influence_at(step, optimum.solved, Edits(optimum.solved.model).added_variables)
+    except NoInfluenceError as error:
+        if asked and not causes:
+            raise SpecificationError(f"cov='influence' does not apply here: {error}.") from None
+        return cov, None, f"{withheld}, and there are no influence errors, as {error}."
+    return sandwich(np.eye(len(cov)), influence.to_numpy()[:, : len(cov)]), influence, ""
+
+
+def cross_checked(fit: Fit) -> Fit:
+    """Add a warning if the usual errors are in doubt, and far below the influence errors."""
+    if fit.settings.cov or fit.cov_type == INFLUENCE:
+        return fit
+    if not (doubt := fit.specification.understated(fit)):
+        return fit
+    try:
+        with keeping_route():
+            influence = influence_of(fit).iloc[:, : len(fit.theta)]
+    except OptModelsError:
+        return fit
+    usual, wider = fit.estimates.std_errors.to_numpy(), np.linalg.norm(influence, axis=0)
+    ratios = np.divide(wider, usual, out=np.zeros(len(usual)), where=usual > 0)
+    if ratios[worst := int(ratios.argmax())] < doubt[0]:
+        return fit
+    warning = (
+        f"The usual standard errors may be too small: that of {fit.estimates.names[worst]!r} is "
+        f"{usual[worst]:.4g}, but {wider[worst]:.4g} by each unit's influence. {doubt[1]}"
+    )
+    return replace(
+        fit, inference=replace(fit.inference, warnings=[*fit.inference.warnings, warning])
     )
 
 
@@ -144,7 +228,7 @@ def refit(fit: Fit, specification: Specification, **changes: Any) -> Fit:
     assert fit.step.recipe is not None
     # Earlier steps never saw the edits, which were made to the last step's problem.
     step = formulate(specification, fit.step.recipe[0], settings, fit.step.recipe[1])
-    instance = Instance(step.estimator, restrictions)
+    instance = instance_for(step, replace(settings, restrictions=restrictions))
     for name, pair in restrictions.bounds.items():  # an edit may have loosened the model's own
         instance.model.theta[name].unfix()
         instance.model.theta[name].bounds = pair

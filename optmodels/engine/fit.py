@@ -21,7 +21,13 @@ from optmodels.numerics.value import Value
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats, Ints
 from optmodels_solvers.report import SolveReport
+from optmodels_solvers.route import Leg
 from optmodels_solvers.solver import Solver, as_solver
+
+# The usual errors assume that the model is true and its restrictions few. That is in doubt at this
+# p-value, or with fewer units than this for each restriction.
+_REJECTED, _MANY = 0.001, 10
+_UNDERSTATED = 1.5  # errors this much too small make a 95% interval cover 81%
 
 Draw = Callable[[int], Ints]  # picks positions among so many units
 S = TypeVar("S", bound="Specification")
@@ -37,6 +43,8 @@ class Settings:
         The user's starting values, completed by the model's own; None if the user gave none.
     starts : int, sequence of ndarray, or None
         How many starting points to try, or which; None leaves it to the estimator.
+    presolve : bool
+        False leaves all the work to the solver, from the model's plain start.
     """
 
     restrictions: Restrictions = field(default_factory=Restrictions)
@@ -47,6 +55,7 @@ class Settings:
     starts: int | Sequence[Floats] | None = None
     seed: int = 0
     n_jobs: int | None = None
+    presolve: bool = True
 
 
 class Remarks(NamedTuple):
@@ -86,6 +95,31 @@ class Specification(Value, ABC):
     def for_ratio_tests(self, fit: Fit, *, repeated: bool = False) -> Estimator:
         """Return the estimator whose criterion gives ratio tests, to be solved once or often."""
 
+    def plain_start(self) -> Floats:
+        """Return starting values that took no estimation, for ``presolve=False``."""
+        return self.start()
+
+    def given_or_own(self, settings: Settings) -> Floats:
+        """Return the user's starting values, or else the model's."""
+        if settings.start is not None:
+            return settings.start
+        return self.start() if settings.presolve else self.plain_start()
+
+    def first_stage_influence(self) -> pd.DataFrame:
+        """Return the units by the estimates that the model takes as its data."""
+        raise NotImplementedError
+
+    def understated(self, fit: Fit) -> tuple[float, str] | None:
+        """Tell whether to compare the usual errors with the influence errors, which costs a fit.
+
+        If so, return the ratio that is worth a warning, and the advice to give.
+        """
+        tests = [test for test in fit.inference.tests.values() if test.df]
+        many = self.sample is not None and any(_MANY * t.df > len(self.sample.units) for t in tests)
+        if self.sample is not None and (many or any(test.pvalue < _REJECTED for test in tests)):
+            return _UNDERSTATED, "Use cov='influence', which holds even if the model does not."
+        return None
+
     @property
     def nobs(self) -> int | None:
         return None if self.sample is None else len(self.sample)
@@ -118,7 +152,7 @@ class Specification(Value, ABC):
 
     def initial(self, settings: Settings) -> Floats:
         """Return the user's starting values or else the model's, within the user's bounds."""
-        theta = self.start() if settings.start is None else settings.start
+        theta = self.given_or_own(settings)
         return clipped(theta, self.parameters, settings.restrictions.bounds)
 
     def read_values(self, given: Any, argument: str, *, complete: bool = False) -> Floats:
@@ -144,7 +178,8 @@ class Specification(Value, ABC):
         raise SpecificationError("starts= must be a positive number, or a list of starting values.")
 
 
-class Step(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Step:
     """One program of an estimator.
 
     Attributes
@@ -153,17 +188,31 @@ class Step(NamedTuple):
         The step that gave its weight matrix.
     recipe : (method, options) or None
         How to state it on other data; None for a step of another estimator.
+    iterated : bool
+        Whether its weight matrix was formed at its own estimate.
+    route : sequence of Leg
+        The work that stating it took.
     """
 
     specification: Specification
     estimator: Estimator
     first: Fit | None = None
+    iterated: bool = False
     recipe: tuple[Any, Mapping[str, Any]] | None = None
+    route: Sequence[Leg] = ()
 
 
 @dataclass(frozen=True, eq=False)
 class Fit:
-    """A certified estimate, with the program that gave it. Nothing may change `instance`."""
+    """A certified estimate, with the program that gave it. Nothing may change `instance`.
+
+    Attributes
+    ----------
+    influence : pandas.DataFrame or None
+        The units by the parameters and any added variables, if the covariance came from them.
+    factor : float
+        The small-sample factor that the covariance has.
+    """
 
     step: Step
     settings: Settings
@@ -174,6 +223,8 @@ class Fit:
     criterion: float
     report: SolveReport
     optima: pd.DataFrame | None
+    influence: pd.DataFrame | None = None
+    factor: float = 1.0
 
     @property
     def specification(self) -> Specification:
@@ -210,6 +261,13 @@ class Fit:
         if not edits.replayable:
             raise SpecificationError(refusal)
         return edits.restrictions
+
+    def unit_errors(self) -> Floats:
+        """Return each unit's share in the error of the estimate, as the sandwich has it."""
+        if self.inference.variance.bread is None and self.influence is not None:
+            return self.influence.to_numpy()[:, : len(self.theta)]
+        errors = self.row_errors()
+        return errors if self.sample is None else self.sample.by_unit(errors)
 
     def row_errors(self) -> Floats:
         """Return each row's share in the error of the estimate, of shape (n, k)."""

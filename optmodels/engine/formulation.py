@@ -1,7 +1,7 @@
 """What an estimator supplies in order to inherit everything else."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
@@ -14,7 +14,7 @@ from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.restrictions import Restrictions
 from optmodels.numerics.errors import SolveError
 from optmodels.sample.sample import Sample
-from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels_solvers.arrays import Component, Floats, Ints, PyomoModel
 from optmodels_solvers.backends import ITERATIONS
 from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.solve import Multipliers, Solution
@@ -69,6 +69,50 @@ class Inference:
     warnings: Sequence[str] = ()
 
 
+class Adjoint(NamedTuple):
+    """`KKT.adjoint` at a solution: a column for each variable whose error is wanted."""
+
+    solution: Solution
+    dx: Floats
+    dy: Floats
+
+    def of_variables(self, variables: Component) -> Floats:
+        return self.dx[self.solution.program.variables.numbers(variables)]
+
+    def of_constraints(self, constraints: Component, names: Iterable[str]) -> Floats:
+        """Return a row for each name; zeros for a constraint that is inactive or deleted."""
+        rows = [
+            self.solution.program.rows([constraints[j]])[0] if j in constraints else -1
+            for j in names
+        ]
+        return self.dy[np.add(rows, 1)]
+
+
+class Constants(NamedTuple):
+    """How a program's estimated constants move its conditions F, as ``adjoint' dF``.
+
+    Attributes
+    ----------
+    by_unit : ndarray of shape (units, c), or zero
+        With each unit's weight, directly.
+    by_earlier : ndarray of shape (k, c), or None
+        With the estimate at which the weight matrix was formed.
+    by_first_stage : ndarray of shape (p, c), or None
+        With the first stage's estimates, in a program that has no rows of its own.
+    """
+
+    by_unit: Floats | float = 0.0
+    by_earlier: Floats | None = None
+    by_first_stage: Floats | None = None
+
+
+class Owners(NamedTuple):
+    """The sample's unit behind each of a program's rows and weights; one past the last for none."""
+
+    of_row: Ints
+    of_mass: Ints
+
+
 def too_few_units(sample: Sample, free: int) -> list[str]:
     """Warn of a sandwich whose filling has no more rank than there are `free` parameters."""
     if len(sample.units) > free:
@@ -111,6 +155,18 @@ class Formulation(ABC):
     def criterion(self, solved: Solved) -> float:
         """Return the quantity whose rise under a true restriction is chi-square."""
         return solved.objective
+
+    def readings(self, solved: Solved) -> dict[str, Any]:
+        """Return the fields of `Inference` that are read off a solution, edited or not."""
+        return {}
+
+    def estimated_constants(self, solved: Solved, adjoint: Adjoint) -> Constants:
+        """Differentiate the numbers in the program that were estimated, such as a weight matrix."""
+        return Constants()
+
+    def owners(self, sample: Sample) -> Owners:
+        """Return whose the program's rows and weights are; as a rule they are the sample's own."""
+        return Owners(sample.unit_of_row, np.arange(len(sample.units)))
 
 
 class Preparation(NamedTuple):

@@ -6,8 +6,10 @@ import copy
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from itertools import compress
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
@@ -15,13 +17,19 @@ from optmodels.engine.edits import Binding, Edits, Statement
 from optmodels.engine.formulation import Estimator, Preparation, Solved
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import read_values, write_values
-from optmodels.numerics.errors import SolveError
-from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels.numerics.errors import ConvergenceError, SolveError, listing
+from optmodels.numerics.sandwich import not_identified
+from optmodels_solvers.arrays import Floats, PyomoModel, largest
 from optmodels_solvers.bridge.compiler import Compiler
 from optmodels_solvers.report import SolveReport
+from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.solve import solve
 from optmodels_solvers.solver import Solver
 from optmodels_solvers.templates import forget_rules
+
+_FLAT = 1e-7  # a curvature, where the program as stated has about one
+# A parameter has run off when it and its standard error are both this many times their first size.
+_ENDLESS = 1e6
 
 
 @dataclass(frozen=True)
@@ -39,10 +47,21 @@ class Optimum:
 
 
 class Instance:
-    """One Pyomo `model` of an `estimator`, open to edits."""
+    """One Pyomo `model` of an `estimator`, open to edits.
 
-    def __init__(self, estimator: Estimator, restrictions: Restrictions | None = None) -> None:
-        self.estimator = estimator
+    Without `presolve` the solver gets one attempt, from the point that it is given. A program that
+    is solved only `for_start` needs no certificate of second order.
+    """
+
+    def __init__(
+        self,
+        estimator: Estimator,
+        restrictions: Restrictions | None = None,
+        *,
+        presolve: bool = True,
+        for_start: bool = False,
+    ) -> None:
+        self.estimator, self.presolve, self.for_start = estimator, presolve, for_start
         self.model: PyomoModel = estimator.formulation.state()
         Statement(self.model)
         if restrictions:
@@ -51,7 +70,7 @@ class Instance:
         estimator.starts.initialise(self.model)
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"estimator": self.estimator, "model": self.model}
+        return {name: value for name, value in vars(self).items() if name != "_compiler"}
 
     @cached_property
     def _compiler(self) -> Compiler:
@@ -94,7 +113,7 @@ class Instance:
             if warm is not None:
                 yield theta, Preparation(warm)
             yield theta, None
-            if fall_back:
+            if fall_back and self.presolve:
                 yield from ((point, None) for point in starts.fallbacks(theta, edits.restrictions))
 
         failures: list[SolveError] = []
@@ -102,7 +121,7 @@ class Instance:
             try:
                 if preparation is None:
                     write_values(model.theta, point)
-                    preparation = starts.improve(model, edits.restrictions, solver)
+                    preparation = self._prepare(edits, solver)
                 return self.attempt(solver, preparation, edits)
             except SolveError as error:
                 if error.last_iterate is None:
@@ -114,19 +133,66 @@ class Instance:
         failure = failures[0 if warm is None else 1]
         raise guard.explain(failure, theta, edits) if fall_back else failure
 
-    def attempt(self, solver: Solver, preparation: Preparation, edits: Edits) -> Optimum:
-        """Run the solver once from the model's values."""
-        model, formulation = self.model, self.estimator.formulation
+    def _prepare(self, edits: Edits, solver: Solver) -> Preparation:
+        if self.presolve:
+            return self.estimator.starts.improve(self.model, edits.restrictions, solver)
+        self.estimator.starts.initialise(self.model)
+        return Preparation()
+
+    def _solve(self, solver: Solver | None, preparation: Preparation, edits: Edits) -> Solved:
+        def scaling() -> Scaling:
+            own = self.estimator.formulation.scaling(self.model)
+            added = [([v], max(abs(v.value or 0.0), 1.0)) for v in edits.added_variables]
+            return replace(own, units=[*own.units, *added], objective_known=not edits.new_objective)
+
         solution = solve(
-            model,
+            self.model,
             solver,
-            scaling=lambda: formulation.scaling(model),
+            scaling=scaling,
             multipliers=preparation.multipliers,
             compiler=self._compiler,
             iterations=preparation.patience,
+            second_order=not self.for_start,
         )
-        solved = Solved(model, solution, edits.binding(solution))
+        return Solved(self.model, solution, edits.binding(solution))
+
+    def resume(self) -> Solved:
+        """Return the last solution, which a copy or a pickle has lost, without solving."""
+        warm = Preparation(Statement.of(self.model).warm_start)
+        return self._solve(None, warm, Edits(self.model))
+
+    def _require_estimate(self, solved: Solved) -> None:
+        """Refuse a point at infinity; and a flat one, where edits hide that from the estimator."""
+        (formulation, start, _, _), theta = self.estimator, read_values(self.model.theta)
+        names, kkt = list(self.model.theta), solved.solution.kkt
+        if (np.abs(theta) > _ENDLESS * np.abs(start)).any() and largest(theta) > _ENDLESS:
+            with np.errstate(all="ignore"):
+                limit = _ENDLESS * (np.abs(start) + formulation.parameter_scale(start))
+                endless = (np.abs(theta) > limit) & ~(formulation.parameter_scale(theta) < limit)
+            if endless.any():
+                raise ConvergenceError(
+                    f"{listing(compress(names, endless))} ran off to infinity, where the criterion "
+                    "levels out without a minimum. Try other starting values, or bounds=.",
+                    solved.solution.report,
+                )
+        if (
+            solved.binding.invalidating_edits
+            and kkt
+            and kkt.noise < _FLAT
+            and kkt.curvature < _FLAT
+        ):
+            moves = kkt.nlp.variable_axis.transposed(kkt.flattest())
+            moves = moves[solved.solution.program.variables.numbers(self.model.theta)]
+            moves = moves / formulation.parameter_scale(theta)
+            if moves.any():
+                raise not_identified((moves / np.linalg.norm(moves))[:, None], names)
+
+    def attempt(self, solver: Solver, preparation: Preparation, edits: Edits) -> Optimum:
+        """Run the solver once from the model's values."""
+        model, formulation = self.model, self.estimator.formulation
+        solution = (solved := self._solve(solver, preparation, edits)).solution
         self.estimator.guard.verify(solved)
+        self._require_estimate(solved)
         Statement.of(model).warm_start = solution.warm_start()
         report = replace(solution.report, presolve_iterations=preparation.iterations or 0)
         return Optimum(read_values(model.theta), formulation.criterion(solved), solved, report)
@@ -138,6 +204,8 @@ def optimise(
     solver: Solver | None = None,
     *,
     fall_back: bool = True,
+    **options: bool,
 ) -> Optimum:
     """State an estimator's program and solve it from its start; by default with IPOPT."""
-    return Instance(estimator, restrictions).optimise(solver or Solver(), fall_back=fall_back)
+    instance = Instance(estimator, restrictions, **options)
+    return instance.optimise(solver or Solver(), fall_back=fall_back)

@@ -10,11 +10,13 @@ import pandas as pd
 from optmodels.engine.edits import Edits, Statement
 from optmodels.engine.fit import Settings
 from optmodels.engine.instance import Instance, Optimum
+from optmodels.equations.restrictions import clipped
 from optmodels.equations.rows import read_values
 from optmodels.numerics.errors import OptModelsError
 from optmodels.numerics.parallel import run_tasks
 from optmodels.numerics.tolerances import SAME_POINT
 from optmodels_solvers.arrays import Floats
+from optmodels_solvers.route import Leg, keeping_route, record
 from optmodels_solvers.solver import Solver
 
 
@@ -23,16 +25,22 @@ def best_optimum(instance: Instance, settings: Settings) -> tuple[Optimum, pd.Da
     theta, policy = read_values(instance.model.theta), instance.estimator.starts
     starts, rng = settings.starts, np.random.default_rng(settings.seed)
     restrictions = Edits(instance.model).restrictions
+    # An edit searches from the point that the same restriction as an argument would.
+    names = list(instance.model.theta)
+    origin = np.where(np.isin(names, list(restrictions.fixed)), instance.estimator.start, theta)
+    origin = clipped(origin, names, restrictions.bounds)
     if starts is None:
         chosen = settings.start is not None or Statement.of(instance.model).warm_start is not None
-        starts = [theta] if chosen else policy.usual(theta, restrictions, rng)
+        chosen = chosen or not settings.presolve
+        starts = [theta] if chosen else policy.usual(origin, restrictions, rng)
     elif isinstance(starts, int):
-        starts = [theta, *policy.random(theta, restrictions, starts - 1, rng)]
-    if len(starts) == 1 and np.array_equal(starts[0], theta):
+        starts = [theta, *policy.random(origin, restrictions, starts - 1, rng)]
+    if len(starts) == 1 and any(np.array_equal(starts[0], point) for point in (theta, origin)):
         return instance.optimise(settings.solver), None
     explore = partial(_explore, instance, settings.solver)
     ends = run_tasks(explore, starts, "Starting points", n_jobs=settings.n_jobs)
-    found = sorted((end for end in ends if end is not None), key=lambda end: end.minimised)
+    record(*(leg for _, legs in ends for leg in legs))
+    found = sorted((end for end, _ in ends if end is not None), key=lambda end: end.minimised)
     if not found:  # solving from the first names the cause
         return instance.optimise(settings.solver, starts[0]), None
     optima = _distinct(instance, found)
@@ -46,16 +54,17 @@ class _End(NamedTuple):
     theta: Floats
 
 
-def _explore(instance: Instance, solver: Solver, start: Floats) -> _End | None:
+def _explore(instance: Instance, solver: Solver, start: Floats) -> tuple[_End | None, list[Leg]]:
     restore = instance.snapshot()
-    try:
-        optimum = instance.optimise(solver, start, fall_back=False)
-    except OptModelsError:
-        return None
-    finally:
-        restore()  # so that no start depends on which ones the same worker ran before it
-    objective = optimum.report.objective
-    return _End(optimum.solved.solution.program.sign * objective, objective, optimum.theta)
+    with keeping_route() as legs:  # which a worker has to send back
+        try:
+            optimum = instance.optimise(solver, start, fall_back=False)
+        except OptModelsError:
+            return None, legs
+        finally:
+            restore()  # so that no start depends on which ones the same worker ran before it
+    objective, sign = optimum.report.objective, optimum.solved.solution.program.sign
+    return _End(sign * objective, objective, optimum.theta), legs
 
 
 def _distinct(instance: Instance, found: Sequence[_End]) -> pd.DataFrame:

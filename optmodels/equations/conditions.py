@@ -104,14 +104,25 @@ class Conditions(Value):
     def efficient_weight(self, theta: Floats) -> Weight:
         at = self.at(theta)
         self.require_invertible(at)
-        return Weight.inverse_of(np.linalg.inv(at.whitener).T / np.sqrt(len(at.units)))
+        root = np.linalg.inv(at.whitener).T / np.sqrt(len(at.units))
+        return Weight.inverse_of(root, partial(self._covariance_parts, theta))
+
+    def _covariance_parts(self, theta: Floats, a: Floats, v: Floats) -> Floats:
+        units = self.at(theta).units
+        parts: Floats = (units @ a) * (units @ v)[:, None] / len(units)
+        return parts
+
+    def _variance_parts(self, theta: Floats, a: Floats, v: Floats) -> Floats:
+        rows = self.at(theta).rows
+        return self.sample.by_unit((rows - rows.mean(axis=0)) ** 2 @ (a * v[:, None])) / len(rows)
 
     def diagonal_weight(self, theta: Floats) -> Weight:
         """Return a weight that is free of units: the moments' inverse variances."""
         rows = self.at(theta).rows
         deviations, levels = rows.std(axis=0), np.abs(rows).max(axis=0)
         usable = deviations > _CONSTANT * levels
-        return Weight.inverse_of(np.diag(np.where(usable, deviations, np.where(levels, levels, 1))))
+        sizes = np.where(usable, deviations, np.where(levels, levels, 1))
+        return Weight.inverse_of(np.diag(sizes), partial(self._variance_parts, theta))
 
     def by_moment(self, multipliers: Floats) -> pd.Series:
         """Label the program's multipliers, as those of the moments that the user knows."""

@@ -17,7 +17,7 @@ from optmodels.numerics.sandwich import identified_directions
 from optmodels.numerics.tolerances import OVERFLOW
 from optmodels.numerics.value import Value
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
-from optmodels_solvers.bridge.compiler import Compiler, VectorFunction
+from optmodels_solvers.bridge.compiler import Compiler, VectorFunction, dense_hessian
 
 # A restriction is exact if less than this share of its sampling error is its own.
 _EXACT = 1e-5
@@ -171,6 +171,12 @@ class DistanceConditions(Value):
         total = compiled.values(point) - (list(self.centre.values()) if self.centre else 0.0)
         units = root @ in_pi.T
         return RestrictionsAt(self.names, theta.copy(), total, in_beta, in_pi, units, self.ample)
+
+    def curvature(self, theta: Floats, combination: Floats) -> Floats:
+        """Return the Hessian of ``combination @ g`` in beta and then pi."""
+        return dense_hessian(
+            self._compiled[1], np.append(theta, list(self.pi.values())), combination
+        )
 
     def efficient_weight(self, theta: Floats) -> Weight:
         return self.at(theta).efficient_weight

@@ -12,7 +12,15 @@ from optmodels.numerics.limits import require_size
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
 from optmodels_solvers.bridge.row_functions import RowFunctions
-from optmodels_solvers.templates import DataTable, RowIndex, RowSubset, RowVar, lookup, row_sum
+from optmodels_solvers.templates import (
+    DataTable,
+    RowIndex,
+    RowSubset,
+    RowSumModel,
+    RowVar,
+    lookup,
+    row_sum,
+)
 
 _CLUSTER = "(cluster)"
 _SAMPLE_WEIGHT = "(sample weight)"
@@ -25,9 +33,11 @@ class Parameters(dict[str, Any]):
         raise SpecificationError(f"There is no parameter {name!r}. {suggestion(name, self)}")
 
 
-def parameter_model(names: Iterable[str], title: str = "parameters") -> PyomoModel:
+def parameter_model(
+    names: Iterable[str], title: str = "parameters", kind: Any = pyo.ConcreteModel
+) -> PyomoModel:
     """Return a Pyomo model that has only ``theta[name]``."""
-    model = pyo.ConcreteModel(title)
+    model = kind(title)
     model.parameters = pyo.Set(initialize=list(names), dimen=1)
     model.theta = pyo.Var(model.parameters, initialize=0.0)
     return model
@@ -107,7 +117,7 @@ class RowModel:
     """
 
     def __init__(self, sample: Sample, parameters: Iterable[str], title: str = "rows") -> None:
-        self.model = model = parameter_model(parameters, title)
+        self.model = model = parameter_model(parameters, title, RowSumModel)
         self.theta = Parameters(model.theta.items())
         self._count = len(sample)
         model.rows = self.units = pyo.RangeSet(0, len(sample) - 1)

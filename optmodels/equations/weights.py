@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -14,6 +14,7 @@ from optmodels.numerics.arguments import as_numbers
 from optmodels.numerics.errors import SpecificationError, listing
 from optmodels.numerics.linalg import triangular_root
 from optmodels.numerics.tolerances import ASYMMETRY
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
 
 
@@ -27,16 +28,22 @@ class Weight:
         The lower triangle L with ``L L' = inv(W)``.
     root : ndarray
         ``inv(L)``, so that ``root' root = W``.
+    unit_parts : callable or None
+        If W was estimated: takes a matrix A and a vector v, and returns a row ``v' O_i A`` for
+        each unit, where ``inv(W)`` is the sum of the units' parts O_i. It must pickle.
     """
 
     inverse_root: Floats
     root: Floats
+    unit_parts: Callable[[Floats, Floats], Floats] | None = None
 
     @classmethod
-    def inverse_of(cls, factor: Floats) -> Weight:
+    def inverse_of(cls, factor: Floats, unit_parts: Any = None) -> Weight:
         """Return the inverse of ``factor' factor``."""
         lower = triangular_root(factor).T
-        return cls(lower, linalg.solve_triangular(lower, np.eye(len(lower)), lower=True))
+        return cls(
+            lower, linalg.solve_triangular(lower, np.eye(len(lower)), lower=True), unit_parts
+        )
 
     def mixed(self, mix: Floats) -> Weight:
         """Return the same weight for the moments ``mix @ g``, `mix` being a lower triangle."""
@@ -73,3 +80,11 @@ class Weight:
                 "weight, leave it out of the model."
             ) from None
         return cls.inverse_of(linalg.solve_triangular(upper, np.eye(len(upper))).T)
+
+
+def instrument_parts(
+    sample: Sample, blocks: Callable[[], list[Floats]], a: Floats, v: Floats
+) -> Floats:
+    """Return the `unit_parts` of ``inv(Z'Z/N)``, where Z stacks blocks of the sample's rows."""
+    by_row = np.sum([(z @ a) * (z @ v)[:, None] for z in blocks()], axis=0)
+    return sample.by_unit(by_row) / len(sample.units)

@@ -80,7 +80,7 @@ class ConstrainedLikelihood(Formulation):
             for names, whitener in at.block_whiteners()
             if constraints.keys() >= set(names)
         ]
-        return Scaling(units, roots, whiteners)
+        return Scaling(units, roots, whiteners, separable=[model.weight] if self.tilts else [])
 
     def parameter_scale(self, theta: Floats) -> Floats:
         return math.sqrt(len(self.sample)) / lengths(self.joint.at(theta).slope)
@@ -120,7 +120,7 @@ class ConstrainedLikelihood(Formulation):
 
     def infer(self, solved: Solved, covariance: Covariance) -> Inference:
         at, tilt = self.at(solved.model), self.read_tilt(solved)
-        saddle = cache(partial(Saddle, at, tilt, solved.binding.jacobian, tilts=self.tilts))
+        saddle = cache(partial(Saddle, at, tilt, solved.binding, tilts=self.tilts))
         expected, (variance, orthogonal) = saddle(), covariance.compute(saddle)
         tests = {
             "LR": self._ratio_test(solved),
@@ -136,14 +136,18 @@ class ConstrainedLikelihood(Formulation):
             "outcome, or the density is wrong. Then this covariance does not hold: use "
             "cov='sandwich' and its LM test."
         )
-        return Inference(
-            variance,
-            tests,
-            weights=pd.Series(tilt.scaled_weights / self.count, self.sample.units, name="weight"),
-            multipliers=self.joint.conditions.by_moment(tilt.multipliers),
-            loglik=at.density.value,
-            warnings=[warning] if correlated and orthogonal else [],
-        )
+        warnings = [warning] if correlated and orthogonal else []
+        return Inference(variance, tests, warnings=warnings, **self.readings(solved))
+
+    def readings(self, solved: Solved) -> dict[str, Any]:
+        tilt = self.read_tilt(solved)
+        return {
+            "weights": pd.Series(
+                tilt.scaled_weights / self.count, self.sample.units, name="weight"
+            ),
+            "multipliers": self.joint.conditions.by_moment(tilt.multipliers),
+            "loglik": self.at(solved.model).density.value,
+        }
 
     def _ratio_test(self, solved: Solved) -> HypothesisTest:
         """Compare with the maximum of the likelihood alone, where the weights are uniform."""

@@ -5,23 +5,24 @@ import math
 import numpy as np
 
 from optmodels.equations.density import Density, LikelihoodAt
-from optmodels.numerics.errors import ConvergenceError, IdentificationError, listing
+from optmodels.numerics.errors import IdentificationError, listing
 from optmodels.numerics.linalg import lengths, null_space
 from optmodels.numerics.sandwich import inverse_information
 from optmodels.numerics.tolerances import INVOLVED, ROUNDING
 from optmodels_solvers.arrays import Floats
 
-# Eigenvalues of an information with a unit diagonal: where half the digits are lost, where all
-# are, and a negative one that rounding cannot explain.
-_WEAK, _FLAT, _SADDLE = 1e-8, 1e-17, -1e-6
+# Eigenvalues of an information with a unit diagonal at which half the digits are lost, and all.
+_WEAK, _FLAT = 1e-8, 1e-17
 _NO_SCORE = 1e-6  # the scores' variance against the curvature, which the two should share
 _PROBE = 0.01  # in standard errors
 
 
-def _spectrum(at: LikelihoodAt, binding: Floats) -> tuple[Floats, Floats]:
+def _spectrum(
+    at: LikelihoodAt, binding: Floats, bend: Floats | float = 0.0
+) -> tuple[Floats, Floats]:
     """Return the scaled information's eigenvalues in the open directions, and those directions."""
     free = null_space(binding, lengths(at.root))
-    sizes, directions = np.linalg.eigh(free.T @ at.information @ free)
+    sizes, directions = np.linalg.eigh(free.T @ (at.information + bend) @ free)
     return sizes, free @ directions
 
 
@@ -36,10 +37,8 @@ def _moved(density: Density, steps: Floats) -> str:
 
 
 def require_peak(density: Density, at: LikelihoodAt, binding: Floats) -> None:
-    """Refuse a saddle, or a plateau on which the gradient has faded but the likelihood rises."""
+    """Refuse a plateau on which the gradient has faded but the likelihood rises."""
     sizes, directions = _spectrum(at, binding)
-    if not len(binding) and sizes[0] < _SADDLE:
-        raise ConvergenceError("The solver stopped at a saddle point. Try other starting values.")
     units = directions[:, sizes > _WEAK] / np.sqrt(sizes[sizes > _WEAK])
     slope = at.gradient @ units
     fall = _PROBE**2 * at.dispersion / 2  # what a peak of this curvature loses over the step
@@ -54,16 +53,22 @@ def require_peak(density: Density, at: LikelihoodAt, binding: Floats) -> None:
         )
 
 
-def likelihood_bread(density: Density, at: LikelihoodAt, binding: Floats) -> Floats:
-    """Invert the information in the directions that `binding` leaves open."""
-    sizes, directions = _spectrum(at, binding)
+def likelihood_bread(
+    density: Density, at: LikelihoodAt, binding: Floats, bend: Floats | float
+) -> Floats:
+    """Invert the information in the directions that `binding` leaves open.
+
+    Curved restrictions add their `bend` to it, as they would if they were substituted.
+    """
+    sizes, directions = _spectrum(at, binding, bend)
     weak = sizes < _WEAK
     if not weak.any():
-        return inverse_information(at.information, binding, density.parameters)
+        return inverse_information(at.information + bend, binding, density.parameters)
     # A Hessian loses twice the digits that its columns do, as with a year and its square. So it is
     # taken again, with the columns combined before they are multiplied.
     along = LikelihoodAt(density.compiled(at.theta, directions), np.zeros(len(at.theta)))
     information = along.information[: len(sizes), : len(sizes)]
+    information = information + directions.T @ np.dot(bend, directions)
     curvatures, variances = np.diag(information), np.diag(along.outer_product)[: len(sizes)]
     # On a curved ridge the curvature is only as small as the gradient, but every score vanishes.
     flat = weak & ((curvatures < _FLAT) | (variances < _NO_SCORE * at.dispersion * curvatures))

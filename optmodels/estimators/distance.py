@@ -5,7 +5,15 @@ from collections.abc import Iterator
 import numpy as np
 import pyomo.core as pyo
 
-from optmodels.engine.formulation import Covariance, Formulation, Inference, Solved, Variance
+from optmodels.engine.formulation import (
+    Adjoint,
+    Constants,
+    Covariance,
+    Formulation,
+    Inference,
+    Solved,
+    Variance,
+)
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.distance import DistanceConditions, RestrictionsAt
 from optmodels.equations.rows import Parameters, parameter_model, read_values
@@ -14,6 +22,7 @@ from optmodels.estimators.squares import (
     remaining_distance,
     squares_scaling,
     state_squares,
+    weight_pulls,
     weighted_variance,
 )
 from optmodels.numerics.errors import listing
@@ -59,6 +68,18 @@ class Distance(Formulation):
 
     def parameter_scale(self, theta: Floats) -> Floats:
         return np.maximum(np.abs(theta), 1 / lengths(self.conditions.at(theta).standardised))
+
+    def estimated_constants(self, solved: Solved, adjoint: Adjoint) -> Constants:
+        (model, solution, _), at = solved, self.at(solved.model)
+        prices = [
+            solution.multipliers([model.distance[j]])[0] if j in model.distance else 0.0
+            for j in model.restrictions
+        ]
+        cross = self.conditions.curvature(at.theta, np.array(prices))[
+            len(at.theta) :, : len(at.theta)
+        ]
+        by_gaps = at.sensitivity.T @ adjoint.of_constraints(model.distance, model.restrictions)
+        return Constants(by_first_stage=by_gaps + cross @ adjoint.of_variables(model.theta))
 
     def covariances(self) -> dict[str, Covariance]:
         """Each takes the restrictions at the estimate, and returns them where it takes Psi."""
@@ -112,6 +133,18 @@ class OptimalDistance(Distance):
                 "inv(G' inv(Psi) G), with Psi formed again at the estimate", lambda at: at
             ),
         }
+
+    def estimated_constants(self, solved: Solved, adjoint: Adjoint) -> Constants:
+        """Add how ``Psi = D Omega D'`` moves with D. The first stage's Omega counts as known."""
+        conditions, k = self.conditions, len(self.earlier)
+        a, v = weight_pulls(solved, adjoint, solved.model.distance, self.weight)
+        pulled = conditions.cov @ conditions.at(self.earlier).sensitivity.T
+        slopes = conditions.curvature(self.earlier, v)[:, k:] @ pulled @ a
+        for column, pull in zip(slopes.T, a.T, strict=True):
+            column += conditions.curvature(self.earlier, pull)[:, k:] @ pulled @ v
+        direct = super().estimated_constants(solved, adjoint).by_first_stage
+        assert direct is not None
+        return Constants(by_earlier=slopes[:k], by_first_stage=direct + slopes[k:])
 
     def variance(self, at: RestrictionsAt, free: Floats, psi: RestrictionsAt) -> Variance:
         return weighted_variance(at.jacobian, psi.efficient_weight.root, free, psi.units)

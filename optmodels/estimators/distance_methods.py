@@ -127,7 +127,8 @@ class DistanceSpecification(WeightedSpecification):
 
     def sensitivity(self, fit: Fit, cov_type: str) -> Floats:
         """Return the derivative of g in pi, where a kind of covariance takes it."""
-        psi = fit.formulation.covariances()[cov_type].compute(self.conditions.at(fit.theta))
+        kinds = fit.formulation.covariances()
+        psi = kinds.get(cov_type, kinds["robust"]).compute(self.conditions.at(fit.theta))
         sensitivity: Floats = psi.sensitivity
         return sensitivity
 

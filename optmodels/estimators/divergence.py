@@ -102,7 +102,7 @@ class Divergence:
 
     def normaliser(self, scaled_weights: Floats) -> float:
         """Return c such that the primal's multipliers of the moments are ``-c lambda``."""
-        return float(np.sum(scaled_weights ** (self.power + 1)))
+        return float(np.sum(scaled_weights[scaled_weights != 0] ** (self.power + 1)))
 
     def simplex_multiplier(self, scaled_weights: Floats) -> float:
         """Return the primal's multiplier of the constraint that the weights sum to one."""

@@ -57,6 +57,7 @@ class PrimalGEL(GEL):
             units=[(model.weight, 1 / self.count)],
             roots=[(model.theta, at.slope)],
             whiteners=[(model.moment, self.count * at.whitener)],
+            separable=[model.weight],
         )
 
     def write_tilt(self, model: PyomoModel, tilt: Tilt | None) -> Multipliers | None:

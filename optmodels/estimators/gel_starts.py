@@ -3,6 +3,7 @@
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 from numpy.random import Generator
@@ -19,6 +20,7 @@ from optmodels.estimators.moment_starts import (
     MomentGuard,
     MomentSearch,
     MomentStarts,
+    active_moments,
     gmm_estimator,
 )
 from optmodels.estimators.tilting import (
@@ -30,7 +32,14 @@ from optmodels.estimators.tilting import (
     invalid_weights,
     other_basin_starts,
 )
-from optmodels.numerics.errors import ConvergenceError, ConvexHullError, SolveError
+from optmodels.numerics.errors import (
+    ConvergenceError,
+    ConvexHullError,
+    OptModelsError,
+    SolveError,
+    SpecificationError,
+    listing,
+)
 from optmodels.numerics.linalg import rank_of
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.backends import ITERATIONS
@@ -73,7 +82,7 @@ def has_cheaper_dual(gel: GEL) -> bool:
 def _restricted_gmm(search: MomentSearch, theta: Floats, restrictions: Restrictions) -> Optimum:
     """Solve the small program that finds the best start among the restricted parameters."""
     gmm = GMM(search.conditions, search.conditions.efficient_weight(theta), "GMM for a start")
-    return optimise(gmm_estimator(gmm, theta, search), restrictions)
+    return optimise(gmm_estimator(gmm, theta, search), restrictions, for_start=True)
 
 
 def _outside_hull(gel: GEL, theta: Floats) -> bool:
@@ -97,6 +106,8 @@ class GELStarts(MomentStarts):
 
     def improve(self, model: PyomoModel, restrictions: Restrictions, solver: Solver) -> Preparation:
         gel = self.gel
+        if gel.form == "primal" and not (kept := active_moments(model)).all():
+            return self._from_fewer(model, list(compress(model.moments, kept)), restrictions)
         if has_cheaper_dual(gel):
             with suppress(SolveError):  # the primal's own failure is the one to report
                 return self._from_dual(model, restrictions, solver)
@@ -112,17 +123,44 @@ class GELStarts(MomentStarts):
             # With linear moments, a corner where inequalities bind is the closest point there is.
             holding = binding.jacobian if self.conditions.linear else binding.equalities
             pinned = rank_of(holding) == len(optimum.theta)
-            if tilt is None and pinned and _outside_hull(gel, optimum.theta):
+            if (
+                tilt is None
+                and pinned
+                and Edits(model).replayable
+                and _outside_hull(gel, optimum.theta)
+            ):
                 raise ConvexHullError(_OUTSIDE_HULL.format(where="at the constrained parameters"))
         patience = _PATIENCE_OUTSIDE if tilt is None else ITERATIONS
         return Preparation(gel.write_tilt(model, tilt), patience=patience)
+
+    def _from_fewer(
+        self, model: PyomoModel, names: list[str], restrictions: Restrictions
+    ) -> Preparation:
+        """Start from the estimator of the moments that are left, if they have one."""
+        rows = self.gel.combined_rows
+        fewer = replace(rows, names=names, mix=None)
+        search = MomentSearch(
+            conditions=fewer, start=self.search.start, weight=fewer.diagonal_weight
+        )
+        self.initialise(model)
+        if len(names) >= len(rows.parameters) or (names and restrictions):
+            smaller = plain_gel(
+                "primal", self.gel.divergence.power, read_values(model.theta), search
+            )
+            with suppress(OptModelsError):
+                solved = optimise(smaller, restrictions, for_start=True).solved.model
+                write_values(model.theta, read_values(solved.theta))
+                write_values(model.weight, read_values(solved.weight))
+        return Preparation()
 
     def _from_dual(
         self, model: PyomoModel, restrictions: Restrictions, solver: Solver
     ) -> Preparation:
         theta = read_values(model.theta)
         dual = DualGEL(self.conditions, self.gel.divergence.power, theta)
-        optimum = optimise(gel_estimator(dual, theta, self.search), restrictions, solver)
+        optimum = optimise(
+            gel_estimator(dual, theta, self.search), restrictions, solver, for_start=True
+        )
         write_values(model.theta, optimum.theta)
         multipliers = self.gel.write_tilt(model, dual.read_tilt(optimum.solved))
         return Preparation(multipliers, optimum.report.iterations)
@@ -166,7 +204,7 @@ class GELStarts(MomentStarts):
         for power in (p for p in (0, 1) if p > self.gel.divergence.power):
             with suppress(SolveError):
                 easier = plain_gel(self.gel.form, power, theta, search)
-                yield optimise(easier, restrictions, fall_back=False).theta
+                yield optimise(easier, restrictions, fall_back=False, for_start=True).theta
         for point in super().fallbacks(theta, restrictions):
             with suppress(SolveError):
                 yield (
@@ -184,6 +222,17 @@ class GELGuard(MomentGuard):
     def __init__(self, gel: GEL, search: MomentSearch, start: Floats) -> None:
         super().__init__(gel, search)
         self.start = start
+
+    def check(self, theta: Floats, edits: Edits) -> None:
+        model = edits.model
+        if self.program.form == "dual":
+            dropped = compress(model.moments, ~active_moments(model))
+            if loose := [name for name in dropped if not model.multiplier[name].fixed]:
+                raise SpecificationError(
+                    f"In the dual, the moment {listing(loose)} is still in the objective. To drop "
+                    "it, also fix its multiplier at zero, or use form='primal'."
+                )
+        super().check(theta, edits)
 
     def verify(self, solved: Solved) -> None:
         if solved.binding.invalidating_edits:
@@ -203,7 +252,7 @@ class GELGuard(MomentGuard):
             raise invalid_weights(", or 'cue', which needs no hull", solved)
 
     def explain(self, error: SolveError, theta: Floats, edits: Edits) -> Exception:
-        if isinstance(error, ConvexHullError) or error.cut_short:
+        if isinstance(error, ConvexHullError) or error.cut_short or not edits.replayable:
             return error
         if edits.restrictions:
             theta = _restricted_gmm(self.search, theta, edits.restrictions).theta

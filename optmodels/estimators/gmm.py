@@ -6,7 +6,15 @@ import numpy as np
 import pyomo.core as pyo
 
 from optmodels.engine.fit import Fit
-from optmodels.engine.formulation import Covariance, Inference, Solved, Variance, too_few_units
+from optmodels.engine.formulation import (
+    Adjoint,
+    Constants,
+    Covariance,
+    Inference,
+    Solved,
+    Variance,
+    too_few_units,
+)
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.moments_at import MomentsAt
@@ -16,6 +24,7 @@ from optmodels.estimators.squares import (
     remaining_distance,
     squares_scaling,
     state_squares,
+    weight_pulls,
     weighted_variance,
 )
 from optmodels.numerics.errors import SpecificationError
@@ -59,6 +68,12 @@ class GMM(MomentProgram):
             return Scaling()
         noise = self.weight.root @ np.linalg.inv(at.whitener)
         return squares_scaling(model, model.moment, self.weight, at.jacobian, noise, self.count)
+
+    def estimated_constants(self, solved: Solved, adjoint: Adjoint) -> Constants:
+        if self.weight.unit_parts is None:
+            return Constants()
+        pulls = weight_pulls(solved, adjoint, solved.model.moment, self.weight)
+        return Constants(self.weight.unit_parts(*pulls))
 
     def covariances(self) -> dict[str, Covariance]:
         robust = Covariance("sandwich with the weight that was used", self.sandwich)
@@ -145,6 +160,11 @@ class EfficientGMM(GMM):
             description = "corrected for the estimated weight (Windmeijer 2005)"
             kinds["windmeijer"] = Covariance(description, self._windmeijer)
         return {name: kinds[name] for name in (self.preferred, *kinds) if name in kinds}
+
+    def estimated_constants(self, solved: Solved, adjoint: Adjoint) -> Constants:
+        a, v = weight_pulls(solved, adjoint, solved.model.moment, self.weight)
+        by_earlier = self.conditions.at(self.earlier).covariance_slope(v).T @ a / self.count
+        return Constants(super().estimated_constants(solved, adjoint).by_unit, by_earlier)
 
     def infer(self, solved: Solved, covariance: Covariance) -> Inference:
         self.conditions.require_invertible(self.at(solved.model))

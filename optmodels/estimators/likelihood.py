@@ -2,6 +2,7 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import pyomo.core as pyo
 
@@ -75,6 +76,9 @@ class MaximumLikelihood(Formulation):
 
     def infer(self, solved: Solved, covariance: Covariance) -> Inference:
         at, binding = self.at(solved.model), solved.binding.jacobian
-        bread = likelihood_bread(self.density, at, binding)
+        bread = likelihood_bread(self.density, at, binding, solved.binding.curvature)
         inference: Inference = covariance.compute(at, bread, len(at.theta) - len(binding))
-        return replace(inference, loglik=at.value)
+        return replace(inference, **self.readings(solved))
+
+    def readings(self, solved: Solved) -> dict[str, Any]:
+        return {"loglik": self.at(solved.model).value}

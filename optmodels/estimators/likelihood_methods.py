@@ -48,7 +48,7 @@ class LikelihoodSpecification(Specification):
         return Density(sample=sample, parameters=names, of_row=self.log_density, limits=self.limits)
 
     def initial(self, settings: Settings) -> Floats:
-        theta = self.start() if settings.start is None else settings.start
+        theta = self.given_or_own(settings)
         outside = list(compress(self.parameters, self.density.within(theta) != theta))
         if settings.start is not None and outside:
             raise SpecificationError(
@@ -111,7 +111,7 @@ class SemiEmpiricalSpecification(LikelihoodSpecification):
 
     def joint_start(self, settings: Settings) -> Floats:
         """Return the point that the program starts from."""
-        given = self.start() if settings.start is None else settings.start
+        given = self.given_or_own(settings)
         theta = self.density.within(given, settings.restrictions.bounds)
         if not (np.array_equal(theta, given) and self.joint.at(theta).finite):
             # These name the fault. They are not run otherwise, as they cost a Hessian.

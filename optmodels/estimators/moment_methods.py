@@ -116,8 +116,8 @@ class MomentSpecification(WeightedSpecification):
         return gmm_estimator(gmm, start, self.search, GMMStarts if local else self.gmm_starts)
 
     def first_step(self, settings: Settings) -> Step:
-        theta = self.initial(settings)
-        return Step(self, self.weighted(theta, self.search.weight(theta), "one-step GMM"))
+        weight = self.search.weight(self.initial(replace(settings, presolve=True)))
+        return Step(self, self.weighted(self.initial(settings), weight, "one-step GMM"))
 
     def never_settles(self, updates: int, moving: str) -> str:
         return (
@@ -154,7 +154,7 @@ class MomentSpecification(WeightedSpecification):
                 f"{argument}= is for one time series, and this model has clusters, which allow for "
                 "any dependence within them already."
             )
-        theta = self.initial(settings)
+        theta = self.initial(replace(settings, presolve=True))
         if bandwidth is None:
             theta = self.search.descend(theta, self.search.weight(theta))
         return read_kernel(argument, name, bandwidth, self.conditions.at(theta).rows)
@@ -195,7 +195,8 @@ class MomentSpecification(WeightedSpecification):
 
     def gel_start(self, settings: Settings) -> Floats:
         """Return the user's start or else `near_optimum`, if S can be inverted there."""
-        theta = self.near_optimum(settings) if settings.start is None else self.initial(settings)
+        own = settings.start is None and settings.presolve
+        theta = self.near_optimum(settings) if own else self.initial(settings)
         self.conditions.require_invertible(self.conditions.at(theta))
         return theta
 
@@ -205,4 +206,6 @@ class MomentSpecification(WeightedSpecification):
         if self.conditions.linear or not restrictions:
             return self.search.preliminary(theta)
         # Unrestricted descent could end at a root that the restrictions are there to rule out.
-        return optimise(self.first_step(Settings(restrictions)).estimator, restrictions).theta
+        return optimise(
+            self.first_step(Settings(restrictions)).estimator, restrictions, for_start=True
+        ).theta

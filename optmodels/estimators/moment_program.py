@@ -114,9 +114,13 @@ class GEL(MomentProgram):
         return Inference(
             covariance.compute(at, free, tilt),
             tests={k: HypothesisTest.chi_square(value, df) for k, value in statistics.items()},
-            weights=self.by_unit(tilt.scaled_weights / self.count),
-            multipliers=conditions.by_moment(tilt.multipliers),
+            **self.readings(solved),
         )
+
+    def readings(self, solved: Solved) -> dict[str, Any]:
+        tilt = self.read_tilt(solved)
+        weights = self.by_unit(tilt.scaled_weights / self.count)
+        return {"weights": weights, "multipliers": self.conditions.by_moment(tilt.multipliers)}
 
 
 def _implied_variance(at: MomentsAt, free: Floats, tilt: Tilt) -> Variance:

@@ -1,6 +1,7 @@
 """Starts and guards of GMM, and the parts of them that GEL shares."""
 
 from collections.abc import Callable, Iterator
+from itertools import compress
 from typing import Any
 
 import numpy as np
@@ -15,12 +16,12 @@ from optmodels.estimators.gmm import GMM
 from optmodels.estimators.moment_program import MomentProgram
 from optmodels.estimators.squares import unit_is_coarse, unsettled
 from optmodels.numerics.descent.squares import descend
-from optmodels.numerics.errors import ConvergenceError
+from optmodels.numerics.errors import ConvergenceError, SpecificationError, listing
 from optmodels.numerics.linalg import lengths
 from optmodels.numerics.sandwich import moment_bread
 from optmodels.numerics.tolerances import SAME_POINT
 from optmodels.numerics.value import Value
-from optmodels_solvers.arrays import Floats, PyomoModel, largest
+from optmodels_solvers.arrays import Flags, Floats, PyomoModel, largest
 from optmodels_solvers.solver import Solver
 
 
@@ -52,6 +53,11 @@ class MomentSearch(Value):
         if conditions.at(theta).singularity(conditions.names):
             return theta
         return self.descend(theta, conditions.efficient_weight(theta))
+
+
+def active_moments(model: PyomoModel) -> Flags:
+    """Mark the moments whose constraint has been neither deactivated nor deleted."""
+    return np.array([name in model.moment and model.moment[name].active for name in model.moments])
 
 
 class MomentStarts(Starts):
@@ -97,7 +103,14 @@ class MomentGuard(Guard):
         self.program, self.search, self.conditions = program, search, program.conditions
 
     def check(self, theta: Floats, edits: Edits) -> None:
-        flatness = self.conditions.flatness
+        flatness, mix = self.conditions.flatness, self.conditions.mix
+        kept = active_moments(edits.model)
+        if mix is not None and (mixed := mix[kept].any(axis=0) & ~kept).any():
+            raise SpecificationError(
+                f"The moment {listing(compress(self.conditions.names, mixed))} cannot be dropped "
+                "here: later ones were orthogonalised against it, as they are nearly collinear. "
+                "Leave it out of the model, or centre the columns."
+            )
         if edits.restrictions or not edits.replayable or not flatness(theta):
             return
         # A flat direction at one point can be an accident, but not at two others as well.

@@ -2,11 +2,12 @@
 
 import math
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from optmodels.engine.formulation import Covariance, Inference, Solved, Variance
+from optmodels.engine.formulation import Covariance, Inference, Owners, Solved, Variance
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.rows import read_values
@@ -98,14 +99,20 @@ class AdjustedEL(PrimalGEL):
     def covariances(self) -> dict[str, Covariance]:
         return {"robust": super().covariances()["robust"]}
 
+    def owners(self, sample: Sample) -> Owners:
+        return Owners(np.tile(sample.unit_of_row, 2), np.arange(self.count))
+
+    def readings(self, solved: Solved) -> dict[str, Any]:
+        readings = super().readings(solved)
+        weights, added = readings["weights"].to_numpy(), readings["weights"].iloc[-1]
+        own = pd.Series(
+            weights[:-1] / weights[:-1].sum(), self.conditions.sample.units, name="weight"
+        )
+        note = f"The added unit has the weight {added:.4g}; `weights` has the others', rescaled."
+        return readings | {"weights": own, "notes": [note]}
+
     def infer(self, solved: Solved, covariance: Covariance) -> Inference:
         adjusted, conditions = super().infer(solved, covariance), self.conditions
         at = conditions.at(read_values(solved.model.theta))
         free = at.free_directions(solved.binding.jacobian, conditions.parameters)
-        assert adjusted.weights is not None
-        own, added = adjusted.weights.to_numpy()[:-1], adjusted.weights.iloc[-1]
-        note = f"The added unit has the weight {added:.4g}; `weights` has the others', rescaled."
-        weights = pd.Series(own / own.sum(), conditions.sample.units, name="weight")
-        return replace(
-            adjusted, variance=efficient_variance(at, free), weights=weights, notes=[note]
-        )
+        return replace(adjusted, variance=efficient_variance(at, free))

@@ -3,6 +3,7 @@
 import numpy as np
 from scipy import linalg
 
+from optmodels.engine.edits import Binding
 from optmodels.engine.formulation import Variance
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.joint import JointAt
@@ -27,13 +28,13 @@ class Saddle:
     """
 
     def __init__(
-        self, at: JointAt, tilt: Tilt, binding: Floats, *, tilts: bool, observed: bool = False
+        self, at: JointAt, tilt: Tilt, binding: Binding, *, tilts: bool, observed: bool = False
     ) -> None:
         self._at, self._tilt, self._tilts = at, tilt, tilts
         self._moments = at.moments.reweighted(tilt.scaled_weights) if tilts else at.moments
-        free = identified_directions(at.slope, binding, at.conditions.parameters)
+        free = identified_directions(at.slope, binding.jacobian, at.conditions.parameters)
         self._free = free @ inverse_transpose(triangular_root(at.slope @ free)).T
-        self._invert(*(self._observed() if observed else self._expected()))
+        self._invert(*(self._observed(binding.curvature) if observed else self._expected()))
 
     def _expected(self) -> tuple[Floats, Floats, Floats]:
         noise = self._moments.root if self._tilts else np.zeros_like(self._at.whitener)
@@ -53,12 +54,12 @@ class Saddle:
         # From the sums of scores and moments to the errors of free theta and whitened multipliers.
         self._errors = (directions / sizes) @ directions.T @ linalg.block_diag(free.T, whitener)
 
-    def _observed(self) -> tuple[Floats, Floats, Floats]:
+    def _observed(self, restricted: Floats | float) -> tuple[Floats, Floats, Floats]:
         """Return the Lagrangian's own second derivatives, in place of S, A and B."""
         at, multipliers, weights = self._at, self._tilt.multipliers, self._tilt.scaled_weights
         sample, functions = at.sample, at.conditions.functions
         bend = functions.hessian(at.theta, multipliers, sample.by_row(weights))
-        information, jacobian = at.density.information - bend, self._moments.jacobian
+        information, jacobian = at.density.information - bend + restricted, self._moments.jacobian
         noise = np.zeros_like(at.whitener)
         if self._tilts:
             pulls = weights[:, None] * sample.by_unit(functions.gradients(at.theta, multipliers))

@@ -115,5 +115,5 @@ def penalised_start(joint: ConstrainedDensity, theta: Floats, restrictions: Rest
             if joint.at(theta).finite:
                 program = Penalised(joint, theta)
                 estimator = Estimator(program, theta, JointStarts(program), JointGuard(program))
-                theta = optimise(estimator, restrictions, fall_back=False).theta
+                theta = optimise(estimator, restrictions, fall_back=False, for_start=True).theta
     return theta

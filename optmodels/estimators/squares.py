@@ -10,12 +10,13 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from optmodels.engine.formulation import Solved, Variance
+from optmodels.engine.formulation import Adjoint, Solved, Variance
+from optmodels.equations.rows import read_values
 from optmodels.equations.weights import Weight
 from optmodels.numerics.errors import ConvergenceError
 from optmodels.numerics.linalg import left_inverse
 from optmodels.numerics.sandwich import moment_bread, sandwich
-from optmodels_solvers.arrays import Expression, Floats, PyomoModel
+from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling
 
 _UNIT_RANGE = 1e3  # of standard deviations that one unit can serve within the solver's tolerance
@@ -59,6 +60,17 @@ def unit_is_coarse(noise_root: Floats) -> bool:
     """Tell whether the certificate's unit is far larger than some standard deviation."""
     deviations = np.linalg.svd(noise_root, compute_uv=False)
     return bool(deviations[0] > 10 * _UNIT_RANGE * deviations[-1])
+
+
+def weight_pulls(
+    solved: Solved, adjoint: Adjoint, rows: Component, weight: Weight
+) -> tuple[Floats, Floats]:
+    """Return A and v such that a change dO in ``inv(W)`` moves the conditions by ``v' dO A``.
+
+    At the optimum the constraints `rows` say ``g = inv(W) v``.
+    """
+    whitened = solved.model.whitened
+    return -adjoint.of_constraints(rows, whitened), weight.root.T @ read_values(whitened)
 
 
 def weighted_variance(

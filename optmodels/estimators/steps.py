@@ -108,7 +108,7 @@ class WeightedSpecification(Specification):
 
     def iterated(self, settings: Settings, *, first_step: Any = None) -> Step:
         conditions, theta = self.conditions, self.first_estimate(settings, first_step)[0]
-        rough, relaxation = self.damped and not settings.restrictions, 1.0
+        rough, relaxation = self.damped and settings.presolve and not settings.restrictions, 1.0
         previous, report = np.zeros(len(theta)), None
         for updates in range(1, MAX_UPDATES + 1):
             title, slope = f"iterated {self.family} ({updates} updates)", conditions.at(theta).slope
@@ -117,15 +117,23 @@ class WeightedSpecification(Specification):
                 new = descend(conditions.at, theta, root, -np.inf, np.inf, linear=linear)
                 noise = _ROUGHLY_SETTLED
             else:
-                step = self.efficient(theta, theta, title, None, local=True)
-                optimum = optimise(step, settings.restrictions, settings.solver)
+                step = self.efficient(theta, theta, "an update of the weight", None, local=True)
+                optimum = optimise(
+                    step,
+                    settings.restrictions,
+                    settings.solver,
+                    presolve=settings.presolve,
+                    for_start=True,
+                )
                 new, report = optimum.theta, optimum.report
                 # A step shorter than the certificate's residual is the solver's noise.
                 noise = max(_SETTLED, 10 * report.stationarity)
             change, last = slope @ (new - theta), slope @ previous
             if np.linalg.norm(change) <= noise:
                 if not rough:
-                    return Step(self, self.efficient(new, new, title, None, local=True))
+                    return Step(
+                        self, self.efficient(new, new, title, None, local=True), iterated=True
+                    )
                 rough = False
             elif self.damped and change @ last < _SWING * (last @ last):
                 relaxation /= 2

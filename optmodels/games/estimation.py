@@ -105,9 +105,18 @@ class GameSpecification(SemiEmpiricalSpecification):
     def start(self) -> Floats:
         return self.first_stage.start()
 
+    def plain_start(self) -> Floats:
+        """Return no effects of covariates or beliefs, with the beliefs that the data show."""
+        values = self.first_stage.values | dict.fromkeys(self.game.payoff_names, 0.0)
+        return np.array([values[name] for name in self.parameters])
+
     def joint_start(self, settings: Settings) -> Floats:
         theta, at = super().joint_start(settings), self.density.at
-        if settings.start is None or at(self.start()).value - at(theta).value < _FAR:
+        if (
+            settings.start is None
+            or not settings.presolve
+            or at(self.start()).value - at(theta).value < _FAR
+        ):
             return theta
         # From far away the program's first steps chase feasibility, and can lose the likelihood.
         return penalised_start(self.joint, theta, settings.restrictions)

@@ -112,8 +112,10 @@ def intervals_of(
     if method == "wald":
         return fit.estimates.intervals(level, params)
     critical, targets = critical_value(level, 1), read_targets(fit.estimates.names, params)
+    if fit.estimates.no_ratio and not fit.estimates.withheld:
+        warn(f"{fit.estimates.no_ratio} Use Wald intervals.")
     ends = [
-        [math.nan] * 2 if fit.estimates.withheld else _interval(fit, target, critical, solver)
+        [math.nan] * 2 if fit.estimates.no_ratio else _interval(fit, target, critical, solver)
         for target in targets.each()
     ]
     return pd.DataFrame(ends, targets.labels, ["lower", "upper"], dtype=float)
@@ -155,8 +157,8 @@ def _resumes(path: RatioPath, direction: Floats, reach: float, critical: float) 
 
 def profile_curve(fit: Fit, name: str, values: Sequence[float] | Floats) -> Floats:
     """Return the ratio statistic at each value: inf outside the hull, NaN if a solve fails."""
-    if fit.estimates.withheld:
-        raise SpecificationError(fit.estimates.withheld)
+    if fit.estimates.no_ratio:
+        raise SpecificationError(fit.estimates.no_ratio)
     path = RatioPath(fit, read_targets(fit.estimates.names, name), None, math.inf)
     if path.pinned:
         raise SpecificationError(f"{name!r} has no profile: the fit's constraints pin it down.")

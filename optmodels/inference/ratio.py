@@ -58,7 +58,7 @@ def rise_to(restricted: Optimum, unrestricted: float, instance: Instance) -> flo
 def ratio_test(fit: Fit, constraints: Any, solver: Any = None) -> HypothesisTest:
     """Test equality constraints; see `Result.lr_test`."""
     if not (null := fit.estimates.null(constraints, "A ratio test")):
-        return HypothesisTest.withheld(fit.estimates.withheld)
+        return HypothesisTest.withheld(fit.estimates.no_ratio)
     instance, theta, unrestricted = ratio_problem(fit)
     null.restrictions.impose(instance.model)
     try:

@@ -85,8 +85,8 @@ def confidence_region(
     critical, targets = critical_value(level, 2), read_targets(fit.estimates.names, params)
     if len(targets.labels) != 2:
         raise SpecificationError(f"A region is for two quantities, not {listing(targets.labels)}.")
-    if fit.estimates.withheld:
-        raise SpecificationError(fit.estimates.withheld)
+    if reason := fit.estimates.withheld if method == "wald" else fit.estimates.no_ratio:
+        raise SpecificationError(reason)
     if method == "wald":
         centre, jacobian = targets.at_estimate(fit.theta)
         directions = _rays(jacobian @ fit.estimates.cov @ jacobian.T, points, targets.labels)

@@ -76,6 +76,9 @@ class WeightedMoments(MomentSpecification):
     def start(self) -> Floats:
         return self._start.copy()
 
+    def plain_start(self) -> Floats:
+        return np.array([self.plan.start.get(name, 0.0) for name in self.parameters])
+
     def on(self, sample: Sample) -> Self:
         self.plan.require_regressors(sample)
         drawn = super().on(sample)
@@ -93,7 +96,7 @@ class WeightedMoments(MomentSpecification):
         theta = self.initial(settings)
         first = Combinations.of(self, self.plan, self.search.given_selection(theta))
         # Unrestricted descent could end at a root that the restrictions are there to rule out.
-        theta = theta if settings.restrictions else first.start()
+        theta = theta if settings.restrictions or not settings.presolve else first.start()
         title = "maximum likelihood of selection, then pooled weighted moments"
         return Step(first, first.weighted(theta, first.search.weight(theta), title))
 

@@ -27,6 +27,13 @@ class Predictor(Specification):
 
     sample: Sample
 
+    def plain_start(self) -> Floats:
+        """Return no effects, with the scale of the errors, which the outcome's units set."""
+        scales = np.isin(self.parameters, ["sigma", "alpha"]) & ~np.isin(
+            self.parameters, list(self.sample.columns)
+        )
+        return np.where(scales, self.start(), 0.0)
+
     @abstractmethod
     def predictions(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Predictions:
         """Return the kinds of prediction for the rows of `data`, or else of the sample."""

@@ -78,7 +78,12 @@ class FunctionsJoint(FunctionDensity, SemiEmpiricalSpecification):
 
     def joint_start(self, settings: Settings) -> Floats:
         # The user's values are seldom near enough for zero to lie in the hull of the moments.
-        return penalised_start(self.joint, super().joint_start(settings), settings.restrictions)
+        theta = super().joint_start(settings)
+        return (
+            penalised_start(self.joint, theta, settings.restrictions)
+            if settings.presolve
+            else theta
+        )
 
     def uniform(self, settings: Settings) -> Step:
         step = super().uniform(settings)
@@ -94,7 +99,7 @@ class FunctionsJoint(FunctionDensity, SemiEmpiricalSpecification):
     def unconstrained_maximum(self, theta: Floats, bounds: Bounds) -> tuple[float, int]:
         # Its top may be a ridge, as it is where moments alone fix a belief, so it has no guard.
         ridge = likelihood_estimator(self.density, theta, Guard())
-        best = optimise(ridge, Restrictions(bounds=bounds))
+        best = optimise(ridge, Restrictions(bounds=bounds), for_start=True)
         at = self.joint.at(best.theta)
         free = null_space(best.binding.jacobian, lengths(at.slope))
         dimension = np.linalg.matrix_rank(at.score_root @ free, tol=RANK_TOLERANCE / 100)

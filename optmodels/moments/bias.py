@@ -47,7 +47,7 @@ def analytic_bias(fit: Fit) -> Floats:
     bias += from_covariance
     bias -= v @ sum(at.weighted_jacobian(column)[j] for j, column in enumerate(leftovers.T))
     if (first := fit.step.first) is not None:
-        errors = conditions.sample.by_unit(first.row_errors())
+        errors = first.unit_errors()
         for j, direction in enumerate(errors.T @ leftovers):
             bias += h @ at.covariance_slope(direction)[:, j]
     return bias
@@ -56,7 +56,7 @@ def analytic_bias(fit: Fit) -> Floats:
 def _require_formula(fit: Fit, conditions: Conditions) -> None:
     formulation = fit.formulation
     exact = len(conditions.names) == len(conditions.parameters)
-    if fit.estimates.withheld or len(fit.estimates.binding.jacobian):
+    if fit.estimates.no_ratio or len(fit.estimates.binding.jacobian):
         case = "a fit whose constraints or edits bind"
     elif not conditions.sample.dependence.independent:
         case = "time series"

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from itertools import compress
 from typing import Any, Self
 
@@ -14,7 +14,7 @@ from optmodels.core.model import Model
 from optmodels.engine.fit import Remarks, Settings, Step
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.rows import Parameters, Row
-from optmodels.equations.weights import Weight
+from optmodels.equations.weights import Weight, instrument_parts
 from optmodels.estimators.gmm import TwoStageLeastSquares
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.estimators.moment_starts import MomentSearch, gmm_estimator
@@ -66,7 +66,14 @@ class LinearSpecification(MomentSpecification):
 
     def _weight(self, theta: Floats | None = None) -> Weight:
         """Return the weight of two-stage least squares."""
-        return Weight.inverse_of(self.instrument_root / np.sqrt(len(self.sample.units)))
+        root = self.instrument_root / np.sqrt(len(self.sample.units))
+        return Weight.inverse_of(root, partial(instrument_parts, self.sample, self._rooted))
+
+    def _rooted(self) -> list[Floats]:
+        return [self.sample.rooted(self.instruments)]
+
+    def plain_start(self) -> Floats:
+        return np.zeros(len(self.parameters))
 
     def start(self) -> Floats:
         sample, names = self.sample, self.parameters

@@ -103,7 +103,7 @@ def statistic_at(fit: Fit, estimate: NullEstimate, name: str, *, centred: bool) 
 def weak_test(fit: Fit, constraints: Any, name: str, *, centred: bool) -> HypothesisTest:
     """Test equality constraints; see `MomentResult.s_test` and `MomentResult.k_test`."""
     if not (null := fit.estimates.null(constraints, f"The {name} test")):
-        return HypothesisTest.withheld(fit.estimates.withheld)
+        return HypothesisTest.withheld(fit.estimates.no_ratio)
     estimate = estimate_under(fit, null.restrictions, fit.theta)
     return statistic_at(fit, estimate, name, centred=centred)
 
@@ -187,9 +187,9 @@ def weak_set(fit: Fit, name: str, level: float, test: str, *, centred: bool) -> 
     if not isinstance(name, str):
         raise SpecificationError(f"conf_set takes the name of one parameter, not {name!r}.")
     read_targets(fit.estimates.names, name)
-    if not fit.estimates.std_errors[name] > 0:
+    if fit.estimates.no_ratio or not fit.estimates.std_errors[name] > 0:
         raise SpecificationError(
-            fit.estimates.withheld or f"The fit's constraints hold {name!r} in place."
+            fit.estimates.no_ratio or f"The fit's constraints hold {name!r} in place."
         )
     line = _Line(fit, name, test, level, centred)
     line.scan(-1)

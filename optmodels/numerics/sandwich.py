@@ -15,7 +15,8 @@ from optmodels_solvers.arrays import Floats
 _FLAT_JACOBIAN = 1e-9  # a singular value, with columns of length one
 
 
-def _not_identified(directions: Floats, names: Sequence[str]) -> IdentificationError:
+def not_identified(directions: Floats, names: Sequence[str]) -> IdentificationError:
+    """Return the error that names the parameters in some flat directions of length one."""
     involved = np.linalg.norm(directions, axis=1) > INVOLVED
     chosen = [name for name, flag in zip(names, involved, strict=True) if flag]
     return IdentificationError(
@@ -40,7 +41,7 @@ def identified_directions(slope: Floats, binding: Floats, names: Sequence[str]) 
     _, sizes, directions = np.linalg.svd(slope @ free)
     flat = np.pad(sizes, (0, len(directions) - len(sizes))) < _FLAT_JACOBIAN
     if flat.any():
-        raise _not_identified(scale[:, None] * free @ directions[flat].T, names)
+        raise not_identified(scale[:, None] * free @ directions[flat].T, names)
     return free
 
 
@@ -56,7 +57,7 @@ def inverse_information(information: Floats, binding: Floats, names: Sequence[st
     free = null_space(binding, scale)
     sizes, directions = np.linalg.eigh(free.T @ information @ free)
     if (flat := sizes < ZERO_EIGENVALUE).any():
-        raise _not_identified(scale[:, None] * free @ directions[:, flat], names)
+        raise not_identified(scale[:, None] * free @ directions[:, flat], names)
     root = free @ directions / np.sqrt(sizes)
     inverse: Floats = root @ root.T
     return inverse

@@ -1,11 +1,12 @@
 """The moments of the production function: instruments times `OutputEquation.residual`."""
 
 from collections.abc import Mapping
+from functools import partial
 
 import numpy as np
 
 from optmodels.equations.rows import Parameters, Row
-from optmodels.equations.weights import Weight
+from optmodels.equations.weights import Weight, instrument_parts
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.production.choices import Choices
 from optmodels.production.equation import OutputEquation
@@ -56,7 +57,9 @@ class ProductionMoments(MomentSpecification):
 
     def weight(self, theta: Floats | None = None) -> Weight:
         """Return the inverse of ``Z'Z/N``."""
-        return Weight.inverse_of(np.vstack(self.instruments(0.5)) / len(self.sample.units) ** 0.5)
+        rooted, sample = partial(self.instruments, 0.5), self.sample
+        root = np.vstack(rooted()) / len(sample.units) ** 0.5
+        return Weight.inverse_of(root, partial(instrument_parts, sample, rooted))
 
     def concentrated(self, weight: Weight) -> Concentrated:
         whitened = (weight.root @ z.T for z in self.instruments(1))

@@ -18,6 +18,7 @@ from optmodels.production.objective import Concentrated
 from optmodels.production.reading import LAG
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.bridge.compiler import linearise
+from optmodels_solvers.route import Leg, keeping_route, record
 
 _ROUGH, _FINE = 1e-4, 1e-9  # the relative fall in the objective at which a descent stops
 _SAME = 0.01  # the distance in x within which two ends are one minimum
@@ -152,8 +153,10 @@ class Search:
             points += [guesses.anywhere(rng)]
             points += [guesses.near(first.x, rng) for _ in range(neighbours)]
         terminal = sys.stderr is not None and sys.stderr.isatty()
-        ends = run_tasks(self._descend, points, "Starting points", progress=terminal or None)
-        minima = self._distinct([first, *ends], usable)
+        with keeping_route():  # workers could not report theirs
+            ends = run_tasks(self._descend, points, "Starting points", progress=terminal or None)
+            minima = self._distinct([first, *ends], usable)
+        record(Leg(f"a search by descents from {len(points)} points", None))
         return [self._objective.completed(end.x) for end in minima] or [theta]
 
     def _distinct(self, ends: Sequence[End], usable: Callable[[Floats], bool]) -> list[End]:

@@ -77,6 +77,9 @@ class SearchedProduction(ProductionMoments):
         instance = Instance(self.twostep(helper).estimator, settings.restrictions)
         return best_optimum(instance, helper)[0].theta
 
+    def understated(self, fit: Fit) -> tuple[float, str] | None:
+        return None  # its notes on few firms per instrument say more
+
     def remarks(self, theta: Floats) -> Remarks:
         values = dict(zip(self.parameters, theta, strict=True))
         return Remarks(list(diagnostics.notes(self)), list(diagnostics.warnings(self, values)))

@@ -42,6 +42,7 @@ def stored_result(fit: Fit) -> dict[str, Any]:
                 "seconds": report.seconds,
                 "objective": report.objective,
                 **asdict(report.certificate),
+                "route": list(report.route),
             },
         }
     )

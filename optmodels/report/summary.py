@@ -6,6 +6,7 @@ from collections.abc import Iterable, Iterator, Sequence
 
 import pandas as pd
 
+from optmodels.engine.estimation import covariances
 from optmodels.engine.fit import Fit
 from optmodels.report.markup import Layout, Shown, aligned, as_html, html_text, preformatted, ruled
 
@@ -59,7 +60,7 @@ def _html_fields(fields: Iterable[Field]) -> str:
 
 
 def _heading(fit: Fit) -> Iterator[Field]:
-    sample, kind = fit.sample, fit.formulation.covariances()[fit.cov_type]
+    sample, kind = fit.sample, covariances(fit.formulation)[fit.cov_type]
     yield ("Model", fit.specification.description)
     if sample is not None:
         rows = f"{len(sample):,}"
@@ -80,7 +81,7 @@ def _footing(fit: Fit) -> Iterator[Field]:
         if test.df:
             yield (f"{name} test", str(test))
     for note in dict.fromkeys(test.note for test in fit.inference.tests.values() if not test.df):
-        if note != fit.estimates.withheld:
+        if not (fit.estimates.withheld and note == fit.estimates.binding.invalidated):
             yield ("Tests", note)
     if (weights := fit.inference.weights) is not None:
         scaled = weights * len(weights)
@@ -101,6 +102,8 @@ def _footing(fit: Fit) -> Iterator[Field]:
         f"{report.solver} {report.version}: {report.status}{iterations}"
         f"{presolve}, {report.seconds:.2f} s",
     )
+    if len(report.route) > 1:
+        yield ("Route", "; ".join(report.route))
     yield ("Certificate", str(report.certificate))
     yield from (("Warning", text) for text in fit.inference.warnings)
     yield from (("Note", text) for text in fit.inference.notes)

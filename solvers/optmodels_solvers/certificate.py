@@ -29,11 +29,16 @@ class Certificate:
     complementarity : float
         The largest product of a multiplier and the distance to the limit that it presses on, each
         capped at one. A multiplier of the wrong sign presses on a far limit, and so shows here.
+    curvature : float
+        The Lagrangian's least curvature in the directions that the active constraints leave open:
+        about one at a regular optimum, and negative at a saddle or a maximum. Infinite if none is
+        open, and NaN if the first-order conditions already fail.
     """
 
     feasibility: float
     stationarity: float
     complementarity: float
+    curvature: float = np.nan
 
     @property
     def feasible(self) -> bool:
@@ -49,12 +54,14 @@ class Certificate:
             self.feasible
             and self.stationarity <= TOLERANCE
             and self.complementarity <= COMPLEMENTARITY_TOLERANCE
+            and not self.curvature < 0
         )
 
     def __str__(self) -> str:
         return (
             f"feasibility {self.feasibility:.0e}, stationarity {self.stationarity:.0e}, "
             f"complementarity {self.complementarity:.0e}"
+            + (f", curvature {self.curvature:.2g}" if np.isfinite(self.curvature) else "")
         )
 
 

@@ -108,6 +108,7 @@ def expand(model: PyomoModel) -> PyomoModel:
             "Use fewer rows, or a built-in solver, which needs no expansion."
         )
     ordinary = model.clone()
+    ordinary.__class__ = pyo.ConcreteModel
     memos: dict[Any, Any] = {}
     replaced = []  # kept alive, as the memos know their parts by id
     for constraint in ordinary.component_data_objects(pyo.Constraint):

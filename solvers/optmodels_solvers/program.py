@@ -8,6 +8,7 @@ from optmodels_solvers.bridge.compiler import Compiler
 from optmodels_solvers.errors import InfeasibleError, SpecificationError
 
 _UNSUPPORTED = (pyo.SOSConstraint, pyo.LogicalConstraint)
+_NEXT_TO_ZERO = 1e-100  # where w log w is zero to rounding, and its derivatives are still finite
 
 
 class Program:
@@ -43,7 +44,11 @@ class Program:
         self.state = state = self.variables.read()
         self._check_bounds()
         self.free = self.functions.used() & ~state.fixed & (state.lower < state.upper)
-        self.start = self.functions.completed(np.clip(state.values, state.lower, state.upper))
+        start = np.clip(state.values, state.lower, state.upper)
+        start[self.variables.by_row() & ~self.free & (start == 0) & (state.lower == 0)] = (
+            _NEXT_TO_ZERO
+        )
+        self.start = self.functions.completed(start)
 
     def _check_bounds(self) -> None:
         state = self.state

@@ -35,6 +35,9 @@ class SolveReport:
         Its residuals are also attributes of the report.
     presolve_iterations : int
         Iterations on the smaller problem that gave the starting point, if there was one.
+    route : tuple of str
+        All the work behind the fit, in order: the library's own descents, earlier steps and smaller
+        programs, each with the solver that ran it.
     """
 
     solver: str
@@ -46,6 +49,7 @@ class SolveReport:
     certificate: Certificate
     presolve_iterations: int = 0
     _history: tuple[Iteration, ...] = field(default=(), repr=False)
+    route: tuple[str, ...] = ()
 
     @property
     def feasibility(self) -> float:
@@ -58,6 +62,10 @@ class SolveReport:
     @property
     def complementarity(self) -> float:
         return self.certificate.complementarity
+
+    @property
+    def curvature(self) -> float:
+        return self.certificate.curvature
 
     @property
     def history(self) -> pd.DataFrame:

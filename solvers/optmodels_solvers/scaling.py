@@ -7,7 +7,7 @@ from functools import cached_property
 import numpy as np
 from scipy import sparse
 
-from optmodels_solvers.arrays import Component, Flags, Floats, Ints
+from optmodels_solvers.arrays import Component, Flags, Floats, Ints, largest
 from optmodels_solvers.errors import InfeasibleError
 from optmodels_solvers.layout import Axis, Layout
 from optmodels_solvers.program import Program
@@ -15,6 +15,7 @@ from optmodels_solvers.program import Program
 # A direction that the root barely sees gets a plain unit, since its own would be enormous.
 _FLAT = 1e-10
 _WIDEST_UNIT = 1e3  # as a multiple of the distance between a variable's bounds
+_STEEPEST = 1e4  # an objective's slope or curvature at which rounding reaches the certificate
 _MET = 1e-9, 1e-12  # the relative and absolute rounding in a constraint that has only constants
 
 
@@ -33,12 +34,18 @@ class Scaling:
         Equality constraints and the square matrix that multiplies them.
     objective : float
         The factor of the objective.
+    separable : sequence of variables
+        Many variables whose Hessian among themselves is diagonal, such as a weight for each row.
+    objective_known : bool
+        False if the objective is not the one that the factor is for. It is then measured.
     """
 
     units: Sequence[tuple[Component, float | Floats]] = ()
     roots: Sequence[tuple[Component, Floats]] = ()
     whiteners: Sequence[tuple[Component, Floats]] = ()
     objective: float = 1.0
+    separable: Sequence[Component] = ()
+    objective_known: bool = True
 
 
 def _variable_axis(program: Program, scaling: Scaling, x: Floats) -> Axis:
@@ -152,6 +159,24 @@ class ScaledProgram:
         self._shift = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0.0))
         self.lower = (lower - self._shift)[constraints.raw] * constraints.factors
         self.upper = (upper - self._shift)[constraints.raw] * constraints.factors
+        self._separable = scaling.separable
+        if not scaling.objective_known:
+            curvature = self.hessian(self.start, np.zeros(len(self.lower)), 1.0)
+            if 0 < (size := max(largest(self.gradient(self.start)), largest(curvature))) < np.inf:
+                self._weight *= float(np.clip(size, 1, _STEEPEST)) / size
+
+    @property
+    def objective_factor(self) -> float:
+        """What the minimised objective is multiplied by."""
+        return abs(self._weight)
+
+    @property
+    def separable(self) -> Flags:
+        """Marks the scaled variables that `Scaling` names so."""
+        marks = np.zeros(len(self._x), dtype=bool)
+        for variables in self._separable:
+            marks[self.program.variables.numbers(variables)] = True
+        return marks[self.variable_axis.raw]
 
     def model_point(self, s: Floats) -> Floats:
         """Convert a point to the model's units."""

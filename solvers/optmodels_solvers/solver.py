@@ -55,7 +55,7 @@ class Solver:
     """
 
     def __init__(self, name: Any = "ipopt", *, log: bool = False, **options: Any) -> None:
-        self._given = None
+        self._given = self._program = None
         if not isinstance(name, str):
             if not (hasattr(name, "solve") and hasattr(name, "available")):
                 raise SpecificationError(
@@ -77,8 +77,10 @@ class Solver:
         return f"Solver({self.name!r}{options})"
 
     def __getstate__(self) -> dict[str, Any]:
-        # Pyomo's solver objects do not pickle, so one is made again from its name and options.
-        return vars(self) | {"_given": None, "options": options_of(self)}
+        # Pyomo's solver objects do not pickle: one is made again from name, program and options.
+        program = None if self._given is None else _backend("external").program_of(self._given)
+        kept = {"_given": None, "_program": program or self._program, "options": options_of(self)}
+        return vars(self) | kept
 
 
 def _given(solver: Solver) -> Any:
@@ -93,9 +95,9 @@ def options_of(solver: Solver) -> dict[str, Any]:
 
 
 def _pyomo_solver(solver: Solver) -> Any:
-    name, given = solver.name.removeprefix(_PYOMO), _given(solver)
-    found = _backend("external").find(name) if given is None else given
-    if found is not None and (given is None or given.available(exception_flag=False)):
+    name, given, external = solver.name.removeprefix(_PYOMO), _given(solver), _backend("external")
+    found = external.find(name, solver._program) if given is None else given  # noqa: SLF001
+    if found is not None and external.is_available(found):
         return found
     install = "Run: pip install 'optmodels[pounce]'." if "pounce" in name else ""
     raise SpecificationError(

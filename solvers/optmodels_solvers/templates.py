@@ -26,6 +26,17 @@ from optmodels_solvers.functions import FUNCTIONS
 NOT_A_NUMBER_ERRORS = (PyomoException, TemplateExpressionError, TypeError, AttributeError)
 
 
+class RowSumModel(pyo.ConcreteModel):  # type: ignore[misc]
+    """A model that may hold row sums, which Pyomo's own writers and solvers cannot read."""
+
+    def write(self, *args: Any, **kwargs: Any) -> Any:
+        raise SpecificationError(
+            "This model states each sum once, for one row, which Pyomo's writers and solvers "
+            "cannot read. Use problem.write(path) or problem.solve(solver), or give them the "
+            "ordinary model that problem.expand() returns."
+        )
+
+
 class RowIndex(template_expr.IndexTemplate):  # type: ignore[misc]
     """The ``i`` of a row sum, which ranges over one Pyomo set."""
 
@@ -120,6 +131,12 @@ class RowVar(IndexedVar):  # type: ignore[misc]
         headers, _, fields, describe = super()._pprint()
         shown = [(row, self[row]) for row in range(min(len(self), 5))]
         return [*headers, ("Shown", f"first {len(shown)}")], shown, fields, describe
+
+    def extract_values(self, include_fixed_values: bool = True) -> dict[int, float]:
+        left_out = set() if include_fixed_values else {k for k, v in self._data.items() if v.fixed}
+        return {row: value for row, value in enumerate(self.read().tolist()) if row not in left_out}
+
+    get_values = extract_values
 
     def touched(self) -> Mapping[int, Component]:
         """Return the rows that exist as objects, and so may have been edited."""
@@ -277,3 +294,8 @@ def forget_rules(model: Component) -> None:
     """Drop the rules of a model's components: their work is done, and a lambda would not pickle."""
     for part in model.component_objects((pyo.Constraint, pyo.Objective, pyo.Expression)):
         part._rule = None
+
+
+def set_of(index: RowIndex) -> Component:
+    """Return the set that an index ranges over."""
+    return index._set

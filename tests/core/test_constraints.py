@@ -90,7 +90,7 @@ def test_an_edit_takes_effect(wage_model, edit, solved_before, form):
 
 
 @pytest.mark.parametrize("how", ["setub", "loop", "constraint"])
-def test_a_binding_bound_on_the_weights_withholds_inference(wage_model, how):
+def test_a_binding_bound_on_the_weights_withholds_the_usual_inference(wage_model, how):
     problem = wage_model.formulate("el")
     model, cap = problem.model, 1.1 / 428
     if how == "setub":
@@ -101,7 +101,7 @@ def test_a_binding_bound_on_the_weights_withholds_inference(wage_model, how):
     else:
         model.cap = pyo.Constraint(model.rows, rule=lambda m, i: m.weight[i] <= cap)
     with pytest.warns(om.OptModelsWarning, match="withheld"):
-        fit = problem.solve()
+        fit = problem.solve(cov="robust")
     assert fit.weights.max() == pytest.approx(cap, rel=1e-7)
     assert fit.weights.sum() == pytest.approx(1)
     assert fit.std_errors.isna().all()
@@ -116,11 +116,11 @@ def test_a_slack_bound_on_the_weights_withholds_nothing(wage_model):
     assert_allclose(problem.solve().std_errors, wage_model.fit().std_errors, rtol=1e-6)
 
 
-def test_a_dropped_moment_takes_effect_and_withholds_inference(mroz, wage_model):
+def test_a_dropped_moment_takes_effect_and_withholds_the_usual_inference(mroz, wage_model):
     problem = wage_model.formulate("el")
     problem.model.moment["huseduc"].deactivate()
     with pytest.warns(om.OptModelsWarning, match="withheld"):
-        fit = problem.solve()
+        fit = problem.solve(cov="robust")
     short = om.LinearIV("lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]", mroz).fit()
     assert_allclose(fit.params, short.params, rtol=1e-6)
 

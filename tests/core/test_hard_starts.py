@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize
 
 import optmodels as om
-from references import external
+from references import external, rejected
 
 pytestmark = pytest.mark.filterwarnings("ignore:The instruments of .* are weak")
 
@@ -28,6 +28,7 @@ def test_gamma_moments_from_beside_their_pole(method):
 
 @pytest.mark.parametrize("form", ["primal", "dual"])
 @pytest.mark.parametrize("method", ["el", "cue"])
+@rejected
 def test_a_dummy_for_one_row_in_a_rejected_model(method, form):
     data = om.data.simulate("iv", 600, strength=0.3).assign(only=np.arange(600) == 3)
     data["y"] += 0.6 * data.z1
@@ -65,6 +66,7 @@ def test_cue_under_weak_instruments_is_the_minimum_downhill_from_gmm(seed):
     assert fit.params["d"] == pytest.approx(direct.x, rel=1e-5)
 
 
+@rejected
 def test_cue_that_runs_off_is_flagged():
     rng = np.random.default_rng(0)
     z1, z2, noise, error = rng.standard_normal((4, 2000))

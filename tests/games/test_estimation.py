@@ -232,7 +232,7 @@ def test_the_problem_is_one_program_that_can_be_edited(game, game_fit):
     assert problem.solve().params["belief.exit[1]"] == pytest.approx(0.3)
     model.weight.setub(1.0001 / 1500)
     with pytest.warns(om.OptModelsWarning, match="withheld"):
-        assert problem.solve().std_errors.isna().all()
+        assert problem.solve(cov="robust").std_errors.isna().all()
 
 
 def test_further_inference_survives_pickling(entry_fit):

@@ -11,7 +11,7 @@ from scipy import optimize, stats
 import optmodels as om
 from optmodels.core.result import fit_of
 from optmodels.inference.profile import profile_curve
-from references import MROZ_IV, PEERS, case_data
+from references import MROZ_IV, PEERS, case_data, rejected
 
 CRITICAL = stats.chi2.ppf(0.95, 1)
 FIVE = pd.DataFrame({"y": [1.0, 2, 3, 4, 5]})
@@ -176,6 +176,7 @@ def test_another_optimum_that_is_not_rejected_is_named(two_roots):
         assert (profile(fit, level=0.99) > 0).all()
 
 
+@rejected
 def test_a_local_optimum_is_found_out(two_roots):
     fit, best = (two_roots.fit("twostep", first_step={"a": 1}, start=[a]) for a in (-1, 1))
     assert fit.params["a"] < 0 < best.params["a"]

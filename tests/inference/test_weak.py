@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import optmodels as om
-from references import MROZ_IV
+from references import MROZ_IV, rejected
 
 INSTRUMENTS = ["motheduc", "fatheduc", "huseduc"]
 
@@ -83,6 +83,7 @@ def test_the_s_set_of_one_instrument_solves_a_quadratic(strength, effect, shape)
     assert_allclose(fit.conf_set("d"), expected[shape], rtol=1e-7)
 
 
+@rejected
 def test_a_false_model_has_an_empty_s_set_but_a_k_set():
     data = om.data.simulate("iv", 300, exogenous=0, instruments=2)
     data["y"] += data["z1"] - data["z2"] - 1

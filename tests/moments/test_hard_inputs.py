@@ -8,7 +8,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optmodels as om
-from references import MROZ_IV
+from references import MROZ_IV, rejected
 
 ONE_TO_FIVE = pd.DataFrame({"x": [1, 2, 3, 4, 5]})
 
@@ -60,6 +60,7 @@ def test_a_redundant_instrument(mroz, wage_model, method):
     assert_allclose(model.fit(method).params, wage_model.fit(method).params)
 
 
+@rejected
 def test_a_redundant_moment(mroz):
     def moments(row, theta):
         u = row["wage"] - theta["m"]

@@ -17,6 +17,7 @@ from functools import cached_property
 from typing import Any, Self
 
 import numpy as np
+import pandas as pd
 
 from optmodels.core.model import fit_quietly
 from optmodels.distance.cdm.exclusions import Exclusion, times
@@ -115,6 +116,9 @@ class Innovation(DistanceSpecification):
 
     def on(self, sample: Sample) -> Self:
         return replace(self, sample=sample, reduced=None)
+
+    def first_stage_influence(self) -> pd.DataFrame:
+        return self.first_stage.influence.set_axis(self.sample.units)
 
     def first_stage_errors(self) -> Floats:
         return np.hstack([fit.row_errors() for fit in self.first_stage.fits.values()])

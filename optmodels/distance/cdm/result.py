@@ -13,7 +13,6 @@ from optmodels.distance.cdm.equations import Innovation
 from optmodels.distance.cdm.exclusions import times
 from optmodels.distance.stacking import Stack
 from optmodels.engine.estimates import Estimates
-from optmodels.engine.estimation import small_sample_factor
 from optmodels.report.markup import aligned
 from optmodels.report.summary import Summary, number, summarise
 
@@ -97,9 +96,11 @@ class CDMResult(Result):
         picks = np.eye(len(reduced.params))[reduced.params.index.get_indexer(pd.Index(names))]
         response = np.vstack([bread @ sensitivity, picks])
         cov = response @ reduced.cov.to_numpy() @ response.T
-        if fit.settings.small_sample:
-            kind = fit.formulation.covariances()[fit.cov_type]
-            cov *= small_sample_factor(fit.sample, kind, fit.estimates.free_count)
+        if fit.influence is not None:
+            research = self._model.first_stage_influence().to_numpy() @ picks.T
+            both = np.hstack([fit.influence.iloc[:, : len(fit.theta)], research])
+            cov = both.T @ both
+        cov *= fit.factor
         theta = np.append(fit.theta, reduced.params[names])
         return Estimates.joint([fit.estimates], fit.estimates.names + names, theta, cov)
 

@@ -7,6 +7,7 @@ import numpy as np
 
 from optmodels.numerics.linalg import triangular_root
 from optmodels_solvers.arrays import Flags, Floats
+from optmodels_solvers.route import Leg, record
 
 _STEPS, _HALVINGS = 12, 4
 _CLOSE = 5e-19  # in log likelihood: 1e-9 standard errors
@@ -43,7 +44,7 @@ def ascend(
     The `held` parameters stay. It is done when less than `close` is left to gain.
     `patience` multiplies the number of steps, and of halvings of each.
     """
-    at = evaluate(theta)
+    at, count = evaluate(theta), 0
     for _ in range(patience * _STEPS):
         if not at.finite:
             break
@@ -58,7 +59,8 @@ def ascend(
                     break
         else:
             break
-        at = trial
+        at, count = trial, count + 1
+    record(Leg("Newton's method", count))
     return at.theta
 
 
@@ -83,6 +85,7 @@ def binary_scoring(
         position, height = position + step, reached
         if gain < _SCORED:
             break
+    record(Leg("scoring of a binary choice", None))
     return whitener @ position
 
 
@@ -99,7 +102,7 @@ def bfgs(
     evaluate: Callable[[Floats], Slope | None], at: Slope, basis: Floats, limits: Sequence[Floats]
 ) -> Slope:
     """Descend until the minimum is near. The columns of `basis` are steps of a standard error."""
-    slope, inverse = at.gradient @ basis, np.eye(basis.shape[1])
+    slope, inverse, count = at.gradient @ basis, np.eye(basis.shape[1]), 0
     for _ in range(_BFGS_STEPS):
         step = -inverse @ slope
         if not -slope @ step > _NEAR_ENOUGH:
@@ -115,5 +118,6 @@ def bfgs(
         if (curvature := step @ change) > 0:
             mix = np.eye(len(step)) - np.outer(step, change) / curvature
             inverse = mix @ inverse @ mix.T + np.outer(step, step) / curvature
-        at, slope = trial, slope + change
+        at, slope, count = trial, slope + change, count + 1
+    record(Leg("Newton's method on the multipliers, with BFGS on the parameters", count))
     return at

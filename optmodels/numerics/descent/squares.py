@@ -8,6 +8,7 @@ import numpy as np
 from optmodels.numerics.linalg import lengths
 from optmodels.numerics.tolerances import OVERFLOW, ROUNDING
 from optmodels_solvers.arrays import Floats
+from optmodels_solvers.route import Leg, record
 
 _STEPS = 200
 _PLATEAU = 1e-5  # a singular value of the Jacobian, with columns of length one
@@ -70,7 +71,7 @@ def _steps(
     """Descend. If `cautious`, no step changes a parameter by more than a third, unless it was 0."""
     at, limited = evaluate(theta), cautious & (theta != 0)
     gap, damping = weight_root @ at.total, 0.0 if linear else _DAMPED
-    for _ in range(_STEPS):
+    for count in range(_STEPS):  # noqa: B007
         theta, slope = at.theta, weight_root @ at.jacobian
         gradient = gap @ slope
         blocked = ((theta <= lower) & (gradient >= 0)) | ((theta >= upper) & (gradient <= 0))
@@ -86,6 +87,7 @@ def _steps(
             step /= (3 * np.abs(step / theta))[limited].max(initial=1.0)
             trial = evaluate(np.clip(theta + step, lower, upper))
             if linear:
+                record(Leg("a linear least-squares step", None))
                 return trial
             new_gap = weight_root @ trial.total
             if new_gap @ new_gap < gap @ gap and trial.finite:
@@ -98,6 +100,7 @@ def _steps(
         at, gap, damping = trial, new_gap, damping / 10
         if settled and damping < _UNDAMPED:
             break
+    record(Leg("Levenberg-Marquardt descent", count))
     return at
 
 
@@ -115,7 +118,9 @@ def trust_region(
     def slope(position: Floats) -> Floats:
         return weight_root @ evaluate(theta + steps @ position).jacobian @ steps
 
-    position: Floats = optimize.least_squares(gap, np.zeros(len(theta)), slope, max_nfev=_STEPS).x
+    end = optimize.least_squares(gap, np.zeros(len(theta)), slope, max_nfev=_STEPS)
+    record(Leg("trust-region descent", end.njev))
+    position: Floats = end.x
     return theta + steps @ position
 
 
@@ -137,5 +142,6 @@ def minpack(
     x, _, _, _, status = optimize.leastsq(
         gap, x, Dfun=slope, full_output=True, ftol=fall, maxfev=150, factor=_FIRST_STEP
     )
+    record(Leg("Levenberg-Marquardt descent", None))
     value = float(np.sum(gap(x) ** 2))
     return End(x, value, status != 5 and value < OVERFLOW)

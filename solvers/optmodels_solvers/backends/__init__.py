@@ -30,6 +30,7 @@ class Stop(Enum):
     CONVERGED = auto()
     LIMIT = auto()
     INFEASIBLE = auto()
+    MEMORY = auto()
     FAILED = auto()
 
 

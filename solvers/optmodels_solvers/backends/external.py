@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 import pyomo.environ as pyo
-from pyomo.common.errors import ApplicationError
+from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.common.log import LoggingIntercept
 from pyomo.common.tee import capture_output
+from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 
 from optmodels_solvers.arrays import PyomoModel
 from optmodels_solvers.backends import Outcome, Request, Stop
@@ -24,21 +25,59 @@ _STOPS = {
     "optimal": Stop.CONVERGED,
     "locallyOptimal": Stop.CONVERGED,
     "globallyOptimal": Stop.CONVERGED,
+    "convergenceCriteriaSatisfied": Stop.CONVERGED,
     "infeasible": Stop.INFEASIBLE,
+    "provenInfeasible": Stop.INFEASIBLE,
+    "locallyInfeasible": Stop.INFEASIBLE,
+    "iterationLimit": Stop.LIMIT,
     "maxIterations": Stop.LIMIT,
     "maxEvaluations": Stop.LIMIT,
     "maxTimeLimit": Stop.LIMIT,
 }
 
 
-def find(name: str) -> Any:
-    """Return Pyomo's solver of that name, or None if it cannot be run."""
+def find(name: str, program: str | None = None) -> Any:
+    """Return Pyomo's solver of that name, run by a `program` other than the one on the PATH."""
     if "pounce" in name:
         with contextlib.suppress(ImportError):
             import_module("pyomo_pounce")  # which registers it
     with LoggingIntercept(module="pyomo"):
-        solver = pyo.SolverFactory(name)
-        return solver if solver.available(exception_flag=False) else None
+        return pyo.SolverFactory(name, **({"executable": program} if program else {}))
+
+
+def _is_newer(solver: Any) -> bool:
+    """Tell a solver of ``pyomo.contrib.solver`` that lacks the older interface."""
+    return isinstance(solver, SolverBase) and not isinstance(solver, LegacySolverWrapper)
+
+
+def is_available(solver: Any) -> bool:
+    """Tell whether a solver can be run."""
+    with LoggingIntercept(module="pyomo"):
+        return bool(
+            solver.available() if _is_newer(solver) else solver.available(exception_flag=False)
+        )
+
+
+def program_of(solver: Any) -> str | None:
+    """Return the path of the program that a solver runs, if it is a separate one."""
+    if callable(getattr(solver, "executable", None)):
+        return str(solver.executable())
+    configured = getattr(getattr(solver, "config", None), "executable", None)
+    return None if configured is None else configured.path()
+
+
+def _run(solver: Any, model: PyomoModel, options: dict[str, Any]) -> str:
+    """Solve, load any point that was found, and return the status."""
+    if _is_newer(solver):
+        quiet = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False}
+        results = solver.solve(model, tee=True, solver_options=options, **quiet)
+        if results.solution_status.name != "noSolution":
+            results.solution_loader.load_vars()
+        return str(results.termination_condition.name)
+    results = solver.solve(model, tee=True, options=options, load_solutions=False)
+    if len(results.solution) and str(results.solver.status) != "error":
+        model.solutions.load_from(results)
+    return str(results.solver.termination_condition)
 
 
 def version(solver: Any) -> str:
@@ -59,17 +98,17 @@ def solve(solver: Any, name: str, nlp: ScaledProgram, request: Request) -> Outco
     program = nlp.program
     require_nl(program.model)
     ordinary = expand(program.model)
-    if ordinary.component("dual") is None:
-        ordinary.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    ordinary.del_component("dual")
+    # Some solvers of the newer interfaces fail if asked for duals, which can be fitted instead.
+    asks = not (isinstance(solver, SolverBase) or "appsi" in type(solver).__module__)
+    ordinary.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT if asks else pyo.Suffix.LOCAL)
     defaults = _IPOPT_OPTIONS if re.search("ipopt|pounce", name) else {}
     already_set = getattr(solver, "options", None) or {}
     options = {k: v for k, v in defaults.items() if k not in already_set} | dict(request.options)
     try:
         with capture_output(capture_fd=True) as printed, LoggingIntercept(module="pyomo"):
-            results = solver.solve(ordinary, tee=True, options=options, load_solutions=False)
-            if len(results.solution) and str(results.solver.status) != "error":
-                ordinary.solutions.load_from(results)
-    except (ApplicationError, RuntimeError, ValueError) as error:
+            status = _run(solver, ordinary, options)
+    except (ApplicationError, PyomoException, RuntimeError, ValueError, TypeError) as error:
         last_words = " ".join(printed.getvalue().split()[-40:])
         raise SpecificationError(f"{name} could not run: {error}. {last_words}") from error
     finally:
@@ -83,7 +122,6 @@ def solve(solver: Any, name: str, nlp: ScaledProgram, request: Request) -> Outco
     # Pyomo's dual is the objective's slope in the right-hand side. Lifted sums have none.
     complete = len(duals) == len(program.lower)
     multipliers = nlp.scaled_multipliers(-program.sign * duals) if complete else None
-    status = str(results.solver.termination_condition)
     count = re.search(r"Number of Iterations\.*: *(\d+)", printed.getvalue())
     stop = _STOPS.get(status, Stop.FAILED)
     return Outcome(nlp.scaled_point(x), multipliers, stop, status, count and int(count[1]))

@@ -1,5 +1,7 @@
 """IPOPT, through cyipopt."""
 
+import logging
+
 import cyipopt
 
 from optmodels_solvers.backends import Outcome, Request, ipopt_family
@@ -20,4 +22,11 @@ def version() -> str:
 
 def solve(nlp: ScaledProgram, request: Request) -> Outcome:
     """Run IPOPT."""
-    return ipopt_family.run(cyipopt.Problem, nlp, request, _OPTIONS)
+    # cyipopt logs the name of every callback at the level INFO.
+    logger = logging.getLogger("cyipopt")
+    level = logger.level
+    logger.setLevel(logging.WARNING)
+    try:
+        return ipopt_family.run(cyipopt.Problem, nlp, request, _OPTIONS)
+    finally:
+        logger.setLevel(level)

@@ -3,6 +3,7 @@
 from typing import Any
 
 import numpy as np
+from pyomo.common.tee import capture_output
 
 from optmodels_solvers.arrays import Floats, Ints
 from optmodels_solvers.backends import (
@@ -53,7 +54,7 @@ STATUSES = {
     -13: (Stop.FAILED, "Invalid_Number_Detected"),
     -100: (Stop.FAILED, "Unrecoverable_Exception"),
     -101: (Stop.FAILED, "NonIpopt_Exception_Thrown"),
-    -102: (Stop.FAILED, "Insufficient_Memory"),
+    -102: (Stop.MEMORY, "Insufficient_Memory"),
     -199: (Stop.FAILED, "Internal_Error"),
 }
 _ARRIVED = 1e-10  # a barrier this low means that the start is the optimum
@@ -107,8 +108,12 @@ def run(make_problem: Any, nlp: ScaledProgram, request: Request, own: dict[str, 
     if request.multipliers is not None:
         warm_options, multipliers = _warm_start(nlp, request.multipliers)
         options |= warm_options
-    for name, value in {**options, **request.options}.items():
+    for name, value in options.items():
         set_option(problem.add_option, name, value)
+    if request.options:
+        with capture_output(capture_fd=True):  # IPOPT prints a complaint of 5 before it takes 5.0
+            for name, value in request.options.items():
+                set_option(problem.add_option, name, value)
     with callbacks.guard:
         point, info = problem.solve(nlp.start, **multipliers)
     stop, status = STATUSES.get(info["status"], (Stop.FAILED, f"status {info['status']}"))

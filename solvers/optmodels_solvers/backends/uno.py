@@ -1,6 +1,10 @@
 """Uno, whose ``preset`` is "ipopt" (interior point, the default here) or "filtersqp" (SQP)."""
 
+import json
+import subprocess
+import sys
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import numpy as np
@@ -16,6 +20,7 @@ from optmodels_solvers.backends import (
     warm_barrier,
 )
 from optmodels_solvers.backends.interrupts import CallbackGuard
+from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.report import Iteration
 from optmodels_solvers.scaling import ScaledProgram
 
@@ -39,6 +44,31 @@ _STOPS = {
 def version() -> str:
     """Return Uno's version."""
     return str(unopy.current_uno_version())
+
+
+_TRIAL = """
+import json, sys, numpy, unopy
+model = unopy.Model(unopy.PROBLEM_NONLINEAR, 1, [-9.0], [9.0], unopy.ZERO_BASED_INDEXING)
+model.set_objective(unopy.MINIMIZE, lambda x: x[0] ** 2, lambda x, g: g.__setitem__(0, 2 * x[0]))
+hessian = lambda x, f, y, h: h.__setitem__(0, 2 * f)
+model.set_lagrangian_hessian(1, unopy.LOWER_TRIANGLE, [0], [0], hessian)
+model.set_initial_primal_iterate([1.0])
+solver, options = unopy.UnoSolver(), dict(json.loads(sys.argv[1]))
+solver.set_preset(options.pop("preset", "ipopt"))
+for option in options.items():
+    solver.set_option(*option)
+solver.optimize(model)
+"""
+
+
+@cache
+def _require_survival(choices: tuple[tuple[str, str], ...]) -> None:
+    """Try named choices in another process: Uno ends its own on a library that it cannot load."""
+    if risky := {name: value for name, value in choices if name != "preset"}:
+        command = [sys.executable, "-c", _TRIAL, json.dumps(choices)]
+        # Status 1 is a Python exception, which the real run will explain.
+        if subprocess.run(command, capture_output=True, check=False).returncode not in (0, 1):
+            raise SpecificationError(f"This build of Uno cannot use {risky}.")
 
 
 def _model(nlp: ScaledProgram, multipliers: Floats | None, guard: CallbackGuard) -> Any:
@@ -79,6 +109,7 @@ def solve(nlp: ScaledProgram, request: Request) -> Outcome:
         "barrier_initial_parameter": warm_barrier(nlp, request.multipliers),
         **request.options,
     }
+    _require_survival(tuple((k, v) for k, v in request.options.items() if isinstance(v, str)))
     solver, guard, history = unopy.UnoSolver(), CallbackGuard(), []
     try:
         solver.set_preset(options.pop("preset", "ipopt"))

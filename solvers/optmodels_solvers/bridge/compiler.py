@@ -15,6 +15,7 @@ from optmodels_solvers.bridge.lowering import Lowering
 from optmodels_solvers.bridge.row_sums import Entries, RowSums
 from optmodels_solvers.bridge.variables import Variables
 from optmodels_solvers.errors import SpecificationError
+from optmodels_solvers.templates import RowIndex
 
 MAX_ENTRIES = 200_000_000  # of the Jacobian and the Hessian; each takes about 100 bytes in a solve
 
@@ -35,14 +36,29 @@ class VectorFunction:
         The number of functions, those of lifted sums included.
     lifted : ndarray
         The variable of each lifted sum.
+    row_sums : sequence of (RowIndex, RowSums)
+        The parts that range over rows.
     """
 
-    def __init__(self, variables: Variables, parts: list[_Part], size: int, lifted: Ints) -> None:
+    def __init__(
+        self,
+        variables: Variables,
+        parts: list[_Part],
+        size: int,
+        lifted: Ints,
+        row_sums: Sequence[tuple[RowIndex, RowSums]] = (),
+    ) -> None:
+        self.row_sums = row_sums
         self.variables = variables
         self.size = size
         self.lifted = lifted
         self._parts = parts
         self._latest: dict[str, tuple[Floats, Floats]] = {}
+
+    def ordinary(self) -> "VectorFunction":
+        """Return the same functions without their row sums."""
+        parts: list[_Part] = [part for part in self._parts if not isinstance(part, RowSums)]
+        return VectorFunction(self.variables, parts, self.size, self.lifted)
 
     def used(self) -> Flags:
         """Mark the variables that appear in any function."""
@@ -180,7 +196,10 @@ class Compiler:
         parts: list[_Part] = [LinearTerms(constants, linear), *batches(nonlinear)]
         parts += self._row_sums.values()
         _require_size(parts)
-        return VectorFunction(self.variables, parts, len(constants), np.array(lifted, np.intp))
+        by_rows = list(zip(indices.values(), self._row_sums.values(), strict=True))
+        return VectorFunction(
+            self.variables, parts, len(constants), np.array(lifted, np.intp), by_rows
+        )
 
     def _additive_terms(self, node: Node, factor: float) -> Iterator[tuple[float, Node]]:
         if node.op == "add":
@@ -212,3 +231,20 @@ def linearise(expressions: Sequence[Expression], variables: Component) -> tuple[
     jacobian = np.zeros((function.size, len(x)))
     np.add.at(jacobian, function.jacobian_entries, function.jacobian(x))
     return function.values(x), jacobian[:, numbers]
+
+
+def dense_hessian(function: VectorFunction, x: Floats, multipliers: Floats) -> Floats:
+    """Return the Hessian of ``multipliers @ values``, for a function of few variables."""
+    half = np.zeros((len(x), len(x)))
+    np.add.at(half, function.hessian_entries(), function.hessian(x, multipliers))
+    return np.asarray(half + half.T)
+
+
+def curvature_of(
+    expressions: Sequence[Expression], factors: Floats, variables: Component
+) -> Floats:
+    """Return the Hessian in `variables` of a combination of ordinary expressions."""
+    compiler = Compiler()
+    numbers, function = compiler.variables.numbers(variables), compiler.compile(expressions)
+    hessian = dense_hessian(function, compiler.variables.read().values, factors)
+    return np.asarray(hessian[np.ix_(numbers, numbers)])

@@ -134,10 +134,9 @@ class Lowering:
         body = self(summand)
         if body.index is not None and body.index is not index:
             raise SpecificationError("An inner row sum may not depend on the outer sum's row.")
-        count = len(self.members(index))
-        if not (body.varies and count):
-            total = np.broadcast_to(data_value(body), count).sum() if count else 0.0
-            return self.graph.constant(total)
+        # A sum of data alone stays a sum, so that each row's part in it can be told.
+        if body is self.graph.zero or not len(self.members(index)):
+            return self.graph.zero
         if (body, id(index)) not in self._sum_numbers:
             self._sum_numbers[body, id(index)] = number = self.variables.reserve()
             self.sums[number] = body, index

@@ -98,3 +98,22 @@ class RowSums:
                 weight = 0.5 * curvature if a is b else curvature
                 _contract(places[a, b], self._rows.atoms[a], self._rows.atoms[b], weight, rows)
         return list(totals)
+
+    def by_row(self, x: Floats, multipliers: Floats, dx: Floats, dy: Floats) -> Floats:
+        """Return each row's part in the change of ``multipliers @ values``.
+
+        There is a column for each column of the changes `dx` in x and `dy` in the multipliers.
+        """
+        total = np.zeros((self._rows.count, dx.shape[1]))
+        for rows in chunks(self._rows.count):
+            for kernel, local in self._rows.derivatives(x, rows, 1):
+                factors = kernel.factors[:, rows]
+                total[rows] += (factors * local.value).T @ dy[kernel.outputs]
+                factor = multipliers[kernel.outputs] @ factors
+                for node, slope in local.first.items():
+                    atom = self._rows.atoms[node]
+                    gathered = atom.design is None
+                    moves = dx[atom.variables[rows] if gathered else atom.variables]
+                    moves = moves if atom.design is None else atom.design[:, rows].T @ moves
+                    total[rows] += (factor * slope)[:, None] * moves
+        return total

@@ -58,6 +58,13 @@ class Variables:
         entries = variables if isinstance(variables, list) else variables.values()
         return np.array([self.number(entry) for entry in entries], dtype=np.intp)
 
+    def by_row(self) -> Flags:
+        """Mark the entries of the variables that range over rows."""
+        marks = np.zeros(self.size, dtype=bool)
+        for first, variable in self._by_row:
+            marks[first : first + len(variable)] = True
+        return marks
+
     def read(self) -> VariableState:
         """Collect the variables' present state. One without a value starts at zero."""
         state = VariableState(
@@ -74,7 +81,7 @@ class Variables:
                 state.lower[rows] = variable.floor
             entries += [(first + row, entry) for row, entry in variable.touched().items()]
         for number, entry in entries:
-            if not (entry.fixed or entry.is_continuous()):
+            if not (entry.fixed or entry.is_continuous() or entry.parent_block() is None):
                 raise SpecificationError(f"{entry.name} is discrete; variables must be continuous.")
             lower, upper = entry.bounds
             state.values[number] = entry.value or 0.0

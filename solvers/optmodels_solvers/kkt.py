@@ -1,0 +1,208 @@
+"""The optimality conditions, linearised at a certified point with its active set held.
+
+Their matrix ``[[H, J'], [J, 0]]`` is never formed. Separable variables, such as one weight for
+each row, are eliminated first, which is linear in their number. What is left is reduced to the
+null space of the constraints, where its eigenvalues are the curvature.
+"""
+
+from contextlib import suppress
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from scipy.sparse.linalg import splu
+
+from optmodels_solvers.arrays import Flags, Floats, Ints, largest
+from optmodels_solvers.certificate import binding
+from optmodels_solvers.scaling import ScaledProgram
+
+# In scaled units, where curvatures and the lengths of constraints' gradients are about one.
+_LEAST_PIVOT = 1e-8  # below this a separable variable, or a constraint on those, is kept apart
+_DEPENDENT = 1e-9  # a singular value of the active constraints' Jacobian
+_SADDLE = 1e-4  # a negative curvature that the certificate's own tolerance cannot explain
+_EPSILON = 1e-14  # the relative error of a Hessian that is summed over many rows
+_DENSE = 1500  # variables, beyond which the null space comes from a sparse factorisation
+_SPARE = 50  # variables without curvature, beyond one for each constraint, that show a fault
+
+
+def _block(entries: Any, rows: Flags, columns: Flags) -> Any:
+    """Cut a block from distinct entries: dense, unless it is large and mostly empty."""
+    kept = np.flatnonzero(rows[entries[0]] & columns[entries[1]])
+    at = tuple((np.cumsum(m) - 1)[e[kept]] for m, e in zip((rows, columns), entries, strict=False))
+    shape = int(rows.sum()), int(columns.sum())
+    if shape[0] * shape[1] > max(8 * len(kept), _DENSE**2):
+        return sparse.csr_array((entries[2][kept], at), shape)
+    block = np.zeros(shape)
+    block[at] = entries[2][kept]
+    return block
+
+
+def _dense(matrix: Any) -> Any:
+    return matrix.toarray() if sparse.issparse(matrix) else matrix
+
+
+class _NullSpace:
+    """An orthonormal `basis` of the null space of J, and whether its rows are `dependent`."""
+
+    def __init__(self, jacobian: Any) -> None:
+        count, size = jacobian.shape
+        self._factors = None
+        if size > _DENSE and 0 <= size - count < size / 4:
+            matrix = sparse.block_array([[sparse.eye_array(size), jacobian.T], [jacobian, None]])
+            with suppress(RuntimeError):  # a singular one is left to the SVD, which says so
+                self._factors = splu(sparse.csc_array(matrix))
+        if self._factors is not None:
+            draws = np.random.default_rng(0).standard_normal((size, size - count))
+            self.basis: Floats = np.linalg.qr(self._projected(draws)[:size])[0]
+            self.dependent = False
+            return
+        left, sizes, right = np.linalg.svd(_dense(jacobian))
+        rank = int((sizes > _DEPENDENT * min(sizes.max(initial=0.0), 1.0)).sum())
+        self.basis, self.dependent = right[rank:].T, rank < count
+        self._inverse = left[:, :rank] / sizes[:rank], right[:rank]
+
+    def _projected(self, vectors: Floats) -> Any:
+        assert self._factors is not None
+        padding = self._factors.shape[0] - len(vectors)
+        return self._factors.solve(np.pad(vectors, ((0, padding), (0, 0))))
+
+    def multipliers(self, vectors: Floats) -> Any:
+        """Return y with ``J'y = vectors``."""
+        if self._factors is not None:
+            return self._projected(vectors)[len(vectors) :]
+        return self._inverse[0] @ (self._inverse[1] @ vectors)
+
+
+class KKT:
+    """The system at ``nlp.start``, with the multipliers `y`.
+
+    Attributes
+    ----------
+    dependent : bool
+        Whether the active constraints repeat each other.
+    """
+
+    def __init__(self, nlp: ScaledProgram, y: Floats) -> None:
+        self.nlp, self._y, s = nlp, y, nlp.start
+        rows, columns = nlp.hessian_layout.rows, nlp.hessian_layout.columns
+        hessian = rows, columns, nlp.hessian(s, y, 1.0)
+        jacobian = nlp.jacobian_layout.rows, nlp.jacobian_layout.columns, nlp.jacobian(s)
+        active = binding(nlp.constraints(s), nlp.lower, nlp.upper, y)
+        free = ~binding(s, nlp.floor, nlp.ceiling, -nlp.lagrangian_gradient(s, y))
+        diagonal: Any = np.bincount(rows[rows == columns], hessian[2][rows == columns], len(s))
+        self._sort(active, free, diagonal, hessian, jacobian)
+        apart, rest, soft, hard = self._apart, self._rest, self._soft, self._hard
+
+        lower = _block(hessian, rest, rest)
+        curvature = (
+            lower
+            + lower.T
+            - (sparse.diags_array if sparse.issparse(lower) else np.diag)(diagonal[rest])
+        )
+        self._null = _NullSpace(_block(jacobian, hard, rest))
+        self._pivots = diagonal[apart][:, None]
+        self._cross = _block(hessian, apart, rest)
+        if (apart[columns] & rest[rows]).any():
+            self._cross = self._cross + _block(hessian, rest, apart).T
+        self._own = _block(jacobian, soft, apart)
+        scaled, own = self._cross / self._pivots, self._own
+        self._slope = _dense(_block(jacobian, soft, rest)) - _dense(own @ scaled)
+        self._hessian, self._scaled = curvature, scaled
+        # A constraint that the separable variables can meet costs curvature; any other is rigid.
+        sizes, mixes = np.linalg.eigh(_dense(own @ (own.T / self._pivots)))
+        yields = sizes > _LEAST_PIVOT
+        self._yielding, self._rigid = mixes[:, yields] / np.sqrt(sizes[yields]), mixes[:, ~yields]
+        self._within = _NullSpace(self._rigid.T @ self._slope @ self._null.basis)
+        self._basis = basis = self._null.basis @ self._within.basis
+        self.dependent = self._null.dependent or self._within.dependent
+        cost = self._yielding.T @ self._slope @ basis
+        self._sizes, self._directions = np.linalg.eigh(basis.T @ self._bent(basis) + cost.T @ cost)
+
+    def _bent(self, u: Floats) -> Any:
+        """Multiply by the rest's Hessian, once the separable variables have adjusted."""
+        return self._hessian @ u - self._cross.T @ (self._scaled @ u)
+
+    def _sort(
+        self, active: Flags, free: Flags, diagonal: Floats, hessian: Any, jacobian: Any
+    ) -> None:
+        """Tell the separable variables from the rest, and the constraints on them from others."""
+        separable, (rows, columns, _) = self.nlp.separable & free, jacobian
+
+        def counts(variables: Flags) -> Ints:
+            return np.bincount(rows[variables[columns]], minlength=len(active))
+
+        # A constraint on one separable variable is a bound.
+        if (single := active & (counts(free) == 1)).any():
+            pinned = columns[single[rows] & separable[columns]]
+            free[pinned] = separable[pinned] = False
+        apart = separable & (diagonal > _LEAST_PIVOT)
+        tied = apart[hessian[0]] & apart[hessian[1]] & (hessian[0] != hessian[1])
+        apart[hessian[0][tied]] = False
+        unbent = np.flatnonzero(separable & (diagonal <= _LEAST_PIVOT))
+        free[unbent[active.sum() + _SPARE :]] = False
+        self._apart, self._rest = apart, free & ~apart
+        self._soft = active & (counts(apart) > 0)
+        self._hard = active & ~self._soft & (counts(self._rest) > 0)
+
+    @cached_property
+    def noise(self) -> float:
+        """The rounding error of a curvature, which grows as nearly collinear variables mix."""
+        blocks = (each / np.linalg.norm(each, axis=0) for each in self.nlp.variable_axis.matrices)
+        mixing = max((np.linalg.cond(block) for block in blocks), default=1.0)
+        return float(_EPSILON * (mixing**2 + largest(self._sizes)))
+
+    @property
+    def curvature(self) -> float:
+        """The least one in the open directions; infinite if there is none, zero if it is noise."""
+        least = float(self._sizes.min(initial=np.inf))
+        return 0.0 if least < 0 and -least <= max(_SADDLE, self.noise) else least
+
+    def touching(self, tolerance: float) -> bool:
+        """Tell whether a limit has neither slack nor a multiplier, so that it may or may not bind.
+
+        One on separable variables alone does not count: among many, each has no effect.
+        """
+        nlp, s, others = self.nlp, self.nlp.start, ~self.nlp.separable
+        values, layout = nlp.constraints(s), nlp.jacobian_layout
+        counted = np.bincount(layout.rows[others[layout.columns]], minlength=len(values)) > 0
+        slack = np.minimum(values - nlp.lower, nlp.upper - values) + np.abs(self._y)
+        room = np.minimum(s - nlp.floor, nlp.ceiling - s) + np.abs(
+            nlp.lagrangian_gradient(s, self._y)
+        )
+        sizes = np.append(slack[counted & (nlp.lower < nlp.upper)], room[others])
+        return bool((sizes < tolerance).any())
+
+    def flattest(self) -> Floats:
+        """Return the direction of `curvature`, in scaled variables."""
+        return self._completed(self._basis @ self._directions[:, :1], None)[0][:, 0]
+
+    def _completed(self, u: Floats, forces: Floats | None) -> tuple[Floats, Floats]:
+        """Return all variables and multipliers, given the rest's step under some `forces`."""
+        soft = self._yielding @ (self._yielding.T @ (self._slope @ u))
+        y = np.zeros((len(self._soft), u.shape[1]))
+        if forces is not None:
+            left = forces - self._bent(u)
+            rigid = self._within.multipliers(self._null.basis.T @ (left - self._slope.T @ soft))
+            y[self._soft] = soft = soft + self._rigid @ rigid
+            y[self._hard] = self._null.multipliers(left - self._slope.T @ soft)
+        s = np.zeros((len(self._rest), u.shape[1]))
+        s[self._rest], s[self._apart] = u, -(self._cross @ u + self._own.T @ soft) / self._pivots
+        return s, y
+
+    def adjoint(self, numbers: Ints) -> tuple[Floats, Floats]:
+        """Solve the system for a unit vector in each of some variables, in the model's units.
+
+        A change dF in the conditions, with the Lagrangian's gradient first, moves those variables
+        by ``-(x' dF_x + y' dF_y)``. The rows of y are the functions, the objective's being zero.
+        """
+        nlp, size = self.nlp, len(self.nlp.variable_axis.place)
+        units = (np.arange(size) == number for number in numbers)
+        forces = np.transpose([nlp.variable_axis.forward(1.0 * unit)[self._rest] for unit in units])
+        steps = self._basis @ self._directions
+        s, y = self._completed(steps @ ((steps.T @ forces) / self._sizes[:, None]), forces)
+        x = (
+            np.transpose([nlp.variable_axis.transposed(each) for each in s.T])
+            * nlp.objective_factor
+        )
+        return x, np.transpose([nlp.constraint_axis.transposed(each) for each in y.T])

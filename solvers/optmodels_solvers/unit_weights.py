@@ -1,0 +1,60 @@
+"""How the optimality conditions change with a weight on each unit in every sum.
+
+A variable p with an entry for each unit is the mass of all copies of that unit, ``p_i = w_i q_i``.
+In q, a row sum has w on each term, and a bound or a constraint on one entry holds for each copy.
+"""
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy import sparse
+
+from optmodels_solvers.arrays import Component, Floats, Ints
+from optmodels_solvers.errors import SpecificationError
+from optmodels_solvers.solve import Solution
+from optmodels_solvers.templates import members, set_of
+
+_FEWEST = 5  # entries in a constraint that is a sum over units, and no tie between particular ones
+
+
+def row_parts(
+    solution: Solution, dx: Floats, dy: Floats
+) -> Iterator[tuple[Component, Ints, Floats]]:
+    """Yield the set and the members of each row sum, with ``dx' dF_x + dy' dF_y`` for each."""
+    for index, sums in solution.program.functions.row_sums:
+        with np.errstate(all="ignore"):
+            parts = sums.by_row(solution.point, solution.combination, dx, dy)
+        yield set_of(index), members(index), parts
+
+
+def mass_parts(solution: Solution, masses: Component, dx: Floats, dy: Floats) -> Floats:
+    """Return the same for each entry of p, from the sums over it that were written out in Python.
+
+    Raises
+    ------
+    SpecificationError
+        If a function is no such sum, and so has no one meaning for copies of a unit.
+    """
+    program, x = solution.program, solution.point
+    ordinary, numbers = program.functions.ordinary(), program.variables.numbers(masses)
+    is_mass = np.zeros(len(x), dtype=bool)
+    is_mass[numbers] = True
+    functions, variables = ordinary.jacobian_entries
+    pairs = np.unique((functions * len(x) + variables)[is_mass[variables]])
+    counts = np.bincount(pairs // len(x), minlength=ordinary.size)
+    binds = np.ones(ordinary.size, dtype=bool)
+    binds[1 : 1 + len(program.constraints)] = solution.binding(program.constraints)
+    if not (sums := binds & (counts > 1)).any():
+        return np.zeros((len(numbers), dx.shape[1]))
+    if (ties := np.flatnonzero(sums & (counts < _FEWEST))).size:
+        name = program.name(ties[0] - 1) if ties[0] else "the objective"
+        raise SpecificationError(f"{name} ties particular weights together")
+    rows, columns = ordinary.hessian_entries()
+    if ordinary.hessian(x, 1.0 * sums)[is_mass[rows] & is_mass[columns]].any():
+        raise SpecificationError("an edit is not linear in the weights")
+    multipliers, shape = solution.combination * sums, (ordinary.size, len(x))
+    jacobian = sparse.csr_array((ordinary.jacobian(x), (functions, variables)), shape)
+    half = sparse.csr_array((ordinary.hessian(x, multipliers), (rows, columns)), (len(x), len(x)))
+    through = (half + half.T) @ dx + jacobian.T @ (dy * sums[:, None])
+    parts: Floats = x[:, None] * through + dx * (multipliers @ jacobian)[:, None]
+    return parts[numbers]
