@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from optmodels.engine.fit import Remarks, Settings
+from optmodels.engine.fit import Fit, Remarks, Settings
 from optmodels.engine.instance import Instance
 from optmodels.engine.multistart import best_optimum
 from optmodels.equations.restrictions import Restrictions
