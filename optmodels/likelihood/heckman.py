@@ -227,8 +227,8 @@ class Heckman(Model[RegressionResult]):
         for column, values in zip(columns.values(), (y, *x.values()), strict=True):
             column[seen] = values
         sample = sample.with_columns({**columns, **w}, {"selected": seen, "unselected": ~seen})
-        require_full_rank(sample.rooted(w), w)
-        require_full_rank(sample.rooted(x)[seen], x, "regressors of the selected rows")
+        require_full_rank(sample.matrix(w), w)
+        require_full_rank(sample.matrix(x)[seen], x, "regressors of the selected rows")
         likelihood = SelectionLikelihood(
             name=type(self).__name__,
             description=f"{main.text}, seen if {choice.text}",

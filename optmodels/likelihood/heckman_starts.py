@@ -71,7 +71,7 @@ class Steps:
             sample.row_weights,
             signed_regressors(sample, choice),
         )
-        require_full_rank(sample.rooted(choice), choice)
+        require_full_rank(sample.matrix(choice), choice)
         self.probit = binary_scoring(w, weights, norm_logcdf, _probit_derivatives, _PROBIT_STEPS)
 
         propensity, weights = w[seen] @ self.probit, weights[seen]

@@ -19,11 +19,12 @@ from optmodels.likelihood.regression import (
 )
 from optmodels.numerics.errors import DataError, IdentificationError, SpecificationError, listing
 from optmodels.numerics.linalg import least_squares
-from optmodels.sample.equation import Equation
+from optmodels.sample.equation import Equation, free_columns
 from optmodels.sample.formulas import Terms
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import as_frame, numeric_column, require_columns, select_rows
 from optmodels.sample.separation import NEARLY_CERTAIN, separation, separation_error
+from optmodels.sample.syntax import with_dot_as
 from optmodels_solvers.arrays import Expression, Floats
 
 _LOWER, _UPPER = "(lower)", "(upper)"
@@ -141,7 +142,8 @@ class Interval(Model[RegressionResult]):
         cluster: str | None = None,
         sample_weights: str | None = None,
     ) -> None:
-        (text, terms), data = _regressors(formula), as_frame(data)
+        others = free_columns(data := as_frame(data), lower, upper, cluster, sample_weights)
+        text, terms = _regressors(formula, others)
         require_columns(data, [lower, upper])
         bounds = {_LOWER: _bound(data, lower, -np.inf), _UPPER: _bound(data, upper, np.inf)}
         frame, sample = select_rows(
@@ -172,7 +174,7 @@ class Interval(Model[RegressionResult]):
         super().__init__(specification, RegressionResult)
 
 
-def _regressors(formula: Any) -> tuple[str, Terms]:
+def _regressors(formula: Any, others: list[str]) -> tuple[str, Terms]:
     if isinstance(formula, Equation):
         return formula.text.partition("` ~ ")[2], formula.regressors
     if isinstance(formula, str):
@@ -182,6 +184,7 @@ def _regressors(formula: Any) -> tuple[str, Terms]:
                 f"Give the regressors alone, as {formula.split('~')[-1].strip()!r}: lower= "
                 "and upper= stand for the outcome."
             )
+        return formula, Terms.parse(with_dot_as(formula, others))
     return formula, Terms.parse(formula)
 
 

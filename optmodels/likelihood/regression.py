@@ -14,7 +14,7 @@ from optmodels.estimators.likelihood_methods import LikelihoodSpecification
 from optmodels.numerics.arguments import require_choice
 from optmodels.numerics.errors import SpecificationError
 from optmodels.numerics.linalg import require_full_rank
-from optmodels.sample.equation import Equation
+from optmodels.sample.equation import Equation, free_columns
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import Sample, as_frame, select_rows
 from optmodels_solvers.arrays import Floats
@@ -58,7 +58,8 @@ def read_regression(
     formula: Any, data: Any, limits: Bounds, *others: str | None, **design: Any
 ) -> tuple[dict[str, Any], pd.DataFrame]:
     """Return the fields of a `Regression`, and its rows with the `others` columns."""
-    equation, data = Equation.parse(formula), as_frame(data)
+    free = free_columns(data := as_frame(data), *others, *design.values())
+    equation = Equation.parse(formula, others=free)
     needed = [*equation.variables(data), *(name for name in others if name is not None)]
     frame, sample = select_rows(data, needed, **design)
     outcome, y, index, x, _ = equation.code(frame, clash="is both an outcome and a regressor")
@@ -72,7 +73,7 @@ def regression_fields(sample: Sample, index: LinearIndex, limits: Bounds) -> dic
         raise SpecificationError(
             f"{taken[0]!r} is the name of a parameter of this model. Rename the column."
         )
-    require_full_rank(sample.rooted(index.names), index.names)
+    require_full_rank(sample.matrix(index.names), index.names)
     parameters = [*index.names, *limits]
     return {"sample": sample, "index": index, "limits": limits, "parameters": parameters}
 

@@ -34,7 +34,7 @@ from optmodels.numerics.linalg import (
     triangular_root,
 )
 from optmodels.numerics.sandwich import identified_directions
-from optmodels.sample.equation import Equation
+from optmodels.sample.equation import Equation, free_columns
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import Sample, as_frame, select_rows
 from optmodels_solvers.arrays import Expression, Floats
@@ -177,15 +177,16 @@ class LinearIV(Model[LinearIVResult]):
         cluster: str | None = None,
         sample_weights: str | None = None,
     ) -> None:
-        equation, data = Equation.parse(formula, instruments=True), as_frame(data)
+        others = free_columns(data := as_frame(data), cluster, sample_weights)
+        equation = Equation.parse(formula, instruments=True, others=others)
         frame, sample = select_rows(
             data, equation.variables(data), cluster=cluster, sample_weights=sample_weights
         )
         outcome, y, regressors, x, z = equation.code(frame)
         sample = sample.with_columns({outcome: y, **z, **x})
         sample.require_rows(len(z))
-        require_full_rank(sample.rooted(x), x)
-        redundant = dependent_columns(sample.rooted(z), list(z))
+        require_full_rank(sample.matrix(x), x)
+        redundant = dependent_columns(sample.matrix(z), list(z))
         specification = LinearSpecification(
             name=type(self).__name__,
             description=equation.text,

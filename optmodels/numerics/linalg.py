@@ -12,9 +12,10 @@ from optmodels.numerics.tolerances import (
     ZERO_EIGENVALUE,
     ZERO_SINGULAR_VALUE,
 )
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Flags, Floats
 
 _WELL_CONDITIONED = 1e-5  # an eigenvalue at which a cross product still has eleven digits
+_SINGLE = 2.0**-24  # the largest relative error of a number in single precision
 _PART = 1e-5  # the least share of a column that is named as a part of another
 # Orthogonalising starts where a cross product would lose half its digits, and then takes in every
 # column that costs a quarter.
@@ -50,7 +51,9 @@ def dependent_columns(matrix: Floats, names: Sequence[str]) -> dict[str, list[st
     """Map each column that is a combination of earlier ones to the columns that make it."""
     root = triangular_root(matrix)
     root = root / lengths(root)
-    if (np.abs(np.diag(root)) > RANK_TOLERANCE).all():
+    least = np.abs(np.diag(root)).min(initial=1.0)
+    single = np.zeros(len(root), bool) if least > _NEARLY_COLLINEAR else _single_precision(matrix)
+    if least > RANK_TOLERANCE and not single.any():
         return {}
     kept: list[int] = []
     basis = np.empty((len(root), 0))
@@ -58,13 +61,27 @@ def dependent_columns(matrix: Floats, names: Sequence[str]) -> dict[str, list[st
     for j, column in enumerate(root.T):
         own = column - basis @ (basis.T @ column)
         own -= basis @ (basis.T @ own)  # twice, as once leaves rounding errors
-        if np.linalg.norm(own) > RANK_TOLERANCE:
-            kept.append(j)
-            basis = np.column_stack([basis, own / np.linalg.norm(own)])
-        else:
+        size = np.linalg.norm(own)
+        if size < _NEARLY_COLLINEAR:
             shares = np.linalg.lstsq(root[:, kept], column)[0]
-            dependent[names[j]] = [names[kept[at]] for at in np.flatnonzero(np.abs(shares) > _PART)]
+            parts = [kept[at] for at in np.flatnonzero(np.abs(shares) > _PART)]
+            # A small difference of large columns inherits their rounding.
+            inherited = _SINGLE * np.linalg.norm(shares) * single[[j, *parts]].any()
+            if size <= max(RANK_TOLERANCE, inherited):
+                dependent[names[j]] = [names[at] for at in parts]
+                continue
+        kept.append(j)
+        basis = np.column_stack([basis, own / size])
     return dependent
+
+
+def _single_precision(matrix: Floats) -> Flags:
+    """Mark the columns that were rounded to single precision, as Stata stores them by default."""
+    with np.errstate(over="ignore"):
+        fits = (matrix.astype(np.float32) == matrix).all(axis=0)
+    exact = (matrix == np.round(matrix)) & (np.abs(matrix) < 1 / _SINGLE)
+    marks: Flags = fits & ~exact.all(axis=0)
+    return marks
 
 
 def null_space(matrix: Floats, scale: Floats) -> Floats:

@@ -70,6 +70,8 @@ def _heading(fit: Fit) -> Iterator[Field]:
             rows += ", with sample weights"
         if sample.dropped:
             rows += f"; {sample.dropped:,} dropped for missing values"
+        if sample.weightless:
+            rows += f"; {sample.weightless:,} left out for a weight of zero"
         yield ("Rows", rows)
     yield ("Covariance", f"{fit.cov_type}: {kind.description}")
 

@@ -3,17 +3,19 @@
 from __future__ import annotations
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from optmodels.numerics.errors import DataError, SpecificationError, listing, warn
-from optmodels.sample.formulas import QUOTED, Terms
+from optmodels.sample.code import Code
+from optmodels.sample.formulas import Terms
 from optmodels.sample.index import LinearIndex
-from optmodels.sample.sample import numeric_column, select_rows
+from optmodels.sample.sample import numeric_column, select_rows, with_derived
+from optmodels.sample.syntax import as_arithmetic, top_level, with_dot_as
 from optmodels_solvers.arrays import Flags, Floats
 
 
@@ -28,13 +30,22 @@ class Equation:
     excluded: Terms
 
     @classmethod
-    def parse(cls, formula: str | Equation, *, instruments: bool = False) -> Equation:
-        """Read a formula; only with `instruments` may it have a bracket."""
+    def parse(
+        cls,
+        formula: str | Equation,
+        *,
+        instruments: bool = False,
+        others: Iterable[str] | None = None,
+    ) -> Equation:
+        """Read a formula; only with `instruments` may it have a bracket.
+
+        A ``.`` stands for those of the columns `others` that have no other role in the formula.
+        """
         if isinstance(formula, Equation):
             return formula
         if not isinstance(formula, str):
             raise SpecificationError(f"A formula must be a string, not {type(formula).__name__}.")
-        text, masked = formula, _top_level(formula)
+        text, masked = formula, top_level(formula)
         brackets = list(re.finditer(r"\+?\s*\[([^\[\]~]*)~([^\[\]~]*)\]", masked))
         if len(brackets) > instruments:
             allowed = "one bracket" if instruments else "no bracket"
@@ -60,7 +71,10 @@ class Equation:
                 f"Cannot read {formula!r}: write it as 'y ~ x1 + x2'"
                 + (", with instruments as '+ [x3 ~ z1 + z2]'." if instruments else ".")
             )
-        outcome = Terms.parse(left, intercept=False)
+        outcome = Terms.parse(as_arithmetic(left), intercept=False)
+        if others is not None:
+            taken = set().union(*map(_read_by, (outcome + endogenous + excluded).terms))
+            right = with_dot_as(right, (name for name in others if name not in taken))
         equation = cls(text, outcome, Terms.parse(right), endogenous, excluded)
         _check_roles(equation)
         return equation
@@ -111,7 +125,7 @@ class Equation:
 
     def indicator(self, data: pd.DataFrame) -> tuple[str, Floats]:
         """Return the outcome on all the data, NaN in the rows that lack it."""
-        names = self.outcome.variables(data)
+        data = with_derived(data, names := self.outcome.variables(data))
         frame, values = select_rows(data, names)[0], np.full(len(data), np.nan)
         name, values[data[names].notna().all(axis=1).to_numpy()] = self.response(frame)
         return name, values
@@ -166,17 +180,20 @@ def _check_roles(equation: Equation) -> None:
     for term in (equation.outcome + equation.endogenous).terms:
         if term in exogenous:
             raise SpecificationError(f"{str(term)!r} is both endogenous and exogenous.")
-        if within := [t for t in exogenous if set(term.factors) <= set(t.factors)]:
+        read = _read_by(term)
+        if within := [other for other in exogenous if read and read <= _read_by(other)]:
             warn(
                 f"{str(term)!r} is endogenous, but {listing(map(str, within))} is taken as "
                 "exogenous. Unless that is meant, put it on the left side of the bracket."
             )
 
 
-def _top_level(formula: str) -> str:
-    """Blank out what is quoted or in parentheses, keeping the positions of the rest."""
-    masked, inner = formula, re.compile(rf"{QUOTED}|\([^()]*\)|\{{[^{{}}]*\}}")
-    masked = re.sub(QUOTED, lambda match: "_" * len(match[0]), masked)
-    while inner.search(masked):
-        masked = inner.sub(lambda match: "_" * len(match[0]), masked)
-    return masked
+def _read_by(term: Any) -> set[str]:
+    alone = Terms((term,))
+    coded = (name for code in alone.factors("python") for name in Code(code).names)
+    return {*alone.factors("lookup"), *coded}
+
+
+def free_columns(data: pd.DataFrame, *taken: str | None) -> list[str]:
+    """Return the columns that a ``.`` may stand for."""
+    return [name for name in data.columns if name not in taken]

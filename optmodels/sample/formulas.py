@@ -5,7 +5,7 @@ from __future__ import annotations
 import math
 import re
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import formulaic
@@ -16,18 +16,15 @@ from formulaic.parser.types import Factor, Term
 
 from optmodels.numerics.errors import DataError, SpecificationError, listing
 from optmodels.numerics.limits import require_size
+from optmodels.sample.code import Code, Materialiser, has_learnt, warn_afresh
 from optmodels.sample.sample import check_finite, numeric_column
+from optmodels.sample.syntax import QUOTED, read_terms
 from optmodels_solvers.arrays import Floats
 
-QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
 _LOGICAL_OPERAND = re.compile(
     r"(?<=[(&|~])\s*(`[^`]*`|\w+)\s*(?=[&|])|(?<=[&|~])\s*(`[^`]*`|\w+)(?=\))"
 )
 _ARITHMETIC = re.compile(r"\+|(?<!\b[IC])(?<=\w)\(")
-# In a factor's Python code: a quoted column, or a name that is no call, attribute or keyword.
-_MENTION = re.compile(
-    rf"`([^`]*)`|\bQ\(['\"](.*?)['\"]\)|{QUOTED}|(?<![\w.])([^\W\d]\w*)\b(?!\s*\(|\s*=[^=])"
-)
 
 
 @dataclass(frozen=True)
@@ -39,10 +36,19 @@ class Design:
     columns : mapping of str to ndarray
     spec : formulaic.ModelSpec or None
         How they were coded; None if they are plain columns.
+    afresh : tuple of str
+        The factors that mix rows in a way that cannot be kept for other rows, as a rank does.
     """
 
     columns: Mapping[str, Floats]
     spec: Any
+    afresh: tuple[str, ...] = ()
+
+    @property
+    def learnt(self) -> list[str]:
+        """The factors whose coding depends on the rows, as that of ``center(x)`` does."""
+        states = {} if self.spec is None else self.spec.transform_state
+        return [code for code, state in states.items() if has_learnt(state) or code in self.afresh]
 
     @property
     def names(self) -> list[str]:
@@ -60,14 +66,7 @@ class Terms:
         """Read terms, with the intercept implied or else left out."""
         if not isinstance(text, str):
             raise SpecificationError(f"A formula must be a string, not {type(text).__name__}.")
-        try:
-            parsed = formulaic.Formula(text if text.strip() else "1")
-        except (FormulaicError, SyntaxError) as error:
-            cause = str(error).splitlines()[0]
-            raise SpecificationError(f"Cannot read the formula {text.strip()!r}: {cause}") from None
-        if not isinstance(parsed, formulaic.SimpleFormula):
-            raise SpecificationError(f"Expected terms joined by '+', not {text.strip()!r}.")
-        terms = cls(tuple(term for term in parsed if intercept or str(term) != "1"))
+        terms = cls(tuple(term for term in read_terms(text) if intercept or str(term) != "1"))
         for code in terms.factors("python"):
             if "^" in re.sub(QUOTED, "", code):
                 raise SpecificationError(f"In {code!r}, write ** for a power: ^ is exclusive or.")
@@ -124,16 +123,35 @@ class Terms:
             self._require_categories(frame)
         if len(set(names)) < len(names):
             raise SpecificationError(f"Two terms have the same name among {listing(names, 20)}.")
-        return Design(dict(zip(names, columns, strict=True)), spec)
+        design = Design(dict(zip(names, columns, strict=True)), spec)
+        return design if like else replace(design, afresh=self._afresh(frame, design))
+
+    def _afresh(self, frame: pd.DataFrame, design: Design) -> tuple[str, ...]:
+        """Find the factors whose values in some rows change without the other rows."""
+        suspects = [code for code in self.factors("python") if Code(code).may_mix_rows]
+        if not suspects:
+            return ()
+        rows = _with_truth_values(frame, self.factors("python")).reset_index(drop=True)
+
+        def changes(code: str) -> bool:
+            state = design.spec.transform_state[code]
+            whole, part = (_table(Code(code).evaluate(r, state)) for r in (rows, rows[::-2]))
+            if whole.shape[1:] != part.shape[1:] or len(whole[::-2]) != len(part):
+                return True
+            numbers = whole.dtype.kind == "f"
+            return not (np.allclose if numbers else np.array_equal)(whole[::-2], part)
+
+        with np.errstate(all="ignore"):
+            return tuple(filter(changes, suspects))
 
     def _require_categories(self, frame: pd.DataFrame) -> None:
         """Refuse a row that C(...) gives no category, which would pass for the base level."""
         for code in self.factors("python"):
             if code.startswith("C(") and code[2:-1].strip("`") not in frame:
-                alone = formulaic.Formula(f"0 + {code}")
+                alone = [Term([Factor(code, eval_method="python")])]
                 rows = frame.reset_index(drop=True)
                 with np.errstate(all="ignore"):
-                    lacking = ~rows.index.isin(alone.get_model_matrix(rows).index)
+                    lacking = ~rows.index.isin(Materialiser(rows).get_model_matrix(alone).index)
                 if lacking.any():
                     raise DataError(
                         f"{code!r} has no category in rows {listing(frame.index[lacking])}."
@@ -143,6 +161,7 @@ class Terms:
         """Count, near enough, the columns that the terms will make."""
         levels = {name: frame[name].nunique() for name in text}
         for code in self.factors("python"):
+            levels[code] = Code(code).width
             if (found := re.match(r"C\(`?([^`,)]+)`?[,)]", code)) and found[1] in frame:
                 levels[code] = frame[found[1]].nunique()
         return sum(math.prod(levels.get(f.expr, 1) for f in term.factors) for term in self.terms)
@@ -151,12 +170,14 @@ class Terms:
         """Return formulaic's matrix, which may hold values that are not finite."""
         formula = formulaic.SimpleFormula(self.terms, _ordering="none")
         frame = _with_truth_values(frame, self.factors("python"))
+        for code in like.afresh if like else ():
+            warn_afresh(code)
 
         def evaluate(as_float: set[str]) -> Any:
             rows = frame.astype(dict.fromkeys(as_float, float)).reset_index(drop=True)
             if like is not None:
-                return like.spec.get_model_matrix(rows)
-            return formula.get_model_matrix(rows, output="numpy", na_action="ignore")
+                return Materialiser(rows).get_model_matrix(like.spec)
+            return Materialiser(rows).get_model_matrix(formula, output="numpy", na_action="ignore")
 
         # Integers wrap round quietly in a term like I(x**4), but they make the labels in C(x).
         codes = self.factors("python")
@@ -181,8 +202,17 @@ class Terms:
 
 
 def _mentioned(codes: list[str], data: pd.DataFrame) -> list[str]:
-    found = (match for code in codes for match in _MENTION.findall(code))
-    return [name for match in found for name in match if name and name in data.columns]
+    return [name for code in codes for name in Code(code).columns(data)]
+
+
+def _table(values: Any) -> Any:
+    """Return a factor's values as an array with a line for each row."""
+    values = getattr(values, "__wrapped__", values)
+    return (
+        np.column_stack(list(values.values()))
+        if isinstance(values, dict)
+        else np.atleast_1d(values)
+    )
 
 
 def _with_truth_values(frame: pd.DataFrame, codes: list[str]) -> pd.DataFrame:

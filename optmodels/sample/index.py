@@ -14,7 +14,13 @@ from formulaic.errors import DataMismatchWarning
 
 from optmodels.numerics.errors import DataError, SpecificationError, listing, warn
 from optmodels.sample.formulas import Design, Terms
-from optmodels.sample.sample import Sample, numeric_column, require_columns, select_rows
+from optmodels.sample.sample import (
+    Sample,
+    numeric_column,
+    require_columns,
+    select_rows,
+    with_derived,
+)
 from optmodels_solvers.arrays import Expression, Flags, Floats
 
 
@@ -57,6 +63,7 @@ class LinearIndex:
         """Return the index on the rows of `data`, or else on those of the sample."""
         if data is None:
             return np.asarray(self(sample.columns, params))
+        data = with_derived(data, self.variables, again=True)
         values = np.asarray(self(self.recode(data), params))
         undefined = np.isnan(values) & data[self.variables].notna().all(axis=1).to_numpy()
         if undefined.any():
@@ -68,6 +75,7 @@ class LinearIndex:
 
     def recode(self, data: pd.DataFrame) -> dict[str, Floats]:
         """Return the columns on any rows, NaN in those where they are not defined."""
+        data = with_derived(data, self.variables, again=True)
         require_columns(data, self.variables)
         usable = data[self.variables].notna().all(axis=1).to_numpy() & ~self._new_levels(data)
         matrix = np.full((len(data), len(self.names)), np.nan)

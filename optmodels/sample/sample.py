@@ -26,6 +26,8 @@ class Sample:
         The rows' labels in the user's data.
     dropped : int
         The number of rows left out for missing values.
+    weightless : int
+        The number left out for a sampling weight of zero.
     clusters : ndarray or None
         Each row's cluster, numbered from zero in the order of `cluster_labels`.
     weights : ndarray or None
@@ -46,6 +48,7 @@ class Sample:
     columns: Mapping[str, Floats] = field(default_factory=dict)
     cells: Mapping[str, Ints] = field(default_factory=dict)
     dependence: Dependence = field(default_factory=Dependence)
+    weightless: int = 0
 
     def __len__(self) -> int:
         return len(self.index)
@@ -105,13 +108,12 @@ class Sample:
             ]
             labels = pd.RangeIndex(len(units), name=self.units.name)
         weights = None if self.weights is None else self.weights[rows]
-        if weights is not None and not weights.any():
-            raise DataError("The sample weights of the rows drawn are all zero.")
         cells = {name: np.flatnonzero(np.isin(rows, at)) for name, at in self.cells.items()}
         return replace(
             self,
             index=self.index[rows],
             dropped=0,
+            weightless=0,
             clusters=clusters,
             cluster_labels=labels,
             weights=None if weights is None else weights / weights.mean(),
@@ -146,6 +148,23 @@ class Sample:
     def by_row(self, values: Floats) -> Floats:
         """Repeat one value for each unit over its rows."""
         return values if self.clusters is None else values[self.clusters]
+
+
+class Derived(str):
+    """The name of a column that is made from all the data before any row is dropped."""
+
+    __slots__ = ()
+
+    def compute(self, data: pd.DataFrame, *, again: bool = False) -> pd.Series:
+        """Return its values; `again` if these are other rows than the model's own."""
+        raise NotImplementedError
+
+
+def with_derived(data: pd.DataFrame, names: Iterable[str], *, again: bool = False) -> pd.DataFrame:
+    """Return the data with those of the columns that are `Derived`, and not yet there."""
+    lacking = {n: n for n in names if isinstance(n, Derived) and n not in data.columns}
+    made = {str(name): name.compute(data, again=again).array for name in lacking}
+    return data.assign(**made) if made else data
 
 
 def as_frame(data: Any) -> pd.DataFrame:
@@ -186,7 +205,7 @@ def select_rows(
     sample_weights: str | None = None,
     needed_where: Iterable[tuple[Iterable[str], Flags]] = (),
 ) -> tuple[pd.DataFrame, Sample]:
-    """Apply the one mask for missing values.
+    """Apply the one mask, for missing values and for sampling weights of zero.
 
     Parameters
     ----------
@@ -206,6 +225,7 @@ def select_rows(
     design = [name for name in (cluster, sample_weights) if name is not None]
     demands: list[tuple[str, Flags | bool]] = [(name, True) for name in (*needed, *design)]
     demands += [(name, mask) for names, mask in needed_where for name in names]
+    data = with_derived(data, (name for name, _ in demands))
     require_columns(data, (name for name, _ in demands))
     columns = {name: data[name] for name, _ in demands}
     lacking = np.zeros(len(data), dtype=bool)
@@ -215,16 +235,20 @@ def select_rows(
         gaps = [name for name, column in columns.items() if column.isna().any()]
         cause = f"each lacks one of {listing(gaps)}" if gaps else "the data are empty"
         raise DataError(f"No rows are left to estimate from: {cause}.")
-    kept = ~lacking if lacking.any() else slice(None)
+    used, weights = ~lacking, None
+    if sample_weights is not None:
+        weights = _sampling_weights(columns[sample_weights][used])
+        used[used] = weights > 0
+        weights = weights[weights > 0] / weights[weights > 0].mean()
+    kept = slice(None) if used.all() else used
     index = data.index[kept]
-    plain = {name: _plain(column.iloc[kept]) for name, column in columns.items()}
+    plain = {name: plain_values(column.iloc[kept]) for name, column in columns.items()}
     frame = pd.DataFrame(plain, index=index, copy=False)
-    sample = Sample(index, int(lacking.sum()))
+    dropped = int(lacking.sum())
+    sample = Sample(index, dropped, weights=weights, weightless=len(data) - dropped - len(index))
     if cluster is not None:
         codes, labels = _clusters(columns[cluster].iloc[kept])
         sample = replace(sample, clusters=codes, cluster_labels=labels)
-    if sample_weights is not None:
-        sample = replace(sample, weights=_sampling_weights(frame, sample_weights))
     return frame, sample
 
 
@@ -237,13 +261,15 @@ def numeric_sample(data: Any, columns: Sequence[str], **design: Any) -> Sample:
 def complete_rows(data: pd.DataFrame, rows: Flags | Ints, names: Iterable[str]) -> pd.DataFrame:
     """Return some complete rows, typed as if the others did not exist: those may hold anything."""
     names = list(dict.fromkeys(names))
-    return select_rows(data[names].iloc[rows], names)[0]
+    return select_rows(with_derived(data, names)[names].iloc[rows], names)[0]
 
 
-def _plain(column: pd.Series) -> Any:
+def plain_values(column: pd.Series) -> Any:
     """Turn nullable, Arrow and object columns into the NumPy or categorical array they mean."""
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories().array
+    if column.dtype == object and pd.api.types.infer_dtype(column) == "decimal":
+        column = column.map(float, na_action="ignore")
     if column.dtype == object:
         with np.errstate(invalid="ignore"):  # pandas 2 tries to make an integer of inf
             column = column.convert_dtypes()
@@ -267,7 +293,9 @@ def _clusters(column: pd.Series) -> tuple[Ints, pd.Index]:
     return codes, pd.Index(labels, name=column.name)
 
 
-def _sampling_weights(frame: pd.DataFrame, name: str) -> Floats:
+def _sampling_weights(column: pd.Series) -> Floats:
+    name: Any = column.name
+    frame = pd.DataFrame({name: plain_values(column)}, index=column.index)
     weights = numeric_column(frame, name)
     if (weights < 0).any():
         raise DataError(
@@ -275,7 +303,7 @@ def _sampling_weights(frame: pd.DataFrame, name: str) -> Floats:
         )
     if not weights.any():
         raise DataError(f"The sample weights {name!r} are all zero.")
-    return weights / float(weights.mean())
+    return weights
 
 
 def check_finite(values: Floats, index: pd.Index, what: str, advice: str = "") -> None:

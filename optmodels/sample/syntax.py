@@ -1,0 +1,127 @@
+"""Reading the text of terms: formulaic's operators, with arithmetic kept and sizes bounded."""
+
+import math
+import re
+from collections import Counter
+from collections.abc import Iterable
+from typing import Any
+
+import formulaic
+from formulaic.errors import FormulaicError
+from formulaic.parser import DefaultFormulaParser
+from formulaic.parser.types import ASTNode, Token
+
+from optmodels.numerics.errors import SpecificationError, warn
+from optmodels.numerics.limits import MAX_COLUMNS
+
+QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+_DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
+# formulaic expands (a + b + ...)**k by every ordered choice, at some microseconds each.
+_MAX_PRODUCTS = 10**6
+
+
+def read_terms(text: str) -> tuple[Any, ...]:
+    """Return formulaic's terms."""
+    if _DOT.search(masked := top_level(text)):
+        raise SpecificationError("This model does not read '.' as the other columns. Name them.")
+    if masked.count("+") > MAX_COLUMNS:
+        raise _too_many()
+    try:
+        parsed = formulaic.Formula(text if text.strip() else "1", _parser=_Parser())
+    except (FormulaicError, SyntaxError, RecursionError) as error:
+        cause = str(error).splitlines()[0]
+        raise SpecificationError(f"Cannot read the formula {text.strip()!r}: {cause}") from None
+    if not isinstance(parsed, formulaic.SimpleFormula):
+        raise SpecificationError(f"Expected terms joined by '+', not {text.strip()!r}.")
+    return tuple(parsed)
+
+
+def top_level(formula: str) -> str:
+    """Blank out what is quoted or in parentheses, keeping the positions of the rest."""
+    masked, inner = formula, re.compile(rf"{QUOTED}|\([^()]*\)|\{{[^{{}}]*\}}")
+    masked = re.sub(QUOTED, lambda match: "_" * len(match[0]), masked)
+    while inner.search(masked):
+        masked = inner.sub(lambda match: "_" * len(match[0]), masked)
+    return masked
+
+
+def with_dot_as(text: str, columns: Iterable[str]) -> str:
+    """Write out ``.`` as the sum of some columns."""
+    if not (dot := _DOT.search(top_level(text))):
+        return text
+    terms = " + ".join(f"`{name}`" for name in columns)
+    if not terms:
+        raise SpecificationError("'.' stands for the data's other columns, but there are none.")
+    return f"{text[: dot.start()]}({terms}){text[dot.end() :]}"
+
+
+def as_arithmetic(outcome: str) -> str:
+    """Read an outcome such as ``y - d`` as a number: there are no terms to remove or to cross."""
+    if not re.search(r"[-*/]", top_level(outcome.strip().removeprefix("(").removesuffix(")"))):
+        return outcome
+    return f"I({outcome})"
+
+
+class _Parser(DefaultFormulaParser):  # type: ignore[misc]
+    def get_terms_from_ast(self, ast: Any, *, context: Any) -> Any:
+        nodes = [ast] if isinstance(ast, ASTNode) else []
+        for node in nodes:  # parents before children, without recursion: sums are long
+            node.args = [_power_of_one(arg) for arg in node.args]
+            nodes += [arg for arg in node.args if isinstance(arg, ASTNode)]
+        _require_few_terms(nodes)
+        _warn_of_idle_removals(nodes)
+        return super().get_terms_from_ast(ast, context=context)
+
+
+def _names_a_factor(arg: Any) -> bool:
+    return isinstance(arg, Token) and arg.kind in (Token.Kind.NAME, Token.Kind.PYTHON)
+
+
+def _power_of_one(node: Any) -> Any:
+    """Read ``x**2`` as a square. To formulaic it is x crossed with itself, which is x."""
+    if not (isinstance(node, ASTNode) and node.operator.symbol in ("**", "^")):
+        return node
+    base, power = node.args
+    if not (_names_a_factor(base) and getattr(power, "kind", None) is Token.Kind.VALUE):
+        return node
+    text = base.token
+    if not re.fullmatch(
+        r"[^\W\d]\w*" if base.kind is Token.Kind.NAME else r"[\w.]+", top_level(text)
+    ):
+        text = f"`{text}`" if base.kind is Token.Kind.NAME else f"({text})"
+    return Token(f"I({text} ** {power.token})", kind="python")
+
+
+def _require_few_terms(nodes: list[Any]) -> None:
+    """Count the terms before they are made, which for ``a * b * ...`` doubles with each factor."""
+    counts: dict[int, int] = {}
+    for node in reversed(nodes):
+        sizes = [counts.get(id(arg), 1) for arg in node.args]
+        symbol, count = node.operator.symbol, sum(sizes)
+        if symbol in ("*", ":"):
+            count = math.prod(sizes) + (count if symbol == "*" else 0)
+        elif symbol in ("**", "^") and str(order := getattr(node.args[1], "token", "")).isdigit():
+            if int(order) * math.log(max(sizes[0], 2)) > math.log(_MAX_PRODUCTS):
+                raise _too_many()
+            count = sum(math.comb(sizes[0], k + 1) for k in range(int(order)))
+        if count > MAX_COLUMNS:
+            raise _too_many()
+        counts[id(node)] = count
+
+
+def _warn_of_idle_removals(nodes: list[Any]) -> None:
+    uses = Counter(arg.token for node in nodes for arg in node.args if _names_a_factor(arg))
+    for node in nodes:
+        last = node.args[-1] if node.operator.symbol == "-" else None
+        if last is not None and _names_a_factor(last) and uses[last.token] == 1:
+            warn(
+                f"'- {last.token}' does nothing: in a formula it removes a term, and there is "
+                f"none of that name. For a difference write I(... - {last.token})."
+            )
+
+
+def _too_many() -> SpecificationError:
+    return SpecificationError(
+        f"The formula expands to too many terms; the limit is {MAX_COLUMNS:,} columns. Use fewer "
+        "terms, or interactions of a lower order, as in (a + b + c)**2."
+    )
