@@ -22,6 +22,7 @@ from optmodels.equations.expressions import (
     sqrt,
     where,
 )
+from optmodels.equations.user_equilibrium import Equilibrium
 from optmodels.estimators.divergence import CressieRead
 from optmodels.files import read_table
 from optmodels.games import EntryGame, Game
@@ -50,6 +51,7 @@ __all__ = [
     "CressieRead",
     "DataError",
     "EntryGame",
+    "Equilibrium",
     "Game",
     "Heckman",
     "HypothesisTest",

@@ -132,7 +132,7 @@ class Spec:
             raise SpecificationError(f"There is no Python file {path}.")
         self.inputs.append(path)
         defined = runpy.run_path(str(path))
-        functions = [key for key, value in defined.items() if callable(value)]
+        functions = [k for k, v in defined.items() if callable(v) or isinstance(v, om.Equilibrium)]
         if name not in functions:
             raise SpecificationError(
                 f"{path} has no function {name!r}. {suggestion(name, functions)}"

@@ -88,6 +88,12 @@ class Result(Estimated):
         return added_estimates(self._fit)
 
     @property
+    def equilibrium(self) -> dict[str, pd.Series]:
+        """The entries of the model's `Equilibrium` at the estimate; empty if it has none."""
+        system = self._fit.formulation.equilibrium
+        return {} if system is None else system.labelled(system.read(self._fit.instance.model))
+
+    @property
     def shadow_prices(self) -> pd.Series:
         """The slope of the minimised objective in the right side of each user's constraint."""
         return self._estimates.binding.shadow_prices.copy()

@@ -35,6 +35,8 @@ def formulate(
     specification: Specification, method: Any, settings: Settings, options: Mapping[str, Any]
 ) -> Step:
     """Solve an estimator's earlier steps, and return its last one."""
+    if specification.equilibrium is not None:
+        specification.equilibrium.forget()
     with keeping_route() as legs:
         step = specification.last_step(method, settings, options)
     return replace(step, recipe=(method, options), route=legs)
@@ -82,6 +84,8 @@ def infer(
     specification, formulation = step.specification, step.estimator.formulation
     binding, sample, kinds = optimum.binding, specification.sample, covariances(formulation)
     usual = next(iter(kinds))
+    if formulation.equilibrium is not None:
+        formulation.equilibrium.follow(optimum.solved.model)
     cov_type = settings.cov or (INFLUENCE if binding.invalidating_edits else usual)
     inference = _own_inference(
         formulation, optimum, kinds[usual if cov_type == INFLUENCE else cov_type]

@@ -14,6 +14,7 @@ from optmodels.engine.edits import Edits
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.formulation import Estimator, Formulation, Inference
 from optmodels.engine.instance import Instance
+from optmodels.equations.equilibrium import EquilibriumSystem
 from optmodels.equations.restrictions import Restrictions, clipped
 from optmodels.numerics.arguments import finite_values, require_known
 from optmodels.numerics.errors import SpecificationError, listing
@@ -94,6 +95,11 @@ class Specification(Value, ABC):
     @abstractmethod
     def for_ratio_tests(self, fit: Fit, *, repeated: bool = False) -> Estimator:
         """Return the estimator whose criterion gives ratio tests, to be solved once or often."""
+
+    @property
+    def equilibrium(self) -> EquilibriumSystem | None:
+        """The equations that tie some entries to the parameters, if the model has any."""
+        return None
 
     def plain_start(self) -> Floats:
         """Return starting values that took no estimation, for ``presolve=False``."""
@@ -276,4 +282,6 @@ class Fit:
         if (bread := self.inference.variance.bread) is None:
             cause = self.estimates.withheld or "This fit has no contributions by row."
             raise SpecificationError(cause)
+        if (equilibrium := self.formulation.equilibrium) is not None:
+            equilibrium.follow(self.instance.model)
         return self.specification.contributions(self) @ bread.T

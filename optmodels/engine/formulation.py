@@ -11,6 +11,7 @@ from numpy.random import Generator
 
 from optmodels.engine.edits import Binding, Edits
 from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.equations.equilibrium import EquilibriumSystem
 from optmodels.equations.restrictions import Restrictions
 from optmodels.numerics.errors import SolveError
 from optmodels.sample.sample import Sample
@@ -131,6 +132,7 @@ class Formulation(ABC):
     """
 
     title: str  # the estimator's name in the summary
+    equilibrium: EquilibriumSystem | None = None  # whose entries and equations the program has
 
     @abstractmethod
     def state(self) -> PyomoModel:

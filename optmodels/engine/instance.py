@@ -14,7 +14,7 @@ import pandas as pd
 import pyomo.core as pyo
 
 from optmodels.engine.edits import Binding, Edits, Statement
-from optmodels.engine.formulation import Estimator, Preparation, Solved
+from optmodels.engine.formulation import Estimator, Formulation, Preparation, Solved
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import read_values, write_values
 from optmodels.numerics.errors import ConvergenceError, SolveError, listing
@@ -22,6 +22,7 @@ from optmodels.numerics.sandwich import not_identified
 from optmodels_solvers.arrays import Floats, PyomoModel, largest
 from optmodels_solvers.bridge.compiler import Compiler
 from optmodels_solvers.report import SolveReport
+from optmodels_solvers.route import Leg, record
 from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.solve import solve
 from optmodels_solvers.solver import Solver
@@ -134,14 +135,18 @@ class Instance:
         raise guard.explain(failure, theta, edits) if fall_back else failure
 
     def _prepare(self, edits: Edits, solver: Solver) -> Preparation:
-        if self.presolve:
-            return self.estimator.starts.improve(self.model, edits.restrictions, solver)
-        self.estimator.starts.initialise(self.model)
-        return Preparation()
+        if not self.presolve:
+            self.estimator.starts.initialise(self.model)
+            return Preparation()
+        preparation = self.estimator.starts.improve(self.model, edits.restrictions, solver)
+        if (equilibrium := self.estimator.formulation.equilibrium) is not None:
+            equilibrium.initialise(self.model)
+            record(Leg("Newton's method on the equilibrium", None))
+        return preparation
 
     def _solve(self, solver: Solver | None, preparation: Preparation, edits: Edits) -> Solved:
         def scaling() -> Scaling:
-            own = self.estimator.formulation.scaling(self.model)
+            own = _scaling(self.estimator.formulation, self.model)
             added = [([v], max(abs(v.value or 0.0), 1.0)) for v in edits.added_variables]
             return replace(own, units=[*own.units, *added], objective_known=not edits.new_objective)
 
@@ -191,11 +196,22 @@ class Instance:
         """Run the solver once from the model's values."""
         model, formulation = self.model, self.estimator.formulation
         solution = (solved := self._solve(solver, preparation, edits)).solution
+        if formulation.equilibrium is not None:
+            formulation.equilibrium.accept(model)
         self.estimator.guard.verify(solved)
         self._require_estimate(solved)
         Statement.of(model).warm_start = solution.warm_start()
         report = replace(solution.report, presolve_iterations=preparation.iterations or 0)
         return Optimum(read_values(model.theta), formulation.criterion(solved), solved, report)
+
+
+def _scaling(formulation: Formulation, model: PyomoModel) -> Scaling:
+    if (equilibrium := formulation.equilibrium) is None:
+        return formulation.scaling(model)
+    equilibrium.follow(model)
+    own = formulation.scaling(model)
+    root = next((root for variables, root in own.roots if variables is model.theta), None)
+    return replace(own, units=[*own.units, *equilibrium.units(model, root)])
 
 
 def optimise(

@@ -7,14 +7,15 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
+from optmodels.equations.equilibrium import EquilibriumSystem
 from optmodels.equations.moments_at import MomentsAt
 from optmodels.equations.rows import Parameters, Row, RowModel
+from optmodels.equations.total import Functions, compile_rows
 from optmodels.equations.weights import Weight
 from optmodels.numerics.errors import DataError, IdentificationError
 from optmodels.numerics.value import Latest, Value
 from optmodels.sample.sample import Sample, check_finite
 from optmodels_solvers.arrays import Expression, Floats
-from optmodels_solvers.bridge.row_functions import RowFunctions
 
 _CONSTANT = 1e-10  # a moment whose standard deviation is this small a share of its level
 
@@ -38,6 +39,8 @@ class Conditions(Value):
     classical_root : callable or None
         Takes theta and the number of free parameters, and returns a root of the moments'
         covariance under homoskedasticity.
+    equilibrium : EquilibriumSystem or None
+        Whose entries the moments read.
     """
 
     sample: Sample
@@ -48,6 +51,7 @@ class Conditions(Value):
     centre: Mapping[str, float] | None = None
     mix: Floats | None = None
     classical_root: Callable[[Floats, int], Floats] | None = None
+    equilibrium: EquilibriumSystem | None = None
 
     def weighted(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         """Return one row's moments, times its sampling weight."""
@@ -60,12 +64,14 @@ class Conditions(Value):
         """Begin a program, with the set ``moments``."""
         rows = RowModel(self.sample, self.parameters, title)
         rows.model.moments = pyo.Set(initialize=self.names, dimen=1)
+        if self.equilibrium is not None:
+            self.equilibrium.state(rows.model)
         return rows
 
     @cached_property
-    def functions(self) -> RowFunctions:
+    def functions(self) -> Functions:
         rows = RowModel(self.sample, self.parameters)
-        return rows.compile(lambda row: self.weighted(row, rows.theta), self.names)
+        return compile_rows(rows, self.weighted, self.names, self.equilibrium)
 
     @cached_property
     def at(self) -> Callable[[Floats], MomentsAt]:
@@ -77,6 +83,8 @@ class Conditions(Value):
         at = self.at(theta)
         if at.finite:
             return theta
+        if self.equilibrium is not None:
+            self.equilibrium.require_solved(theta, "At the starting values")
         advice = "Check the data there, or choose other starting values."
         for name, values in zip(self.names, at.rows.T, strict=True):
             what = f"At the starting values, the moment {name!r}"

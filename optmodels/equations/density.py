@@ -7,13 +7,14 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from optmodels.equations.equilibrium import EquilibriumSystem
 from optmodels.equations.restrictions import Bounds, clipped
 from optmodels.equations.rows import Parameters, Row, RowModel
+from optmodels.equations.total import Functions, compile_rows
 from optmodels.numerics.errors import DataError
 from optmodels.numerics.value import Latest, Value
 from optmodels.sample.sample import Sample, check_finite
 from optmodels_solvers.arrays import Expression, Flags, Floats
-from optmodels_solvers.bridge.row_functions import RowFunctions
 
 _ONE = np.ones(1)
 _EPSILON = 1e-15  # the relative error of a few operations
@@ -29,33 +30,35 @@ class Density(Value):
         Returns it for a row of the cell ``row.cell``, with all its constants. It must pickle.
     limits : mapping of str to (lower, upper)
         Of the parameter space.
+    equilibrium : EquilibriumSystem or None
+        Whose entries the density reads.
     """
 
     sample: Sample
     parameters: list[str]
     of_row: Callable[[Row, Parameters], Expression]
     limits: Bounds
+    equilibrium: EquilibriumSystem | None = None
 
     def row_model(self, title: str) -> RowModel:
         """Begin a program, with the limits as bounds."""
         rows = RowModel(self.sample, self.parameters, title)
         for name, limits in self.limits.items():
             rows.theta[name].bounds = limits
+        if self.equilibrium is not None:
+            self.equilibrium.state(rows.model)
         return rows
 
-    def compiled(self, origin: Floats | None = None, basis: Floats | None = None) -> RowFunctions:
+    def compiled(self, origin: Floats | None = None, basis: Floats | None = None) -> Functions:
         """Compile the weighted log density, in theta or in t with ``theta = origin + basis t``."""
         rows = RowModel(self.sample, self.parameters)
-        theta = rows.theta
-        if origin is not None and basis is not None:
-            mixes = (zip(line, theta.values(), strict=False) for line in basis.tolist())
-            steps = [sum(share * t for share, t in mix if share) for mix in mixes]
-            sums = [start + step for start, step in zip(origin.tolist(), steps, strict=True)]
-            theta = Parameters(zip(self.parameters, sums, strict=True))
-        return rows.compile(lambda row: {"": row.weighted(self.of_row(row, theta))}, [""])
+        return compile_rows(rows, self._weighted, [""], self.equilibrium, origin, basis)
+
+    def _weighted(self, row: Row, theta: Parameters) -> dict[str, Expression]:
+        return {"": row.weighted(self.of_row(row, theta))}
 
     @cached_property
-    def functions(self) -> RowFunctions:
+    def functions(self) -> Functions:
         return self.compiled()
 
     @cached_property
@@ -72,6 +75,8 @@ class Density(Value):
         at = self.at(theta)
         if at.finite:
             return theta
+        if self.equilibrium is not None:
+            self.equilibrium.require_solved(theta, "At the starting values")
         advice = "Check the data there, or choose other starting values."
         steepest = np.abs(at.scores).max(axis=1)
         for values, what in ((at.rows, ""), (steepest, "the derivative of ")):
@@ -83,7 +88,7 @@ class Density(Value):
 class LikelihoodAt:
     """Sums over rows, not means, each row times its sampling weight."""
 
-    def __init__(self, density: RowFunctions, theta: Floats) -> None:
+    def __init__(self, density: Functions, theta: Floats) -> None:
         self.theta = theta.copy()
         self._density = density
 

@@ -8,13 +8,13 @@ from functools import cached_property
 import numpy as np
 from scipy import linalg
 
+from optmodels.equations.total import Functions
 from optmodels.numerics.errors import IdentificationError, listing
 from optmodels.numerics.linalg import lengths
 from optmodels.numerics.sandwich import identified_directions
 from optmodels.numerics.tolerances import INVOLVED, OVERFLOW, RANK_TOLERANCE, ROUNDING
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats
-from optmodels_solvers.bridge.row_functions import RowFunctions
 
 # The standard deviation, against its usual one, granted to a combination of moments that has none.
 # An estimate then leaves it at about the square of this, which must still count as none.
@@ -45,7 +45,7 @@ class MomentsAt:
 
     def __init__(
         self,
-        functions: RowFunctions,
+        functions: Functions,
         sample: Sample,
         theta: Floats,
         unit_weights: Floats | None = None,

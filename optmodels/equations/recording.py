@@ -1,5 +1,6 @@
 """A user's function, called once and replayed from then on."""
 
+import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Real
@@ -13,7 +14,10 @@ from pyomo.core.expr import Expr_ifExpression, UnaryFunctionExpression
 from optmodels.equations.rows import Parameters, parameter_model
 from optmodels.numerics.errors import SpecificationError, warn
 from optmodels_solvers import templates
-from optmodels_solvers.arrays import Expression
+from optmodels_solvers.arrays import Expression, PyomoModel
+
+# Depths of an expression that Python's usual limit and its C stack bear, and the calls for each.
+_SHALLOW, _DEEPEST, _FRAMES = 50, 1000, 10
 
 
 @contextmanager
@@ -54,6 +58,31 @@ def numeric(expressions: Mapping[str, Any]) -> dict[str, Expression]:
     return dict(expressions)
 
 
+def make_room(expressions: Iterable[Expression]) -> int:
+    """Let Python recurse as deeply as some expressions are nested, and return that depth.
+
+    Pyomo copies an expression by recursion, and so does the bridge.
+    """
+    level, depth = [each for each in expressions if templates.is_expression(each)], 0
+    while level and (depth := depth + 1) <= _DEEPEST:
+        inner = (n.args for n in level if n.is_expression_type() and not templates.is_lookup(n))
+        level = list(
+            {id(a): a for args in inner for a in args if templates.is_expression(a)}.values()
+        )
+    if level:
+        raise SpecificationError(
+            f"An expression is nested more than {_DEEPEST:,} deep. Write the recursion as a sum, "
+            "or state its steps as the equations of an Equilibrium."
+        )
+    _allow_depth(depth)
+    return depth
+
+
+def _allow_depth(depth: int) -> None:
+    if depth > _SHALLOW:
+        sys.setrecursionlimit(max(sys.getrecursionlimit(), 1000 + _FRAMES * depth))
+
+
 def with_parameters(
     expression: Expression,
     theta: Mapping[str, Any],
@@ -64,8 +93,15 @@ def with_parameters(
 
     def replace(node: Expression) -> Expression | None:
         if templates.is_lookup(node):
-            return row[node.args[1]]
-        return theta[node.index()] if node.is_variable_type() else None
+            source, key = node.args[:2]
+            if source.ctype is pyo.Var:
+                return row.entry(source.local_name, row[key.args[1]])
+            return row[key]
+        if not node.is_variable_type():
+            return None
+        if isinstance(source := node.parent_component(), templates.RowVar):
+            return row.entry(source.local_name, node.index())
+        return theta[node.index()]
 
     return templates.rebuild(expression, replace, {} if memo is None else memo)
 
@@ -134,8 +170,13 @@ class RecordedFunction:
     """
 
     def __init__(
-        self, function: Callable[[Any, Any], Any], parameters: Iterable[str], stem: str
+        self,
+        function: Callable[..., Any],
+        parameters: Iterable[str],
+        stem: str,
+        more: Callable[[PyomoModel, Any], Any] | None = None,
     ) -> None:
+        """Record the function. `more` makes a third argument from the model and the row."""
         if not callable(function):
             raise SpecificationError(f"Expected a function of (row, theta), not {function!r}.")
         self._model = model = parameter_model(parameters)
@@ -144,13 +185,16 @@ class RecordedFunction:
         lookups: dict[str, Expression] = {}
         row = _RecordingRow(model, lookups)
         with explaining_misuse():
-            returned = named(function(row, Parameters(model.theta.items())), stem)
-        self._expressions = numeric(returned)
+            others = [] if more is None else [more(model, row)]
+            returned = named(function(row, Parameters(model.theta.items()), *others), stem)
+        self.expressions = numeric(returned)
+        self._depth = make_room(returned.values())
         self.names = list(returned)
         self.columns = list(lookups)
         for name, expression in returned.items():
             _check_switches(name, expression)
 
     def __call__(self, row: Any, theta: Mapping[str, Any]) -> dict[str, Expression]:
+        _allow_depth(self._depth)  # this may be another process
         memo: dict[int, Expression] = {}
-        return {k: with_parameters(v, theta, row, memo) for k, v in self._expressions.items()}
+        return {k: with_parameters(v, theta, row, memo) for k, v in self.expressions.items()}

@@ -18,6 +18,7 @@ from optmodels_solvers.templates import (
     RowSubset,
     RowSumModel,
     RowVar,
+    is_expression,
     lookup,
     row_sum,
 )
@@ -94,6 +95,11 @@ class Row:
         """Return the entry of a variable over ``units`` that belongs to this row."""
         return lookup(variable, self[_CLUSTER] if self._sample.clustered else self.index)
 
+    def entry(self, name: str, position: Expression = None) -> Expression:
+        """Return the entry of an equilibrium at a position, or else the row's own."""
+        variable, key = self._model.component(name), self.index if position is None else position
+        return lookup(variable, key) if is_expression(key) else variable[key]
+
     def weighted(self, expression: Expression) -> Expression:
         """Multiply by the row's sampling weight, if there are any."""
         return expression if self._sample.weights is None else self[_SAMPLE_WEIGHT] * expression
@@ -155,13 +161,16 @@ class RowModel:
         return row_sum(summand(lookup(variable, index)), index)
 
     def compile(
-        self, functions: Callable[[Row], Mapping[str, Expression]], names: Sequence[str]
+        self,
+        functions: Callable[[Row], Mapping[str, Expression]],
+        names: Sequence[str],
+        variables: Sequence[Component] | None = None,
     ) -> RowFunctions:
-        """Compile named functions of a row and `theta`, to be evaluated row by row."""
+        """Compile named functions of a row and of `variables`, by default theta."""
         require_size(self._count, len(names), "moments", "Use fewer moments or fewer rows.")
         numbers = {name: number for number, name in enumerate(names)}
         cells = [
             (row.index, {numbers[name]: value for name, value in functions(row).items()})
             for row in self.cells
         ]
-        return RowFunctions(cells, self.model.theta, (self._count, len(names)))
+        return RowFunctions(cells, variables or [self.model.theta], (self._count, len(names)))

@@ -38,7 +38,7 @@ class ConstrainedLikelihood(Formulation):
 
     def __init__(self, joint: ConstrainedDensity, alternative: Alternative | None = None) -> None:
         self.joint, self.alternative = joint, alternative
-        self.sample = joint.density.sample
+        self.sample, self.equilibrium = joint.density.sample, joint.conditions.equilibrium
         self.count = len(self.sample.units)
 
     def likelihood(self) -> tuple[RowModel, Parameters, Expression]:

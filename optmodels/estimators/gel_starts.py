@@ -75,6 +75,7 @@ def has_cheaper_dual(gel: GEL) -> bool:
     return (
         gel.form == "primal"
         and gel.count >= _PRESOLVE_ROWS
+        and gel.equilibrium is None
         and not gel.combined_rows.sample.clustered
     )
 

@@ -35,7 +35,7 @@ class MaximumLikelihood(Formulation):
     title = "maximum likelihood"
 
     def __init__(self, density: Density) -> None:
-        self.density = density
+        self.density, self.equilibrium = density, density.equilibrium
 
     def state(self) -> PyomoModel:
         rows = self.density.row_model(self.title)

@@ -45,7 +45,13 @@ class LikelihoodSpecification(Specification):
     @cached_property
     def density(self) -> Density:
         sample, names = self.sample, self.parameters
-        return Density(sample=sample, parameters=names, of_row=self.log_density, limits=self.limits)
+        return Density(
+            sample=sample,
+            parameters=names,
+            of_row=self.log_density,
+            limits=self.limits,
+            equilibrium=self.equilibrium,
+        )
 
     def initial(self, settings: Settings) -> Floats:
         theta = self.given_or_own(settings)

@@ -55,6 +55,7 @@ class MomentSpecification(WeightedSpecification):
             of_row=self.moments,
             centre=self.centre,
             mix=self.mix,
+            equilibrium=self.equilibrium,
         )
 
     @property

@@ -33,7 +33,7 @@ class MomentProgram(Formulation):
 
     def __init__(self, conditions: Conditions, combined_rows: Conditions | None = None) -> None:
         self.conditions, self.combined_rows = conditions, combined_rows or conditions
-        self.count = len(self.combined_rows.sample.units)
+        self.count, self.equilibrium = len(self.combined_rows.sample.units), conditions.equilibrium
 
     def at(self, model: PyomoModel) -> MomentsAt:
         return self.combined_rows.at(read_values(model.theta))

@@ -13,11 +13,13 @@ from optmodels.engine.fit import Settings, Step
 from optmodels.engine.formulation import Estimator, Guard
 from optmodels.engine.instance import optimise
 from optmodels.equations.conditions import Conditions
+from optmodels.equations.equilibrium import EquilibriumSystem
 from optmodels.equations.joint import ConstrainedDensity
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.redundancy import redundant_moments, without_redundant
 from optmodels.equations.restrictions import Bounds, Restrictions
 from optmodels.equations.rows import Parameters, Row
+from optmodels.equations.user_equilibrium import Equilibrium, UserFunctions
 from optmodels.estimators.constrained_likelihood import ConstrainedLikelihood
 from optmodels.estimators.likelihood_methods import (
     LikelihoodSpecification,
@@ -36,7 +38,6 @@ from optmodels.numerics.errors import (
 )
 from optmodels.numerics.linalg import lengths, null_space
 from optmodels.numerics.tolerances import RANK_TOLERANCE
-from optmodels.sample.sample import numeric_sample
 from optmodels.sample.separation import refuse_separation
 from optmodels_solvers.arrays import Expression, Floats
 
@@ -46,6 +47,11 @@ class FunctionDensity(LikelihoodSpecification):
 
     function: RecordedFunction
     given_start: Floats
+    system: EquilibriumSystem | None = None
+
+    @property
+    def equilibrium(self) -> EquilibriumSystem | None:
+        return self.system
 
     def log_density(self, row: Row, theta: Parameters) -> Expression:
         return self.function(row, theta)[self.function.names[0]]
@@ -66,7 +72,11 @@ class FunctionsJoint(FunctionDensity, SemiEmpiricalSpecification):
         return ConstrainedDensity(
             density=self.density,
             conditions=Conditions(
-                sample=sample, parameters=parameters, names=names, of_row=self.psi
+                sample=sample,
+                parameters=parameters,
+                names=names,
+                of_row=self.psi,
+                equilibrium=self.system,
             ),
             parameter_blocks=[parameters],
             moment_blocks=[names],
@@ -165,6 +175,8 @@ class Likelihood(Model[Result]):
         The column whose values mark independent groups of rows.
     sample_weights : str, optional
         A column of sampling weights, which multiply each row's log density and moments.
+    equilibrium : Equilibrium, optional
+        Entries that equations tie to the parameters. Both functions then take ``(row, theta, x)``.
 
     Examples
     --------
@@ -180,31 +192,38 @@ class Likelihood(Model[Result]):
 
     def __init__(
         self,
-        function: Callable[[Any, Any], Any],
+        function: Callable[..., Any],
         data: Any,
         params: Mapping[str, float],
-        moments: Callable[[Any, Any], Any] | None = None,
+        moments: Callable[..., Any] | None = None,
         *,
         cluster: str | None = None,
         sample_weights: str | None = None,
+        equilibrium: Equilibrium | None = None,
     ) -> None:
         parameters, start = declared_parameters(params)
-        f = RecordedFunction(function, parameters, "f")
+        functions = UserFunctions(parameters, equilibrium)
+        f = functions.record(function, "f")
         if len(f.names) > 1:
             raise SpecificationError(
                 "The function must return one expression, the log density of a row, not "
                 f"{len(f.names)}. Add the parts up, or pass moments as moments=."
             )
-        psi = None if moments is None else RecordedFunction(moments, parameters, "g")
-        columns = [*f.columns, *(psi.columns if psi else ())]
-        sample = numeric_sample(data, columns, cluster=cluster, sample_weights=sample_weights)
+        psi = None if moments is None else functions.record(moments, "g")
+        sample = functions.sample(data, cluster=cluster, sample_weights=sample_weights)
         parts: dict[str, Any] = {"name": type(self).__name__, "parameters": parameters}
-        parts |= {"sample": sample, "function": f, "given_start": start}
-        description = f"a log density in {listing(f.columns)}"
+        parts |= {"sample": sample, "function": f, "given_start": start, "system": functions.system}
+        description = f"a log density in {listing(functions.columns(f))}"
         if psi is None:
             specification = FunctionDensity(description=description, **parts)
         else:
-            every = Conditions(sample=sample, parameters=parameters, names=psi.names, of_row=psi)
+            every = Conditions(
+                sample=sample,
+                parameters=parameters,
+                names=psi.names,
+                of_row=psi,
+                equilibrium=functions.system,
+            )
             names = _independent_moments(every, start)
             description += f", with moments {listing(names)}"
             specification = FunctionsJoint(description=description, psi=psi, names=names, **parts)

@@ -5,14 +5,15 @@ from dataclasses import replace
 from typing import Any
 
 from optmodels.core.model import Model
+from optmodels.equations.equilibrium import EquilibriumSystem
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.redundancy import redundant_moments
 from optmodels.equations.rows import Parameters, Row
+from optmodels.equations.user_equilibrium import Equilibrium, UserFunctions
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.moments.result import MomentResult
 from optmodels.numerics.arguments import declared_parameters
 from optmodels.numerics.errors import listing
-from optmodels.sample.sample import numeric_sample
 from optmodels_solvers.arrays import Expression, Floats
 
 
@@ -21,6 +22,11 @@ class FunctionMoments(MomentSpecification):
 
     function: RecordedFunction
     given_start: Floats
+    system: EquilibriumSystem | None = None
+
+    @property
+    def equilibrium(self) -> EquilibriumSystem | None:
+        return self.system
 
     def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         return self.function(row, theta)
@@ -49,6 +55,9 @@ class Moments(Model[MomentResult]):
         The column whose values mark independent groups of rows.
     sample_weights : str, optional
         A column of sampling weights, which multiply each row's moments.
+    equilibrium : Equilibrium, optional
+        Entries that equations tie to the parameters. The function is then
+        ``function(row, theta, x)``.
 
     Examples
     --------
@@ -62,16 +71,18 @@ class Moments(Model[MomentResult]):
 
     def __init__(
         self,
-        function: Callable[[Any, Any], Any],
+        function: Callable[..., Any],
         data: Any,
         params: Mapping[str, float],
         *,
         cluster: str | None = None,
         sample_weights: str | None = None,
+        equilibrium: Equilibrium | None = None,
     ) -> None:
         parameters, start = declared_parameters(params)
-        g = RecordedFunction(function, parameters, "g")
-        sample = numeric_sample(data, g.columns, cluster=cluster, sample_weights=sample_weights)
+        functions = UserFunctions(parameters, equilibrium)
+        g = functions.record(function, "g")
+        sample = functions.sample(data, cluster=cluster, sample_weights=sample_weights)
         sample.require_rows(len(g.names))
         moments = FunctionMoments(
             name=type(self).__name__,
@@ -81,6 +92,7 @@ class Moments(Model[MomentResult]):
             names=g.names,
             function=g,
             given_start=start,
+            system=functions.system,
         )
         moments = moments.without(redundant_moments(moments.conditions, start), "moment")
         if moments.dropped:

@@ -181,7 +181,8 @@ class _Unmasked(Derived):
 
     def compute(self, data: pd.DataFrame, *, again: bool = False) -> pd.Series:
         code, state = Code(str(self), masked=False), dict[str, Any]()
-        require_columns(data, names := [n for n in code.names if n in data or not hasattr(builtins, n)])
+        names = [name for name in code.names if name in data or not hasattr(builtins, name)]
+        require_columns(data, names)
         frame = pd.DataFrame({name: plain_values(data[name]) for name in names})
         try:
             with np.errstate(all="ignore"):

@@ -252,12 +252,6 @@ def select_rows(
     return frame, sample
 
 
-def numeric_sample(data: Any, columns: Sequence[str], **design: Any) -> Sample:
-    """Return the sample of the rows that have all these columns, with their numbers."""
-    frame, sample = select_rows(data, columns, **design)
-    return sample.with_columns({name: numeric_column(frame, name) for name in columns})
-
-
 def complete_rows(data: pd.DataFrame, rows: Flags | Ints, names: Iterable[str]) -> pd.DataFrame:
     """Return some complete rows, typed as if the others did not exist: those may hold anything."""
     names = list(dict.fromkeys(names))

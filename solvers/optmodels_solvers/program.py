@@ -34,7 +34,9 @@ class Program:
         self._rows = {id(constraint): row for row, constraint in enumerate(self.constraints)}
         sides = [c.to_bounded_expression(evaluate_bounds=True) for c in self.constraints]
         compiler = compiler or Compiler()
-        self.functions = compiler.compile([objective.expr, *(body for _, body, _ in sides)])
+        self.functions = compiler.compile(
+            [objective.expr, *(body for _, body, _ in sides)], lift=True
+        )
         self.variables = compiler.variables
         held = [0.0] * len(self.functions.lifted)
         self.lower = np.array([-np.inf if low is None else low for low, _, _ in sides] + held)

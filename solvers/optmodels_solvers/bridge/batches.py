@@ -1,6 +1,7 @@
 """Ordinary terms, outside any row sum. Terms of one shape are evaluated together as arrays."""
 
 from collections import defaultdict
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -11,7 +12,9 @@ from optmodels_solvers.bridge.graph import Graph, Node
 from optmodels_solvers.bridge.row_sums import Entries
 
 
-def _shape(node: Node, numbers: list[float], variables: list[int]) -> tuple[Any, ...]:
+def _shape(
+    node: Node, numbers: list[float], variables: list[int], lifted: Mapping[Node, int]
+) -> tuple[Any, ...]:
     """Describe a term without its numbers and variables, which are appended to the lists."""
     if node.op == "constant":
         numbers.append(node.payload)
@@ -20,7 +23,11 @@ def _shape(node: Node, numbers: list[float], variables: list[int]) -> tuple[Any,
         numbers += [arg.payload for arg in node.args]
         variables += node.payload
         return ("linear", len(node.payload))
-    return (node.op, node.payload, *(_shape(arg, numbers, variables) for arg in node.args))
+    if node in lifted:
+        numbers += (0.0, 1.0)
+        variables.append(lifted[node])
+        return ("linear", 1)
+    return (node.op, node.payload, *[_shape(arg, numbers, variables, lifted) for arg in node.args])
 
 
 class Batch:
@@ -97,13 +104,14 @@ class Batch:
         ]
 
 
-def batches(terms: list[tuple[int, Node]]) -> list[Batch]:
-    """Group ``(output, term)`` pairs by their shape."""
+def batches(terms: list[tuple[int, float, Node]], lifted: Mapping[Node, int]) -> list[Batch]:
+    """Group ``(output, factor, term)`` by the term's shape. A `lifted` node is a variable."""
     groups: dict[tuple[Any, ...], list[tuple[int, list[float], list[int]]]] = defaultdict(list)
-    for output, term in terms:
-        numbers: list[float] = []
+    for output, factor, term in terms:
+        numbers: list[float] = [factor]
         variables: list[int] = []
-        groups[_shape(term, numbers, variables)].append((output, numbers, variables))
+        shape = ("multiply", None, ("constant",), _shape(term, numbers, variables, lifted))
+        groups[shape].append((output, numbers, variables))
     made = []
     for shape, group in groups.items():
         outputs, all_numbers, all_variables = (

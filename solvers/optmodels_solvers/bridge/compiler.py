@@ -6,6 +6,7 @@ from functools import cached_property
 from typing import Any
 
 import numpy as np
+from pyomo.common.gc_manager import PauseGC
 
 from optmodels_solvers.arrays import Component, Expression, Flags, Floats, Ints, joined
 from optmodels_solvers.bridge.batches import Batch, LinearTerms, batches
@@ -13,22 +14,33 @@ from optmodels_solvers.bridge.graph import Node, leaves
 from optmodels_solvers.bridge.kernels import RowKernels
 from optmodels_solvers.bridge.lowering import Lowering
 from optmodels_solvers.bridge.row_sums import Entries, RowSums
+from optmodels_solvers.bridge.shared_equations import (
+    PlacedEquation,
+    Placement,
+    Renumbered,
+    RowEquation,
+    SharedEquations,
+)
 from optmodels_solvers.bridge.variables import Variables
 from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.templates import RowIndex
 
 MAX_ENTRIES = 200_000_000  # of the Jacobian and the Hessian; each takes about 100 bytes in a solve
 
-_Part = RowSums | Batch | LinearTerms
+# Inside another function, a sum of this many nonlinear terms has a dense Hessian that is better
+# kept apart. A few such sums cost nothing.
+_WIDE, _FEW = 6, 10
+
+_Part = RowSums | Batch | LinearTerms | RowEquation | Renumbered
 _Terms = list[tuple[int, Node]]
 
 
 class VectorFunction:
     """Functions of the flat vector of variables, with sparse derivatives whose repeats add up.
 
-    A row sum that enters nonlinearly is *lifted*: it stands as a variable ``t``, and one more
-    function ``sum - t`` follows the given ones, to be held at zero. That keeps the Hessian of,
-    say, the logarithm of a sum of n weights sparse.
+    A row sum or a long sum that enters nonlinearly is *lifted*: it stands as a variable ``t``, and
+    one more function ``sum - t`` follows the given ones, to be held at zero. That keeps the Hessian
+    of, say, the logarithm of a sum of n weights sparse.
 
     Attributes
     ----------
@@ -36,6 +48,8 @@ class VectorFunction:
         The number of functions, those of lifted sums included.
     lifted : ndarray
         The variable of each lifted sum.
+    levels : ndarray
+        For each of those, a number above that of any lifted sum inside it.
     row_sums : sequence of (RowIndex, RowSums)
         The parts that range over rows.
     """
@@ -46,19 +60,20 @@ class VectorFunction:
         parts: list[_Part],
         size: int,
         lifted: Ints,
+        levels: Ints,
         row_sums: Sequence[tuple[RowIndex, RowSums]] = (),
     ) -> None:
         self.row_sums = row_sums
         self.variables = variables
         self.size = size
-        self.lifted = lifted
+        self.lifted, self.levels = lifted, levels
         self._parts = parts
         self._latest: dict[str, tuple[Floats, Floats]] = {}
 
     def ordinary(self) -> "VectorFunction":
         """Return the same functions without their row sums."""
         parts: list[_Part] = [part for part in self._parts if not isinstance(part, RowSums)]
-        return VectorFunction(self.variables, parts, self.size, self.lifted)
+        return VectorFunction(self.variables, parts, self.size, self.lifted, self.levels)
 
     def used(self) -> Flags:
         """Mark the variables that appear in any function."""
@@ -106,9 +121,8 @@ class VectorFunction:
         x = x.copy()
         x[self.lifted] = 0.0
         first = self.size - len(self.lifted)
-        # An inner sum has the lower number, and must be known before the outer one.
-        for at in np.argsort(self.lifted):
-            x[self.lifted[at]] = self.values(x)[first + at]
+        for level in np.unique(self.levels):
+            x[self.lifted[self.levels == level]] = self.values(x)[first:][self.levels == level]
         return x
 
     def _values(self, x: Floats) -> Floats:
@@ -146,20 +160,57 @@ class Compiler:
     def __init__(self) -> None:
         self._lower = Lowering()
         self._row_sums: dict[tuple[Any, ...], RowSums] = {}
+        self._stand_ins: dict[Any, int] = {}
 
     @property
     def variables(self) -> Variables:
         return self._lower.variables
 
-    def compile(self, expressions: Sequence[Expression]) -> VectorFunction:
+    def compile(self, expressions: Sequence[Expression], *, lift: bool = False) -> VectorFunction:
+        """Return the functions; with `lift`, long sums may become variables, as row sums do."""
+        return self._compile(expressions, (), lift=lift)
+
+    def share(self, equations: SharedEquations) -> VectorFunction:
+        """Return the function of shared equations."""
+        for variable in equations.variables:
+            self.variables.numbers(variable)
+        padding = [0.0] * (equations.count - len(equations.ordinary))
+        first, parts = len(equations.ordinary), []
+        for expression, index in equations.by_row:
+            count = len(self._lower.members(index))
+            kernels = RowKernels(self._lower.graph, [(0, self._lower(expression))], count)
+            parts.append(RowEquation(kernels, first))
+            first += count
+        return self._compile([*equations.ordinary, *padding], parts, lift=True)
+
+    def _compile(
+        self, expressions: Sequence[Expression], given: Sequence[_Part], *, lift: bool
+    ) -> VectorFunction:
+        try:
+            with PauseGC():  # it would take half the time of building a large graph
+                return self._assemble(list(expressions), list(given), lift=lift)
+        except RecursionError:
+            raise SpecificationError(
+                "An expression is nested too deeply to compile. Write a recursion as a sum."
+            ) from None
+
+    def _stand_in(self, key: Any, count: int = 1) -> int:
+        if key not in self._stand_ins:
+            self._stand_ins[key] = self.variables.reserve(count)
+        return self._stand_ins[key]
+
+    def _assemble(
+        self, expressions: list[Any], parts: list[_Part], *, lift: bool
+    ) -> VectorFunction:
         self._lower.refresh()
         graph, sums = self._lower.graph, self._lower.sums
+        placed = _take_placed(expressions)
         functions = [self._lower(expression) for expression in expressions]
         if any(node.index is not None for node in functions):
             raise SpecificationError("An expression of one row stands outside any row sum.")
         constants = [0.0] * len(functions)
         linear: list[tuple[int, int, float]] = []
-        nonlinear: _Terms = []
+        nonlinear: list[tuple[int, float, Node]] = []
         by_index: dict[int, _Terms] = defaultdict(list)
         indices = {}
 
@@ -168,7 +219,7 @@ class Compiler:
             indices[id(index)] = index
             by_index[id(index)].append((output, graph.multiply((graph.constant(factor), summand))))
 
-        for output, function in enumerate(functions):
+        def add_function(output: int, function: Node) -> None:
             for factor, term in self._additive_terms(function, 1.0):
                 if term.op == "constant":
                     constants[output] += factor * term.payload
@@ -180,26 +231,47 @@ class Compiler:
                         else:
                             linear.append((output, number, factor * slope.payload))
                 else:
-                    nonlinear.append((output, graph.multiply((graph.constant(factor), term))))
-        inside = [term for terms in (nonlinear, *by_index.values()) for _, term in terms]
-        lifted = self._sums_within(inside)
-        for output, number in enumerate(lifted, len(functions)):
+                    nonlinear.append((output, factor, term))
+
+        def add_lifted(number: int, level: int) -> int:
+            lifted.append(number)
+            levels.append(level)
             constants.append(0.0)
-            linear.append((output, number, -1.0))
+            return len(constants) - 1
+
+        lifted: list[int] = []
+        levels: list[int] = []
+        for output, function in enumerate(functions):
+            add_function(output, function)
+        terms = [term for _, _, term in nonlinear]
+        wide = _wide_sums(terms) if lift else {}
+        inside = [term for each in by_index.values() for _, term in each]
+        for level, number in enumerate(self._sums_within(terms + inside) if sums else ()):
+            linear.append((output := add_lifted(number, level), number, -1.0))
             add_sum(output, number, 1.0)
+        above, stand_ins = len(lifted), {node: self._stand_in(node) for node in wide}
+        for node, number in stand_ins.items():
+            linear.append((output := add_lifted(number, above + wide[node]), number, -1.0))
+            add_function(output, node)
+        for placement, outputs in placed.items():
+            shared = placement.equations.function
+            first = self._stand_in(placement, len(shared.lifted))
+            own = first + np.arange(len(shared.lifted))
+            outputs += map(add_lifted, own.tolist(), shared.levels.tolist())
+            numbers = joined([*map(self.variables.numbers, placement.variables), own], np.intp)
+            parts.append(Renumbered(shared, np.array(outputs), numbers))
 
         previous, self._row_sums = self._row_sums, {}
-        for identity, terms in by_index.items():
-            key = (identity, *terms)
+        for identity, summands in by_index.items():
+            key = (identity, *summands)
             count = len(self._lower.members(indices[identity]))
-            self._row_sums[key] = previous.get(key) or RowSums(RowKernels(graph, terms, count))
-        parts: list[_Part] = [LinearTerms(constants, linear), *batches(nonlinear)]
+            self._row_sums[key] = previous.get(key) or RowSums(RowKernels(graph, summands, count))
+        parts += [LinearTerms(constants, linear), *batches(nonlinear, stand_ins)]
         parts += self._row_sums.values()
         _require_size(parts)
         by_rows = list(zip(indices.values(), self._row_sums.values(), strict=True))
-        return VectorFunction(
-            self.variables, parts, len(constants), np.array(lifted, np.intp), by_rows
-        )
+        numbers, depths = np.array(lifted, np.intp), np.array(levels, np.intp)
+        return VectorFunction(self.variables, parts, len(constants), numbers, depths, by_rows)
 
     def _additive_terms(self, node: Node, factor: float) -> Iterator[tuple[float, Node]]:
         if node.op == "add":
@@ -220,6 +292,41 @@ class Compiler:
             found |= new
             nodes = [sums[number][0] for number in new]
         return sorted(found)
+
+
+def _take_placed(expressions: list[Any]) -> dict[Placement, list[int]]:
+    """Put zeros for the shared equations that are all there in order, and return their places."""
+    places: dict[Placement, list[int]] = defaultdict(list)
+    for at, expression in enumerate(expressions):
+        if isinstance(expression, PlacedEquation):
+            places[expression.placement].append(at)
+    for placement, outputs in list(places.items()):
+        if [expressions[at].number for at in outputs] != list(range(placement.equations.count)):
+            del places[placement]
+            continue
+        for at in outputs:
+            expressions[at] = 0.0
+    return places
+
+
+def _wide_sums(terms: list[Node]) -> dict[Node, int]:
+    """Return the long sums inside some terms, each with the number of such sums nested in it."""
+    depths: dict[Node, int] = {}
+    wide: dict[Node, int] = {}
+
+    def depth(node: Node) -> int:
+        if not node.varies or node.op == "linear":
+            return 0
+        if node not in depths:
+            depths[node] = max(map(depth, node.args))
+            if node.op == "add" and len(node.args) >= _WIDE:
+                wide[node] = depths[node]
+                depths[node] += 1
+        return depths[node]
+
+    for term in terms:
+        depth(term)
+    return wide if len(wide) >= _FEW else {}
 
 
 def linearise(expressions: Sequence[Expression], variables: Component) -> tuple[Floats, Floats]:

@@ -15,6 +15,7 @@ from optmodels_solvers import templates
 from optmodels_solvers.arrays import Component, Expression
 from optmodels_solvers.bridge.derivatives import data_value
 from optmodels_solvers.bridge.graph import Graph, Node
+from optmodels_solvers.bridge.shared_equations import PlacedEquation
 from optmodels_solvers.bridge.variables import Variables
 from optmodels_solvers.errors import SpecificationError
 
@@ -47,6 +48,7 @@ _RULES: tuple[tuple[Any, _Rule], ...] = (
         lambda g, node, args: g.multiply((args[0], g.power(args[1], g.constant(-1)))),
     ),
     (ex.PowExpression, lambda g, node, args: g.power(*args)),
+    (PlacedEquation, lambda g, node, args: args[0]),
     (ex.UnaryFunctionExpression, lambda g, node, args: g.call(node.getname(), args[0])),
     (ex.Expr_ifExpression, lambda g, node, args: g.where(*args)),
     (ex.InequalityExpression, lambda g, node, args: g.compare(_relation(node.strict), *args)),

@@ -1,13 +1,13 @@
 """Row expressions evaluated row by row: the moments and scores that sandwiches are made of."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
 from optmodels_solvers.arrays import Component, Expression, Floats
 from optmodels_solvers.bridge.kernels import RowKernels, chunks
 from optmodels_solvers.bridge.lowering import Lowering
-from optmodels_solvers.bridge.row_sums import RowSums
+from optmodels_solvers.bridge.row_sums import Entries, RowSums
 from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.templates import RowIndex
 
@@ -20,8 +20,8 @@ class RowFunctions:
     cells : sequence of (RowIndex, mapping)
         For each of some disjoint sets of rows, the expression of each function number ``j`` that
         is not zero there.
-    theta : Var
-        The k variables.
+    variables : sequence of Var
+        The k variables, one after the other.
     shape : tuple of int
         The numbers of rows and of functions, (n, m).
     """
@@ -29,11 +29,11 @@ class RowFunctions:
     def __init__(
         self,
         cells: Sequence[tuple[RowIndex, Mapping[int, Expression]]],
-        theta: Component,
+        variables: Sequence[Component],
         shape: tuple[int, int],
     ) -> None:
         lower = Lowering()
-        self._k = len(lower.variables.numbers(theta))
+        self._k = sum(len(lower.variables.numbers(each)) for each in variables)
         self._n, self._m = shape
         self._cells = []
         for index, expressions in cells:
@@ -70,24 +70,29 @@ class RowFunctions:
         for positions, _, sums in self._cells:
             blocks = sums.jacobian(theta, None if weights is None else weights[positions])
             for entries, block in zip(sums.jacobian_entries, blocks, strict=True):
-                total[entries] += block
+                np.add.at(total, entries, block)
         return total
 
     @np.errstate(all="ignore")
     def hessian(self, theta: Floats, combination: Floats, weights: Floats | None = None) -> Floats:
         """Return the (k, k) Hessian of the weighted sum over rows of ``g[i] @ combination``."""
         half = np.zeros((self._k, self._k))
-        for positions, _, sums in self._cells:
-            own = None if weights is None else weights[positions]
-            blocks = sums.hessian(theta, combination, own)
-            for entries, block in zip(sums.hessian_entries, blocks, strict=True):
-                half[entries] += block
+        for entries, block in self.half_hessian(theta, combination, weights):
+            np.add.at(half, entries, block)
         return half + half.T
 
+    def half_hessian(
+        self, theta: Floats, combination: Floats, weights: Floats | None
+    ) -> Iterator[tuple[Entries, Floats]]:
+        """Yield the entries of P, whose repeats add up, where ``P + P'`` is that Hessian."""
+        for positions, _, sums in self._cells:
+            own = None if weights is None else weights[positions]
+            yield from zip(sums.hessian_entries, sums.hessian(theta, combination, own), strict=True)
+
     @np.errstate(all="ignore")
-    def gradients(self, theta: Floats, combination: Floats) -> Floats:
-        """Return the (n, k) gradients of ``g[i] @ combination``."""
-        total = np.zeros((self._k, self._n))
+    def gradients(self, theta: Floats, combination: Floats, basis: Floats | None = None) -> Floats:
+        """Return the (n, k) gradients of ``g[i] @ combination``, perhaps times a `basis`."""
+        total = np.zeros((self._k if basis is None else basis.shape[1], self._n))
         for positions, cell, _ in self._cells:
             for rows in chunks(cell.count):
                 place = rows if cell.count == self._n else positions[rows]
@@ -95,6 +100,13 @@ class RowFunctions:
                     factor = combination[kernel.outputs] @ kernel.factors[:, rows]
                     for node, slope in local.first.items():
                         atom, weight = cell.atoms[node], factor * slope
+                        if basis is not None:
+                            moves = basis[
+                                atom.variables[rows] if atom.design is None else atom.variables
+                            ].T
+                            moves = moves if atom.design is None else moves @ atom.design[:, rows]
+                            total[:, place] += moves * weight
+                            continue
                         assert atom.design is not None
                         for variable, column in zip(atom.variables, atom.design, strict=True):
                             total[variable, place] += column[rows] * weight

@@ -1,0 +1,292 @@
+"""Entries x that equations ``h(x, theta) = 0`` tie to the parameters.
+
+A program holds x as variables and h as constraints. Starts, units and covariances need x and its
+derivative at a given theta, which Newton's method supplies here.
+"""
+
+from __future__ import annotations
+
+from collections import OrderedDict
+from collections.abc import Callable, Mapping, Sequence
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import pyomo.core as pyo
+from scipy import sparse
+from scipy.sparse.csgraph import maximum_bipartite_matching
+
+from optmodels.equations.rows import Parameters, Row, RowModel, read_values, write_values
+from optmodels.numerics.descent.roots import Root, find_root
+from optmodels.numerics.errors import (
+    ConvergenceError,
+    IdentificationError,
+    SpecificationError,
+    listing,
+)
+from optmodels.numerics.linalg import lengths
+from optmodels.sample.sample import Sample
+from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel, largest
+from optmodels_solvers.bridge.compiler import Compiler
+from optmodels_solvers.bridge.shared_equations import Placement, SharedEquations
+from optmodels_solvers.templates import RowIndex, RowVar
+
+_REMEMBERED = 32  # solutions of programs, to which a later call at the same theta returns
+_SAME = 1e-3  # the distance, against their size, within which entries are the same equilibrium
+_LEAST_UNIT = 1e-3  # of an entry that hardly moves with theta, against the usual one in its block
+
+
+def declare_entries(model: PyomoModel, entries: Mapping[str, pd.Series]) -> list[Component]:
+    """Add a Var for each block of entries, which counts them from zero."""
+    for name, start in entries.items():
+        model.add_component(name, variable := RowVar(pyo.RangeSet(0, len(start) - 1)))
+        variable.write(start.to_numpy(float))
+    return [model.component(name) for name in entries]
+
+
+class EquilibriumSystem:
+    """The equations, compiled, and the equilibria that have been found.
+
+    A row's expressions read an entry by ``row.entry(name)``. Give the system to a `Density` or to
+    `Conditions`, and return it as the specification's ``equilibrium``.
+
+    Parameters
+    ----------
+    model : pyomo.ConcreteModel
+        With ``theta`` and the entries, in which the equations are stated.
+    entries : mapping of str to pandas.Series
+        The starting values, by label.
+    ordinary : mapping of str to expression
+    by_row : mapping of str to (expression, RowIndex)
+    """
+
+    def __init__(
+        self,
+        model: PyomoModel,
+        entries: Mapping[str, pd.Series],
+        ordinary: Mapping[str, Expression],
+        by_row: Mapping[str, tuple[Expression, RowIndex]],
+    ) -> None:
+        self.entries, self._model = entries, model
+        self.start: Floats = np.concatenate([each.to_numpy(float) for each in entries.values()])
+        self._names = list(ordinary), list(by_row)
+        variables = [model.theta, *map(model.component, entries)]
+        self._shared = SharedEquations(
+            variables, list(ordinary.values()), list(by_row.values()), Compiler().share
+        )
+        self._k = len(model.theta)
+        self._solved: OrderedDict[bytes, Floats] = OrderedDict()
+        self._latest: Equilibrated | None = None
+        self._near: Equilibrated | None = None
+        self._require_square()
+
+    @classmethod
+    def by_row(
+        cls,
+        sample: Sample,
+        parameters: Sequence[str],
+        start: Mapping[str, Floats],
+        of_row: Callable[[Row, Parameters], Mapping[str, Expression]],
+    ) -> EquilibriumSystem:
+        """Return an equilibrium in each row of a sample that has no cells.
+
+        Each block of entries has one for each row. `of_row` returns as many named expressions as
+        there are blocks.
+        """
+        rows = RowModel(sample, parameters, "equilibrium")
+        entries = {name: pd.Series(values, sample.index) for name, values in start.items()}
+        declare_entries(rows.model, entries)
+        (row,) = rows.cells
+        gaps = {name: (gap, row.index) for name, gap in of_row(row, rows.theta).items()}
+        return cls(rows.model, entries, {}, gaps)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_latest": None, "_near": None}  # a factorisation does not pickle
+
+    def _label(self, position: int) -> str:
+        for name, start in self.entries.items():
+            if position < len(start):
+                return f"{name}[{start.index[position]}]"
+            position -= len(start)
+        return "a sum in the equations"
+
+    def _require_square(self) -> None:
+        count, size = self._shared.count, len(self.start)
+        if count != size:
+            sizes = ", ".join(f"{len(start)} in {name!r}" for name, start in self.entries.items())
+            raise SpecificationError(
+                f"There must be one equation for each entry, but there are {count} for {size} "
+                f"({sizes})."
+            )
+        functions, variables = self._shared.function.jacobian_entries
+        own, size = variables >= self._k, self._shared.function.size
+        pairs = functions[own], variables[own] - self._k
+        pattern = sparse.csr_matrix((np.ones(own.sum()), pairs), (size, size))
+        if (free := np.flatnonzero(maximum_bipartite_matching(pattern, "row") < 0)).size:
+            raise IdentificationError(
+                f"The equations leave {listing(map(self._label, free.tolist()))} free: too few of them "
+                "hold it. Each entry needs an equation of its own."
+            )
+
+    def declare(self, model: PyomoModel) -> list[Component]:
+        """Add the entries to a model, and return all the variables that the equations read."""
+        return [model.theta, *declare_entries(model, self.entries)]
+
+    def state(self, model: PyomoModel) -> None:
+        """Add the entries to a program, and the constraints ``equilibrium[name]``."""
+        bodies = Placement(self._shared, self.declare(model)).bodies()
+        ordinary, by_row = self._names
+        rows = range((len(bodies) - len(ordinary)) // max(len(by_row), 1))
+        names = [*ordinary, *((name, row) for name in by_row for row in rows)]
+        model.equilibrium = pyo.Constraint(pyo.Any)
+        for name, body in zip(names, bodies, strict=True):
+            model.equilibrium[name] = body, 0
+
+    def read(self, model: PyomoModel) -> Floats:
+        return np.concatenate([read_values(model.component(name)) for name in self.entries])
+
+    def _blocks(self, values: Floats) -> dict[str, Floats]:
+        edges = np.cumsum([len(start) for start in self.entries.values()])[:-1]
+        return dict(zip(self.entries, np.split(values, edges), strict=True))
+
+    def labelled(self, x: Floats) -> dict[str, pd.Series]:
+        """Return entries as the user gave them."""
+        blocks = self._blocks(x).items()
+        return {name: pd.Series(part, self.entries[name].index, name=name) for name, part in blocks}
+
+    def forget(self) -> None:
+        """Begin a new fit from the starting values, so that no earlier one steers it."""
+        self._latest = self._near = None
+
+    def at(self, theta: Floats, guess: Floats | None = None) -> Equilibrated:
+        """Return the equilibrium near `guess`; by default the one that the last leads to."""
+        latest, near = self._latest, self._near
+        known = latest is not None and np.array_equal(latest.theta, theta)
+        if latest is not None and known and (guess is None or latest.is_near(guess)):
+            return latest
+        guesses = [self._solved.get(theta.tobytes()) if guess is None else guess]
+        if near is not None:
+            guesses += [near.x + near.response @ (theta - near.theta), near.x]
+        for each in (*guesses, self.start):
+            if each is not None:
+                self._latest = found = Equilibrated(self._shared.function, theta, each)
+                if found.root.regular:
+                    self._near = found
+                    break
+        return found
+
+    def require_solved(self, theta: Floats, where: str, guess: Floats | None = None) -> None:
+        """Refuse parameters at which no single equilibrium is found, and say why."""
+        root = self.at(theta, guess).root
+        if root.free is not None:
+            raise IdentificationError(
+                f"{where}, the equations do not determine {self._label(root.free)}: their "
+                "Jacobian in the entries is singular. One may repeat others, or a level may need "
+                "to be normalised."
+            )
+        if not root.regular:
+            cause = "have no solution near" if np.isfinite(root.gaps).all() else "are not finite at"
+            worst = int(np.argmax(np.nan_to_num(np.abs(root.gaps), nan=np.inf)))
+            name = f" ({self._names[0][worst]!r} is worst)" if worst < len(self._names[0]) else ""
+            raise ConvergenceError(
+                f"{where}, the equations {cause} the entries' starting values{name}. Check them, "
+                "or choose other starting values for the entries or the parameters."
+            )
+
+    def initialise(self, model: PyomoModel) -> None:
+        """Put a model's entries at the equilibrium of its parameters, if one is found."""
+        if (found := self.at(read_values(model.theta))).root.regular:
+            for name, part in self._blocks(found.x).items():
+                write_values(model.component(name), part)
+
+    def follow(self, model: PyomoModel) -> Equilibrated:
+        """Return the equilibrium nearest a model's entries, and go on from that one."""
+        return self.at(read_values(model.theta), self.read(model))
+
+    def accept(self, model: PyomoModel) -> None:
+        """Remember a program's solution, which must be a regular equilibrium."""
+        theta, x = read_values(model.theta), self.read(model)
+        if not all(constraint.active for constraint in model.equilibrium.values()):
+            raise SpecificationError("The equations of an equilibrium cannot be deactivated.")
+        self.require_solved(theta, "At the solver's point", x)
+        if not self.at(theta).is_near(x):
+            raise ConvergenceError("The solver's entries are no equilibrium of its parameters.")
+        self._solved[theta.tobytes()] = self.at(theta).x
+        if len(self._solved) > _REMEMBERED:
+            self._solved.popitem(last=False)
+
+    def units(self, model: PyomoModel, root: Floats | None) -> list[tuple[Component, Floats]]:
+        """Return units for the entries, given a root of the information on theta.
+
+        A step of one standard error in theta then moves them by a length of about one in all, so
+        that the certificate's curvature does not fade with their number.
+        """
+        found, sizes = self.follow(model), np.zeros(len(self.start))
+        if root is not None and found.root.regular and np.isfinite(root).all():
+            steps = np.linalg.pinv(root / lengths(root)) / lengths(root)[:, None]
+            sizes = np.linalg.norm(found.response @ steps, axis=1) * np.sqrt(len(sizes))
+        units = []
+        for name, part in self._blocks(sizes).items():
+            variable = model.component(name)
+            usual = part.mean() or max(largest(read_values(variable)), 1.0)
+            units.append((variable, np.maximum(part, _LEAST_UNIT * usual)))
+        return units
+
+
+class Equilibrated:
+    """The equilibrium that Newton's method reaches from a guess.
+
+    Attributes
+    ----------
+    x : ndarray
+        NaN unless `root` is regular.
+    """
+
+    def __init__(self, function: Any, theta: Floats, guess: Floats) -> None:
+        self.theta, self._function, self._size = theta.copy(), function, len(guess)
+        self.root: Root = find_root(self._gaps, self._slopes, guess)
+        self.x: Floats = self.root.x if self.root.regular else np.full(len(guess), np.nan)
+
+    def _point(self, x: Floats) -> Any:
+        spare = np.zeros(len(self._function.lifted))
+        return self._function.completed(np.concatenate([self.theta, x, spare]))
+
+    def _gaps(self, x: Floats) -> Any:
+        return self._function.values(self._point(x))
+
+    def _jacobian(self, x: Floats) -> Any:
+        entries = self._function.jacobian(point := self._point(x)), self._function.jacobian_entries
+        return sparse.csc_array(entries, (self._function.size, len(point)))
+
+    def _slopes(self, x: Floats) -> Any:
+        return self._jacobian(x)[:, len(self.theta) :]
+
+    def is_near(self, x: Floats) -> bool:
+        """Tell whether some entries are these, up to a solver's tolerance."""
+        return bool(largest(self.x - x) <= _SAME * max(largest(self.x), _SAME))
+
+    @cached_property
+    def _moves(self) -> Floats:
+        """The derivatives in theta of theta, of the entries and of the lifted sums."""
+        count = len(self.theta)
+        if not self.root.regular:
+            return np.full((count + self._function.size, count), np.nan)
+        forces = self._jacobian(self.x)[:, :count].toarray()
+        return np.vstack([np.eye(count), -self.root.solve(forces)])
+
+    @property
+    def response(self) -> Floats:
+        """``D = -inv(h_x) h_theta``."""
+        return self._moves[len(self.theta) :][: self._size]
+
+    def bend(self, slope: Floats) -> Floats:
+        """Return what the equations add to the Hessian of a function with this `slope` in x."""
+        if not self.root.regular:
+            return np.full((len(self.theta),) * 2, np.nan)
+        function, moves = self._function, self._moves
+        multipliers = -self.root.solve(np.pad(slope, (0, function.size - len(slope))), "T")
+        values = function.hessian(self._point(self.x), multipliers)
+        half = sparse.coo_array((values, function.hessian_entries()), (len(moves),) * 2)
+        reduced: Floats = moves.T @ (half @ moves)
+        return reduced + reduced.T

@@ -1,0 +1,90 @@
+"""Functions of a row as functions of the parameters alone, with any equilibrium following them."""
+
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+from scipy import sparse
+
+from optmodels.equations.equilibrium import Equilibrated, EquilibriumSystem
+from optmodels.equations.rows import Parameters, Row, RowModel
+from optmodels_solvers.arrays import Expression, Floats
+from optmodels_solvers.bridge.row_functions import RowFunctions
+
+
+class TotalFunctions:
+    """`RowFunctions` of theta and an equilibrium's entries, with total derivatives in theta.
+
+    With an `origin` and a `basis`, they are functions of t, where ``theta = origin + basis t``.
+    """
+
+    def __init__(
+        self,
+        partial: RowFunctions,
+        equilibrium: EquilibriumSystem,
+        origin: Floats | None = None,
+        basis: Floats | None = None,
+    ) -> None:
+        self._partial, self._equilibrium = partial, equilibrium
+        self._origin, self._basis = origin, basis
+
+    def _at(self, t: Floats) -> tuple[Floats, Equilibrated, Floats]:
+        """Return all the variables, their equilibrium, and the derivative of theta in t."""
+        theta, basis = t, np.eye(len(t))
+        if self._origin is not None and self._basis is not None:
+            basis = np.pad(self._basis, ((0, 0), (0, len(t) - self._basis.shape[1])))
+            theta = self._origin + basis @ t
+        found = self._equilibrium.at(theta)
+        return np.append(theta, found.x), found, basis
+
+    def values(self, theta: Floats) -> tuple[Floats, Floats]:
+        point, found, _ = self._at(theta)
+        values, sizes = self._partial.values(point)
+        return (values if found.root.regular else values * np.nan), sizes
+
+    def jacobian(self, theta: Floats, weights: Floats | None = None) -> Floats:
+        point, found, basis = self._at(theta)
+        return self._partial.jacobian(point, weights) @ _moves(found, basis)
+
+    def gradients(self, theta: Floats, combination: Floats) -> Floats:
+        point, found, basis = self._at(theta)
+        return self._partial.gradients(point, combination, _moves(found, basis))
+
+    @np.errstate(all="ignore")
+    def hessian(self, theta: Floats, combination: Floats, weights: Floats | None = None) -> Floats:
+        point, found, basis = self._at(theta)
+        moves, half = _moves(found, basis), np.zeros((len(theta), len(theta)))
+        for (rows, columns), block in self._partial.half_hessian(point, combination, weights):
+            entries = block.ravel(), (rows.ravel(), columns.ravel())
+            half += moves.T @ (sparse.coo_array(entries, (len(point),) * 2) @ moves)
+        slope = (combination @ self._partial.jacobian(point, weights))[len(theta) :]
+        hessian: Floats = half + half.T + basis.T @ found.bend(slope) @ basis
+        return hessian
+
+
+Functions = RowFunctions | TotalFunctions
+
+
+def _moves(found: Equilibrated, basis: Floats) -> Floats:
+    return np.vstack([basis, found.response @ basis])
+
+
+def compile_rows(
+    rows: RowModel,
+    functions: Callable[[Row, Parameters], Mapping[str, Expression]],
+    names: Sequence[str],
+    equilibrium: EquilibriumSystem | None,
+    origin: Floats | None = None,
+    basis: Floats | None = None,
+) -> Functions:
+    """Compile named functions of a row, in theta or in t with ``theta = origin + basis t``."""
+    theta = rows.theta
+    if equilibrium is not None:
+        variables = equilibrium.declare(rows.model)
+        partial = rows.compile(lambda row: functions(row, theta), names, variables)
+        return TotalFunctions(partial, equilibrium, origin, basis)
+    if origin is not None and basis is not None:
+        mixes = (zip(line, theta.values(), strict=False) for line in basis.tolist())
+        steps = [sum(share * t for share, t in mix if share) for mix in mixes]
+        sums = [start + step for start, step in zip(origin.tolist(), steps, strict=True)]
+        theta = Parameters(zip(theta, sums, strict=True))
+    return rows.compile(lambda row: functions(row, theta), names)
