@@ -16,11 +16,13 @@ from typing import Any
 import pandas as pd
 
 import optmodels as om
+from optmodels.cli.queries import queried
 from optmodels.core.model import Model
 from optmodels.files.delimited import decode
 from optmodels.files.options import Options
 from optmodels.files.reading import read, read_bytes
 from optmodels.numerics.errors import DataError, SpecificationError, listing, suggestion
+from optmodels.sample.syntax import has_dot
 
 FORMAT_VERSION = 1
 
@@ -143,15 +145,7 @@ class Spec:
         keys = _data_keys(data)
         query = keys.pop("query", None)
         frame = self._source(keys)
-        if query is None:
-            return frame
-        try:
-            kept = frame.eval(query, engine="python")
-        except (AttributeError, NameError, SyntaxError, TypeError, ValueError) as error:
-            raise SpecificationError(f"Cannot evaluate the query {query!r}: {error}") from None
-        if not (isinstance(kept, pd.Series) and pd.api.types.is_bool_dtype(kept)):
-            raise SpecificationError(f"The query {query!r} is no condition, such as 'year == 85'.")
-        return frame[kept]
+        return frame if query is None else queried(frame, query)
 
     def _source(self, keys: dict[str, Any]) -> pd.DataFrame:
         sources = [key for key in _SOURCES if isinstance(keys.get(key), str)]
@@ -178,7 +172,7 @@ class Spec:
         """Say whether the model may read a column, so that a fault in another does not stop it."""
         texts = _strings({**self.keys, "data": _data_keys(self.keys["data"]).get("query")})
         word = re.compile(rf"(?<!\w){re.escape(column)}(?!\w)")
-        return any(word.search(text) or _FUNCTION.fullmatch(text) for text in texts)
+        return any(word.search(t) or _FUNCTION.fullmatch(t) or has_dot(t) for t in texts)
 
     def _fit_arguments(self, options: Mapping[str, Any]) -> dict[str, Any]:
         arguments = {key: self._value(value) for key, value in options.items()}

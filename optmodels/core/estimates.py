@@ -61,19 +61,22 @@ class Estimated:
         require_choice("method", method, ["wald"])
         return self._estimates.intervals(level, params)
 
-    def wald(self, constraints: Any) -> HypothesisTest:
+    def wald(self, constraints: Any, *, alternative: str = "two-sided") -> HypothesisTest:
         """Test equality constraints by the Wald statistic.
 
         Parameters
         ----------
         constraints : str, callable or list of them
             As in ``fit``.
+        alternative : {"two-sided", "greater", "less"}
+            For one equality, whether its left side is greater or less than its right side under
+            the alternative. The statistic is then the signed root, which is standard normal.
 
         Returns
         -------
         HypothesisTest
         """
-        return self._estimates.wald(constraints)
+        return self._estimates.wald(constraints, alternative)
 
     def delta(self, function: Callable[[Any], Any], level: float = 0.95) -> pd.DataFrame:
         """Estimate functions of the parameters, with standard errors by the delta method.

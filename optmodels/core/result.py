@@ -232,7 +232,9 @@ class Result(Estimated):
         plan = Plan(method, constraints, warm, solver)
         return bootstrap(self._fit, plan, reps, seed, n_jobs, progress)
 
-    def lr_test(self, constraints: Any, *, solver: Any = None) -> HypothesisTest:
+    def lr_test(
+        self, constraints: Any, *, solver: Any = None, alternative: str = "two-sided"
+    ) -> HypothesisTest:
         """Test equality constraints by solving again under them.
 
         The statistic is the likelihood ratio, the GEL ratio, or for GMM the Newey-West difference
@@ -244,12 +246,14 @@ class Result(Estimated):
             As in ``fit``.
         solver : str or Solver, optional
             By default the fit's own.
+        alternative : {"two-sided", "greater", "less"}
+            As in `wald`.
 
         Returns
         -------
         HypothesisTest
         """
-        return ratio_test(self._fit, constraints, solver)
+        return ratio_test(self._fit, constraints, solver, alternative)
 
     def summary(self) -> Summary:
         """Return the estimates, tests, weights and solver report as text."""

@@ -124,9 +124,16 @@ class _PValue(float):
 def _footer(fits: Sequence[Fit], tests: Any, *, numbered: bool) -> dict[str, list[Fact]]:
     """Return the rows below the estimates, leaving out those that no fit has."""
     samples = [fit.sample for fit in fits]
+    models = [fit.specification.name for fit in fits]
+    # "maximum likelihood" alone does not say whether coefficients are a logit's or a probit's.
+    named = len(set(models)) > 1 or any(fit.inference.loglik is not None for fit in fits)
     rows: dict[str, list[Fact]] = {
+        "Model": [model if named else None for model in models],
         "Estimator": [fit.formulation.title if numbered else None for fit in fits],
-        "Covariance": [fit.cov_type for fit in fits],
+        "Covariance": [
+            fit.cov_type if fit.sample is None else fit.sample.dependence.label(fit.cov_type)
+            for fit in fits
+        ],
         "Observations": [fit.nobs for fit in fits],
         "Clusters": [None if s is None or not s.clustered else len(s.units) for s in samples],
         "Log likelihood": [fit.inference.loglik for fit in fits],

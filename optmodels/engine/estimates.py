@@ -118,7 +118,9 @@ class Estimates:
         gaps, jacobian = restrictions.linearised(self.theta, test)
         if self.no_ratio if solves else self.withheld:
             return None
-        labels, binding = listing(restrictions.relations), self.binding.jacobian
+        # Solved again, the estimate may leave a bound that it is on.
+        binding = self.binding.equalities if solves else self.binding.jacobian
+        labels = listing(restrictions.relations)
         if not np.isfinite(jacobian).all():
             raise SpecificationError(f"{labels} cannot be differentiated at the estimate.")
         df = rank_of(np.vstack([binding, jacobian])) - rank_of(binding)
@@ -128,7 +130,7 @@ class Estimates:
             )
         return Null(restrictions, gaps, jacobian, df)
 
-    def wald(self, constraints: Any) -> HypothesisTest:
+    def wald(self, constraints: Any, alternative: str = "two-sided") -> HypothesisTest:
         """Test equality constraints by the Wald statistic."""
         if not (null := self.null(constraints, "A Wald test", solves=False)):
             return HypothesisTest.withheld(self.withheld)
@@ -146,7 +148,8 @@ class Estimates:
             raise SpecificationError(
                 f"The constraints {labels} contradict each other, or those of the fit."
             )
-        return HypothesisTest.chi_square(np.sum(components[-df:] ** 2 / variances[-df:]), df)
+        statistic = np.sum(components[-df:] ** 2 / variances[-df:])
+        return HypothesisTest.chi_square(statistic, df).one_sided(alternative, null.gaps)
 
     def delta(self, function: Callable[[Any], Any], level: float = 0.95) -> pd.DataFrame:
         """Estimate functions of the parameters, with standard errors by the delta method."""

@@ -118,6 +118,11 @@ def too_few_units(sample: Sample, free: int) -> list[str]:
     """Warn of a sandwich whose filling has no more rank than there are `free` parameters."""
     if len(sample.units) > free:
         return []
+    if sample.cluster_dummies and free < 2 * len(sample.units):
+        return [
+            f"The standard errors of the intercept and the dummies for {sample.units.name!r} are "
+            "not to be trusted, as each rests on one cluster. Those of the other terms hold."
+        ]
     return [
         f"With {len(sample.units)} {sample.unit_name} for {free} parameters the covariance is "
         "singular, and its standard errors are not to be trusted."

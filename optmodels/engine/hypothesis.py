@@ -4,8 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
+from typing import Any
 
 from scipy import special
+
+from optmodels.numerics.arguments import require_choice
+from optmodels.numerics.errors import SpecificationError
 
 
 @dataclass(frozen=True)
@@ -39,6 +43,18 @@ class HypothesisTest:
     def withheld(cls, reason: str) -> HypothesisTest:
         """Stand in for a test that does not apply."""
         return cls(math.nan, 0, math.nan, reason)
+
+    def one_sided(self, alternative: str, gaps: Any) -> HypothesisTest:
+        """Refer the signed root to the normal. `gaps` are left sides less right sides."""
+        require_choice("alternative", alternative, ("two-sided", "greater", "less"))
+        if alternative == "two-sided" or not self.df:
+            return self
+        if len(gaps) != 1:
+            raise SpecificationError(f"A one-sided test takes one equality, not {len(gaps)}.")
+        root = math.copysign(math.sqrt(self.statistic), gaps[0])
+        note = f"One-sided: the signed root, against the left side being {alternative}."
+        pvalue = float(special.ndtr(root if alternative == "less" else -root))
+        return HypothesisTest(root, 1, pvalue, f"{note} {self.note}".strip())
 
     def __str__(self) -> str:
         if math.isnan(self.pvalue):

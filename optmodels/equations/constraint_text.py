@@ -52,18 +52,26 @@ class _Reader:
         return placeholder
 
     def error(self, cause: str) -> SpecificationError:
-        return SpecificationError(f"Cannot read the constraint {self._text!r}: {cause}")
+        return SpecificationError(f"Cannot read the constraint {self._text[:200]!r}: {cause}")
 
     def tree(self) -> ast.expr:
         try:
             return ast.parse(self._source, mode="eval").body
+        except RecursionError:
+            raise self.error(
+                "it is too long for Python's parser. Write it as a function."
+            ) from None
         except (SyntaxError, ValueError):
             raise self.error(
                 "write it like 'a + 2*b = 1', with backticks round a name such as `C(x)[T.2]`."
             ) from None
 
     def label(self, node: ast.expr) -> str:
-        return re.sub(r"_\d+_", lambda found: self._words[found[0]][0], ast.unparse(node))
+        try:
+            text = ast.unparse(node)
+        except RecursionError:
+            text = ast.get_source_segment(self._source, node) or ""
+        return re.sub(r"_\d+_", lambda found: self._words[found[0]][0], text)
 
     def _word(self, node: ast.expr) -> re.Match[str] | None:
         return self._words.get(node.id) if isinstance(node, ast.Name) else None
@@ -77,7 +85,14 @@ class _Reader:
                 raise self.error(f"there is no parameter {name!r}. {suggestion(name, self._theta)}")
             return self._theta[name]
         if isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
-            return self._apply(_OPERATORS[type(node.op)], node.left, node.right)
+            chain = []  # a long sum leans to the left, and is read without recursion
+            while isinstance(node, ast.BinOp) and type(node.op) in _OPERATORS:
+                chain.append((_OPERATORS[type(node.op)], node.right))
+                node = node.left
+            total = self.value(node)
+            for function, right in reversed(chain):
+                total = self._apply(function, total, right)
+            return total
         if isinstance(node, ast.UnaryOp) and type(node.op) in _OPERATORS:
             return self._apply(_OPERATORS[type(node.op)], node.operand)
         if isinstance(node, ast.Call) and len(node.args) == 1 and not node.keywords:
@@ -89,8 +104,8 @@ class _Reader:
             "that has brackets or other signs in it."
         )
 
-    def _apply(self, function: Callable[..., Any], *nodes: ast.expr) -> Any:
-        arguments = [self.value(node) for node in nodes]
+    def _apply(self, function: Callable[..., Any], *parts: Any) -> Any:
+        arguments = [self.value(part) if isinstance(part, ast.expr) else part for part in parts]
         if any(map(is_expression, arguments)):
             arguments = [a if is_expression(a) else float(a) for a in arguments]
         try:

@@ -125,8 +125,8 @@ class EquilibriumSystem:
         pattern = sparse.csr_matrix((np.ones(own.sum()), pairs), (size, size))
         if (free := np.flatnonzero(maximum_bipartite_matching(pattern, "row") < 0)).size:
             raise IdentificationError(
-                f"The equations leave {listing(map(self._label, free.tolist()))} free: too few of them "
-                "hold it. Each entry needs an equation of its own."
+                f"The equations leave {listing(map(self._label, free.tolist()))} free: too few of "
+                "them hold it. Each entry needs an equation of its own."
             )
 
     def declare(self, model: PyomoModel) -> list[Component]:
@@ -167,7 +167,7 @@ class EquilibriumSystem:
             return latest
         guesses = [self._solved.get(theta.tobytes()) if guess is None else guess]
         if near is not None:
-            guesses += [near.x + near.response @ (theta - near.theta), near.x]
+            guesses.append(near.x + near.response @ (theta - near.theta))
         for each in (*guesses, self.start):
             if each is not None:
                 self._latest = found = Equilibrated(self._shared.function, theta, each)

@@ -76,7 +76,9 @@ class GMM(MomentProgram):
         return Constants(self.weight.unit_parts(*pulls))
 
     def covariances(self) -> dict[str, Covariance]:
-        robust = Covariance("sandwich with the weight that was used", self.sandwich)
+        robust = Covariance(
+            "sandwich with the weight that was used, and S uncentred", self.sandwich
+        )
         return {"robust": robust, **self.classical(self.weight.root)}
 
     def sandwich(self, at: MomentsAt, free: Floats, notes: list[str]) -> Variance:
@@ -150,9 +152,12 @@ class EfficientGMM(GMM):
     def covariances(self) -> dict[str, Covariance]:
         kinds = {
             "robust": Covariance(
-                "efficient sandwich, inv(G' inv(S) G)/n with S at the estimate", efficient_variance
+                "efficient sandwich, inv(G' inv(S) G)/n with S uncentred, at the estimate",
+                efficient_variance,
             ),
-            "first_step": Covariance("inv(G' W G)/n with the weight that was used", self._as_used),
+            "first_step": Covariance(
+                "inv(G' W G)/n with the weight that was used, uncentred", self._as_used
+            ),
             "sandwich": super().covariances()["robust"],
             **(self.classical(self.weight.root) if self.classical(None) else {}),
         }

@@ -26,7 +26,7 @@ from optmodels.estimators.tilting import find_tilt
 from optmodels.numerics.arguments import require_choice, require_known, with_options
 from optmodels.numerics.errors import ConvexHullError, SpecificationError
 from optmodels.sample.dependence import Kernel, TimeSeries, read_kernel
-from optmodels.sample.sample import Sample
+from optmodels.sample.sample import Sample, has_dates, in_date_order
 from optmodels_solvers.arrays import Expression, Floats
 
 _POWERS = {"el": -1.0, "hellinger": -0.5, "et": 0.0, "cue": 1.0}
@@ -131,6 +131,9 @@ class MomentSpecification(WeightedSpecification):
         return {"etel": self._etel, "ael": self._adjusted, **super().methods()}
 
     def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
+        series = options.get("hac") or options.get("smooth")
+        if series and (dated := in_date_order(self.sample)) is not self.sample:
+            return self.on(dated).last_step(method, settings, options)
         method = self.default_method if method is None else method
         name, methods = method.lower() if isinstance(method, str) else "", self.methods()
         if isinstance(method, CressieRead) or name in _POWERS:
@@ -161,7 +164,11 @@ class MomentSpecification(WeightedSpecification):
         return read_kernel(argument, name, bandwidth, self.conditions.at(theta).rows)
 
     def _series(self, kernel: Kernel) -> Self:
-        return replace(self, sample=replace(self.sample, dependence=TimeSeries(kernel=kernel)))
+        dated = has_dates(self.sample) and self.sample.index.is_unique
+        series = TimeSeries(
+            kernel=kernel, order="the order of their dates" if dated else "data order"
+        )
+        return replace(self, sample=replace(self.sample, dependence=series))
 
     def _gel(
         self,

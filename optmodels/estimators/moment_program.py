@@ -96,7 +96,9 @@ class GEL(MomentProgram):
     def covariances(self) -> dict[str, Covariance]:
         implied = "efficient sandwich, with the primal weights inside G and S"
         return {
-            "robust": Covariance("efficient sandwich, inv(G' inv(S) G)/n", efficient_variance),
+            "robust": Covariance(
+                "efficient sandwich, inv(G' inv(S) G)/n with S uncentred", efficient_variance
+            ),
             "implied": Covariance(implied, _implied_variance),
             **self.classical(None),
         }

@@ -19,7 +19,7 @@ from optmodels.numerics.descent.squares import descend
 from optmodels.numerics.errors import ConvergenceError, SpecificationError, listing
 from optmodels.numerics.linalg import lengths
 from optmodels.numerics.sandwich import moment_bread
-from optmodels.numerics.tolerances import SAME_POINT
+from optmodels.numerics.tolerances import SAME_CRITERION, SAME_POINT
 from optmodels.numerics.value import Value
 from optmodels_solvers.arrays import Flags, Floats, PyomoModel, largest
 from optmodels_solvers.solver import Solver
@@ -92,8 +92,16 @@ class GMMStarts(MomentStarts):
             raise ConvergenceError("The moments are not finite at this starting point.")
         if not (restrictions.relations or self.conditions.linear):
             limits = variable_limits(model.theta)
-            write_values(model.theta, self.search.descend(at.theta, self.gmm.weight, *limits))
+            theta = self.search.descend(at.theta, self.gmm.weight, *limits)
+            if len(at.total) == len(theta) and not (restrictions or self._is_root(theta)):
+                # A root is the estimate under any weight, and one free of units finds it best.
+                other = self.search.descend(at.theta, self.conditions.diagonal_weight(at.theta))
+                theta = other if self._is_root(other) else theta
+            write_values(model.theta, theta)
         return super().improve(model, restrictions, solver)
+
+    def _is_root(self, theta: Floats) -> bool:
+        return self.conditions.at(theta).j_statistic < SAME_CRITERION
 
 
 class MomentGuard(Guard):

@@ -21,6 +21,8 @@ from optmodels.numerics.errors import DataError, suggestion, warn
 from optmodels_solvers.arrays import Floats
 
 _EXACT = 2**53  # whole numbers from here on lose digits as floats
+_CODES = 2000  # distinct numbers, beyond which a column is no classification
+_MONTH = re.compile(r"(0?[1-9]|1[0-2])\.(19|20)\d\d|(19|20)\d\d\.(0[1-9]|1[0-2])")
 _FEW = 50  # categories, as against identifiers
 
 
@@ -91,7 +93,16 @@ class _Column:
 
         return frozenset(m for m in ".," if (m == "." and self._plain is not None) or fits(m))
 
+    @property
+    def may_be_months(self) -> bool:
+        """Whether each cell could be a month and its year, and so shows no decimal mark."""
+        return bool(self.typed.any()) and all(
+            map(_MONTH.fullmatch, compress(self.cells, self.typed))
+        )
+
     def converted(self, marks: _DecimalMarks) -> Any:
+        if self.may_be_months and any(cell.startswith("0") for cell in self.written):
+            return self.as_text(MISSING_NUMBER | self.declared)
         if self.marks:
             return self._as_numbers(marks.of(self))
         counts = Counter(self.written)
@@ -132,6 +143,7 @@ class _Column:
         values[self.present] = numbers.values
         codes = [float(code) for code in self.declared if re.fullmatch(r"-?\d+(\.\d+)?", code)]
         values[np.isin(values, codes)] = np.nan
+        self._warn_of_merged_codes(values, decimal)
         if not numbers.whole:
             return values
         known = ~np.isnan(values)
@@ -143,6 +155,22 @@ class _Column:
         whole = np.zeros(len(cells), np.int64)
         whole[known] = [int(cell) for cell in cells[known]]
         return whole if known.all() else pd.arrays.IntegerArray(whole, ~known)
+
+    def _warn_of_merged_codes(self, values: Floats, decimal: str) -> None:
+        """Warn where only a zero tells two cells apart, as in 10.1 and 10.10, or 01 and 1."""
+        if len(pd.unique(values[: 10 * _CODES])) > _CODES:
+            return
+        seen: dict[str, str] = {}
+        for cell in dict.fromkeys(self.written):
+            whole, _, fraction = cell.partition(decimal)
+            if whole.isdigit() and (fraction.strip("0").isdigit() or decimal not in cell):
+                other = seen.setdefault(f"{whole.lstrip('0')}.{fraction.rstrip('0')}", cell)
+                if other != cell:
+                    warn(
+                        f"These count as one number: {self.place(other)}, and {self.place(cell)}. "
+                        "If they are codes, name the column in the option text."
+                    )
+                    return
 
     def _unit(self, cells: list[str]) -> str:
         """Return the column's currency or percent sign, refusing a mixture."""
@@ -189,7 +217,11 @@ class _DecimalMarks:
 
     @cached_property
     def _witnesses(self) -> list[_Column]:
-        return [column for column in self._columns if len(column.marks) == 1]
+        return [
+            column
+            for column in self._columns
+            if len(column.marks) == 1 and not column.may_be_months
+        ]
 
     def of(self, column: _Column) -> str:
         if self._given:

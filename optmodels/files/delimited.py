@@ -21,17 +21,14 @@ _MARKS = {
     codecs.BOM_UTF16_BE: "utf-16",
     codecs.BOM_UTF8: "utf-8-sig",
 }
+_BINARY = "This is not a CSV, TSV, Excel (.xlsx), Stata or Parquet file."
 _ADVICE = "Save it as UTF-8, or for data set the option encoding, such as 'cp1251' or 'gbk'."
 
 
 def decode(raw: bytes, encoding: str | None = None) -> str:
     """Decode by the byte-order mark, or as told, or as UTF-8, or else as Windows-1252."""
     encoding = next((name for mark, name in _MARKS.items() if raw.startswith(mark)), encoding)
-    if encoding is None:
-        start = raw[:1000]
-        even, odd = (half.count(0) > len(half) / 2 for half in (start[::2], start[1::2]))
-        if even != odd:
-            encoding = "utf-16-be" if even else "utf-16-le"
+    encoding = encoding or _wide_encoding(raw)
     try:
         return raw.decode(encoding or "utf-8")
     except UnicodeDecodeError as error:
@@ -43,6 +40,12 @@ def decode(raw: bytes, encoding: str | None = None) -> str:
     raise DataError(f"Row {row} is not valid {encoding or 'UTF-8'}. {_ADVICE}")
 
 
+def _wide_encoding(raw: bytes) -> str | None:
+    start = raw[:1000]
+    even, odd = (half.count(0) > len(half) / 2 for half in (start[::2], start[1::2]))
+    return None if even == odd else "utf-16-be" if even else "utf-16-le"
+
+
 def _western(raw: bytes) -> str:
     text = raw.decode("cp1252")
     if odd := re.search(r"[^\x00-\x7f]{3,}|[a-z][¹³¿¾][a-z]", text):
@@ -52,9 +55,13 @@ def _western(raw: bytes) -> str:
 
 def read_grid(raw: bytes, options: Options) -> Grid:
     """Split a text file into cells."""
+    # Text in two or four bytes has a mark or many zeros, and may hold any byte.
+    narrow = not (options.encoding or raw.startswith(tuple(_MARKS)) or _wide_encoding(raw))
+    if narrow and re.search(b"[\x01-\x08]", raw[:1000]):
+        raise DataError(_BINARY)
     text = decode(raw, options.encoding)
-    if re.search("[\x00-\x08]", text[:1000].replace("\0", "")):
-        raise DataError("This is not a CSV, TSV, Excel (.xlsx), Stata or Parquet file.")
+    if re.search("[\x01-\x08]", text[:1000]):
+        raise DataError(_BINARY)
     # NUL pads fixed-width exports, Ctrl-Z ends files from DOS, and a resaved file has two marks.
     raw = text.replace("\0", "").rstrip("\x1a").lstrip("\ufeff").encode()
     declared = re.match(r'"?sep=(.)"?[\r\n]', text)

@@ -12,6 +12,7 @@ from optmodels.files.spelling import MISSING_NUMBER, is_number
 from optmodels.numerics.errors import DataError, listing, warn
 from optmodels_solvers.arrays import Flags
 
+_YEAR = re.compile(r"(1[89]|2[01])\d\d")
 _TOTAL = re.compile(r"((grand )?totals?|totale|sum|summe|gesamt|mean|average):?", re.I)
 
 
@@ -50,6 +51,8 @@ def _header(head: Grid, options: Options) -> int:
     data = numbers[:, numeric].sum(axis=1) > numeric.sum() / 2
     first = int(data.argmax()) if data.any() else len(head)
     counts = words[:first].sum(axis=1)
+    if data.any() and _is_header_of_years(head, first, numbers):
+        return first
     if data.any() and first and counts[-1] == (width := head.widths[first]):
         # A title with commas in it has as many words, but is longer, set apart, or a comment.
         apart = head.rows[:first] - np.arange(first) < head.rows[first - 1] - (first - 1)
@@ -62,6 +65,19 @@ def _header(head: Grid, options: Options) -> int:
         f"No row of column names stands above the numbers in row {row}. Add one, or give its "
         "number in the option header."
     )
+
+
+def _is_header_of_years(head: Grid, at: int, numbers: Flags) -> bool:
+    """Tell whether a row names columns by rising years, where no row above has names for all."""
+
+    def years(row: int) -> list[int]:
+        cells = head.cells[row, numbers[row]].tolist()
+        return [int(cell) for cell in cells] if all(map(_YEAR.fullmatch, cells)) else []
+
+    filled = (head.cells != "").sum(axis=1)
+    rising = len(own := years(at)) > 1 and bool((np.diff(own) > 0).all())
+    unnamed = filled[:at].max(initial=0) <= filled[at] - len(own) + 1
+    return rising and unnamed and at + 1 < len(head) and not years(at + 1)
 
 
 def _without_notes(body: Grid, options: Options) -> Grid:
@@ -107,10 +123,12 @@ def _check_first_and_last(body: Grid, options: Options) -> None:
             "of numbers. If they are the names, give that row in the option header; if they are "
             "units or labels, in the option skip."
         )
-    for label, column in zip(body.cells[-1], body.cells.T, strict=True):
+    # A note below the total can pass for a row without data.
+    last = max(np.flatnonzero((body.cells[-HEAD:] != "")[::-1].sum(axis=1) > 1)[:1], default=0) + 1
+    for label, column in zip(body.cells[-last], body.cells.T, strict=True):
         if _TOTAL.fullmatch(label) and (column == label).sum() == 1 and not options.text:
             raise DataError(
-                f"The last row, {body.rows[-1]}, is labelled {label!r}. List it in the option "
+                f"The last row, {body.rows[-last]}, is labelled {label!r}. List it in the option "
                 "skip, or if it is an observation, name that column in the option text."
             )
 

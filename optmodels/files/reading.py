@@ -1,24 +1,23 @@
 """From a path to a DataFrame."""
 
-import gzip
 import io
 import os
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import asdict
+from functools import partial
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
 from optmodels.files import delimited, workbook
 from optmodels.files.columns import typed_columns
+from optmodels.files.formats import packing, unpacked
 from optmodels.files.layout import find_table
 from optmodels.files.options import Options
 from optmodels.numerics.errors import DataError, OptModelsError, SpecificationError, listing
 
-_SIGNATURES = {b"PK\x03\x04": "Excel", b"PAR1": "Parquet", b"<stata_dta>": "Stata"}
-_SUFFIXES = {".xlsx": "Excel", ".xlsm": "Excel", ".parquet": "Parquet", ".dta": "Stata"}
-_OLD_EXCEL = b"\xd0\xcf\x11\xe0"
 _CELL_OPTIONS = {"header", "skip", "decimal", "missing", "text"}
 _OPTIONS = {"text": {"delimiter", "encoding", *_CELL_OPTIONS}, "Excel": {"sheet", *_CELL_OPTIONS}}
 
@@ -44,7 +43,7 @@ def read_table(
     Parameters
     ----------
     path : str or path
-        A local file, which may be compressed with gzip.
+        A local file, which may be compressed with gzip, bzip2, xz or zip.
     sheet : str, optional
         By default the first sheet that holds numbers.
     header : int, optional
@@ -81,9 +80,8 @@ def read(
     if not isinstance(path, str | os.PathLike):
         raise SpecificationError(f"Expected the path of a file, not a {type(path).__name__}.")
     raw = read_bytes(path)
-    with _naming(path, "gzip"):
-        raw = gzip.decompress(raw) if raw.startswith(b"\x1f\x8b") else raw
-        kind = _kind(raw, Path(path))
+    with _naming(path, packing(raw)):
+        raw, kind = unpacked(raw, Path(path))
     given = {name for name, value in asdict(options).items() if value not in (None, ())}
     if idle := given - _OPTIONS.get(kind, set()):
         raise SpecificationError(f"{kind.title()} files have no option {listing(sorted(idle))}.")
@@ -106,18 +104,17 @@ def read_bytes(path: str | os.PathLike[str]) -> bytes:
         raise DataError(f"Cannot open {os.fspath(path)}: {error.strerror}.") from None
 
 
-def _kind(raw: bytes, path: Path) -> str:
-    if not raw:
-        raise DataError("The file is empty.")
-    if raw.startswith(_OLD_EXCEL):
-        raise DataError("This is an .xls workbook, or has a password. Save it as plain .xlsx.")
-    signed = (kind for signature, kind in _SIGNATURES.items() if raw.startswith(signature))
-    return next(signed, _SUFFIXES.get(path.suffix.lower(), "text"))
-
-
 def _stata(raw: bytes) -> pd.DataFrame:
-    """Read labelled values as their numbers, and empty strings as missing, as Stata does."""
-    frame = pd.read_stata(io.BytesIO(raw), convert_categoricals=False, preserve_dtypes=False)
+    """Read labelled values and years as numbers, and empty strings as missing, as Stata does."""
+    load: Callable[..., Any] = partial(
+        pd.read_stata, convert_categoricals=False, preserve_dtypes=False
+    )
+    frame: pd.DataFrame = load(io.BytesIO(raw))
+    if dates := list(frame.select_dtypes("datetime")):
+        stored = load(io.BytesIO(raw), convert_dates=False, columns=dates)
+        for name in dates:
+            if (frame[name].dt.year == stored[name])[stored[name].notna()].all():
+                frame[name] = stored[name]
     return frame.mask(frame.isin([""]))
 
 

@@ -61,7 +61,11 @@ class _Experiment:
             except OptModelsError as error:
                 return Replicate.failed(error, outside_hull=isinstance(error, ConvexHullError))
         statistics = {name: test.statistic for name, test in tests.items() if test.df}
-        return Replicate(again.theta, again.estimates.std_errors.to_numpy(), statistics)
+        # A cluster's own effect belongs to another cluster in each draw.
+        effects = [] if self.fit.sample is None else self.fit.sample.cluster_effects
+        known = np.where(np.isin(again.estimates.names, effects), np.nan, 1.0)
+        errors = again.estimates.std_errors.to_numpy()
+        return Replicate(again.theta * known, errors * known, statistics)
 
 
 def _true_at(constraints: Any, fit: Fit) -> Restrictions:

@@ -55,19 +55,23 @@ def rise_to(restricted: Optimum, unrestricted: float, instance: Instance) -> flo
     return max(rise, 0.0)
 
 
-def ratio_test(fit: Fit, constraints: Any, solver: Any = None) -> HypothesisTest:
+def ratio_test(
+    fit: Fit, constraints: Any, solver: Any = None, alternative: str = "two-sided"
+) -> HypothesisTest:
     """Test equality constraints; see `Result.lr_test`."""
     if not (null := fit.estimates.null(constraints, "A ratio test")):
         return HypothesisTest.withheld(fit.estimates.no_ratio)
     instance, theta, unrestricted = ratio_problem(fit)
+    gaps, _ = null.restrictions.linearised(theta, "A ratio test")
     null.restrictions.impose(instance.model)
     try:
         restricted = instance.optimise(fit.solver(solver), theta)
     except ConvexHullError as error:
-        return HypothesisTest.chi_square(np.inf, null.df, str(error))
+        return HypothesisTest.chi_square(np.inf, null.df, str(error)).one_sided(alternative, gaps)
     if edits := restricted.binding.invalidating_edits:
         return HypothesisTest.withheld(f"Under the null, {edits[0]} binds.")
-    return HypothesisTest.chi_square(rise_to(restricted, unrestricted, instance), null.df)
+    rise = rise_to(restricted, unrestricted, instance)
+    return HypothesisTest.chi_square(rise, null.df).one_sided(alternative, gaps)
 
 
 def rough_covariance(fit: Fit) -> Floats:

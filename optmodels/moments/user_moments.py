@@ -83,7 +83,7 @@ class Moments(Model[MomentResult]):
         functions = UserFunctions(parameters, equilibrium)
         g = functions.record(function, "g")
         sample = functions.sample(data, cluster=cluster, sample_weights=sample_weights)
-        sample.require_rows(len(g.names))
+        sample.require_rows(min(len(g.names), len(parameters)))
         moments = FunctionMoments(
             name=type(self).__name__,
             description=f"moments {listing(g.names)}",
@@ -94,7 +94,10 @@ class Moments(Model[MomentResult]):
             given_start=start,
             system=functions.system,
         )
-        moments = moments.without(redundant_moments(moments.conditions, start), "moment")
+        # With fewer rows than moments, all seem to repeat others. One step needs no inverse of S.
+        few = len(sample) < len(g.names)
+        redundant = {} if few else redundant_moments(moments.conditions, start)
+        moments = moments.without(redundant, "moment")
         if moments.dropped:
             moments = replace(moments, description=f"moments {listing(moments.names)}")
         super().__init__(moments, MomentResult)

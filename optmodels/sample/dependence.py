@@ -106,6 +106,10 @@ class Dependence(Value):
     def require_draws(self) -> None:
         """Refuse a bootstrap, if drawing units would undo the dependence."""
 
+    def label(self, cov_type: str) -> str:
+        """Return what a table calls a kind of covariance."""
+        return cov_type
+
     def notes(self, dropped: int) -> list[str]:
         """Return what a summary should say, given the number of rows that were dropped."""
         return []
@@ -115,7 +119,11 @@ class TimeSeries(Dependence):
     """Rows in the order of time: ``K[s, t]`` is the kernel's weight of the lag ``|s - t|``."""
 
     kernel: Kernel
+    order: str = "data order"
     independent = False
+
+    def label(self, cov_type: str) -> str:
+        return "HAC" if cov_type == "robust" else f"HAC, {cov_type}"
 
     def kernel_sum(self, contributions: Floats) -> Floats:
         weights = self.kernel.weights(len(contributions))
@@ -129,6 +137,6 @@ class TimeSeries(Dependence):
         )
 
     def notes(self, dropped: int) -> list[str]:
-        note = f"The moments' covariance is HAC, by a {self.kernel}, with the rows in data order."
+        note = f"The moments' covariance is HAC, by a {self.kernel}, with the rows in {self.order}."
         gaps = " Rows on either side of a dropped one count as neighbours." if dropped else ""
         return [note + gaps]

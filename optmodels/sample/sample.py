@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.numerics.errors import DataError, IdentificationError, listing, suggestion
+from optmodels.numerics.errors import DataError, IdentificationError, listing, suggestion, warn
 from optmodels.numerics.tolerances import ROUNDING
 from optmodels.sample.dependence import Dependence
 from optmodels_solvers.arrays import Flags, Floats, Ints
@@ -86,6 +86,24 @@ class Sample:
     def has_intercept(self) -> bool:
         return "Intercept" in self.columns and bool((self.columns["Intercept"] == 1).all())
 
+    @cached_property
+    def cluster_dummies(self) -> dict[str, int]:
+        """The columns that each mark one cluster, and which; none unless they lack one at most."""
+        if self.clusters is None or len(self.columns) < len(self.units) - 1 or len(self.units) < 3:
+            return {}
+        owners = {name: self.clusters[np.argmax(values)] for name, values in self.columns.items()}
+        dummies = {
+            name: int(owner)
+            for name, owner in owners.items()
+            if np.array_equal(self.columns[name], self.clusters == owner)
+        }
+        return dummies if len(set(dummies.values())) >= len(self.units) - 1 else {}
+
+    @property
+    def cluster_effects(self) -> list[str]:
+        """The coefficients that each belong to one cluster, with the base level's intercept."""
+        return [*self.cluster_dummies, "Intercept"] if self.cluster_dummies else []
+
     def with_columns(
         self, columns: Mapping[str, Floats], cells: Mapping[str, Flags] | None = None
     ) -> Sample:
@@ -97,7 +115,10 @@ class Sample:
         return replace(added, cells={k: np.flatnonzero(v) for k, v in cells.items() if v.any()})
 
     def take(self, units: Ints) -> Sample:
-        """Return the sample of these units, by position. One taken twice counts as two units."""
+        """Return the sample of these units, by position. One taken twice counts as two units.
+
+        Dummies for the clusters become dummies for those that were taken.
+        """
         rows, clusters, labels = units, None, None
         if self.clusters is not None:
             sizes = np.bincount(self.clusters, minlength=len(self.units))
@@ -109,6 +130,9 @@ class Sample:
             labels = pd.RangeIndex(len(units), name=self.units.name)
         weights = None if self.weights is None else self.weights[rows]
         cells = {name: np.flatnonzero(np.isin(rows, at)) for name, at in self.cells.items()}
+        columns = {name: values[rows] for name, values in self.columns.items()}
+        if clusters is not None and len(units) == len(self.units):
+            columns |= {name: 1.0 * (clusters == at) for name, at in self.cluster_dummies.items()}
         return replace(
             self,
             index=self.index[rows],
@@ -117,7 +141,7 @@ class Sample:
             clusters=clusters,
             cluster_labels=labels,
             weights=None if weights is None else weights / weights.mean(),
-            columns={name: values[rows] for name, values in self.columns.items()},
+            columns=columns,
             cells={name: at for name, at in cells.items() if len(at)},
         )
 
@@ -148,6 +172,31 @@ class Sample:
     def by_row(self, values: Floats) -> Floats:
         """Repeat one value for each unit over its rows."""
         return values if self.clusters is None else values[self.clusters]
+
+
+def has_dates(sample: Sample) -> bool:
+    """Tell whether the rows are labelled by dates or periods."""
+    return sample.index.inferred_type in ("datetime64", "datetime", "date", "period")
+
+
+def in_date_order(sample: Sample) -> Sample:
+    """Return a time series sorted by its index, if that holds dates which are out of order."""
+    index = sample.index
+    if sample.clustered or not has_dates(sample):
+        return sample
+    if index.hasnans or not index.is_unique:
+        if not index.is_monotonic_increasing:
+            warn(
+                "The index holds dates that are missing or repeat, and are out of order, but the "
+                "rows count as one time series in their order. Sort them, or for a panel use "
+                "cluster=."
+            )
+        return sample
+    if index.is_monotonic_increasing or index.is_monotonic_decreasing:
+        return sample
+    return replace(
+        sample.take(index.argsort()), dropped=sample.dropped, weightless=sample.weightless
+    )
 
 
 class Derived(str):

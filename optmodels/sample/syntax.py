@@ -22,9 +22,9 @@ _MAX_PRODUCTS = 10**6
 
 def read_terms(text: str) -> tuple[Any, ...]:
     """Return formulaic's terms."""
-    if _DOT.search(masked := top_level(text)):
+    if has_dot(text):
         raise SpecificationError("This model does not read '.' as the other columns. Name them.")
-    if masked.count("+") > MAX_COLUMNS:
+    if top_level(text).count("+") > MAX_COLUMNS:
         raise _too_many()
     try:
         parsed = formulaic.Formula(text if text.strip() else "1", _parser=_Parser())
@@ -43,6 +43,11 @@ def top_level(formula: str) -> str:
     while inner.search(masked):
         masked = inner.sub(lambda match: "_" * len(match[0]), masked)
     return masked
+
+
+def has_dot(text: str) -> bool:
+    """Tell whether some terms include ``.``, which stands for all other columns."""
+    return bool(_DOT.search(top_level(text)))
 
 
 def with_dot_as(text: str, columns: Iterable[str]) -> str:

@@ -239,7 +239,9 @@ def _by_row(program: Program, multipliers: Multipliers) -> Floats:
         rows = program.rows(constraints)
         if len(rows) == len(values):
             y[rows] = values
-    return y[:-1]  # the spare last entry took the constraints that are no longer active
+    # The spare last entry took the constraints that are no longer active.
+    combination = np.append(program.sign, y[:-1])
+    return np.nan_to_num(program.functions.completed_multipliers(program.start, combination)[1:])
 
 
 def _run(solver: Solver | None, nlp: ScaledProgram, y: Floats | None, iterations: int) -> Outcome:

@@ -11,7 +11,7 @@ from scipy.sparse.linalg import splu
 from optmodels.numerics.tolerances import ROUNDING
 from optmodels_solvers.arrays import Floats, largest
 
-_STEPS, _HALVINGS = 50, 12
+_STEPS, _HALVINGS = 50, 8
 _ARRIVED = 1e-8  # a relative step, after which the next would be about its square
 _NOTHING = 1e-6  # the size of an entry, where all are zero
 

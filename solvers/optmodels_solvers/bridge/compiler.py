@@ -125,6 +125,15 @@ class VectorFunction:
             x[self.lifted[self.levels == level]] = self.values(x)[first:][self.levels == level]
         return x
 
+    def completed_multipliers(self, x: Floats, multipliers: Floats) -> Floats:
+        """Return the multipliers with those of the lifted sums that make them stationary."""
+        multipliers, first = multipliers.copy(), self.size - len(self.lifted)
+        multipliers[first:] = 0.0
+        for level in np.unique(self.levels)[::-1]:
+            here = np.flatnonzero(self.levels == level)
+            multipliers[first + here] = self.gradient(x, multipliers)[self.lifted[here]]
+        return multipliers
+
     def _values(self, x: Floats) -> Floats:
         total = np.zeros(self.size)
         for part in self._parts:
