@@ -13,6 +13,7 @@ import optmodels as om
 FOLDER = Path(__file__).parent / "reference"
 PEERS = {case["id"]: case for case in json.loads((FOLDER / "peers.json").read_text())}
 PAPERS = {case["id"]: case for case in json.loads((FOLDER / "papers.json").read_text())}
+PROGRAMS = json.loads((FOLDER / "programs.json").read_text())
 
 MROZ_IV = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc + huseduc]"
 # For a test on data that reject the model, where that warning is right and beside the point.
@@ -55,3 +56,10 @@ def assert_tests(fit, expected):
         assert fit.tests[name].df == test["df"]
         assert fit.tests[name].statistic == pytest.approx(test["statistic"], rel=1e-6)
         assert fit.tests[name].pvalue == pytest.approx(test["pvalue"], rel=1e-4)
+
+
+def assert_case(fit, case, errors):
+    """Compare estimates to a thousandth of a standard error, and the errors named `errors`."""
+    names, expected = case["names"], pd.Series(case[errors], case["names"])
+    assert ((fit.params[names] - case["params"]).abs() <= 1e-3 * expected + 1e-7).all()
+    assert_allclose(fit.std_errors[names], expected, rtol=1e-4, atol=1e-9)

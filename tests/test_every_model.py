@@ -136,11 +136,13 @@ CASES = {
         {"starts": 2},
     ),
 }
+# constraints= reaches every step of an estimator, and an edit only the last.
+ONE_PROGRAM = dict.fromkeys(["Production", "CDM"], "onestep")
 every_model = pytest.mark.parametrize("name", CASES)
 
 
-def estimate(model, data, arguments, options=None):
-    """Fit a case. A dict with a key "model" is a fit within it, on the rows of its query."""
+def build(model, data, arguments):
+    """State a case. A dict with a key "model" is a fit within it, on the rows of its query."""
 
     def resolved(value):
         if not isinstance(value, dict):
@@ -157,7 +159,11 @@ def estimate(model, data, arguments, options=None):
     arguments = resolved(arguments)
     if model not in ("stack", "MinimumDistance", "pool"):
         arguments["data"] = data
-    made = attrgetter(model)(om)(**arguments)
+    return attrgetter(model)(om)(**arguments)
+
+
+def estimate(model, data, arguments, options=None):
+    made = build(model, data, arguments)
     return made if model == "stack" else made.fit(**options or {})
 
 
@@ -264,6 +270,49 @@ def test_every_solver(name, solver):
     fit = estimate(name, data, case.arguments, {**(case.fit or {}), "solver": solver})
     assert fit.solve_report.solver == solver
     assert ((fit.params - expected.params).abs() <= 1e-5 * expected.std_errors).all()
+
+
+every_program = pytest.mark.parametrize("name", [name for name in CASES if name != "stack"])
+
+
+@every_program
+def test_the_certificate_has_a_positive_curvature(name):
+    assert baseline(name)[1].solve_report.certificate.curvature > 0
+
+
+@every_program
+def test_an_edit_and_the_same_constraint_agree(name):
+    (data, free), case = baseline(name), CASES[name]
+    held = free.params.index[1 % len(free.params)]
+    value = float(free.params[held] + free.std_errors[held] / 10)
+    options = {**(case.fit or {}), "method": ONE_PROGRAM.get(name)}
+    model = build(name, data, case.arguments)
+    problem = model.formulate(**options)
+    problem.model.theta[held].fix(value)
+    edited, stated = problem.solve(), model.fit(constraints=f"`{held}` = {value!r}", **options)
+    assert ((edited.params - stated.params).abs() <= 1e-4 * free.std_errors).all()
+    assert_allclose(edited.std_errors, stated.std_errors, rtol=1e-3)
+
+
+@every_program
+def test_influence_errors_are_of_the_size_of_the_usual_ones(name):
+    (data, usual), case = baseline(name), CASES[name]
+    fit = estimate(name, data, case.arguments, {**(case.fit or {}), "cov": "influence"})
+    assert_allclose(np.linalg.norm(fit.influence, axis=0), fit.std_errors)
+    assert_allclose(usual.influence / usual.std_errors, fit.influence / usual.std_errors, atol=1e-5)
+    assert (fit.std_errors / usual.std_errors).between(0.5, 2).all()
+
+
+@every_program
+def test_the_solver_can_do_all_the_work(name):
+    (data, usual), case = baseline(name), CASES[name]
+    options = {"presolve": False, "start": usual.params if name == "Production" else None}
+    fit = estimate(name, data, case.arguments, options)
+    # CDM's reduced form is a first stage, and Heckman's probit checks for separation.
+    own = fit.solve_report.route[{"CDM": -2, "Heckman": 1}.get(name, 0) :]
+    assert all(leg.startswith("ipopt") for leg in own)
+    assert fit.solve_report.iterations <= 28
+    assert ((fit.params - usual.params).abs() <= 1e-4 * usual.std_errors).all()
 
 
 @every_model

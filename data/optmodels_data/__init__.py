@@ -15,15 +15,17 @@ _CREDITS = {
     "mroz": "T. A. Mroz (1987), Econometrica 55: 753 married women in the PSID of 1975.",
     "cps78_85": "US Current Population Surveys of 1978 and 1985, prepared by H. Farber.",
     "nhefs": "NHANES I Epidemiologic Follow-up Study, prepared by M. Hernán and J. Robins.",
+    "cereal": "A. Nevo's (2000) simulated market for cereal: 24 products in 94 markets.",
+    "cereal_agents": "A. Nevo's (2000) simulated market for cereal: 20 consumers in each market.",
 }
 
 
 def load(name: str) -> pd.DataFrame:
-    """Return a bundled real data set.
+    """Return a bundled data set.
 
     Parameters
     ----------
-    name : {"mroz", "cps78_85", "nhefs"}
+    name : {"mroz", "cps78_85", "nhefs", "cereal", "cereal_agents"}
 
     Returns
     -------

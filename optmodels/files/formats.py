@@ -48,8 +48,10 @@ def unpacked(raw: bytes, path: PurePath) -> tuple[bytes, str]:
     if (packed := packing(raw)) in _PACKED:
         raw = _PACKED[packed][1](raw)
         path = path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2", ".xz") else path
-    elif raw.startswith(_ZIP) and path.suffix.lower() not in _SUFFIXES:
+    elif raw.startswith(_ZIP) and zipfile.is_zipfile(io.BytesIO(raw)):
         raw, path = _only_member(raw, path)
+    elif raw.startswith(_ZIP) and path.suffix.lower() == ".zip":
+        raise DataError("The archive is damaged, or was cut short.")
     if not raw:
         raise DataError("The file is empty.")
     for start, what in _NOT_READ.items():

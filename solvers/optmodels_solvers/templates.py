@@ -192,9 +192,17 @@ def lookup(component: Component, *keys: Any) -> Expression:
     return kind((component, *keys))
 
 
+class _RowSum(template_expr.TemplateSumExpression):  # type: ignore[misc]
+    __slots__ = ()
+
+
+# Solvers that walk a model themselves say only the name of the class that they do not know.
+_RowSum.__name__ = "row sum; give this solver problem.expand(), or use problem.solve(solver)"
+
+
 def row_sum(summand: Expression, index: RowIndex) -> Expression:
     """Return the sum of `summand` over the rows that `index` ranges over."""
-    return template_expr.TemplateSumExpression((summand,), ((index,),))
+    return _RowSum((summand,), ((index,),))
 
 
 def is_expression(value: object) -> bool:

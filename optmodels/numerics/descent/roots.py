@@ -49,8 +49,9 @@ def _factorised(jacobian: Any) -> tuple[Any, int | None]:
     try:
         factors = splu(scaled)
     except RuntimeError:  # exactly singular, and SuperLU does not say where
-        factors = splu(sparse.csc_array(scaled + ROUNDING / 100 * sparse.eye_array(len(rows))))
-        return None, int(np.abs(factors.solve(np.cos(np.arange(len(rows))))).argmax())
+        nudge = np.random.default_rng(0).uniform(1, 2, len(rows))
+        factors = splu(sparse.csc_array(scaled + sparse.diags_array(_NOTHING * nudge)))
+        return None, int(np.abs(factors.solve(nudge)).argmax())
     if (pivots := np.abs(factors.U.diagonal())).min() < ROUNDING:
         return None, int(np.flatnonzero(factors.perm_c == pivots.argmin())[0])
 

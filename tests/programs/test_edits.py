@@ -1,0 +1,178 @@
+"""The certificate's second order, and Pyomo's habits on a program as it stands."""
+
+import logging
+import subprocess
+import sys
+
+import numpy as np
+import pandas as pd
+import pyomo.environ as pyo
+import pytest
+from numpy.testing import assert_allclose
+from scipy import optimize, stats
+
+import optmodels as om
+from optmodels_solvers.backends import Outcome, Stop, ipopt
+from references import rejected
+
+SMALLER = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
+
+
+@rejected
+@pytest.mark.parametrize("solver", om.solvers.available())
+def test_a_fit_that_starts_on_a_maximum_leaves_it(solver):
+    x = 1.5 * np.random.default_rng(0).normal(size=300)
+    data = pd.DataFrame({"x": x - x.mean()})
+    model = om.Moments(
+        lambda r, t: [r["x"] - t["mu"], (r["x"] - t["mu"]) ** 2 - 4], data, {"mu": 0}
+    )
+    fit = model.fit("onestep", solver=solver)
+    assert abs(fit.params["mu"]) == pytest.approx(np.sqrt(3.5 - x.var()), rel=1e-5)
+    assert fit.solve_report.certificate.curvature > 0
+
+
+def test_a_reversed_objective_does_not_stay_at_the_old_optimum():
+    bounds = {"Intercept": (-2, 2), "educ": (-0.2, 0.2)}
+    problem = om.Probit("inlf ~ educ", om.data.load("mroz")).formulate(bounds=bounds)
+    problem.solve()
+    problem.model.objective.sense = pyo.minimize
+    assert_allclose(problem.solve().params.abs(), [2, 0.2], rtol=1e-6)
+
+
+def test_an_optimum_that_edits_make_flat_is_refused(wage_model):
+    problem = wage_model.formulate("el")
+    for name in ("motheduc", "fatheduc", "huseduc"):
+        problem.model.moment[name].deactivate()
+    with pytest.raises(om.IdentificationError, match="educ"):
+        problem.solve()
+
+
+def test_a_dropped_moment_gives_the_smaller_model(wage_model, mroz):
+    problem = wage_model.formulate("el")
+    problem.model.moment["huseduc"].deactivate()
+    fit, smaller = problem.solve(), om.LinearIV(SMALLER, mroz).fit("el", cov="influence")
+    assert_allclose(fit.to_frame(), smaller.to_frame(), rtol=1e-4)
+    assert_allclose(fit.weights, smaller.weights, rtol=1e-6)
+    assert fit.multipliers["huseduc"] == 0
+    dual = wage_model.formulate("el", form="dual")
+    dual.model.moment["huseduc"].deactivate()
+    with pytest.raises(om.SpecificationError, match="still in the objective"):
+        dual.solve()
+
+
+def test_a_new_objective_finds_the_end_of_a_profile_in_any_units(mroz):
+    model = om.LinearIV("lwage ~ I(faminc**2) + [educ ~ motheduc + fatheduc]", mroz)
+    fit, problem, name = model.fit("el"), model.formulate("el"), "I(faminc ** 2)"
+    m, top = problem.model, fit.solve_report.objective + stats.chi2.ppf(0.95, 1) / 2
+    m.ratio = pyo.Constraint(expr=m.objective.expr <= top)
+    m.objective.deactivate()
+    m.goal = pyo.Objective(expr=m.theta[name], sense=pyo.maximize)
+    upper = fit.conf_int(method="profile", params=name).loc[name, "upper"]
+    assert problem.solve().params[name] == pytest.approx(upper, rel=1e-4)
+
+
+def test_a_penalty_may_lead_to_where_the_likelihood_is_convex():
+    y = np.random.default_rng(0).standard_t(3, 200) + 5
+    model = om.Likelihood(
+        lambda r, t: -2 * om.log(1 + (r["y"] - t["a"]) ** 2 / 3), pd.DataFrame({"y": y}), {"a": 5}
+    )
+    problem = model.formulate()
+    problem.model.objective.expr -= 50 * problem.model.theta["a"] ** 2
+    best = optimize.minimize_scalar(
+        lambda a: 2 * np.log1p((y - a) ** 2 / 3).sum() + 50 * a**2, bounds=(0, 5)
+    )
+    assert problem.solve().params["a"] == pytest.approx(best.x, abs=1e-4)
+
+
+def test_a_weight_fixed_at_zero_leaves_its_row_out(mroz):
+    problem = om.LinearIV(SMALLER, mroz).formulate("et")
+    problem.model.weight[3].fix(0)
+    assert_allclose(
+        problem.solve().params, om.LinearIV(SMALLER, mroz.drop(3)).fit("et").params, 1e-5
+    )
+
+
+def test_pyomos_habits(wage_model, tmp_path, capsys):
+    problem = wage_model.formulate("el")
+    m = problem.model
+    m.switch = pyo.Var(domain=pyo.Binary)
+    m.link = pyo.Constraint(expr=m.theta["educ"] <= m.switch)
+    with pytest.raises(om.SpecificationError, match="discrete"):
+        problem.solve()
+    m.del_component(m.link)
+    m.del_component(m.switch)
+    m.dual = pyo.Suffix(direction=pyo.Suffix.IMPORT)
+    m.cap = pyo.Constraint(expr=m.theta["educ"] <= 0.05)
+    fit = problem.solve()
+    assert m.dual[m.cap] == pytest.approx(fit.shadow_prices["cap"])
+    assert_allclose(list(m.weight.extract_values().values()), fit.weights)
+    with pytest.raises(om.SpecificationError, match=r"expand\(\)"):
+        m.write(str(tmp_path / "wage.nl"))
+    m.display()
+    assert len(capsys.readouterr().out.splitlines()) < 100
+
+
+def test_highs_solves_a_quadratic_program_and_refuses_others_by_name(wage_model):
+    pytest.importorskip("highspy")
+    fit = wage_model.fit("2sls", solver="highs")
+    assert_allclose(fit.params, wage_model.fit("2sls").params, rtol=1e-5)
+    assert "highs" in fit.solve_report.route[0]
+    with pytest.raises(om.OptModelsError, match="highs"):
+        wage_model.fit("el", solver="highs")
+    with pytest.raises(ValueError, match=r"expand\(\)"):
+        pyo.SolverFactory("highs").solve(wage_model.formulate("2sls").model)
+
+
+def test_the_route_names_every_solver_that_worked(wage_model):
+    route = wage_model.fit("el", solver="scipy").solve_report.route
+    assert "scipy" in route[-1]
+    assert not any("ipopt" in leg for leg in route)
+    alone = wage_model.fit("el", presolve=False).solve_report
+    assert alone.route == (
+        f"ipopt on empirical likelihood (primal) ({alone.iterations} iterations)",
+    )
+
+
+def test_an_option_that_uno_lacks_does_not_end_the_process():
+    pytest.importorskip("unopy")
+    code = (
+        "import optmodels as om\n"
+        "model = om.LinearIV('lwage ~ educ', om.data.load('mroz'))\n"
+        "try: model.fit('el', solver=om.solvers.Solver('uno', linear_solver='MA57'))\n"
+        "except om.OptModelsError as error: print(error)"
+    )
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    assert "MA57" in done.stdout
+
+
+def test_a_fit_logs_nothing_at_info(wage_model, caplog):
+    with caplog.at_level(logging.INFO):
+        wage_model.fit("el")
+    assert not caplog.records
+
+
+def test_a_solver_that_runs_out_of_memory_says_so(wage_model, monkeypatch):
+    def exhausted(nlp, request):
+        return Outcome(nlp.start, None, Stop.MEMORY, "Insufficient_Memory", 0)
+
+    monkeypatch.setattr(ipopt, "solve", exhausted)
+    with pytest.raises(om.ConvergenceError, match="ran out of memory"):
+        wage_model.fit("el", presolve=False)
+
+
+def test_long_sums_and_deep_recursions(wage_model):
+    fit = wage_model.fit("2sls", constraints=" + ".join(["0.002 * educ"] * 500) + " = 0.09")
+    assert fit.params["educ"] == pytest.approx(0.09)
+
+    def annuity(months):
+        def moments(row, theta):
+            value = 0
+            for _ in range(months):
+                value = 1 + theta["beta"] * value
+            return [row["price"] - value]
+
+        return om.Moments(moments, pd.DataFrame({"price": [8.0, 9, 10, 11, 12]}), {"beta": 0.88})
+
+    assert annuity(480).fit("twostep").problem.solve().params["beta"] == pytest.approx(0.9)
+    with pytest.raises(om.SpecificationError, match="nested more than"):
+        annuity(5000)
