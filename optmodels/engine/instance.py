@@ -46,6 +46,16 @@ class Optimum:
     def binding(self) -> Binding:
         return self.solved.binding
 
+    @property
+    def flat(self) -> bool:
+        """Whether some direction leaves the criterion as it is, as it does far out on a plateau."""
+        return _is_flat(self.solved)
+
+
+def _is_flat(solved: Solved) -> bool:
+    kkt = solved.solution.kkt
+    return kkt is not None and kkt.noise < _FLAT and kkt.curvature < _FLAT
+
 
 class Instance:
     """One Pyomo `model` of an `estimator`, open to edits.
@@ -180,12 +190,7 @@ class Instance:
                     "levels out without a minimum. Try other starting values, or bounds=.",
                     solved.solution.report,
                 )
-        if (
-            solved.binding.invalidating_edits
-            and kkt
-            and kkt.noise < _FLAT
-            and kkt.curvature < _FLAT
-        ):
+        if kkt and solved.binding.invalidating_edits and _is_flat(solved):
             moves = kkt.nlp.variable_axis.transposed(kkt.flattest())
             moves = moves[solved.solution.program.variables.numbers(self.model.theta)]
             moves = moves / formulation.parameter_scale(theta)

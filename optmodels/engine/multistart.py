@@ -63,6 +63,8 @@ def _explore(instance: Instance, solver: Solver, start: Floats) -> tuple[_End | 
             return None, legs
         finally:
             restore()  # so that no start depends on which ones the same worker ran before it
+    if optimum.flat:
+        return None, legs
     objective, sign = optimum.report.objective, optimum.solved.solution.program.sign
     return _End(sign * objective, objective, optimum.theta), legs
 

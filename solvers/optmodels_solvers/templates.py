@@ -15,7 +15,7 @@ from pyomo.common.numeric_types import native_types
 from pyomo.core.base.param import IndexedParam
 from pyomo.core.base.set import FiniteSetOf
 from pyomo.core.base.var import IndexedVar
-from pyomo.core.expr import numeric_expr, template_expr
+from pyomo.core.expr import numeric_expr, template_expr, visitor
 from pyomo.core.expr.relational_expr import NotEqualExpression
 
 from optmodels_solvers.arrays import Component, Expression, Floats, Ints
@@ -198,6 +198,7 @@ class _RowSum(template_expr.TemplateSumExpression):  # type: ignore[misc]
 
 # Solvers that walk a model themselves say only the name of the class that they do not know.
 _RowSum.__name__ = "row sum; give this solver problem.expand(), or use problem.solve(solver)"
+visitor._ToStringVisitor._leaf_node_types.add(_RowSum)  # or it is printed row by row
 
 
 def row_sum(summand: Expression, index: RowIndex) -> Expression:

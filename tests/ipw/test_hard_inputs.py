@@ -162,6 +162,16 @@ def test_rows_that_no_selected_row_stands_for(data):
         build(data).fit()
 
 
+@pytest.mark.filterwarnings("ignore::optmodels.OptModelsWarning")
+def test_points_that_ran_off_to_infinity_are_no_optima():
+    firms = case_data(PAPERS["inkmann_B_gmm"]).eval("responded = status < 2\nobserved = status < 1")
+    spec = om.data.simulate("ipw").attrs
+    model = om.IPW(spec["outcome"], firms, ["responded", spec["selection"]], spec["baseline"])
+    optima = model.fit("onestep", starts=20).optima
+    assert optima.attrs["failed"]
+    assert (optima.iloc[:, 2:].abs() < 100).all(axis=None)
+
+
 def test_identity_weights_have_a_lower_minimum_further_from_the_start():
     firms = case_data(PAPERS["inkmann_B_gmm"]).eval("responded = status < 2\nobserved = status < 1")
     spec = om.data.simulate("ipw").attrs
