@@ -4,6 +4,8 @@ With ``s_k = 1`` for a row that passes stage k, and ``p_k = F(w_k'gamma_k)``::
 
     E s_K g(beta) / (p_1 ... p_K) = 0                                   for each block, seen after K
     E s_(k-1) d/dgamma_k [s_k log p_k + (1 - s_k) log(1 - p_k)] = 0     for each modelled k
+
+Blocks whose moments have the same names are added up, which is Wooldridge's (2002) pooling.
 """
 
 from __future__ import annotations
@@ -40,7 +42,8 @@ class WeightedMoments(MomentSpecification):
         for block in self.plan.blocks:
             if block.depth <= passed:
                 weight = exp(-sum(log_p[: block.depth]))
-                moments |= {name: g * weight for name, g in block.moments(row, theta).items()}
+                for name, g in block.moments(row, theta).items():
+                    moments[name] = moments.get(name, 0) + g * weight
         for stage in stages[: passed + 1]:
             for name, score in stage.score(row, theta, passed > stage.depth).items():
                 moments[name] = moments.get(name, 0) + score

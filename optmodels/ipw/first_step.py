@@ -19,7 +19,7 @@ from optmodels.equations.weights import Weight
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.estimators.moment_starts import MomentSearch
 from optmodels.ipw.blocks import FunctionBlock, LinearBlock
-from optmodels.ipw.plan import MomentPlan
+from optmodels.ipw.plan import MomentPlan, pools
 from optmodels.ipw.stages import inverse_probabilities
 from optmodels.numerics.descent.squares import trust_region
 from optmodels.numerics.linalg import left_inverse, lengths, triangular_root
@@ -81,13 +81,14 @@ def weighted_least_squares(
     mix: Mix = {name: {} for name in plan.coefficients}
     for names, blocks in plan.equations.items():
         outcomes, fitted = [], []
-        for block in blocks:
-            y, x, z = block.arrays(sample, weights[block.depth])
-            shares = _projection(block, x, z)
+        for pool in pools(blocks):
+            parts = (block.arrays(sample, weights[block.depth]) for block in pool)
+            y, x, z = map(np.vstack, zip(*parts, strict=True))
+            shares = _projection(pool[0], x, z)
             outcomes.append(y[:, 0])
             fitted.append(z @ shares)
             for name, column in zip(names, shares.T.tolist(), strict=True):
-                mix[name] |= zip(block.names, column, strict=True)
+                mix[name] |= zip(pool[0].names, column, strict=True)
         q, r = np.linalg.qr(np.vstack(fitted))
         identified_directions(r, np.empty((0, len(names))), names)
         start |= zip(names, left_inverse(r) @ (np.concatenate(outcomes) @ q), strict=True)

@@ -78,6 +78,7 @@ def read_panel(
     selection: str | None,
     link: Link,
     *,
+    pooled: bool,
     pool_selection: bool,
     after_gap: str,
     cluster: str | None,
@@ -101,6 +102,7 @@ def read_panel(
     columns = Columns(replace(sample, dropped=total - len(sample)))
 
     places = [panel.place(wave) for wave in range(len(panel.waves))]
+    places = [replace(place, prefix="") for place in places] if pooled else places
     frame = complete_rows(panel.data, panel.period >= 0, variables)
     blocks = sorted(outcome.blocks(frame, places, columns), key=lambda block: block.depth)
     stages = _stages(panel, terms, link, pool_selection, columns)
@@ -110,6 +112,8 @@ def read_panel(
     description = f"{outcome.description} | retention: {retention}"
     plan = MomentPlan(stages, blocks, outcome.start, description, notes)
     sample = columns.sample(np.bincount(panel.unit) - 1)
+    if pooled:
+        return replace(plan, description=f"{description} | waves pooled"), sample
     # Within one wave a trend or a wave's dummy repeats the intercept, by no fault of the user's.
     plan, dropped = plan.pruned(sample)
     if dropped:

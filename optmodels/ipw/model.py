@@ -90,6 +90,7 @@ class IPW(Model[IPWResult]):
         selection: str | None,
         *,
         link: str = "logit",
+        pooled: bool = False,
         pool_selection: bool = False,
         after_gap: str = "error",
         params: Any = None,
@@ -115,6 +116,9 @@ class IPW(Model[IPWResult]):
             independent. The parameters are ``selection_<wave>.term``, or ``selection.term`` if
             there are two waves or they are pooled. A wave that loses nobody has none.
         link : {"logit", "probit"}
+        pooled : bool, default False
+            Add up the waves' moments, which leaves one for each term (Wooldridge 2002). That suits
+            many waves, and terms such as their dummies.
         pool_selection : bool, default False
             Give all waves the same selection coefficients.
         after_gap : {"error", "drop"}
@@ -134,6 +138,7 @@ class IPW(Model[IPWResult]):
             Waves.read(as_frame(data), unit, wave),
             selection,
             read_link(link),
+            pooled=pooled,
             pool_selection=pool_selection,
             after_gap=after_gap,
             cluster=cluster,

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
+from typing import TypeVar
 
 import numpy as np
 from scipy import linalg
@@ -20,6 +21,8 @@ from optmodels.numerics.linalg import (
 )
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
+
+B = TypeVar("B", bound=Block)
 
 
 @dataclass(frozen=True)
@@ -68,7 +71,8 @@ class MomentPlan:
 
     @property
     def moments(self) -> list[str]:
-        return [name for block in self.blocks for name in block.names] + self.selection_parameters
+        own = [name for group in pools(self.blocks) for name in group[0].names]
+        return own + self.selection_parameters
 
     def require_regressors(self, sample: Sample) -> None:
         """Refuse regressors that are collinear in all waves together."""
@@ -76,15 +80,17 @@ class MomentPlan:
             require_full_rank(np.vstack([block.arrays(sample)[1] for block in blocks]), names)
 
     def pruned(self, sample: Sample) -> tuple[MomentPlan, dict[str, list[str]]]:
-        """Drop instruments that repeat others of their block, and say which."""
-        blocks = []
+        """Drop instruments that repeat others of their pool, and say which."""
+        blocks: list[Block] = []
         dropped: dict[str, list[str]] = {}
-        for block in self.blocks:
-            if isinstance(block, LinearBlock):
-                dropped |= dependent_columns(block.arrays(sample)[2], block.names)
-                kept = {k: v for k, v in block.instruments.items() if k not in dropped}
-                block = replace(block, instruments=kept)
-            blocks.append(block)
+        for group in pools(self.blocks):
+            if linear := [block for block in group if isinstance(block, LinearBlock)]:
+                dropped |= dependent_columns(_instruments(linear, sample), linear[0].names)
+            for block in group:
+                if isinstance(block, LinearBlock):
+                    kept = {k: v for k, v in block.instruments.items() if k not in dropped}
+                    block = replace(block, instruments=kept)
+                blocks.append(block)
         return replace(self, blocks=blocks), dropped
 
     def orthogonalised(self, sample: Sample) -> tuple[MomentPlan, Sample, Floats | None]:
@@ -100,15 +106,16 @@ class MomentPlan:
             columns.update(zip(new.values(), mix @ sample.matrix(keys).T, strict=True))
             return new
 
-        blocks, stages = list(self.blocks), list(self.stages)
-        for at, block in enumerate(blocks):
-            mixes.append(np.eye(len(block.names)))
-            if (
-                isinstance(block, LinearBlock)
-                and (mix := _mix(block.arrays(sample)[2])) is not None
-            ):
-                keys = store(mix, block.names, block.instruments.values(), block.depth)
-                blocks[at], mixes[-1] = replace(block, instruments=keys), mix
+        blocks, stages = list[Block](), list(self.stages)
+        for pool in pools(self.blocks):
+            linear = [block for block in pool if isinstance(block, LinearBlock)]
+            mix = _mix(_instruments(linear, sample)) if linear else None
+            mixes.append(np.eye(len(pool[0].names)) if mix is None else mix)
+            for block in pool:
+                if isinstance(block, LinearBlock) and mix is not None:
+                    keys = store(mix, block.names, block.instruments.values(), block.depth)
+                    block = replace(block, instruments=keys)
+                blocks.append(block)
         for prefix in dict.fromkeys(stage.prefix for stage in stages if stage.attributes):
             group = {at: s for at, s in enumerate(stages) if s.attributes and s.prefix == prefix}
             x = [sample.matrix(s.attributes.values())[s.at_risk(sample)] for s in group.values()]
@@ -121,6 +128,18 @@ class MomentPlan:
             return self, sample, None
         plan = replace(self, blocks=blocks, stages=stages)
         return plan, sample.with_columns(columns), linalg.block_diag(*mixes)
+
+
+def pools(blocks: Iterable[B]) -> list[list[B]]:
+    """Group the blocks whose moments are added up: those that have the same names."""
+    groups: dict[tuple[str, ...], list[B]] = {}
+    for block in blocks:
+        groups.setdefault(tuple(block.names), []).append(block)
+    return list(groups.values())
+
+
+def _instruments(blocks: Iterable[LinearBlock], sample: Sample) -> Floats:
+    return np.vstack([block.arrays(sample)[2] for block in blocks])
 
 
 def _mix(columns: Floats) -> Floats | None:

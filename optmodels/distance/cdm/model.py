@@ -7,14 +7,15 @@ import pandas as pd
 
 from optmodels.core.model import Model
 from optmodels.core.problem import Problem
-from optmodels.distance.cdm.equations import TOBIT_START, Innovation
+from optmodels.distance.cdm.chain import TOBIT_START
+from optmodels.distance.cdm.equations import Innovation
 from optmodels.distance.cdm.exclusions import Exclusion
-from optmodels.distance.cdm.reading import read_equations
+from optmodels.distance.cdm.reading import read_equations, read_innovations
 from optmodels.distance.cdm.result import CDMResult
 from optmodels.distance.cdm.usual_estimators import Comparison, compare
 from optmodels_solvers.solver import as_solver
 
-_OF_THE_TOBIT = ("selection.", "research.", "outcome.", "sigma", "rho")
+_OF_THE_TOBIT = ("selection", "research", "outcome", "sigma", "rho")
 
 
 class CDM(Model[CDMResult]):
@@ -32,8 +33,12 @@ class CDM(Model[CDMResult]):
 
         g = (pi2 - J21 b1 alpha_K - J22 b2,  pi3 - J32 pi2 alpha_I - J33 b3)
 
-    The methods and their options are those of `MinimumDistance`, with the paper's ``"twostep"`` as
-    the default. ``start=`` may also name parameters of the tobit, such as ``research.rho``.
+    The methods and their options are those of `MinimumDistance`. The paper's ``"twostep"`` is the
+    default, and ``"iterated"`` is free of the regressors' units. For binary innovations there is
+    also ``"sequential"`` (Griffith, Huergo, Mairesse and Peters 2006): a probit on predicted
+    research, then least squares on the predicted probability, with one sandwich over all steps.
+    ``start=`` may also name parameters of the tobit, such as ``research.rho``.
+
     The parameters are ``innovation.research`` (alpha_K), ``productivity.innovation`` (alpha_I)
     and ``innovation.term``, ``productivity.term``. The research equations are in ``reduced_form``.
 
@@ -43,10 +48,11 @@ class CDM(Model[CDMResult]):
     selection, research, innovation, productivity : str
         Formulas, without the latent regressors. The outcome of `selection` is 0 or 1, and that of
         `research` is ignored where it is 0. `innovation` must leave out a regressor of `research`,
-        and `productivity` one of `research` or `innovation`.
-    kind : {"count", "interval", "binary", "continuous"}
+        and `productivity` one of `research` or `innovation`. For several innovations give
+        ``innovation={name: formula}``; each name then replaces ``innovation`` in the parameters.
+    kind : {"count", "interval", "binary", "censored", "continuous"}, or a dict of them by name
         What is seen of t*: a count with mean ``exp(t* + offset)``; its class, from 1 to K; whether
-        it is positive; or t* itself.
+        it is positive; ``max(t*, 0)``; or t* itself.
     offset : str, optional
         For a count, a column in logs. With log employment, t* is patents per employee.
     cutoffs : sequence of float, optional
@@ -81,9 +87,9 @@ class CDM(Model[CDMResult]):
         data: Any,
         selection: str,
         research: str,
-        innovation: str,
+        innovation: str | Mapping[str, str],
         productivity: str,
-        kind: str = "count",
+        kind: str | Mapping[str, str] = "count",
         offset: str | None = None,
         cutoffs: Sequence[float] | None = None,
         *,
@@ -91,23 +97,28 @@ class CDM(Model[CDMResult]):
         sample_weights: str | None = None,
         drop_separated: bool = False,
     ) -> None:
+        innovations, kinds = read_innovations(innovation, kind)
         formulas = {"selection": selection, "research": research}
-        formulas |= {"innovation": innovation, "productivity": productivity}
+        formulas |= {**innovations, "productivity": productivity}
         design = {"cluster": cluster, "sample_weights": sample_weights}
         roles, sample = read_equations(
-            data, formulas, kind, offset, cutoffs, drop_separated, **design
+            data, formulas, kinds, offset, cutoffs, drop_separated, **design
         )
         x = roles.regressors
-        first = Exclusion.between("innovation", "research", sample, x["research"], x["innovation"])
-        second = Exclusion.between("productivity", "innovation", sample, first.z, x["productivity"])
+        ties = [Exclusion.between(k, sample, {"research": x["research"]}, x[k]) for k in kinds]
+        latents = {tie.equation: tie.z for tie in ties}
+        last = Exclusion.between("productivity", sample, latents, x["productivity"])
+        if len(ties) > 1:
+            last.require_own_variation(ties)
+        ties.append(last)
         specification = Innovation(
             name=type(self).__name__,
             description="; ".join(formulas.values()),
-            parameters=first.parameters + second.parameters,
+            parameters=[name for tie in ties for name in tie.parameters],
             sample=sample,
-            names=[f"{tie.equation}.{term}" for tie in (first, second) for term in tie.z],
+            names=[f"{tie.equation}.{term}" for tie in ties for term in tie.z],
             roles=roles,
-            ties=(first, second),
+            ties=tuple(ties),
         )
         super().__init__(specification, CDMResult)
 
@@ -123,7 +134,9 @@ class CDM(Model[CDMResult]):
         Problem
         """
         if isinstance(start, Mapping | pd.Series):
-            tobit = {name: x for name, x in start.items() if str(name).startswith(_OF_THE_TOBIT)}
+            tobit = {
+                name: x for name, x in start.items() if str(name).split(".")[0] in _OF_THE_TOBIT
+            }
             start = {name: x for name, x in start.items() if name not in tobit} or None
             if tobit:
                 options[TOBIT_START] = tobit

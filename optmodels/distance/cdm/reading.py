@@ -1,7 +1,7 @@
-"""The four formulas of the CDM model, read into one checked sample."""
+"""The formulas of the CDM model, read into one checked sample."""
 
 from collections import Counter
-from collections.abc import Mapping
+from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
@@ -11,33 +11,55 @@ from formulaic.parser.types import Term
 
 from optmodels.distance.cdm.roles import Roles, separated
 from optmodels.numerics.arguments import as_numbers, require_choice
-from optmodels.numerics.errors import DataError, IdentificationError, SpecificationError, listing
+from optmodels.numerics.errors import (
+    DataError,
+    IdentificationError,
+    SpecificationError,
+    listing,
+    warn,
+)
 from optmodels.numerics.linalg import require_full_rank
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
+from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import Sample, as_frame, numeric_column, select_rows
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Flags, Floats
 
-_KINDS = ("count", "interval", "binary", "continuous")
-# Each equation's latent regressor and scale parameters, whose names no term may take.
-_RESERVED = {
-    "research": ("sigma", "rho"),
-    "innovation": ("research", "sigma", "alpha"),
-    "productivity": ("innovation", "research"),
-}
+_KINDS = ("count", "interval", "binary", "censored", "continuous")
+_TAKEN = ("selection", "research", "productivity", "outcome", "sigma", "rho")
+_PILED_UP = 0.1  # a share of the rows at one value that rounding does not explain
+
+
+def read_innovations(innovation: Any, kind: Any) -> tuple[dict[str, str], dict[str, str]]:
+    """Return the formula and the kind of each innovation, by its name."""
+    formulas = dict(innovation) if isinstance(innovation, Mapping) else {"innovation": innovation}
+    if not formulas:
+        raise SpecificationError("innovation= is an empty dict. Give it {name: formula}.")
+    for name in formulas:
+        if not isinstance(name, str) or not name or "." in name or name in _TAKEN:
+            raise SpecificationError(
+                f"An innovation cannot be named {name!r}. Use text without a dot, other than "
+                f"{listing(_TAKEN)}."
+            )
+    kinds = kind if isinstance(kind, Mapping) else dict.fromkeys(formulas, kind)
+    if kinds.keys() != formulas.keys():
+        raise SpecificationError(f"A dict for kind= must have the keys {listing(formulas)}.")
+    for each in kinds.values():
+        require_choice("kind", each, _KINDS)
+    return formulas, {name: kinds[name] for name in formulas}
 
 
 def read_equations(
     data: Any,
     formulas: Mapping[str, str],
-    kind: str,
+    kinds: Mapping[str, str],
     offset: Any,
     cutoffs: Any,
     drop_separated: bool,
     **design: Any,
 ) -> tuple[Roles, Sample]:
     """Evaluate the formulas under one mask. Research is needed only where it is observed."""
-    cutoffs = _read_measure(kind, offset, cutoffs)
+    cutoffs = _read_measure(kinds.values(), offset, cutoffs)
     data = as_frame(data)
     parsed = {role: Equation.parse(formula) for role, formula in formulas.items()}
     _refuse_latent_terms(parsed, data)
@@ -50,10 +72,12 @@ def read_equations(
 
     sample, causes = complete, []
     while True:
-        outcomes, regressors, columns = _evaluated(parsed, frame)
+        outcomes, regressors, indices, columns = _evaluated(parsed, frame)
         if offset is not None:
             columns[_quotable(offset)] = numeric_column(frame, offset)
-        equations = Roles(outcomes, regressors, kind, offset and _quotable(offset), cutoffs)
+        equations = Roles(
+            outcomes, regressors, kinds, indices, offset and _quotable(offset), cutoffs
+        )
         sample = replace(sample, dropped=complete.dropped).with_columns(columns)
         _check_columns(equations, sample)
         if not (drop_separated and (found := separated(equations, sample))):
@@ -74,8 +98,8 @@ def read_equations(
 
 def _evaluated(
     parsed: Mapping[str, Equation], frame: pd.DataFrame
-) -> tuple[dict[str, str], dict[str, list[str]], dict[str, Floats]]:
-    """Return the names of the outcomes and of the regressors, and the columns of both."""
+) -> tuple[dict[str, str], dict[str, list[str]], tuple[LinearIndex, ...], dict[str, Floats]]:
+    """Return the names of the outcomes and of the regressors, their coding, and the columns."""
     performs = parsed["selection"].response(frame)[1] == 1
     if performs.all() or not performs.any():
         raise IdentificationError(
@@ -83,20 +107,22 @@ def _evaluated(
             f"with no missing value, so selection cannot be estimated."
         )
     columns: dict[str, Floats] = {}
-    outcomes, regressors = {}, {}
-    designs = {x: x.design(frame) for x in dict.fromkeys(e.regressors for e in parsed.values())}
+    outcomes, regressors, indices = {}, {}, []
+    for role in (role for role, equation in parsed.items() if not equation.regressors.terms):
+        raise SpecificationError(f"The {role} equation has no regressor.")
+    distinct = dict.fromkeys(equation.regressors for equation in parsed.values())
+    coded = {terms: LinearIndex.code(terms, frame) for terms in distinct}
     for role, equation in parsed.items():
         rows = performs if role == "research" else np.ones(len(frame), dtype=bool)
         name, values = equation.response(frame[rows] if role == "research" else frame)
         outcomes[role] = _quotable(name)
         columns[outcomes[role]] = np.full(len(frame), np.nan)
         columns[outcomes[role]][rows] = values
-        x = {_quotable(name): x for name, x in designs[equation.regressors].columns.items()}
-        if not x:
-            raise SpecificationError(f"The {role} equation has no regressor.")
-        regressors[role] = list(x)
-        columns |= x
-    return outcomes, regressors, columns
+        index, x = coded[equation.regressors]
+        regressors[role] = [_quotable(name) for name in x]
+        columns |= zip(regressors[role], x.values(), strict=True)
+        indices.append(replace(index, names=[f"{role}.{name}" for name in regressors[role]]))
+    return outcomes, regressors, tuple(indices), columns
 
 
 def _quotable(name: str) -> str:
@@ -104,11 +130,10 @@ def _quotable(name: str) -> str:
     return name.replace("`", "'")
 
 
-def _read_measure(kind: str, offset: Any, cutoffs: Any) -> Floats:
-    require_choice("kind", kind, _KINDS)
-    if offset is not None and kind != "count":
+def _read_measure(kinds: Collection[str], offset: Any, cutoffs: Any) -> Floats:
+    if offset is not None and "count" not in kinds:
         raise SpecificationError("offset= applies only to kind='count'.")
-    if kind != "interval":
+    if "interval" not in kinds:
         if cutoffs is not None:
             raise SpecificationError("cutoffs= applies only to kind='interval'.")
         return np.empty(0)
@@ -129,7 +154,7 @@ def _read_measure(kind: str, offset: Any, cutoffs: Any) -> Floats:
 def _refuse_latent_terms(parsed: Mapping[str, Equation], data: pd.DataFrame) -> None:
     outcomes = [equation.outcome for equation in parsed.values()]
     terms = {str(term) for outcome in outcomes for term in outcome.terms}
-    terms |= {"research", "innovation"} - set(data.columns)
+    terms |= set(parsed) - {"selection", "productivity"} - set(data.columns)
     columns = {name for outcome in outcomes for name in _sole_columns(outcome, data)}
     for role, equation in parsed.items():
         endogenous = terms & set(map(str, equation.regressors.terms))
@@ -151,21 +176,51 @@ def _sole_columns(terms: Terms, data: pd.DataFrame) -> set[str]:
 def _check_columns(equations: Roles, sample: Sample) -> None:
     if twice := [name for name, n in Counter(equations.outcomes.values()).items() if n > 1]:
         raise SpecificationError(f"{listing(twice)} is the outcome of two equations.")
-    inherited: list[str] = []
-    for role, names in equations.regressors.items():
-        inherited += names if role != "selection" else []
-        if taken := sorted(set(inherited) & set(_RESERVED.get(role, ()))):
+    x, kinds = equations.regressors, equations.kinds
+    # No term may take the name of a latent regressor or a scale, in any reduced form that has it.
+    reserved = {"selection": set(), "research": {"sigma", "rho", "research", "alpha", *kinds}}
+    reserved |= {name: {"sigma", "research", "alpha", *kinds} for name in kinds}
+    for role, names in x.items():
+        if taken := sorted(set(names) & reserved.get(role, {"research", *kinds})):
             raise SpecificationError(
                 f"The term {taken[0]!r} has the name of a parameter of the model. Rename the "
                 "column."
             )
         what = f"regressors of the {role} equation"
         require_full_rank(sample.rooted(names), names, what)
-    if equations.kind == "interval":
-        name, count = equations.outcomes["innovation"], len(equations.cutoffs) + 1
-        classes = sample.columns[name]
-        if (other := ~np.isin(classes, np.arange(1, count + 1))).any():
+    for role, name in equations.outcomes.items():
+        values = sample.columns[name]
+        if role in kinds:
+            _check_innovation(name, kinds[role], len(equations.cutoffs) + 1, sample)
+        if (only := np.nanmin(values)) == np.nanmax(values):
+            raise IdentificationError(
+                f"{name!r}, the outcome of the {role} equation, never varies: it is {only:g} in "
+                "every row used."
+            )
+
+
+def _check_innovation(name: str, kind: str, classes: int, sample: Sample) -> None:
+    values = sample.columns[name]
+
+    def refuse(rows: Flags, rule: str, advice: str = "") -> None:
+        if rows.any():
+            where = f"it is {values[rows][0]:g} in row {sample.index[rows][0]}"
+            raise DataError(f"{rule}, but {where}. {advice}".strip())
+
+    if kind == "interval":
+        rule = f"With {classes - 1} cutoffs, {name!r} must be a class from 1 to {classes}"
+        advice = "For an amount or a share that is seen exactly, use kind='censored'."
+        refuse(~np.isin(values, np.arange(1, classes + 1)), rule, advice)
+    if kind == "censored":
+        rule = f"With kind='censored', {name!r} is max(t*, 0) and cannot be negative"
+        refuse(values < 0, rule, "For a share in logs, take np.log1p of the percentage.")
+        if len(np.unique(values)) == 2 and not values.min():
             raise DataError(
-                f"With {count - 1} cutoffs, {name!r} must be a class from 1 to {count}, but it is "
-                f"{classes[other][0]:g} in row {sample.index[other][0]}."
+                f"{name!r} is only ever 0 or {values.max():g}, so it has no amounts for "
+                "kind='censored' to explain. Use kind='binary'."
+            )
+        if values.min() > 0 and np.ptp(values) and np.mean(values == values.min()) > _PILED_UP:
+            warn(
+                f"{name!r} piles up at its least value, {values.min():g}, but kind='censored' "
+                "censors at zero, where it has no row. Subtract that value."
             )

@@ -56,18 +56,20 @@ class Regressions:
         )
         return Heckman(research, self.frame, selection=selection, **self.design), None
 
-    def innovation(self, roles: Roles, x: Sequence[str]) -> Method:
-        """Return the regression of innovation on `x` that suits its kind."""
-        y, frame, design = roles.outcomes["innovation"], self.frame, self.design
-        if roles.kind == "continuous":
+    def innovation(self, roles: Roles, name: str, x: Sequence[str]) -> Method:
+        """Return the regression of an innovation on `x` that suits its kind."""
+        y, kind, frame, design = roles.outcomes[name], roles.kinds[name], self.frame, self.design
+        equation, values = self._equation(y, x), frame[y].to_numpy()
+        if kind == "continuous":
             return self.linear(y, x)
-        if roles.kind == "count":
-            return NegativeBinomial(
-                self._equation(y, x), frame, offset=roles.offset, **design
-            ), None
-        if roles.kind == "binary":
-            return Probit(self._equation(y, x), frame, **design), None
-        limits = np.concatenate([[np.nan], roles.cutoffs, [np.nan]])
-        classes = frame[y].to_numpy().astype(int)
-        frame = frame.assign(**{"(lower)": limits[classes - 1], "(upper)": limits[classes]})
-        return Interval(self._equation(y, x), frame, "(lower)", "(upper)", **design), None
+        if kind == "count":
+            return NegativeBinomial(equation, frame, offset=roles.offset, **design), None
+        if kind == "binary":
+            return Probit(equation, frame, **design), None
+        if kind == "censored":
+            lower, upper = np.where(values > 0, values, np.nan), values
+        else:
+            limits = np.concatenate([[np.nan], roles.cutoffs, [np.nan]])
+            lower, upper = limits[values.astype(int) - 1], limits[values.astype(int)]
+        frame = frame.assign(**{"(lower)": lower, "(upper)": upper})
+        return Interval(equation, frame, "(lower)", "(upper)", **design), None

@@ -8,11 +8,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.result import Result
-from optmodels.distance.cdm.equations import Innovation
+from optmodels.distance.cdm.chain import Chain
+from optmodels.distance.result import DistanceResult
 from optmodels.distance.cdm.exclusions import times
 from optmodels.distance.stacking import Stack
-from optmodels.engine.estimates import Estimates
 from optmodels.report.markup import aligned
 from optmodels.report.summary import Summary, number, summarise
 
@@ -21,16 +20,17 @@ _INNOVATION = {
     "count": "count",
     "interval": "intervals",
     "binary": "probit",
+    "censored": "tobit",
     "continuous": "linear",
 }
 
 
-class CDMResult(Result):
+class CDMResult(DistanceResult):
     """The result of `CDM`."""
 
     @property
-    def _model(self) -> Innovation:
-        return self._fit.specified(Innovation)
+    def _model(self) -> Chain:
+        return self._fit.specified(Chain)
 
     @cached_property
     def reduced_form(self) -> Stack:
@@ -39,6 +39,7 @@ class CDMResult(Result):
         Its parameters are ``selection.term``, ``research.term``, ``innovation.term`` and
         ``productivity.term``, with ``research.sigma``, ``research.rho`` and the scale of
         innovation. The fits are ``["research"]``, ``["innovation"]`` and ``["productivity"]``.
+        A named innovation has its name here too. After ``"sequential"`` there is only the tobit.
         """
         return Stack(self._model.first_stage)
 
@@ -46,7 +47,9 @@ class CDMResult(Result):
         """Return the direct, indirect and total effects on latent innovation and on productivity.
 
         An indirect effect passes through the equations before. The standard errors allow for the
-        error in the research equation, and for its covariance with the rest.
+        error in the research equation, and for its covariance with the rest. After
+        ``"sequential"``, what passes through an innovation is a mean marginal effect, by way of
+        its probability.
 
         Parameters
         ----------
@@ -60,25 +63,30 @@ class CDMResult(Result):
         labels: list[tuple[str, str, str]] = []
 
         def effects(theta: Mapping[str, Any]) -> list[Any]:
-            first = self._model.ties[0]
-            slopes = [theta[f"research.{term}"] for term in first.w]
-            latents: dict[str, Any] = {}
+            terms = self._model.roles.regressors["research"]
+            # By latent variable: its slopes in its regressors, and in the latent ones before it.
+            slopes = {"research": [theta[f"research.{term}"] for term in terms]}
+            earlier: dict[str, dict[str, Any]] = {"research": {}}
             found: dict[tuple[str, str, str], Any] = {}
             for tie in self._model.ties:
-                alpha, *b = (theta[name] for name in tie.parameters)
-                pairs = {name: (0, alpha * total) for name, total in latents.items()}
-                pairs[tie.latent] = alpha, 0
-                indirect = [slope * alpha for slope in times(tie.j_w, slopes)]
-                parts = list(zip(times(tie.j_x, b), indirect, strict=True))
-                latents = {name: sum(pair) for name, pair in pairs.items()}
-                slopes = [sum(pair) for pair in parts]
-                for term, pair in (*pairs.items(), *zip(tie.z, parts, strict=True)):
+                direct = times(tie.j_x, [theta[name] for name in tie.slopes])
+                pairs = {term: [0, 0] for latent in tie.w for term in earlier[latent]}
+                pairs |= {latent: [theta[alpha], 0] for latent, alpha in tie.alphas.items()}
+                pairs |= {term: [b, 0] for term, b in zip(tie.z, direct, strict=True)}
+                for latent, alpha in tie.alphas.items():
+                    rate = theta[alpha] * theta.get(f"(density {latent})", 1)
+                    through = zip(tie.z, times(tie.j_w[latent], slopes[latent]), strict=True)
+                    for term, slope in (*earlier[latent].items(), *through):
+                        pairs[term][1] += rate * slope
+                slopes[tie.equation] = [sum(pairs[term]) for term in tie.z]
+                earlier[tie.equation] = {latent: sum(pairs[latent]) for latent in tie.w}
+                for term, pair in pairs.items():
                     kinds = {"direct": pair[0], "indirect": pair[1], "total": sum(pair)}
                     found |= {(tie.equation, term, kind): e for kind, e in kinds.items()}
             labels.extend(found)
             return list(found.values())
 
-        table = self._with_research().delta(effects, level)
+        table = self._model.with_research(self._fit).delta(effects, level)
         names = ["equation", "term", "effect"]
         # Levels in the order of the rows keep the index sorted in pandas' sense.
         levels = [pd.Index(level).unique() for level in zip(*labels, strict=True)]
@@ -86,26 +94,8 @@ class CDMResult(Result):
         table.index = pd.MultiIndex(levels, codes, names=names)
         return table.iloc[np.lexsort(codes[::-1])]
 
-    def _with_research(self) -> Estimates:
-        """Return the parameters and the slopes of the research equation, as one estimate."""
-        reduced, fit, bread = self.reduced_form, self._fit, self._fit.inference.variance.bread
-        names = [f"research.{term}" for term in self._model.ties[0].w]
-        sensitivity = self._model.sensitivity(fit, fit.cov_type)
-        if bread is None:
-            bread = np.full((len(fit.theta), len(sensitivity)), np.nan)
-        picks = np.eye(len(reduced.params))[reduced.params.index.get_indexer(pd.Index(names))]
-        response = np.vstack([bread @ sensitivity, picks])
-        cov = response @ reduced.cov.to_numpy() @ response.T
-        if fit.influence is not None:
-            research = self._model.first_stage_influence().to_numpy() @ picks.T
-            both = np.hstack([fit.influence.iloc[:, : len(fit.theta)], research])
-            cov = both.T @ both
-        cov *= fit.factor
-        theta = np.append(fit.theta, reduced.params[names])
-        return Estimates.joint([fit.estimates], fit.estimates.names + names, theta, cov)
-
     def summary(self, *, dummies: bool = False) -> Summary:
-        """Return the four equations side by side, as in the paper's Table 2.
+        """Return the equations side by side, as in the paper's Table 2.
 
         Parameters
         ----------
@@ -117,9 +107,9 @@ class CDMResult(Result):
         estimates = pd.concat([tobit, self.to_frame()])
         terms = [term for names in equations.regressors.values() for term in names]
         shown, omitted = (list(dict.fromkeys(terms)), "") if dummies else without_dummies(terms)
-        kinds = ("probit", "tobit", _INNOVATION[equations.kind], "linear")
+        kinds = ("probit", "tobit", *(_INNOVATION[k] for k in equations.kinds.values()), "linear")
         rows = [["", *equations.outcomes], ["", *(f"({kind})" for kind in kinds)]]
-        for term in ("research", "innovation", *shown, "sigma", "rho"):
+        for term in ("research", *equations.kinds, *shown, "sigma", "rho"):
             found = estimates.reindex([f"{role}.{term}" for role in equations.outcomes])
             rows += estimate_rows(term, found)
         performers = int(self._model.sample.columns[equations.outcomes["selection"]].sum())

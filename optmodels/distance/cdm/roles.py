@@ -9,6 +9,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from optmodels.numerics.linalg import dependent_columns
+from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import Sample
 from optmodels.sample.separation import SeparationError, refuse_separation, separated_rows
 from optmodels_solvers.arrays import Flags, Floats
@@ -21,14 +22,19 @@ class Roles:
     Attributes
     ----------
     outcomes, regressors : mapping
-        By equation: ``selection``, ``research``, ``innovation`` and ``productivity``.
+        By equation: ``selection``, ``research``, each innovation and ``productivity``.
+    kinds : mapping of str to str
+        By innovation. One that has no name of its own is ``innovation``.
+    indices : tuple of LinearIndex
+        How each equation's regressors were coded.
     remarks : tuple of str
         On rows that were dropped, for the summary.
     """
 
     outcomes: Mapping[str, str]
     regressors: Mapping[str, list[str]]
-    kind: str
+    kinds: Mapping[str, str]
+    indices: tuple[LinearIndex, ...]
     offset: str | None
     cutoffs: Floats
     remarks: tuple[str, ...] = ()
@@ -53,11 +59,13 @@ def _one_sided(equations: Roles, sample: Sample) -> Iterator[tuple[str, list[str
     """Yield the side on which each row's likelihood rises for ever in its index; 0 for neither."""
     x, columns = equations.regressors, sample.columns
     yield "selection", x["selection"], 2 * columns[equations.outcomes["selection"]] - 1
-    y, z = columns[equations.outcomes["innovation"]], [*x["research"], *x["innovation"]]
-    sides = {
-        "count": -1.0 * (y == 0),
-        "binary": 2 * y - 1,
-        "interval": 1.0 * (y == len(equations.cutoffs) + 1) - (y == 1),
-    }
-    if equations.kind in sides:
-        yield "innovation", list(dict.fromkeys(z)), sides[equations.kind]
+    for name, kind in equations.kinds.items():
+        y = columns[equations.outcomes[name]]
+        sides = {
+            "count": -1.0 * (y == 0),
+            "censored": -1.0 * (y == 0),
+            "binary": 2 * y - 1,
+            "interval": 1.0 * (y == len(equations.cutoffs) + 1) - (y == 1),
+        }
+        if kind in sides:
+            yield name, list(dict.fromkeys([*x["research"], *x[name]])), sides[kind]

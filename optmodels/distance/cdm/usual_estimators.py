@@ -42,8 +42,10 @@ class Comparison:
         Why an estimator has no estimate on these data.
     """
 
-    def __init__(self, fits: Mapping[Key, Result], failures: Mapping[Key, str]) -> None:
-        self.fits, self.failures = dict(fits), dict(failures)
+    def __init__(
+        self, fits: Mapping[Key, Result], failures: Mapping[Key, str], latents: Sequence[str]
+    ) -> None:
+        self.fits, self.failures, self._latents = dict(fits), dict(failures), latents
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Return a row for each ``equation``, ``sample``, ``estimator`` and ``term``.
@@ -67,7 +69,7 @@ class Comparison:
         for equation, block in self.to_frame().groupby("equation", sort=False):
             terms, _ = without_dummies(block["term"])
             terms = [term for term in terms if term not in ("Intercept", "sigma", "alpha")]
-            terms.sort(key=lambda term: (term.startswith("has_"), term not in _LATENT))
+            terms.sort(key=lambda term: (term.startswith("has_"), term not in self._latents))
             rows = [["", *terms]]
             for sample, part in block.groupby("sample", sort=False):
                 rows.append([f"{sample} ({part['nobs'].iloc[0]:,} rows)", *[""] * len(terms)])
@@ -89,9 +91,6 @@ class Comparison:
         return str(self.summary())
 
 
-_LATENT = ("research", "innovation")
-
-
 def compare(model: Innovation, centers: Any, solver: Solver) -> Comparison:
     """Run every estimator that applies. One that fails is recorded, and the rest go on."""
     reduced = Stack(model.first_stage)
@@ -107,7 +106,7 @@ def compare(model: Innovation, centers: Any, solver: Solver) -> Comparison:
         else:
             for text in fit_of(fits[key]).inference.warnings:
                 warn(f"{', '.join(key)}: {text}")
-    return Comparison(fits, failures)
+    return Comparison(fits, failures, ["research", *model.roles.kinds])
 
 
 class _Estimators:
@@ -117,26 +116,23 @@ class _Estimators:
         self.equations, self.sample, self.reduced = model.roles, model.sample, reduced
         self.exclusions = model.ties
         columns, outcomes = self.sample.columns, self.equations.outcomes
-        performs = columns[outcomes["selection"]] == 1
-        innovation = self._observed_innovation(centers)
-        innovates = np.isfinite(innovation)
-        self.rows = {_ALL: performs | True, _RESEARCH: performs}
-        if self.equations.kind == "count":
-            self.rows |= {_INNOVATION: innovates, _BOTH: performs & innovates}
-        self.observed = {"research": columns[outcomes["research"]], "innovation": innovation}
-
-    def _observed_innovation(self, centers: Any) -> Floats:
-        """Return innovation on its latent scale, as far as least squares can see it."""
-        equations, columns = self.equations, self.sample.columns
-        values, cutoffs = columns[equations.outcomes["innovation"]], equations.cutoffs
+        kinds, cutoffs = self.equations.kinds, self.equations.cutoffs
         if centers is not None and (
-            equations.kind != "interval" or np.shape(centers) != (len(cutoffs) + 1,)
+            "interval" not in kinds.values() or np.shape(centers) != (len(cutoffs) + 1,)
         ):
             raise SpecificationError("centers= needs kind='interval', and a value for each class.")
-        if equations.kind == "count":
+        self.performs = columns[outcomes["selection"]] == 1
+        self.observed = {"research": columns[outcomes["research"]]}
+        self.observed |= {name: self._observed_innovation(name, centers) for name in kinds}
+
+    def _observed_innovation(self, name: str, centers: Any) -> Floats:
+        """Return an innovation on its latent scale, as far as least squares can see it."""
+        equations, columns = self.equations, self.sample.columns
+        values, cutoffs = columns[equations.outcomes[name]], equations.cutoffs
+        if equations.kinds[name] == "count":
             logs = np.log(np.where(values > 0, values, np.nan))
             return logs if equations.offset is None else logs - columns[equations.offset]
-        if equations.kind != "interval":
+        if equations.kinds[name] != "interval":
             return values
         if centers is None:
             limits = np.r_[2 * cutoffs[0] - cutoffs[1], cutoffs, 2 * cutoffs[-1] - cutoffs[-2]]
@@ -144,37 +140,45 @@ class _Estimators:
         classes = [f"class {number + 1}" for number in range(len(centers))]
         return finite_values(centers, classes, "centers").take(values.astype(np.intp) - 1)
 
+    def _samples(self, *innovations: str) -> dict[str, Flags]:
+        """Return the rows by name; if any of these innovations is a count, also where all are."""
+        rows = {_ALL: self.performs | True, _RESEARCH: self.performs}
+        if any(self.equations.kinds[name] == "count" for name in innovations):
+            innovates = np.isfinite([self.observed[name] for name in innovations]).all(axis=0)
+            rows |= {_INNOVATION: innovates, _BOTH: self.performs & innovates}
+        return rows
+
     def plan(self) -> _Plan:
-        equations, (first, second) = self.equations, self.exclusions
-        x, kind = equations.regressors, equations.kind
+        equations, (*innovations, last) = self.equations, self.exclusions
         yield ("research", _RESEARCH, "OLS"), self._research
 
-        for sample, rows in self.rows.items():
-            key = partial(_key, first.equation, sample)
-            if np.isfinite(self.observed["innovation"][rows]).all():
-                yield key("OLS"), partial(self._regression, first, _PROXY, rows, "OLS")
-                yield key("2SLS"), partial(self._regression, first, _PROXY, rows, "2SLS")
-            if kind != "continuous":
-                name = "PML" if kind == "count" else "ML"
-                yield key(name), partial(self._regression, first, _PROXY, rows, "ML")
-            if sample == _ALL:
-                yield from self._both_steps(first.equation, first)
+        for tie in innovations:
+            kind = equations.kinds[tie.equation]
+            for sample, rows in self._samples(tie.equation).items():
+                key = partial(_key, tie.equation, sample)
+                if np.isfinite(self.observed[tie.equation][rows]).all():
+                    yield key("OLS"), partial(self._regression, tie, _PROXY, rows, "OLS")
+                    yield key("2SLS"), partial(self._regression, tie, _PROXY, rows, "2SLS")
+                if kind != "continuous":
+                    name = "PML" if kind == "count" else "ML"
+                    yield key(name), partial(self._regression, tie, _PROXY, rows, "ML")
+                if sample == _ALL:
+                    yield from self._both_steps(tie.equation, tie)
 
-        direct = Exclusion.between(
-            "productivity", "research", self.sample, x["research"], x["productivity"], second.z
-        )
-        for tie, subsample in ((direct, _RESEARCH), (second, _INNOVATION)):
-            equation, y = f"productivity on {tie.latent}", equations.outcomes["productivity"]
-            for sample in (name for name in (_ALL, subsample) if name in self.rows):
+        direct = Exclusion.between("productivity", self.sample, innovations[0].w, last.x, last.z)
+        samples, y = self._samples(*equations.kinds), equations.outcomes["productivity"]
+        for tie, on, part in ((direct, "research", _RESEARCH), (last, "innovation", _INNOVATION)):
+            equation = f"productivity on {on}"
+            for sample in (name for name in (_ALL, part) if name in samples):
                 for name in ("OLS", "2SLS"):
-                    state = partial(self._regression, tie, y, self.rows[sample], name)
+                    state = partial(self._regression, tie, y, samples[sample], name)
                     yield (equation, sample, name), state
                 if sample == _ALL:
                     yield from self._both_steps(equation, tie)
 
     def _both_steps(self, equation: str, tie: Exclusion) -> _Plan:
         """Apply asymptotic least squares to one equation's restrictions alone."""
-        terms = dict(zip(tie.parameters, (tie.latent, *tie.x), strict=True))
+        terms = dict(zip(tie.parameters, (*tie.w, *tie.x), strict=True))
 
         def alone(beta: Any, pi: Any) -> Any:
             return restrictions(tie, {name: beta[term] for name, term in terms.items()}, pi)
@@ -184,24 +188,24 @@ class _Estimators:
         yield (equation, _ALL, "ALS second step"), lambda: (model, "twostep")
 
     def _research(self) -> Method:
-        table = Regressions(self.sample, rows=self.rows[_RESEARCH])
-        return table.linear(self.equations.outcomes["research"], self.exclusions[0].w)
+        table, roles = Regressions(self.sample, rows=self.performs), self.equations
+        return table.linear(roles.outcomes["research"], roles.regressors["research"])
 
     def _regression(self, tie: Exclusion, y: str, rows: Flags, method: str) -> Method:
-        """Regress on the observed value of a latent variable, with a dummy for having one."""
-        values, dummy = self.observed[tie.latent], f"has_{tie.latent}"
-        has = np.isfinite(values)
-        proxies = {tie.latent: values}
-        if not has[rows].all():
-            # Centred, so that the dummy sets the average firm that has it against the others.
-            centre = np.average(values[has], weights=self.sample.row_weights[has])
-            proxies = {tie.latent: np.where(has, values - centre, 0.0), dummy: has.astype(float)}
-        table = Regressions(self.sample, proxies | {_PROXY: self.observed["innovation"]}, rows)
+        """Regress on the observed values of latent variables, with a dummy for having one."""
+        proxies = {latent: self.observed[latent] for latent in tie.w}
+        for latent in tie.w:
+            if not (has := np.isfinite(values := proxies[latent]))[rows].all():
+                # Centred, so that the dummy sets the average firm that has it against the others.
+                centre = np.average(values[has], weights=self.sample.row_weights[has])
+                proxies |= {latent: np.where(has, values - centre, 0.0), f"has_{latent}": 1.0 * has}
+        outcome = {_PROXY: self.observed[tie.equation]} if y == _PROXY else {}
+        table = Regressions(self.sample, proxies | outcome, rows)
         # A subsample can lack a category, whose dummy then has nothing to estimate.
         usable = self._independent([*tie.x, *(z for z in tie.z if z not in tie.x)], rows)
         x, excluded = [z for z in usable if z in tie.x], [z for z in usable if z not in tie.x]
         if method == "ML":
-            return table.innovation(self.equations, [*proxies, *x])
+            return table.innovation(self.equations, tie.equation, [*proxies, *x])
         if method == "OLS":
             return table.linear(y, [*proxies, *x])
         return table.linear(y, x, list(proxies), excluded)

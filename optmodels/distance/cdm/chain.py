@@ -1,0 +1,113 @@
+"""What both estimators of the CDM model share: its equations, and the fits that come first."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Self
+
+import numpy as np
+
+from optmodels.core.model import fit_quietly
+from optmodels.core.result import Result
+from optmodels.distance.cdm.exclusions import Exclusion
+from optmodels.distance.cdm.reduced_form import Regressions
+from optmodels.distance.cdm.roles import Roles, separated
+from optmodels.distance.stacking import JointFits
+from optmodels.engine.estimates import Estimates
+from optmodels.engine.fit import Fit, Remarks, Specification
+from optmodels.numerics.errors import IdentificationError, add_advice, errors_within, listing
+from optmodels.numerics.tolerances import WEAK_F
+from optmodels.sample.sample import Sample
+from optmodels_solvers.solver import Solver
+
+TOBIT_START = "_tobit_start"  # the option in which the user's start for the tobit travels
+
+
+class Chain(Specification):
+    """From research to each innovation, and on to productivity.
+
+    Attributes
+    ----------
+    ties : tuple of Exclusion
+        The innovation equations, and last that of productivity.
+    reduced : JointFits or None
+        The first stage, once it is fitted.
+    """
+
+    sample: Sample
+    roles: Roles
+    ties: tuple[Exclusion, ...]
+    reduced: JointFits | None = None
+
+    @abstractmethod
+    def after_tobit(self, tobit: JointFits, solver: Solver) -> Self:
+        """Return the model with its whole first stage, given the research equations."""
+
+    @abstractmethod
+    def with_research(self, fit: Fit) -> Estimates:
+        """Return a fit's parameters and what else its effects depend on, as one estimate."""
+
+    @property
+    def first_stage(self) -> JointFits:
+        assert self.reduced is not None
+        return self.reduced
+
+    def joined(self, fits: Mapping[str, Result], names: list[str]) -> JointFits:
+        """Stack fits on the model's own rows."""
+        places = dict.fromkeys(fits, np.arange(len(self.sample.units)))
+        return JointFits(results=fits, places=places, nobs=len(self.sample), names=names)
+
+    def _tobit(self, solver: Solver, start: Mapping[str, float] | None) -> JointFits:
+        names = {f"outcome.{x}": f"research.{x}" for x in self.roles.regressors["research"]}
+        names |= {"sigma": "research.sigma", "rho": "research.rho"}
+        own = {ours: its for its, ours in names.items()}
+        start = start and {own.get(name, name): value for name, value in start.items()}
+        with errors_within("In the research equations"):
+            fit = fit_quietly(*Regressions(self.sample).tobit(self.roles), solver, start)
+        return self.joined({"research": fit}, [names.get(x, x) for x in fit.params.index])
+
+    @cached_property
+    def _by_solver(self) -> dict[str, Self]:
+        return {}
+
+    def fitted(self, solver: Solver, start: Mapping[str, float] | None = None) -> Self:
+        """Return the model with its first stage, which is kept for later fits."""
+        known = self._by_solver if start is None else {}
+        if repr(solver) not in known:
+            try:
+                known[repr(solver)] = self.after_tobit(self._tobit(solver, start), solver)
+            except IdentificationError:
+                if not (found := separated(self.roles, self.sample)):
+                    raise
+                if not found[0].all():
+                    add_advice(found[1], "CDM(..., drop_separated=True) drops such rows.")
+                raise found[1] from None
+        return known[repr(solver)]
+
+    def on(self, sample: Sample) -> Self:
+        return replace(self, sample=sample, reduced=None)
+
+    def on_exclusions(self, reduced_form: Estimates, call: str) -> Remarks:
+        """Pass on the first stage's warnings, and tell how strong each exclusion is.
+
+        `call` is how the user reaches a fit that has ``conf_set``.
+        """
+        notes, fits = list(self.roles.remarks), self.first_stage.fits.items()
+        warnings = [
+            f"reduced_form[{k!r}]: {text}" for k, fit in fits for text in fit.inference.warnings
+        ]
+        for tie in self.ties:
+            for latent, alpha in tie.alphas.items():
+                strength = tie.strength(latent, reduced_form)
+                given = ", given the other innovations" if len(tie.w) > 1 else ""
+                notes.append(
+                    f"'{alpha}' is identified by {listing(tie.excluded(latent))}, with "
+                    f"F = {strength:.1f} in the {latent} equation{given}."
+                )
+                if strength < WEAK_F:
+                    warnings.append(
+                        f"{notes.pop()} That is weak: its estimate may be biased and its interval "
+                        f"too short. {call}.conf_set('{alpha}') and s_test hold however weak it is."
+                    )
+        return Remarks(notes, warnings)

@@ -1,0 +1,218 @@
+"""The CDM model step by step, after Griffith, Huergo, Mairesse and Peters (2006).
+
+With b1 from the generalized tobit, ``k = x1'b1`` and ``t = alpha_K k + x2'b2`` in every firm::
+
+    sum (k, x2) d/dt log Phi((2 y - 1) t) = 0                   a probit for each innovation y
+    sum (Phi(t), x3) (q - sum alpha_I Phi(t) - x3'b3) = 0       least squares of productivity
+
+The sandwich is that of these equations stacked under the tobit's scores. That system is block
+triangular, so each row's share in the error of b1 is carried into its moments.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import replace
+from functools import cached_property
+from typing import Any, Self
+
+import numpy as np
+
+from optmodels.core.model import fit_quietly
+from optmodels.distance.cdm.chain import TOBIT_START, Chain
+from optmodels.distance.cdm.exclusions import Exclusion
+from optmodels.distance.cdm.reduced_form import Regressions
+from optmodels.distance.stacking import JointFits
+from optmodels.engine.estimates import Estimates
+from optmodels.engine.fit import Fit, Remarks, Settings, Step
+from optmodels.engine.formulation import Adjoint, Constants, Covariance, Estimator, Solved, Variance
+from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.equations.conditions import Conditions
+from optmodels.equations.expressions import norm_cdf, norm_pdf
+from optmodels.equations.links import inverse_mills
+from optmodels.equations.moments_at import MomentsAt
+from optmodels.equations.restrictions import read_targets
+from optmodels.equations.rows import Parameters, Row, read_values
+from optmodels.equations.weights import Weight
+from optmodels.estimators.gmm import GMM
+from optmodels.estimators.moment_starts import MomentSearch, gmm_estimator
+from optmodels.estimators.squares import weighted_variance
+from optmodels.numerics.arguments import with_options
+from optmodels.numerics.errors import SpecificationError, errors_within
+from optmodels.numerics.linalg import least_squares
+from optmodels.numerics.sandwich import moment_bread, sandwich
+from optmodels_solvers.arrays import Expression, Floats
+from optmodels_solvers.solver import Solver
+
+
+def _regressors(tie: Exclusion, row: Any, latents: Mapping[str, Any]) -> dict[str, Any]:
+    """Return an equation's regressors, by the names of their coefficients."""
+    values = [*(latents[name] for name in tie.w), *(row[x] for x in tie.x)]
+    return dict(zip(tie.parameters, values, strict=True))
+
+
+def _index(regressors: Mapping[str, Any], theta: Mapping[str, Any]) -> Any:
+    return sum(theta[name] * x for name, x in regressors.items())
+
+
+class Sequential(Chain):
+    """The probits and the regression. `stepwise` holds their estimates one by one, as a start."""
+
+    stepwise: Floats | None = None
+
+    @property
+    def b1(self) -> dict[str, float]:
+        values = self.first_stage.estimates.values
+        return {name: values[name] for name in self.ties[0].pi("research")}
+
+    def _research(self, row: Any, b1: Mapping[str, Any]) -> dict[str, Any]:
+        terms = self.roles.regressors["research"]
+        return {"research": sum(b1[f"research.{x}"] * row[x] for x in terms)}
+
+    def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
+        """Return one row's moments. b1 is at its estimate, unless `theta` holds it."""
+        research, outcomes = self._research(row, {**self.b1, **theta}), self.roles.outcomes
+        moments, chances = {}, {}
+        for tie in self.ties[:-1]:
+            x, sign = _regressors(tie, row, research), 2 * row[outcomes[tie.equation]] - 1
+            t = _index(x, theta)
+            score, chances[tie.equation] = sign * inverse_mills(sign * t), norm_cdf(t)
+            moments |= {name: value * score for name, value in x.items()}
+        x = _regressors(self.ties[-1], row, chances)
+        residual = row[outcomes["productivity"]] - _index(x, theta)
+        return moments | {name: value * residual for name, value in x.items()}
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        names = self.parameters
+        return Conditions(sample=self.sample, parameters=names, names=names, of_row=self.moments)
+
+    @cached_property
+    def _also_in_b1(self) -> Conditions:
+        return replace(self.conditions, parameters=[*self.parameters, *self.b1])
+
+    @cached_property
+    def _b1_errors(self) -> Floats:
+        """Each row's share in the error of b1."""
+        columns = [self.first_stage.names.index(name) for name in self.b1]
+        return self.first_stage.fits["research"].row_errors()[:, columns]
+
+    def inherited(self, theta: Floats) -> Floats:
+        """Return how far each row moves the sums of the moments by way of b1."""
+        at = self._also_in_b1.at(np.append(theta, list(self.b1.values())))
+        return self._b1_errors @ at.jacobian[:, len(theta) :].T
+
+    def rows(self, theta: Floats) -> Floats:
+        """Return each row's whole share in the sums of the moments."""
+        return self.conditions.at(theta).rows + self.inherited(theta)
+
+    def contributions(self, fit: Fit) -> Floats:
+        return self.rows(fit.theta)
+
+    def after_tobit(self, tobit: JointFits, solver: Solver) -> Self:
+        sample, values, chances = self.sample, list[float](), {}
+        research = self._research(sample.columns, tobit.estimates.values)
+        for tie in self.ties[:-1]:
+            terms = ["research", *tie.x]
+            with errors_within(f"In the {tie.equation} equation"):
+                probit = Regressions(sample, research).innovation(self.roles, tie.equation, terms)
+                fit = fit_quietly(*probit, solver)
+            values += list(fit.params[terms])
+            chances[tie.equation] = fit.predict().to_numpy()
+        x = _regressors(self.ties[-1], sample.columns, chances)
+        q = sample.columns[self.roles.outcomes["productivity"]]
+        last = least_squares(np.transpose(list(x.values())), q, sample.weights, list(x))
+        return replace(self, reduced=tobit, stepwise=np.append(values, last))
+
+    def start(self) -> Floats:
+        assert self.stepwise is not None
+        return self.stepwise.copy()
+
+    def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
+        if set(self.roles.kinds.values()) != {"binary"}:
+            raise SpecificationError(
+                "The method 'sequential' fits a probit to each innovation, so it needs "
+                "kind='binary'. For other kinds use 'iterated'."
+            )
+        rest = dict(options)
+        fitted = self.fitted(settings.solver, rest.pop(TOBIT_START, None))
+        return with_options(fitted.solving, rest, settings, method=method)
+
+    def solving(self, settings: Settings) -> Step:
+        """Return the step that solves all the equations."""
+        weight = self.conditions.diagonal_weight
+        search = MomentSearch(conditions=self.conditions, start=self.start, weight=weight)
+        return Step(self, gmm_estimator(AfterTobit(self), self.initial(settings), search))
+
+    def for_ratio_tests(self, fit: Fit, *, repeated: bool = False) -> Estimator:
+        return fit.step.estimator
+
+    def with_research(self, fit: Fit) -> Estimates:
+        """Also hold ``(density name)``, the mean slope of each probability in its index."""
+        own = fit.unit_errors() if not fit.estimates.withheld else np.nan * self.rows(fit.theta)
+        sample, values = self.sample, fit.estimates.values | self.b1
+        errors = np.hstack([own[: len(sample.units)], sample.by_unit(self._b1_errors)])
+        by_name, shares = dict(zip(values, errors.T, strict=True)), sample.row_weights / len(sample)
+        research = self._research(sample.columns, values)
+        for tie in self.ties[:-1]:
+            x = _regressors(tie, sample.columns, research)
+            t, alpha = _index(x, values), values[tie.alphas["research"]]
+            x |= {f"research.{k}": alpha * sample.columns[k] for k in tie.w["research"]}
+            density, name = np.asarray(norm_pdf(t)), f"(density {tie.equation})"
+            values[name] = float(shares @ density)
+            sampled = sample.by_unit((shares * (density - values[name]))[:, None])[:, 0]
+            by_name[name] = sampled - _index({k: shares * t * density @ x[k] for k in x}, by_name)
+        root, theta = np.array(list(by_name.values())), np.array(list(values.values()))
+        return Estimates.joint([fit.estimates], list(values), theta, root @ root.T * fit.factor)
+
+    def remarks(self, theta: Floats) -> Remarks:
+        return self._remarks
+
+    @cached_property
+    def _remarks(self) -> Remarks:
+        """Judge the exclusions by the reduced forms that the unrestricted probits imply."""
+        theta, names, every = self.start(), list(self.b1), np.eye(len(self.parameters))
+        bread = moment_bread(self.conditions.at(theta).jacobian, self.weight.root, every)
+        errors = self.sample.by_unit(np.hstack([self.rows(theta) @ bread.T, self._b1_errors]))
+
+        def implied(both: Parameters) -> dict[str, Expression]:
+            pi = {k: v for tie in self.ties[:-1] for k, v in tie.implied(both, both).items()}
+            return pi | {name: both[name] for name in names}
+
+        targets = read_targets(self.parameters + names, implied)
+        pi, slopes = targets.linearised(np.append(theta, list(self.b1.values())))
+        reduced = Estimates.joint([], targets.labels, pi, sandwich(slopes, errors))
+        notes, warnings = self.on_exclusions(reduced, "model.fit('iterated')")
+        note = "Productivity's coefficients are the effects of innovating, not of a latent index."
+        return Remarks([*notes, note], warnings)
+
+    @cached_property
+    def weight(self) -> Weight:
+        """The efficient weight, which matters only under constraints and in ratio tests."""
+        self.conditions.require_invertible(self.conditions.at(self.start()))
+        units = self.sample.by_unit(self.rows(self.start()))
+        return Weight.inverse_of(units / np.sqrt(len(units)))
+
+
+class AfterTobit(GMM):
+    """Solves the equations of a `Sequential` model, in which b1 stands as numbers."""
+
+    def __init__(self, steps: Sequential) -> None:
+        title = "sequential probits and least squares"
+        super().__init__(steps.conditions, steps.weight, title, only_solves=True)
+        self.steps = steps
+
+    def covariances(self) -> dict[str, Covariance]:
+        return {"robust": Covariance("one sandwich over the scores of all steps", self.sandwich)}
+
+    def sandwich(self, at: MomentsAt, free: Floats, notes: list[str]) -> Variance:
+        units = self.steps.sample.by_unit(self.steps.rows(at.theta))
+        return weighted_variance(at.jacobian, self.weight.root, free, units)
+
+    def tests(self, at: MomentsAt, free: Floats, objective: float) -> dict[str, HypothesisTest]:
+        return {"J": HypothesisTest.chi_square(objective, len(at.total) - free.shape[1])}
+
+    def estimated_constants(self, solved: Solved, adjoint: Adjoint) -> Constants:
+        model = solved.model
+        moved = self.steps.sample.by_unit(self.steps.inherited(read_values(model.theta)))
+        return Constants(moved @ adjoint.of_constraints(model.moment, model.moments) / self.count)
