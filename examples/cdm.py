@@ -17,7 +17,7 @@ patents = om.CDM(
     innovation=f"patents ~ {drivers}",
     productivity=f"q_patents ~ {factors}",
     offset="l",
-).fit()
+).fit("iterated")
 print(patents.summary())
 
 sales = om.CDM(
@@ -27,7 +27,7 @@ sales = om.CDM(
     productivity=f"q_sales ~ {factors}",
     kind="interval",
     cutoffs=np.log([0.1, 0.3, 0.7]),
-).fit()
+).fit("iterated")
 elasticities = ["innovation.research", "productivity.innovation"]
 print(om.table({"patents": patents, "innovative sales": sales}, params=elasticities))
 

@@ -10,6 +10,7 @@ import pandas as pd
 
 from optmodels.core.model import Model
 from optmodels.core.result import Result
+from optmodels.distance.result import DistanceResult
 from optmodels.distance.stacking import JointFits, Stack, joint_of, require_covariance
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Draw, Remarks
@@ -73,7 +74,7 @@ class FunctionDistance(DistanceSpecification):
         return replace(self, first_stage=self.first_stage.resampled(draw))
 
 
-class MinimumDistance(Model[Result]):
+class MinimumDistance(Model[DistanceResult]):
     """Parameters beta that are tied to earlier estimates pi by restrictions ``g(beta, pi) = 0``.
 
     The estimate minimises ``g' W g``. This is also called asymptotic least squares. With Omega the
@@ -86,7 +87,8 @@ class MinimumDistance(Model[Result]):
     ================  ======================================================================
 
     The last two take ``first_step=``: a weight matrix, or values of beta. ``tests["distance"]``
-    is the chi-square test of the restrictions.
+    is the chi-square test of the restrictions. A fit has ``s_test`` and ``conf_set``, which hold
+    under weak identification.
 
     Parameters
     ----------
@@ -134,7 +136,9 @@ class MinimumDistance(Model[Result]):
             )
         description = f"{len(kept)} restrictions on {len(used)} first-stage estimates"
         independent = replace(every, names=kept, dropped=list(redundant))
-        super().__init__(replace(independent, description=description, warnings=warnings), Result)
+        super().__init__(
+            replace(independent, description=description, warnings=warnings), DistanceResult
+        )
 
 
 def _read_first_stage(given: Any) -> JointFits | Estimates:

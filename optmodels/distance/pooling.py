@@ -1,5 +1,6 @@
 """Common coefficients across separate samples."""
 
+import re
 from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from itertools import combinations
@@ -7,10 +8,14 @@ from typing import Any
 
 from optmodels.core.model import Model, specification_of
 from optmodels.core.result import Result, fit_of
+from optmodels.distance.codings import coded_differently
 from optmodels.distance.minimum_distance import MinimumDistance
+from optmodels.distance.result import DistanceResult
 from optmodels.distance.stacking import JointFits, Stack, compare_rows, named_fits
 from optmodels.numerics.arguments import require_known
 from optmodels.numerics.errors import SpecificationError, listing, warn
+
+_STANDARDISED = re.compile(r"\b(center|scale|standardize|mean|median|std|min|max|sum)\(")
 
 
 def pool(fits: Mapping[Any, Result], common: str | Iterable[str] | None = None) -> MinimumDistance:
@@ -25,6 +30,7 @@ def pool(fits: Mapping[Any, Result], common: str | Iterable[str] | None = None) 
         Fits on independent samples. For samples that overlap, pass their `stack`.
     common : str or list of str, optional
         By default, every parameter that all the fits have. The others are named ``name.term``.
+        One whose meaning differs between the fits, as with other base levels, is refused.
 
     Returns
     -------
@@ -42,6 +48,7 @@ def pool(fits: Mapping[Any, Result], common: str | Iterable[str] | None = None) 
     if len(first_stage) < 2:
         raise SpecificationError("pool needs at least two fits.")
     shared = _common_terms(first_stage, common)
+    _require_same_coding(first_stage, shared)
     targets = {
         f"{key}.{term}": term if term in shared else f"{key}.{term}"
         for key, fit in first_stage.items()
@@ -57,15 +64,15 @@ def pool(fits: Mapping[Any, Result], common: str | Iterable[str] | None = None) 
     described = replace(
         specification_of(model), description=f"{listing(shared)} common to {listing(first_stage)}"
     )
-    Model.__init__(model, described, Result)
+    Model.__init__(model, described, DistanceResult)
     return model
 
 
 def _independent(fits: Mapping[str, Result]) -> Stack:
     samples = {key: sample for key, fit in fits.items() if (sample := fit_of(fit).sample)}
     for (one, first), (other, second) in combinations(samples.items(), 2):
-        clustered = first.clustered and second.clustered
-        alike = clustered and first.units.name == second.units.name
+        grouped = all(each.clustered or each.of_units for each in (first, second))
+        alike = grouped and first.units.name == second.units.name
         if agreeing := compare_rows(first, second)[0]:
             sign = f"the same {listing(agreeing, 3)} under the same index labels"
         elif alike and first.units.isin(second.units).any():
@@ -79,6 +86,26 @@ def _independent(fits: Mapping[str, Result]) -> Stack:
     counts = [fit.nobs for fit in fits.values()]
     nobs = None if None in counts else sum(filter(None, counts))
     return Stack(JointFits(results=fits, places=None, nobs=nobs))
+
+
+def _require_same_coding(fits: Stack, shared: list[str]) -> None:
+    models = {key: fit_of(fit).specification for key, fit in fits.items()}
+    (one, first), *others = models.items()
+    for other, second in others:
+        causes = coded_differently(first, second)
+        if unlike := [name for name in shared if name in causes]:
+            raise SpecificationError(
+                f"{listing(unlike)} cannot be common: the fits {one!r} and {other!r} code "
+                f"{listing(dict.fromkeys(causes[name] for name in unlike))} differently, each with "
+                "the base level or the constants of its own rows. Give both the same base, as in "
+                "C(g, contr.treatment('b')), or compute the columns on all the data first; or "
+                "leave these out of common=."
+            )
+    if isinstance(y := getattr(first, "outcome", None), str) and _STANDARDISED.search(y):
+        warn(
+            f"The outcome {y!r} takes its constants from each fit's own rows, so the coefficients "
+            "may differ for that reason alone. Compute it on all the data first."
+        )
 
 
 def _common_terms(fits: Stack, common: str | Iterable[str] | None) -> list[str]:

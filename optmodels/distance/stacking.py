@@ -181,7 +181,8 @@ def stack(fits: Mapping[Any, Result]) -> Stack:
     ----------
     fits : mapping of str to Result
         Rows are matched by the labels of the data's index, which must be unique. Either no fit
-        has clusters, or all have the same ``cluster=``.
+        has clusters, or all have the same ``cluster=``. A fit whose rows are a panel's units, as
+        those of `IPW.from_panel` are, goes with fits that are clustered by those units.
 
     Returns
     -------
@@ -207,6 +208,9 @@ def stack(fits: Mapping[Any, Result]) -> Stack:
                 f"{listing(repeated)}. Give the data a unique index before fitting."
             )
     for (one, first), (other, second) in combinations(samples.items(), 2):
+        if not _rows_alike(first, second):
+            _require_same_units(first, second, f"{one!r} and {other!r}")
+            continue
         _require_same_clusters(first, second, f"{one!r} and {other!r}")
         agreeing, differing = compare_rows(first, second)
         if agreeing:  # a term such as center(x) may differ on the same rows
@@ -217,7 +221,8 @@ def stack(fits: Mapping[Any, Result]) -> Stack:
                 f"rows ({listing(differing)}). They are treated as the same rows: if they are "
                 "not, give them distinct labels."
             )
-    rows = _union([sample.index for sample in samples.values()])
+    finest = min(samples.values(), key=lambda sample: (sample.of_units, not sample.clustered))
+    rows = _union([sample.index for sample in samples.values() if _rows_alike(sample, finest)])
     units = _union([sample.units for sample in samples.values()])
     places = {key: units.get_indexer(sample.units) for key, sample in samples.items()}
     return Stack(JointFits(results=fits, places=places, nobs=len(rows)))
@@ -251,7 +256,7 @@ def compare_rows(first: Sample, second: Sample) -> tuple[list[str], list[str]]:
     """Return the columns that agree under the index labels in common, and those that differ."""
     agreeing: list[str] = []
     differing: list[str] = []
-    if first.index.is_unique and second.index.is_unique:
+    if first.index.is_unique and second.index.is_unique and _rows_alike(first, second):
         here, there = _shared_positions(first, second)
         for name in (name for name in first.columns if name in second.columns):
             one, other = first.columns[name][here], second.columns[name][there]
@@ -276,6 +281,20 @@ def _sample_of(fit: Fit, key: str) -> Sample:
 
 def _union(indices: list[pd.Index]) -> pd.Index:
     return indices[0].append(indices[1:]).unique()
+
+
+def _rows_alike(first: Sample, second: Sample) -> bool:
+    """Tell whether labels mean the same in both: a panel's units are not row numbers."""
+    return first.of_units == second.of_units or first.index.name == second.index.name
+
+
+def _require_same_units(first: Sample, second: Sample, pair: str) -> None:
+    panel, rows = (first, second) if first.of_units else (second, first)
+    if not rows.clustered or rows.units.name != panel.units.name:
+        raise SpecificationError(
+            f"The fits {pair} cannot be matched row by row: one has a row for each "
+            f"{panel.index.name!r} of a panel. Fit the other with cluster={panel.units.name!r}."
+        )
 
 
 def _require_same_clusters(first: Sample, second: Sample, pair: str) -> None:

@@ -104,6 +104,13 @@ class RestrictionsAt:
         return Weight.inverse_of(self._invertible_root)
 
     @property
+    def distance(self) -> float:
+        """``g' inv(Psi) g``; infinite where that is not defined."""
+        if not self.finite or self.singularity is not None:
+            return np.inf
+        return float(np.sum((self.efficient_weight.root @ self.total) ** 2))
+
+    @property
     def slope(self) -> Floats:
         """A square root of the information on beta."""
         return self.efficient_weight.root @ self.jacobian
@@ -132,10 +139,13 @@ class DistanceConditions(Value):
     ample: bool
     centre: Mapping[str, float] | None = None
 
-    def expressions(self, beta: Parameters) -> dict[str, Expression]:
-        """State the restrictions in a model's variables, with pi as numbers."""
+    def expressions(
+        self, beta: Parameters, errors: Mapping[str, Expression] | None = None
+    ) -> dict[str, Expression]:
+        """State the restrictions in a model's variables, with pi as numbers plus any `errors`."""
+        pi = {**self.pi, **{name: self.pi[name] + e for name, e in (errors or {}).items()}}
         try:
-            g = self.function(self.pi, beta)
+            g = self.function(pi, beta)
         except (ArithmeticError, ValueError) as error:
             raise DataError(
                 f"The restrictions are not defined at the first-stage estimates: {error}."
@@ -150,8 +160,13 @@ class DistanceConditions(Value):
         return all(pyo.polynomial_degree(g) in (0, 1) for g in expressions)
 
     @cached_property
-    def _compiled(self) -> tuple[PyomoModel, VectorFunction, Floats]:
-        """A model with both beta and pi as variables, g in those, and a root of pi's covariance."""
+    def root(self) -> Floats:
+        """A root of the covariance of pi."""
+        return covariance_root(self.cov)
+
+    @cached_property
+    def _compiled(self) -> tuple[PyomoModel, VectorFunction]:
+        """A model with both beta and pi as variables, and g in those."""
         k = len(self.parameters)
         model, compiler = parameter_model(map(str, range(k + len(self.pi)))), Compiler()
         variables = list(model.theta.values())
@@ -160,16 +175,16 @@ class DistanceConditions(Value):
             dict(zip(self.parameters, variables[:k], strict=True)),
         )
         compiler.variables.numbers(model.theta)
-        return model, compiler.compile([g[name] for name in self.names]), covariance_root(self.cov)
+        return model, compiler.compile([g[name] for name in self.names])
 
     @np.errstate(all="ignore")
     def at(self, theta: Floats) -> RestrictionsAt:
-        (_, compiled, root), point = self._compiled, np.append(theta, list(self.pi.values()))
+        compiled, point = self._compiled[1], np.append(theta, list(self.pi.values()))
         derivative = np.zeros((compiled.size, len(point)))
         np.add.at(derivative, compiled.jacobian_entries, compiled.jacobian(point))
         in_beta, in_pi = np.hsplit(derivative, [len(theta)])
         total = compiled.values(point) - (list(self.centre.values()) if self.centre else 0.0)
-        units = root @ in_pi.T
+        units = self.root @ in_pi.T
         return RestrictionsAt(self.names, theta.copy(), total, in_beta, in_pi, units, self.ample)
 
     def curvature(self, theta: Floats, combination: Floats) -> Floats:

@@ -1,7 +1,7 @@
 """The methods of a distance model, with their starts and their guard."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Any, Self
@@ -12,7 +12,7 @@ from optmodels.engine.edits import Edits
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Fit, Settings, Step
 from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, Starts
-from optmodels.equations.distance import DistanceConditions
+from optmodels.equations.distance import DistanceConditions, RestrictionsAt
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import variable_limits, write_values
@@ -28,11 +28,14 @@ from optmodels.numerics.errors import (
     SolveError,
     SpecificationError,
 )
-from optmodels.numerics.linalg import lengths
+from optmodels.numerics.linalg import left_inverse, lengths
 from optmodels.numerics.sandwich import moment_bread
 from optmodels.numerics.tolerances import SAME_POINT
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.solver import Solver
+
+_UNIT_GAP = 0.5  # in standard errors: a shift at which a 95% interval covers 92%
+_UPDATES, _SETTLED = 100, 1e-5  # for the figure in a warning, which has four digits
 
 
 def distance_estimator(distance: Distance, start: Floats) -> Estimator:
@@ -93,6 +96,51 @@ class DistanceGuard(Guard):
         return IdentificationError(str(error)) if isinstance(error, _FlatError) else error
 
 
+class UnitsGuard(DistanceGuard):
+    """Compares two steps that began with the identity weight with updates that are free of units.
+
+    Those begin with the weight at `neutral`, and keep to the restrictions that bind.
+    """
+
+    def __init__(self, distance: Distance, neutral: Floats | None) -> None:
+        super().__init__(distance)
+        self.neutral = neutral
+
+    def warnings(self, solved: Solved) -> Sequence[str]:
+        conditions, own = self.distance.conditions, self.distance.at(solved.model)
+        if solved.binding.invalidating_edits:
+            return ()
+        free = own.free_directions(solved.binding.jacobian, conditions.parameters)
+        at, weighed = own, own if self.neutral is None else conditions.at(self.neutral)
+        errors, settled = _errors(own, self.distance.weight.root, free), False
+        for update in range(_UPDATES):
+            if not np.isfinite(weighed.distance):
+                break
+            step = moment_bread(at.jacobian, weighed.efficient_weight.root, free) @ at.total
+            at = weighed = conditions.at(at.theta + step)
+            if settled := update > 0 and all(np.abs(step) <= _SETTLED * errors):
+                break
+        gaps = np.abs(at.theta - own.theta) / np.where(errors > 0, errors, np.inf)
+        if not gaps[worst := int(gaps.argmax())] > _UNIT_GAP:
+            return ()
+        found = f"gives {at.theta[worst]:.4g}. Prefer it"
+        if not settled:
+            found = (
+                f"is at {at.theta[worst]:.4g} after {update + 1} updates and has not settled. The "
+                "restrictions may be false or weak: see tests['distance'] and conf_set"
+            )
+        return [
+            "The estimates depend on the units of the data, through the identity weight of the "
+            f"first step: {conditions.parameters[worst]!r} is {own.theta[worst]:.4g}, but the "
+            f"method 'iterated', which is free of units, {found}."
+        ]
+
+
+def _errors(at: RestrictionsAt, weight_root: Floats, free: Floats) -> Floats:
+    """Return the standard errors that an efficient weight implies."""
+    return np.asarray(np.linalg.norm(free @ left_inverse(weight_root @ at.jacobian @ free), axis=1))
+
+
 class _FlatError(ConvergenceError):
     """The distance does not change in some direction at the point where the solver stopped."""
 
@@ -151,11 +199,30 @@ class DistanceSpecification(WeightedSpecification):
     ) -> Estimator:
         return distance_estimator(OptimalDistance(self.conditions, earlier, title), start)
 
+    def neutral(self) -> Floats | None:
+        """Return parameters that are the same in any units, if the weight can be formed there."""
+        return None
+
+    def twostep(self, settings: Settings, *, first_step: Any = None) -> Step:
+        step = super().twostep(settings, first_step=first_step)
+        if first_step is not None or not isinstance(
+            program := step.estimator.formulation, Distance
+        ):
+            return step
+        guard = UnitsGuard(program, self.neutral())
+        return replace(step, estimator=step.estimator._replace(guard=guard))
+
+    def iterated(self, settings: Settings, *, first_step: Any = None) -> Step:
+        # With several fixed points, or one that repels, even the start must be free of units.
+        if first_step is None and not settings.restrictions and (at := self.neutral()) is not None:
+            first_step = dict(zip(self.parameters, at, strict=True))
+        return super().iterated(settings, first_step=first_step)
+
     def never_settles(self, updates: int, moving: str) -> str:
         return (
-            f"The weight has not settled after {updates} updates, and the estimates still move "
-            f"({moving}). They can drift without end if the restrictions are false, or identify "
-            "little. Use 'twostep'."
+            f"The weight has not settled after {updates} updates: {moving}. There need be no "
+            "estimate that its own weight gives back, if the restrictions are false or identify "
+            "little. Use 'twostep', with conf_set for an interval that needs no such estimate."
         )
 
     def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:

@@ -61,7 +61,7 @@ class WeightedSpecification(Specification):
 
     @abstractmethod
     def never_settles(self, updates: int, moving: str) -> str:
-        """Say why the iteration has not ended, given where the parameter that moves most is."""
+        """Say why the iteration has not ended, given how the parameter that moves most does so."""
 
     def methods(self) -> dict[str, Callable[..., Step]]:
         """Return the methods by name."""
@@ -109,7 +109,7 @@ class WeightedSpecification(Specification):
     def iterated(self, settings: Settings, *, first_step: Any = None) -> Step:
         conditions, theta = self.conditions, self.first_estimate(settings, first_step)[0]
         rough, relaxation = self.damped and settings.presolve and not settings.restrictions, 1.0
-        previous, report = np.zeros(len(theta)), None
+        previous, report, path = np.zeros(len(theta)), None, [theta]
         for updates in range(1, MAX_UPDATES + 1):
             title, slope = f"iterated {self.family} ({updates} updates)", conditions.at(theta).slope
             if rough:
@@ -139,7 +139,16 @@ class WeightedSpecification(Specification):
                 relaxation /= 2
             previous = new - theta
             theta = theta + relaxation * previous if self.damped else new
-        worst = np.argmax(np.abs(previous) * lengths(slope))
-        moving = f"{self.parameters[worst]!r} is at {theta[worst]:.4g}"
+            path.append(theta)
+        worst = int(np.argmax(np.abs(previous) * lengths(slope)))
+        moving = f"{self.parameters[worst]!r} {_course(np.array(path)[:, worst])}"
         last_iterate = pd.Series(theta, self.parameters, name="estimate")
         raise ConvergenceError(self.never_settles(MAX_UPDATES, moving), report, last_iterate)
+
+
+def _course(values: Floats) -> str:
+    """Describe the values that a parameter has taken, update by update."""
+    late = values[len(values) // 2 :]
+    if abs(np.sign(np.diff(late)).sum()) < len(late) - 1:
+        return f"goes back and forth between {late.min():.4g} and {late.max():.4g}"
+    return f"moves the same way at each one, and has gone from {values[0]:.4g} to {values[-1]:.4g}"

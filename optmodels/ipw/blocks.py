@@ -1,7 +1,7 @@
 """The moments of interest, in blocks: one for each equation and wave."""
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -12,6 +12,7 @@ from optmodels.ipw.columns import PASSED, Columns
 from optmodels.numerics.arguments import declared_parameters
 from optmodels.numerics.errors import SpecificationError, listing
 from optmodels.sample.equation import Equation
+from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import Sample, numeric_column
 from optmodels_solvers.arrays import Expression, Flags, Floats, Ints
 
@@ -101,6 +102,7 @@ class Formulas:
         self.description = "; ".join(named.values())
         self.start: dict[str, float] = {}
         self.learnt: list[str] = []  # terms whose coding depends on the rows, as center(x) does
+        self.indices: list[LinearIndex] = []
 
     def variables(self, data: Any) -> list[str]:
         return [name for equation in self.equations.values() for name in equation.variables(data)]
@@ -113,7 +115,8 @@ class Formulas:
         blocks: list[Block] = []
         for label, equation in self.equations.items():
             name, y, index, x, z = equation.code(frame)
-            self.learnt += [] if index.coding.spec is None else _learnt(index.coding.spec)
+            self.learnt += equation.outcome.design(frame).learnt + index.coding.learnt
+            self.indices.append(replace(index, names=[label + term for term in index.names]))
             for place in places:
                 outcome = place.store({name: y}, columns)[name]
                 regressors = {label + k: v for k, v in place.store(x, columns).items()}
@@ -123,16 +126,13 @@ class Formulas:
         return blocks
 
 
-def _learnt(spec: Any) -> list[str]:
-    return [term for term, state in spec.transform_state.items() if state]
-
-
 class Function:
     """A user's moment function, with the starting values of its parameters."""
 
     def __init__(self, function: Any, params: Any) -> None:
         names, values = declared_parameters(params)
         self.start = dict(zip(names, values, strict=True))
+        self.indices: list[LinearIndex] = []
         self._function = RecordedFunction(function, names, "g")
         self.description = f"moments {listing(self._function.names)}"
 

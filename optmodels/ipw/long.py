@@ -17,7 +17,13 @@ from optmodels.numerics.arguments import require_choice
 from optmodels.numerics.errors import DataError, SpecificationError, listing
 from optmodels.sample.formulas import Terms
 from optmodels.sample.panel import Panel
-from optmodels.sample.sample import Sample, complete_rows, require_columns, select_rows
+from optmodels.sample.sample import (
+    Sample,
+    complete_rows,
+    require_columns,
+    select_rows,
+    with_derived,
+)
 from optmodels_solvers.arrays import Ints
 
 
@@ -85,8 +91,9 @@ def read_panel(
     sample_weights: str | None,
 ) -> tuple[MomentPlan, Sample]:
     """Check the arguments of `IPW.from_panel`, and return its plan and sample of units."""
-    terms, data, total = _attributes(selection), panel.data, len(panel.units)
-    attributes, variables = terms.variables(data), outcome.variables(data)
+    terms, total = _attributes(selection), len(panel.units)
+    attributes, variables = terms.variables(panel.data), outcome.variables(panel.data)
+    panel = replace(panel, data=(data := with_derived(panel.data, [*attributes, *variables])))
     require_columns(data, variables)
     answered = panel.unbroken(data[outcome.responses(data)].notna().all(axis=1).to_numpy())
     at_risk = answered & (panel.period < len(panel.waves) - 1)
@@ -99,7 +106,8 @@ def read_panel(
     panel = panel.keep(panel.units.isin(sample.index)[panel.unit])
     if len(panel.waves) < 2:
         raise DataError("No unit has complete rows in both of the first two waves.")
-    columns = Columns(replace(sample, dropped=total - len(sample)))
+    dropped = total - len(sample) - sample.weightless
+    columns = Columns(replace(sample, dropped=dropped, of_units=True))
 
     places = [panel.place(wave) for wave in range(len(panel.waves))]
     places = [replace(place, prefix="") for place in places] if pooled else places
@@ -110,14 +118,14 @@ def read_panel(
     notes.append("A row is a unit. By wave: " + ", ".join(f"{n:,} in {w}" for w, n in counts) + ".")
     retention = "independent" if selection is None else f"on the previous wave's {selection}"
     description = f"{outcome.description} | retention: {retention}"
-    plan = MomentPlan(stages, blocks, outcome.start, description, notes)
+    plan = MomentPlan(stages, blocks, outcome.start, description, notes, outcome.indices)
     sample = columns.sample(np.bincount(panel.unit) - 1)
     if pooled:
         return replace(plan, description=f"{description} | waves pooled"), sample
     # Within one wave a trend or a wave's dummy repeats the intercept, by no fault of the user's.
-    plan, dropped = plan.pruned(sample)
-    if dropped:
-        notes.append(f"Moments that repeat others of their wave are left out: {listing(dropped)}.")
+    plan, repeats = plan.pruned(sample)
+    if repeats:
+        notes.append(f"Moments that repeat others of their wave are left out: {listing(repeats)}.")
     return replace(plan, notes=notes), sample
 
 

@@ -19,6 +19,7 @@ from optmodels.numerics.linalg import (
     require_full_rank,
     triangular_root,
 )
+from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
 
@@ -33,6 +34,8 @@ class MomentPlan:
     ----------
     start : mapping of str to float
         The parameters of a moment function, with their starting values; empty for formulas.
+    indices : sequence of LinearIndex
+        How the regressors of the formulas were coded.
     """
 
     stages: Sequence[Stage]
@@ -40,6 +43,7 @@ class MomentPlan:
     start: Mapping[str, float]
     description: str
     notes: Sequence[str] = ()
+    indices: Sequence[LinearIndex] = ()
 
     def __post_init__(self) -> None:
         for names in (self.coefficients + self.selection_parameters, self.moments):

@@ -18,7 +18,13 @@ from optmodels.ipw.stages import Stage
 from optmodels.numerics.errors import DataError, SpecificationError, listing, warn
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
-from optmodels.sample.sample import Sample, complete_rows, require_columns, select_rows
+from optmodels.sample.sample import (
+    Sample,
+    complete_rows,
+    require_columns,
+    select_rows,
+    with_derived,
+)
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 _POSITION = "(position)"
@@ -59,7 +65,7 @@ class Declared:
     def indicator(self, data: pd.DataFrame) -> Floats:
         """Return 0 or 1 for each row, or NaN where it is missing."""
         names = self.variables(data)
-        require_columns(data, names)
+        require_columns(data := with_derived(data, names), names)
         present = data[names].notna().all(axis=1).to_numpy()
         if not present.any():
             raise DataError(f"There are no rows with a value of {self.name!r}.")
@@ -90,6 +96,9 @@ def read_wide(
         raise SpecificationError("Each stage of selection= needs a 0/1 column of its own.")
     later = read_outcome(outcome, params)
     earlier = None if baseline is None else _read_baseline(baseline, later, params)
+    read = [name for stage in declared for name in stage.attributes.variables(data)]
+    read += [name for stage in declared for name in stage.variables(data)]
+    data = with_derived(data, [*read, *later.variables(data), *(earlier or later).variables(data)])
     passed, unsure = stages_passed(declared, data)
     for depth, stage in enumerate(declared):
         attributes = stage.attributes.variables(data)
@@ -124,7 +133,8 @@ def read_wide(
         _require_fixed_coding(earlier, later)
         blocks = [*_shared(first, blocks), *blocks]
         description += f" | baseline: {earlier.description}"
-    return MomentPlan(stages, blocks, later.start, description), columns.sample(passed)
+    plan = MomentPlan(stages, blocks, later.start, description, indices=later.indices)
+    return plan, columns.sample(passed)
 
 
 def _read_baseline(given: Any, outcome: Formulas | Function, params: Any) -> Formulas | Function:

@@ -15,7 +15,7 @@ def run() -> None:
     model = om.CDM(data, **data.attrs["model"])
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", om.OptModelsWarning)  # the summary shows them
-        fit, comparison = model.fit(), model.compare()
+        fit, comparison = model.fit("iterated"), model.compare()
     assert isinstance(fit, CDMResult)
     print("Data: simulated from Table 2 of Crépon, Duguet and Mairesse (1998).")
     print("l employees, s market share, d number of activities, c capital per employee: all logs.")

@@ -84,6 +84,12 @@ class Innovation(Chain, DistanceSpecification):
     def start(self) -> Floats:
         return np.zeros(len(self.parameters))
 
+    def neutral(self) -> Floats:
+        return self.start()
+
+    def never_settles(self, updates: int, moving: str) -> str:
+        return " ".join([super().never_settles(updates, moving), *self._remarks.warnings])
+
     def first_stage_influence(self) -> pd.DataFrame:
         return self.first_stage.influence.set_axis(self.sample.units)
 

@@ -8,7 +8,6 @@ from itertools import chain, compress
 from typing import Any
 
 import numpy as np
-import pandas as pd
 from scipy import linalg
 
 from optmodels.engine.estimates import Estimates
@@ -114,7 +113,7 @@ class Exclusion:
 
     def excluded(self, latent: str) -> list[str]:
         """Return the regressors of a latent variable that the equation leaves out."""
-        return list(compress(self.w[latent], self._beyond_x(latent).any(axis=0)))
+        return list(compress(self.w[latent], map(np.any, self._beyond_x(latent).T)))
 
     def require_own_variation(self, earlier: Sequence[Exclusion]) -> None:
         """Refuse latent variables that, given x, move together whatever their coefficients are."""
@@ -146,9 +145,10 @@ class Exclusion:
 
     def _conditional_strength(self, latent: str, reduced_form: Estimates) -> float:
         """Return the effective F of the part of its mean that x and the other means leave."""
-        names, picks = pd.Index(reduced_form.names), np.eye(len(reduced_form.names))
+        names, picks = reduced_form.names, np.eye(len(reduced_form.names))
         maps = {
-            k: self.root @ j @ picks[names.get_indexer(self.pi(k))] for k, j in self.j_w.items()
+            name: self.root @ j_w @ picks.take([*map(names.index, self.pi(name))], axis=0)
+            for name, j_w in self.j_w.items()
         }
         own, others = maps.pop(latent), np.array(list(maps.values()))
         given = np.column_stack([(others @ reduced_form.theta).T, self.root @ self.j_x])

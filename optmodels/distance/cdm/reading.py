@@ -78,7 +78,8 @@ def read_equations(
         equations = Roles(
             outcomes, regressors, kinds, indices, offset and _quotable(offset), cutoffs
         )
-        sample = replace(sample, dropped=complete.dropped).with_columns(columns)
+        sample = replace(sample, dropped=complete.dropped, weightless=complete.weightless)
+        sample = sample.with_columns(columns)
         _check_columns(equations, sample)
         if not (drop_separated and (found := separated(equations, sample))):
             break

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from optmodels.distance.cdm.chain import Chain
-from optmodels.distance.result import DistanceResult
 from optmodels.distance.cdm.exclusions import times
+from optmodels.distance.result import DistanceResult
 from optmodels.distance.stacking import Stack
 from optmodels.report.markup import aligned
 from optmodels.report.summary import Summary, number, summarise

@@ -42,9 +42,8 @@ class Roles:
 
 def separated(equations: Roles, sample: Sample) -> tuple[Flags, SeparationError] | None:
     """Return such rows in the first equation that has any, with the error that describes them."""
-    counted = sample.row_weights > 0
     for role, terms, sides in _one_sided(equations, sample):
-        repeated = dependent_columns(sample.matrix(terms)[counted], terms)
+        repeated = dependent_columns(sample.matrix(terms), terms)
         names = [name for name in terms if name not in repeated]
         vectors = sample.matrix(names) * np.where(sides < 0, -1.0, 1.0)[:, None]
         outcome = f"{equations.outcomes[role]!r} (the {role} equation)"

@@ -72,7 +72,7 @@ class Sequential(Chain):
     def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         """Return one row's moments. b1 is at its estimate, unless `theta` holds it."""
         research, outcomes = self._research(row, {**self.b1, **theta}), self.roles.outcomes
-        moments, chances = {}, {}
+        moments, chances = dict[str, Expression](), {}
         for tie in self.ties[:-1]:
             x, sign = _regressors(tie, row, research), 2 * row[outcomes[tie.equation]] - 1
             t = _index(x, theta)

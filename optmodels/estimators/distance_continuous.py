@@ -1,0 +1,131 @@
+"""The continuously updated distance, whose minimum under a null is the S statistic."""
+
+from collections.abc import Iterator
+
+import numpy as np
+import pyomo.core as pyo
+
+from optmodels.engine.formulation import Estimator, Guard, Starts
+from optmodels.equations.distance import DistanceConditions
+from optmodels.equations.restrictions import Restrictions
+from optmodels.equations.rows import Parameters, parameter_model, write_values
+from optmodels.estimators.distance import OptimalDistance
+from optmodels.numerics.linalg import left_inverse, lengths, standard_errors, triangular_root
+from optmodels_solvers.arrays import Flags, Floats, PyomoModel
+from optmodels_solvers.scaling import Scaling
+
+# The share of an error in pi over which its effect on g is taken. That is exact up to quadratics,
+# and otherwise misplaces the minimum only by enough to change S in its eighth digit.
+_SHARE = 0.01
+# A grid over the whole line, in standard errors.
+_REACHES = (0.0, -1e3, -1e2, *3 * np.tan(np.pi * np.linspace(-15, 15, 16) / 32), 1e2, 1e3)
+
+
+class ContinuousDistance(OptimalDistance):
+    """The minimum of ``g' inv(Psi) g``, with Psi at theta too. With ``L L' = Omega``:
+
+    ::
+
+        minimise    sum_k whitened[k]^2                     over theta, error and whitened
+        subject to  g_j(theta, pi) = D_j(theta) error       for each restriction j
+                    error = L whitened
+
+    It finds the least error in pi that would account for g.
+    """  # noqa: D400
+
+    def __init__(self, conditions: DistanceConditions, start: Floats) -> None:
+        super().__init__(conditions, start, "continuously updated distance")
+        nearby = conditions.at(start + self.parameter_scale(start) / 100)
+        read = (conditions.at(start).sensitivity != 0) | (nearby.sensitivity != 0)
+        self.read = read.any(axis=0) & (np.diag(conditions.cov) > 0)
+        self.root = triangular_root(conditions.root[:, self.read]).T
+
+    def state(self) -> PyomoModel:
+        conditions = self.conditions
+        model = parameter_model(conditions.parameters, self.title)
+        model.restrictions = pyo.Set(initialize=conditions.names, dimen=1)
+        model.estimates = pyo.Set(initialize=np.array([*conditions.pi])[self.read].tolist())
+        model.error = pyo.Var(model.estimates, initialize=0.0)
+        model.whitened = pyo.Var(model.estimates, initialize=0.0)
+        beta, whitened = Parameters(model.theta.items()), list(model.whitened.values())
+        model.objective = pyo.Objective(expr=sum(e**2 for e in whitened))
+        mixes = {
+            name: model.error[name] == sum(a * e for a, e in zip(line, whitened, strict=True) if a)
+            for name, line in zip(model.estimates, self.root.tolist(), strict=True)
+        }
+        model.mix = pyo.Constraint(model.estimates, rule=mixes)
+        g = conditions.expressions(beta)
+        above, below = (
+            conditions.expressions(beta, {name: share * e for name, e in model.error.items()})
+            for share in (_SHARE, -_SHARE)
+        )
+        relations = {j: g[j] - (above[j] - below[j]) / (2 * _SHARE) == 0 for j in g}
+        model.distance = pyo.Constraint(model.restrictions, rule=relations)
+        return model
+
+    def scaling(self, model: PyomoModel) -> Scaling:
+        if not (at := self.at(model)).finite or at.singularity is not None:
+            return Scaling()
+        errors = standard_errors(self.conditions.cov)[self.read]
+        return Scaling(
+            units=[(model.error, errors)],
+            roots=[(model.theta, at.slope)],
+            whiteners=[
+                (model.distance, at.efficient_weight.root),
+                (model.mix, np.diag(1 / errors)),
+            ],
+            objective=0.5,
+        )
+
+
+class _ErrorStarts(Starts):
+    def __init__(self, distance: ContinuousDistance) -> None:
+        super().__init__(distance.parameter_scale)
+        self.distance = distance
+
+    def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
+        yield from ()
+
+    def initialise(self, model: PyomoModel) -> None:
+        distance, at = self.distance, self.distance.at(model)
+        whitener = at.efficient_weight.root
+        effects = whitener @ at.sensitivity[:, distance.read] @ distance.root
+        write_values(model.whitened, whitened := effects.T @ (whitener @ at.total))
+        write_values(model.error, distance.root @ whitened)
+
+
+def continuous_estimator(conditions: DistanceConditions, start: Floats) -> Estimator:
+    """Return the program, to be solved from `start` alone."""
+    distance = ContinuousDistance(conditions, start)
+    return Estimator(distance, start, _ErrorStarts(distance), Guard())
+
+
+def in_weight(conditions: DistanceConditions, theta: Floats) -> Flags:
+    """Mark the parameters that Psi depends on."""
+    combination = np.random.default_rng(0).uniform(1, 2, len(conditions.names))
+    cross = conditions.curvature(theta, combination)[: len(theta), len(theta) :]
+    return np.asarray(cross.any(axis=1))
+
+
+def lowest_on_grid(conditions: DistanceConditions, theta: Floats, free: Flags) -> Floats:
+    """Return a start: each `free` parameter of Psi in turn goes to its best place on the line.
+
+    If it is weakly identified, the criterion levels out in both directions, and a descent from
+    the wrong side of its peak would run off.
+    """
+    scanned = free & in_weight(conditions, theta)
+
+    def profiled(point: Floats) -> tuple[float, Floats]:
+        at, rest = conditions.at(point), free & ~scanned
+        if rest.any() and np.isfinite(at.distance):
+            point[rest] -= left_inverse(at.slope[:, rest]) @ at.efficient_weight.root @ at.total
+        return conditions.at(point).distance, point
+
+    best = conditions.at(theta).distance, theta
+    slope = conditions.at(theta).slope[:, free]
+    errors = np.zeros(len(theta))
+    errors[free] = lengths(left_inverse(slope).T) if scanned.any() else 0.0
+    for step in np.diag(errors)[np.tile(np.flatnonzero(scanned), scanned.sum())]:
+        points = [profiled(best[1] + reach * step) for reach in _REACHES]
+        best = min(best, *points, key=lambda pair: pair[0])
+    return best[1]
