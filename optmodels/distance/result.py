@@ -10,7 +10,7 @@ from optmodels.core.result import Result
 from optmodels.engine.fit import Fit
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.instance import optimise
-from optmodels.estimators.distance_continuous import continuous_estimator, in_weight, lowest_on_grid
+from optmodels.estimators.distance_continuous import in_weight, least_distance
 from optmodels.estimators.distance_methods import DistanceSpecification
 from optmodels.inference.inversion import accepted_set, under_null
 from optmodels.numerics.arguments import require_choice
@@ -33,9 +33,7 @@ def _s_statistic(fit: Fit, null: Any, start: Floats) -> tuple[HypothesisTest, Fl
     held, theta = optimum.binding.equalities, optimum.theta
     movable = null_space(held, lengths(held)).any(axis=1)
     if (movable & in_weight(conditions, theta)).any():
-        free = np.abs(optimum.binding.jacobian).sum(axis=0) == 0
-        estimator = continuous_estimator(conditions, lowest_on_grid(conditions, theta, free))
-        optimum = optimise(estimator, restrictions, solver)
+        optimum = least_distance(conditions, optimum, restrictions, solver)
     elif movable.any():  # Psi is now known, so one more step is the minimum
         optimum = optimise(model.second_step(theta), restrictions, solver)
     at, binding = conditions.at(optimum.theta), optimum.binding

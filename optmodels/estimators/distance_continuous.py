@@ -1,24 +1,27 @@
 """The continuously updated distance, whose minimum under a null is the S statistic."""
 
-from collections.abc import Iterator
-
 import numpy as np
 import pyomo.core as pyo
 
-from optmodels.engine.formulation import Estimator, Guard, Starts
+from optmodels.engine.formulation import Estimator, Guard, Preparation, Starts
+from optmodels.engine.instance import Optimum, optimise
 from optmodels.equations.distance import DistanceConditions
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import Parameters, parameter_model, write_values
 from optmodels.estimators.distance import OptimalDistance
+from optmodels.numerics.errors import SolveError
 from optmodels.numerics.linalg import left_inverse, lengths, standard_errors, triangular_root
 from optmodels_solvers.arrays import Flags, Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling
+from optmodels_solvers.solver import Solver
 
 # The share of an error in pi over which its effect on g is taken. That is exact up to quadratics,
 # and otherwise misplaces the minimum only by enough to change S in its eighth digit.
 _SHARE = 0.01
 # A grid over the whole line, in standard errors.
 _REACHES = (0.0, -1e3, -1e2, *3 * np.tan(np.pi * np.linspace(-15, 15, 16) / 32), 1e2, 1e3)
+_STEPS, _RESTARTS = 50, 3  # a solve that takes more steps is running off
+_RUN_OFF = 30  # standard errors
 
 
 class ContinuousDistance(OptimalDistance):
@@ -83,8 +86,9 @@ class _ErrorStarts(Starts):
         super().__init__(distance.parameter_scale)
         self.distance = distance
 
-    def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
-        yield from ()
+    def improve(self, model: PyomoModel, restrictions: Restrictions, solver: Solver) -> Preparation:
+        self.initialise(model)
+        return Preparation(patience=_STEPS)
 
     def initialise(self, model: PyomoModel) -> None:
         distance, at = self.distance, self.distance.at(model)
@@ -94,12 +98,6 @@ class _ErrorStarts(Starts):
         write_values(model.error, distance.root @ whitened)
 
 
-def continuous_estimator(conditions: DistanceConditions, start: Floats) -> Estimator:
-    """Return the program, to be solved from `start` alone."""
-    distance = ContinuousDistance(conditions, start)
-    return Estimator(distance, start, _ErrorStarts(distance), Guard())
-
-
 def in_weight(conditions: DistanceConditions, theta: Floats) -> Flags:
     """Mark the parameters that Psi depends on."""
     combination = np.random.default_rng(0).uniform(1, 2, len(conditions.names))
@@ -107,13 +105,19 @@ def in_weight(conditions: DistanceConditions, theta: Floats) -> Flags:
     return np.asarray(cross.any(axis=1))
 
 
-def lowest_on_grid(conditions: DistanceConditions, theta: Floats, free: Flags) -> Floats:
-    """Return a start: each `free` parameter of Psi in turn goes to its best place on the line.
+def least_distance(
+    conditions: DistanceConditions, feasible: Optimum, restrictions: Restrictions, solver: Solver
+) -> Optimum:
+    """Solve the program, given a point that meets the restrictions.
 
-    If it is weakly identified, the criterion levels out in both directions, and a descent from
-    the wrong side of its peak would run off.
+    In a weakly identified parameter of Psi, the criterion tends to one level at both ends of the
+    line. So the solve begins at the best point of a grid over all of it, and one that runs off is
+    taken up again from the other end.
     """
-    scanned = free & in_weight(conditions, theta)
+    theta, free = feasible.theta, np.abs(feasible.binding.jacobian).sum(axis=0) == 0
+    scanned, errors = free & in_weight(conditions, theta), np.zeros(len(theta))
+    if scanned.any():
+        errors[free] = lengths(left_inverse(conditions.at(theta).slope[:, free]).T)
 
     def profiled(point: Floats) -> tuple[float, Floats]:
         at, rest = conditions.at(point), free & ~scanned
@@ -121,11 +125,23 @@ def lowest_on_grid(conditions: DistanceConditions, theta: Floats, free: Flags) -
             point[rest] -= left_inverse(at.slope[:, rest]) @ at.efficient_weight.root @ at.total
         return conditions.at(point).distance, point
 
+    def solved(start: Floats) -> Optimum:
+        distance = ContinuousDistance(conditions, start)
+        estimator = Estimator(distance, start, _ErrorStarts(distance), Guard())
+        return optimise(estimator, restrictions, solver, fall_back=False)
+
     best = conditions.at(theta).distance, theta
-    slope = conditions.at(theta).slope[:, free]
-    errors = np.zeros(len(theta))
-    errors[free] = lengths(left_inverse(slope).T) if scanned.any() else 0.0
-    for step in np.diag(errors)[np.tile(np.flatnonzero(scanned), scanned.sum())]:
+    for step in np.diag(errors)[np.tile(np.flatnonzero(scanned), min(scanned.sum(), 2))]:
         points = [profiled(best[1] + reach * step) for reach in _REACHES]
         best = min(best, *points, key=lambda pair: pair[0])
-    return best[1]
+    start = best[1]
+    for _ in range(_RESTARTS):
+        try:
+            return solved(start)
+        except SolveError as error:
+            gone = scanned * (np.asarray(error.last_iterate) - theta)
+            reach = np.abs(gone) / np.where(scanned, errors, 1.0)
+            far = reach > max(reach.max() / _RUN_OFF, _RUN_OFF)
+            start = theta + gone * np.where(far, -_RUN_OFF / max(reach.max(), _RUN_OFF), 1.0)
+            start = profiled(start)[1]
+    return solved(start)

@@ -118,8 +118,11 @@ class UnitsGuard(DistanceGuard):
                 break
             step = moment_bread(at.jacobian, weighed.efficient_weight.root, free) @ at.total
             at = weighed = conditions.at(at.theta + step)
-            if settled := update > 0 and all(np.abs(step) <= _SETTLED * errors):
+            if update and all(np.abs(step) <= _SETTLED * errors):
+                settled = bool(np.isfinite(at.distance))
                 break
+        if settled:
+            errors = np.minimum(errors, _errors(at, weighed.efficient_weight.root, free))
         gaps = np.abs(at.theta - own.theta) / np.where(errors > 0, errors, np.inf)
         if not gaps[worst := int(gaps.argmax())] > _UNIT_GAP:
             return ()

@@ -22,7 +22,7 @@ from optmodels.ipw.blocks import FunctionBlock, LinearBlock
 from optmodels.ipw.plan import MomentPlan, pools
 from optmodels.ipw.stages import inverse_probabilities
 from optmodels.numerics.descent.squares import trust_region
-from optmodels.numerics.linalg import left_inverse, lengths, triangular_root
+from optmodels.numerics.linalg import left_inverse, lengths, orthogonaliser, triangular_root
 from optmodels.numerics.sandwich import identified_directions
 from optmodels.numerics.tolerances import RANK_TOLERANCE
 from optmodels.sample.sample import Sample
@@ -80,18 +80,22 @@ def weighted_least_squares(
     start: dict[str, float] = {}
     mix: Mix = {name: {} for name in plan.coefficients}
     for names, blocks in plan.equations.items():
-        outcomes, fitted = [], []
+        outcomes, fitted, lines, moments = [], [], [], []
         for pool in pools(blocks):
             parts = (block.arrays(sample, weights[block.depth]) for block in pool)
             y, x, z = map(np.vstack, zip(*parts, strict=True))
-            shares = _projection(pool[0], x, z)
+            lines.append(_projection(pool[0], x, z))
             outcomes.append(y[:, 0])
-            fitted.append(z @ shares)
-            for name, column in zip(names, shares.T.tolist(), strict=True):
-                mix[name] |= zip(pool[0].names, column, strict=True)
+            fitted.append(z @ lines[-1])
+            moments += pool[0].names
         q, r = np.linalg.qr(np.vstack(fitted))
         identified_directions(r, np.empty((0, len(names))), names)
         start |= zip(names, left_inverse(r) @ (np.concatenate(outcomes) @ q), strict=True)
+        shares = np.vstack(lines).T
+        if (apart := orthogonaliser(r)) is not None:  # or the equations would nearly repeat
+            shares = apart @ shares
+        for name, line in zip(names, shares.tolist(), strict=True):
+            mix[name] |= zip(moments, line, strict=True)
     return start, mix
 
 

@@ -98,3 +98,18 @@ def test_a_centred_term_may_differ_on_the_same_rows(women):
     samples = {"all": women, "some": women.iloc[:300]}
     joint = om.stack({key: ols("hours ~ center(educ)", rows) for key, rows in samples.items()})
     assert joint.nobs == len(women)
+
+
+def test_a_panel_is_matched_by_its_units_and_not_by_row_numbers():
+    long = om.data.simulate("ipw_panel", n=300).assign(area=lambda rows: rows["unit"] % 40)
+    for cluster in ("unit", "area"):
+        # Pooled and unweighted, the panel's fit is least squares on the long table.
+        panel = om.IPW.from_panel("y ~ x", long, "unit", "wave", None, pooled=True, cluster=cluster)
+        fits = {"panel": panel.fit("twostep"), "rows": ols("y ~ x", long, cluster=cluster)}
+        joint = om.stack(fits)
+        assert_allclose(joint.cov, np.tile(fits["rows"].cov, (2, 2)), rtol=1e-6)
+        assert joint.nobs == len(long)
+        with pytest.raises(om.SpecificationError, match=f"with cluster='{cluster}'"):
+            om.stack(fits | {"rows": ols("y ~ x", long)})
+        with pytest.warns(om.OptModelsWarning, match=f"values of '{cluster}'"):
+            om.pool(fits)

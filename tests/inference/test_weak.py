@@ -7,6 +7,10 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import optmodels as om
+from optmodels.core.result import fit_of
+from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.equations.restrictions import Restrictions
+from optmodels.inference.inversion import accepted_set
 from references import MROZ_IV, rejected
 
 INSTRUMENTS = ["motheduc", "fatheduc", "huseduc"]
@@ -106,3 +110,18 @@ def test_bad_requests(wage_model):
     ]:
         with pytest.raises(om.SpecificationError, match=message):
             ask()
+
+
+@pytest.mark.parametrize(("edge", "end"), [(2000, 150), (120, np.inf)])
+def test_the_search_finds_a_far_piece_where_the_model_cannot_be_solved_beyond_it(edge, end):
+    fit = om.LinearIV("y ~ 1", pd.DataFrame({"y": [-2.0, -2, 2, 2]})).fit("2sls")  # 0, with error 1
+
+    def test(null, start):
+        value = -Restrictions.parse(null, ["Intercept"]).linearised(np.zeros(1), "")[0][0]
+        if value > edge:
+            raise om.ConvergenceError("The moments overflow.")
+        statistic = stats.chi2.ppf(0.95, 1) * abs(value - 110) / 40
+        return HypothesisTest.chi_square(statistic, 1), start
+
+    with pytest.warns(om.OptModelsWarning, match="only as far as"):
+        assert_allclose(accepted_set(fit_of(fit), "Intercept", 0.95, test, "S"), [[70, end]], 1e-6)

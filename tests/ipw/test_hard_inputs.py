@@ -196,3 +196,18 @@ def test_identity_weights_without_a_minimum_point_to_the_default():
     with pytest.raises(om.OptModelsError, match="no minimum: try the default"):
         model.fit("twostep", first_step="identity")
     assert model.fit("twostep").tests["J"].df == 6
+
+
+def test_selection_may_be_that_the_outcome_is_present():
+    data, terms = om.data.load("nhefs"), "qsmk + age"
+    expected = om.IPW("wt82_71 ~ qsmk", data, f"observed ~ {terms}").fit("twostep")
+    fit = om.IPW("wt82_71 ~ qsmk", data, f"wt82_71.notna() ~ {terms}").fit("twostep")
+    np.testing.assert_allclose(fit.to_frame(), expected.to_frame(), rtol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "formula", ["product{0} ~ I(size{0} - size{0}.mean())", "center(product{0}) ~ 1"]
+)
+def test_a_baseline_cannot_share_terms_that_use_their_whole_column(formula):
+    with pytest.raises(om.SpecificationError, match="would be coded differently"):
+        om.IPW(formula.format(2), om.data.simulate("ipw"), "observed", formula.format(1))

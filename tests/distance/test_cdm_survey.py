@@ -1,0 +1,231 @@
+"""Several innovations, censored ones, and the sequential estimator."""
+
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+from scipy import stats
+
+import optmodels as om
+from internals import drawn
+from optmodels.cli.specs import Spec
+from references import FOLDER, external
+from variants import assert_variant
+
+FIRMS = pd.read_csv(FOLDER / "cdm_survey.csv")
+FEW = FIRMS.iloc[:1200]
+RESEARCH = {"selection": "rd ~ l + s + d + funded + age", "research": "k ~ l + s + d + funded"}
+BOTH = {"product": "product ~ l + customers", "process": "process ~ l + investment"}
+SALES = "new_sales ~ l + customers"
+SURVEY = {"cluster": "district", "sample_weights": "weight"}
+
+
+def cdm(innovation=BOTH, q="q", kind="binary", data=FIRMS, **others):
+    equations = {**RESEARCH, "innovation": innovation, "productivity": f"{q} ~ l + c"}
+    return om.CDM(data, **equations | others, kind=kind)
+
+
+@pytest.fixture(scope="module")
+def sequential():
+    return cdm(q="q_observed", **SURVEY).fit("sequential")
+
+
+@pytest.mark.parametrize(
+    ("name", "arguments"), [("two", ()), ("censored", (SALES, "q_sales", "censored"))]
+)
+def test_reference_values_of_both_weights(name, arguments):
+    model = cdm(*arguments)
+    assert_variant(model.fit(), f"cdm-{name}-identity")
+    assert_variant(fit := model.fit("iterated"), f"cdm-{name}-iterated")
+    assert_variant(fit.reduced_form, f"cdm-{name}-iterated", "reduced_forms")
+
+
+def test_reference_values_of_other_designs(sequential):
+    assert_variant(cdm(**SURVEY).fit("iterated"), "cdm-two-survey-iterated")
+    assert_variant(cdm({"product": BOTH["product"]}).fit("iterated"), "cdm-one-named-iterated")
+    assert_variant(cdm(BOTH["product"], "q_observed").fit("sequential"), "sequential-one")
+    assert_variant(cdm(q="q_observed").fit("sequential"), "sequential-two")
+    assert_variant(sequential, "sequential-two-survey")
+
+
+def test_the_sequential_sandwich_is_that_of_each_units_influence(sequential):
+    influence = pickle.loads(pickle.dumps(sequential)).influence
+    assert_allclose(influence.T @ influence, sequential.cov, rtol=1e-5, atol=1e-10)
+    assert_allclose(om.stack({"a": sequential}).cov, sequential.cov, rtol=1e-8, atol=1e-12)
+    assert list(sequential.reduced_form) == ["research"]
+    assert not sequential.tests
+
+
+def test_sequential_tests(sequential):
+    null = "productivity.product = productivity.process"
+    assert_allclose(sequential.lr_test(null).statistic, sequential.wald(null).statistic, rtol=0.1)
+    with pytest.raises(om.SpecificationError, match="'iterated'"):
+        sequential.s_test(null)
+
+
+def test_sequential_effects_are_mean_marginal_effects():
+    def fit(weights):
+        return cdm(data=FEW.assign(w=weights), q="q_observed", sample_weights="w").fit("sequential")
+
+    plain, key = fit(1.0), ("productivity", "s", "total")
+    b = pd.concat([plain.params, plain.reduced_form.params])
+
+    def output(firms):
+        firms = firms.assign(Intercept=1.0)
+        firms["research"] = sum(
+            b[f"research.{x}"] * firms[x] for x in ("Intercept", "l", "s", "d", "funded")
+        )
+        own = {name: b.filter(regex=f"^{name}").rename(lambda x: x.split(".")[1]) for name in BOTH}
+        chances = {k: stats.norm.cdf(firms[v.index[:4]] @ v[:4]).mean() for k, v in own.items()}
+        return sum(b[f"productivity.{name}"] * chance for name, chance in chances.items())
+
+    slope = (output(FEW.assign(s=FEW["s"] + 1e-5)) - output(FEW.assign(s=FEW["s"] - 1e-5))) / 2e-5
+    assert plain.effects().loc[key, "estimate"] == pytest.approx(slope, rel=1e-6)
+
+
+def test_a_draw_repeats_the_tobit_and_every_probit():
+    rows = np.sort(np.random.default_rng(0).integers(len(FEW), size=len(FEW)))
+    fit = cdm(data=FEW).fit("sequential")
+    again = cdm(data=FEW.iloc[rows]).fit("sequential")
+    assert_allclose(drawn(fit, rows).fit("sequential").to_frame(), again.to_frame(), 1e-5, 1e-9)
+    assert (fit.bootstrap(2).std_errors > 0).all()
+
+
+def test_effects_add_up_over_innovations_of_different_kinds():
+    model = cdm(BOTH | {"product": SALES}, kind={"product": "censored", "process": "binary"})
+    fit = model.fit("onestep")
+    assert "(tobit)" in fit.summary()
+
+    def through(b):
+        return sum(b[f"{name}.research"] * b[f"productivity.{name}"] for name in BOTH)
+
+    effects = fit.effects().loc["productivity"]
+    assert_allclose(effects.loc[("research", "total")], fit.delta(through).iloc[0])
+    alone = fit.delta(lambda b: b["process.investment"] * b["productivity.process"])
+    assert_allclose(effects.loc[("investment", "indirect")], alone.iloc[0])
+
+
+@pytest.mark.filterwarnings("ignore::optmodels.OptModelsWarning")
+def test_comparison_of_several_innovations():
+    kinds = {"product": "censored", "process": "binary"}
+    fits = cdm(BOTH | {"product": SALES}, kind=kinds, data=FEW).compare().fits
+    naive = om.LinearIV("q ~ new_sales + process + l + c", FEW).fit("2sls")
+    assert_allclose(fits["productivity on innovation", "all", "OLS"].params, naive.params)
+    rows = FEW.query("rd == 1").assign(low=lambda f: f["new_sales"].where(f["new_sales"] > 0))
+    tobit = om.Interval("k + l + customers", rows, "low", "new_sales").fit()
+    assert_allclose(fits["product", "research > 0", "ML"].params, tobit.params, rtol=1e-6)
+
+
+def test_a_spec_takes_a_table_of_innovations():
+    keys = {"model": "CDM", **RESEARCH, "innovation": BOTH, "productivity": "q_observed ~ l + c"}
+    keys |= {"kind": "binary", "method": "sequential", "data": str(FOLDER / "cdm_survey.csv")}
+    assert_variant(Spec(keys).fit(), "sequential-two")
+
+
+@pytest.mark.parametrize("method", ["onestep", "sequential"])
+def test_innovations_that_share_their_strong_exclusions_are_weak(method):
+    noise = np.random.default_rng(0).normal(size=len(FEW))
+    model = cdm({"product": "product ~ l", "process": "process ~ l + z"}, data=FEW.assign(z=noise))
+    with pytest.warns(om.OptModelsWarning, match="given the other innovations.*conf_set"):
+        model.fit(method)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "error", "message"),
+    [
+        (
+            ({"a": "product ~ l", "b": "process ~ l"},),
+            om.IdentificationError,
+            "'productivity.b'.*own",
+        ),
+        (({"research": SALES},), om.SpecificationError, "cannot be named 'research'"),
+        (({"c": BOTH["product"]},), om.SpecificationError, "'c' has the name of a parameter"),
+        (({},), om.SpecificationError, "empty"),
+        ((BOTH, "q", {"product": "binary"}), om.SpecificationError, "must have the keys"),
+        ((BOTH | {"process": "process ~ product"},), om.SpecificationError, "is endogenous"),
+        (("I(new_sales - 1) ~ l", "q", "censored"), om.DataError, "cannot be negative.*log1p"),
+        (("product ~ l", "q", "censored"), om.DataError, "kind='binary'"),
+        (("I(0 * new_sales) ~ l", "q", "censored"), om.IdentificationError, "never varies"),
+        ((BOTH, "I(0 * q + 1)"), om.IdentificationError, "productivity equation, never varies"),
+        ((SALES, "q", "censored"), om.SpecificationError, "needs kind='binary'"),
+    ],
+)
+def test_bad_surveys_are_refused_by_name(arguments, error, message):
+    with pytest.raises(error, match=message):
+        cdm(*arguments).fit("sequential")
+
+
+def test_censoring_away_from_zero_gets_a_warning():
+    with pytest.warns(om.OptModelsWarning, match="piles up at its least value, 1"):
+        cdm("I(new_sales + 1) ~ l", kind="censored")
+
+
+@pytest.mark.parametrize(
+    ("version", "method"), [("latent", None), ("observed", "sequential"), ("censored", None)]
+)
+def test_the_survey_simulators_truth_is_recovered(version, method):
+    data = om.data.simulate("cdm_survey", n=10_000, version=version)
+    fit, truth = om.CDM(data, **data.attrs["model"]).fit(method), pd.Series(data.attrs["truth"])
+    assert set(fit.params.index) == set(truth.index)
+    assert ((fit.params - truth).abs() / fit.std_errors).max() < 3.5
+
+
+def ecuador(innovations, kind):
+    data = external("public/ecuador_innovation.csv").query("sales_2014 > 0 and employees_2014 > 0")
+    x = "np.log(employees_2014) + sector"
+    z = f"{x} + I(exports_2014 > 0) + group + foreign_pct + cooperates + start_year"
+    return om.CDM(
+        data,
+        f"I(rd_2014 > 0) ~ {z}",
+        f"np.log(rd_2014 / employees_2014) ~ {z}",
+        {name: f"{formula} + {x}" for name, formula in innovations.items()},
+        f"np.log(sales_2014 / employees_2014) ~ {x}",
+        kind,
+        sample_weights="weight",
+    )
+
+
+@pytest.mark.external
+@pytest.mark.filterwarnings("ignore::optmodels.OptModelsWarning")
+@pytest.mark.parametrize(
+    ("outcome", "kind"),
+    [
+        ("product_innovation", "binary"),
+        ("innovative_sales_pct", "censored"),
+        ("np.log1p(innovative_sales_pct)", "continuous"),
+        ("np.round(innovative_sales_pct / 10)", "count"),
+    ],
+)
+def test_ecuador_by_each_kind(outcome, kind):
+    """There are no expected values: with every parameter held, S is a Wald test of the gaps."""
+    fit = ecuador({"new": f"{outcome} ~ 1"}, kind).fit()
+    b, terms = fit.params, fit.reduced_form["productivity"].params.index
+
+    def gaps(pi):
+        links = {"new": "research", "productivity": "new"}
+        return [
+            pi[f"{y}.{x}"] - b[f"{y}.{k}"] * pi[f"{k}.{x}"] - b.get(f"{y}.{x}", 0)
+            for y, k in links.items()
+            for x in terms
+        ]
+
+    wald = fit.reduced_form.wald(gaps).statistic
+    everything = fit.s_test(lambda theta: [theta[name] - value for name, value in b.items()])
+    assert everything.statistic == pytest.approx(wald, rel=1e-5)
+    assert fit.s_test(f"new.research = {b['new.research']}").statistic < wald
+    assert "conf_set('new.research')" in " ".join(fit.summary().split())
+
+
+@pytest.mark.external
+@pytest.mark.filterwarnings("ignore::optmodels.OptModelsWarning")
+def test_ecuador_with_product_and_process_innovation():
+    formulas = {
+        "product": "product_innovation ~ uses_patents",
+        "process": "process_innovation ~ np.log1p(investment_2014)",
+    }
+    model = ecuador(formulas, "binary")
+    assert model.fit().tests["distance"].df == 13
+    fit = model.fit("sequential")
+    assert_allclose(np.linalg.norm(fit.influence, axis=0), fit.std_errors, rtol=1e-5)
