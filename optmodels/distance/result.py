@@ -33,7 +33,7 @@ def _s_statistic(fit: Fit, null: Any, start: Floats) -> tuple[HypothesisTest, Fl
     held, theta = optimum.binding.equalities, optimum.theta
     movable = null_space(held, lengths(held)).any(axis=1)
     if (movable & in_weight(conditions, theta)).any():
-        optimum = least_distance(conditions, optimum, restrictions, solver)
+        optimum = least_distance(conditions, optimum, restrictions)
     elif movable.any():  # Psi is now known, so one more step is the minimum
         optimum = optimise(model.second_step(theta), restrictions, solver)
     at, binding = conditions.at(optimum.theta), optimum.binding

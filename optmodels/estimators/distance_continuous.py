@@ -106,9 +106,9 @@ def in_weight(conditions: DistanceConditions, theta: Floats) -> Flags:
 
 
 def least_distance(
-    conditions: DistanceConditions, feasible: Optimum, restrictions: Restrictions, solver: Solver
+    conditions: DistanceConditions, feasible: Optimum, restrictions: Restrictions
 ) -> Optimum:
-    """Solve the program, given a point that meets the restrictions.
+    """Solve the program, which is not convex, by IPOPT, given a point that meets the restrictions.
 
     In a weakly identified parameter of Psi, the criterion tends to one level at both ends of the
     line. So the solve begins at the best point of a grid over all of it, and one that runs off is
@@ -128,7 +128,7 @@ def least_distance(
     def solved(start: Floats) -> Optimum:
         distance = ContinuousDistance(conditions, start)
         estimator = Estimator(distance, start, _ErrorStarts(distance), Guard())
-        return optimise(estimator, restrictions, solver, fall_back=False)
+        return optimise(estimator, restrictions, fall_back=False)
 
     best = conditions.at(theta).distance, theta
     for step in np.diag(errors)[np.tile(np.flatnonzero(scanned), min(scanned.sum(), 2))]:

@@ -16,6 +16,7 @@ from optmodels.ipw.wide import ATTRIBUTE_ADVICE
 from optmodels.numerics.arguments import require_choice
 from optmodels.numerics.errors import DataError, SpecificationError, listing
 from optmodels.sample.formulas import Terms
+from optmodels.sample.index import LinearIndex
 from optmodels.sample.panel import Panel
 from optmodels.sample.sample import (
     Sample,
@@ -176,10 +177,11 @@ def _stages(panel: Waves, terms: Terms, link: Link, pool: bool, columns: Columns
         return stages
     for group in [losing] if pool else [[depth] for depth in losing]:
         rows = np.isin(panel.period, group)
-        coded = terms.design(complete_rows(panel.data, rows, terms.variables(panel.data))).columns
+        frame = complete_rows(panel.data, rows, terms.variables(panel.data))
+        index, coded = LinearIndex.code(terms, frame)
         for depth in group:
             place = panel.place(depth)
             keys = replace(place, source=panel.period[rows] == depth).store(coded, columns)
             label = "" if pool or len(stages) == 1 else f"_{panel.waves[depth + 1]}"
-            stages[depth] = replace(stages[depth], prefix=f"selection{label}.", attributes=keys)
+            stages[depth] = stages[depth].modelled(f"selection{label}.", index, keys)
     return stages

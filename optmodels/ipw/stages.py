@@ -1,9 +1,9 @@
 """Stages of selection: their probabilities and scores."""
 
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
@@ -12,6 +12,7 @@ from optmodels.equations.links import Link
 from optmodels.ipw.columns import PASSED
 from optmodels.numerics.descent.newton import binary_scoring
 from optmodels.numerics.linalg import require_full_rank
+from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import Sample
 from optmodels.sample.separation import require_no_separation
 from optmodels_solvers.arrays import Flags, Floats
@@ -29,13 +30,15 @@ class Stage:
     depth : int
         The number of earlier stages.
     prefix : str
-        Of its parameters. MomentPlan with the same prefix share them.
+        Of its parameters. Stages with the same prefix share them.
     attributes : mapping of term to column
         Empty unless the stage is modelled.
     known : str or None
         The column of its probabilities, if they are known.
     instruments : mapping of parameter to column
         What its scores hold in place of the attributes, if those are nearly collinear.
+    coding : LinearIndex or None
+        How the attributes were coded.
     """
 
     name: str
@@ -45,10 +48,16 @@ class Stage:
     attributes: Mapping[str, str] = field(default_factory=dict)
     known: str | None = None
     instruments: Mapping[str, str] = field(default_factory=dict)
+    coding: LinearIndex | None = None
 
     @property
     def parameters(self) -> list[str]:
         return [self.prefix + term for term in self.attributes]
+
+    def modelled(self, prefix: str, index: LinearIndex, keys: Mapping[str, str]) -> Self:
+        """Return the stage with attributes, which `index` coded and `keys` finds."""
+        coding = replace(index, names=[prefix + term for term in index.names])
+        return replace(self, prefix=prefix, attributes=keys, coding=coding)
 
     def at_risk(self, sample: Sample) -> Flags:
         return sample.columns[PASSED] >= self.depth

@@ -18,6 +18,7 @@ from optmodels.ipw.stages import Stage
 from optmodels.numerics.errors import DataError, SpecificationError, listing, warn
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
+from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import (
     Sample,
     complete_rows,
@@ -216,12 +217,12 @@ def _stages(
     several = sum(stage.equation is not None for stage in declared) > 1
     stages = []
     for depth, stage in enumerate(declared):
-        prefix, keys = "", {}
+        stages.append(Stage(stage.name, depth, link))
         if stage.equation is not None:
             frame = complete_rows(data, passed >= depth, stage.attributes.variables(data))
-            keys = columns.add(stage.attributes.design(frame).columns, passed >= depth)
+            index, coded = LinearIndex.code(stage.attributes, frame)
             prefix = f"{stage.name}." if several else "selection."
-        stages.append(Stage(stage.name, depth, link, prefix, keys))
+            stages[-1] = stages[-1].modelled(prefix, index, columns.add(coded, passed >= depth))
     return stages
 
 

@@ -39,9 +39,17 @@ def test_another_coding_is_refused(formula, levels, common, cause):
         om.pool(fits(formula, *levels), common)
 
 
-def test_a_likelihood_is_checked_too():
+@pytest.mark.parametrize(
+    ("formula", "model"),
+    [
+        ("n ~ g", om.Poisson),
+        ("y ~ g", lambda formula, rows: om.IPW(formula, rows, "I(n > 0) ~ z")),
+        ("y ~ z", lambda formula, rows: om.IPW(formula, rows, "I(n > 0) ~ g")),
+    ],
+)
+def test_other_models_are_checked_too(formula, model):
     with pytest.raises(om.SpecificationError, match="cannot be common"):
-        om.pool(fits("n ~ g", "abc", "bc", om.Poisson))
+        om.pool(fits(formula, "abc", "bc", model))
 
 
 @pytest.mark.parametrize(
