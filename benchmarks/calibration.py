@@ -13,12 +13,15 @@ import json
 import warnings
 from pathlib import Path
 
+import calibration_designs
+import designs_cdm
 import numpy as np
 import pandas as pd
-from calibration_designs import DESIGNS, Record
+from calibration_designs import Record
 
 import optmodels as om
 
+DESIGNS = calibration_designs.DESIGNS | designs_cdm.DESIGNS
 SIZE = 0.05
 
 

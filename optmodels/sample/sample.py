@@ -38,6 +38,8 @@ class Sample:
         A partition of the rows into sorted positions, where their expressions differ.
     dependence : Dependence
         Among the units.
+    of_units : bool
+        Whether each row gathers one unit of a long table, and is labelled by it.
     """
 
     index: pd.Index
@@ -48,6 +50,7 @@ class Sample:
     columns: Mapping[str, Floats] = field(default_factory=dict)
     cells: Mapping[str, Ints] = field(default_factory=dict)
     dependence: Dependence = field(default_factory=Dependence)
+    of_units: bool = False
     weightless: int = 0
 
     def __len__(self) -> int:
