@@ -37,6 +37,19 @@ def _unanimity(game: Players, decision: Decision, cells: Sequence[Cell], place: 
     return f"{decision.label} is {outcome:g} in every {rows} of {place}"
 
 
+def _exact_conditions(game: Players) -> bool:
+    """Tell whether all rows of each group have the same moments, so that no mean is estimated."""
+    sample = game.sample
+    x = sample.matrix(column for d in game.decisions for column in d.slopes.values())
+    return (
+        all(
+            len(group) == 1 and not np.ptp(x[_rows(game, group)], axis=0).any()
+            for group in game.groups.values()
+        )
+        and not game.known.columns
+    )
+
+
 def require_usable_cells(game: Players) -> None:
     """Refuse cells that are too small, or clusters that are too few, to show a belief."""
     sample = game.sample
@@ -45,7 +58,7 @@ def require_usable_cells(game: Players) -> None:
     for cell in game.cells.values():
         if cell.name not in sample.cells or not counted[sample.cells[cell.name]].any():
             raise IdentificationError(f"No row of {cell.place} has any weight. Drop its rows.")
-    for label, group in game.groups.items():
+    for label, group in () if _exact_conditions(game) else game.groups.items():
         rows = _rows(game, group)
         count, needed = len(np.unique(units[rows[counted[rows]]])), len(game.unknowns(group))
         if count <= needed:

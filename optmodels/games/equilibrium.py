@@ -16,16 +16,23 @@ from optmodels.equations.rows import Row, RowModel, read_values, write_values
 from optmodels.games.parts import Cell, label_index
 from optmodels.games.players import Players
 from optmodels.numerics.arguments import finite_values, require_count, require_known
-from optmodels.numerics.errors import ConvergenceError, SolveError, SpecificationError, listing
+from optmodels.numerics.errors import (
+    ConvergenceError,
+    SolveError,
+    SpecificationError,
+    listing,
+    warn,
+)
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.bridge.compiler import Compiler
 from optmodels_solvers.bridge.row_functions import RowFunctions
 from optmodels_solvers.solve import solve
 from optmodels_solvers.solver import Solver
 
-_SAME = 1e-5  # beliefs closer than this are one equilibrium
+SAME_BELIEFS = 1e-5  # beliefs closer than this are one equilibrium
 _RETRIES = 50
 _RESPONSES = 20
+_FURTHER = 600  # starts, after those asked for, while there are signs of more equilibria
 # Newton's method converges in a few steps, or it is lost and another start is cheaper.
 _ITERATIONS = 25
 
@@ -111,10 +118,39 @@ class FixedPoint:
     def search(self, count: int, seed: int) -> list[Floats]:
         """Return the distinct equilibria that some starts lead to, in sorted order."""
         found: list[Floats] = []
-        for beliefs in self._solutions(self._starts(count, seed)):
-            if all(np.abs(beliefs - other).max() > _SAME for other in found):
-                found.append(beliefs)
-        return sorted(found or [self.first()], key=lambda beliefs: beliefs.round(6).tolist())
+
+        def add(starts: Iterable[Floats]) -> None:
+            for beliefs in self._solutions(starts):
+                if all(np.abs(beliefs - other).max() > SAME_BELIEFS for other in found):
+                    found.append(beliefs)
+
+        add(self._starts(count, seed))
+        found += [] if found else [self.first()]
+        add(islice(self._further_starts(found, seed), _FURTHER))
+        if not self._complete(found):
+            warn(
+                f"The search may have missed equilibria for {listing(c.name for c in self.cells)}: "
+                f"the indices of the {len(found)} found do not sum to one. Give more starts."
+            )
+        return sorted(found, key=lambda beliefs: beliefs.round(6).tolist())
+
+    def _complete(self, found: Sequence[Floats]) -> bool:
+        """Apply the index theorem: the signs of all equilibria's determinants sum to one."""
+        return bool(np.sign(np.linalg.det([*map(self.jacobian, found)])).sum() == 1)
+
+    def _further_starts(self, found: Sequence[Floats], seed: int) -> Iterator[Floats]:
+        """Yield points among the equilibria `found`, which is where the unstable ones lie.
+
+        The caller adds to that list meanwhile. Where there are several, some points are tried
+        whatever the indices say, as those of two missing equilibria can cancel.
+        """
+        for number, beliefs in enumerate(found):
+            yield from ((beliefs + other) / 2 for other in found[:number])
+        rng, rounds = np.random.default_rng(seed), 0
+        while rounds < 2 * (len(found) - 1) or not self._complete(found):
+            yield rng.dirichlet(np.full(len(found), 0.5)) @ found
+            yield rng.uniform(size=len(self.names))
+            rounds += 1
 
 
 class Population:

@@ -21,7 +21,12 @@ from optmodels.estimators.likelihood_methods import SemiEmpiricalSpecification
 from optmodels.estimators.semi_empirical_starts import JointGuard, JointStarts, penalised_start
 from optmodels.games.cells import require_usable_cells, unanimous_cells
 from optmodels.games.first_stage import FirstStage, Unconstrained
-from optmodels.games.identification import identification_warnings, require_identified, weak_effects
+from optmodels.games.identification import (
+    constant_beliefs,
+    identification_warnings,
+    require_identified,
+    weak_effects,
+)
 from optmodels.games.players import Players
 from optmodels.numerics.errors import (
     ConvergenceError,
@@ -131,7 +136,9 @@ class GameSpecification(SemiEmpiricalSpecification):
         return super().uniform(settings)
 
     def remarks(self, theta: Floats) -> Remarks:
-        return Remarks(self.game.notes, identification_warnings(self.first_stage))
+        notes, warnings = constant_beliefs(self.game, theta)
+        weak = identification_warnings(self.first_stage)
+        return Remarks([*self.game.notes, *notes], [*warnings, *weak])
 
     def on(self, sample: Sample) -> Self:
         return self.of(replace(self.game, sample=sample), self.name, self.description)

@@ -4,14 +4,21 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
+from optmodels.engine.fit import Remarks
 from optmodels.equations.rows import Parameters, parameter_model, write_values
 from optmodels.games.cells import unanimous_cells
 from optmodels.games.first_stage import FirstStage
+from optmodels.games.players import Players
 from optmodels.numerics.errors import IdentificationError, listing
 from optmodels.numerics.linalg import dependent_columns, describe_dependence, lengths
 from optmodels.numerics.tolerances import RANK_TOLERANCE, ROUNDING, WEAK_F, ZERO_SINGULAR_VALUE
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.bridge.compiler import linearise
+
+_VARY_BELIEFS = (
+    "Give public market types with type=, or use information='public' if the players see each "
+    "other's covariates."
+)
 
 
 def _some(findings: Sequence[str]) -> str:
@@ -47,11 +54,16 @@ def _absorbed(stage: FirstStage, dependent: dict[str, list[str]], strategic: lis
     covariates = [name for name in blamed if name not in strategic]
     by_market = game.group_level == "market"
     if len(game.groups) == 1 and any(name.endswith("Intercept") for name in covariates):
-        remedy = "several markets with market=" if by_market else "public market types with type="
+        remedy = (
+            "Give several markets with market=. Or write the formulas with '0 +', and read that "
+            "effect as including the intercept."
+            if by_market
+            else _VARY_BELIEFS
+        )
         return (
             f"The intercept absorbs {effects}: every player holds the same belief about "
             f"{'the whole market' if by_market else 'its rivals'}, so {listing(covariates)} can "
-            f"stand in for its effect. Write the formulas with '0 +', or give {remedy}."
+            f"stand in for its effect. {remedy}"
         )
     if len({cell.labels.get("type") for cell in game.cells.values()}) == 1 and by_market:
         return (
@@ -71,6 +83,26 @@ def _absorbed(stage: FirstStage, dependent: dict[str, list[str]], strategic: lis
         f"{listing(covariates)} absorb {effects}: they add up to an intercept, or vary across "
         "types and markets just as beliefs do. Drop one such term, or add types or markets."
     )
+
+
+def constant_beliefs(game: Players, theta: Floats) -> Remarks:
+    """Say which effects are intercepts by another name, as all rows share the belief."""
+    values = dict(zip(game.parameters, theta, strict=True))
+    names = list(
+        dict.fromkeys(
+            d.strategic[-1] for d in game.decisions if abs(values[d.strategic[-1]]) > RANK_TOLERANCE
+        )
+    )
+    if len(game.groups) > 1 or not names:
+        return Remarks()
+    cause = f"{listing(names)} cannot be told from an intercept"
+    if game.group_level == "market":  # the paper's own model, whose other effects are sound
+        return Remarks([f"In one market {cause}, which is taken to be zero."])
+    warning = (
+        f"Beliefs are the same in every market, so {cause}. The estimate is no evidence of "
+        f"competition: it changes with the origin of any covariate. {_VARY_BELIEFS}"
+    )
+    return Remarks(warnings=[warning])
 
 
 def identification_warnings(stage: FirstStage) -> list[str]:

@@ -12,8 +12,8 @@ import pandas as pd
 
 from optmodels.numerics.errors import DataError, SpecificationError, listing
 from optmodels.sample.equation import Equation, require_binary
-from optmodels.sample.formulas import Design, Terms
-from optmodels.sample.sample import Sample
+from optmodels.sample.index import LinearIndex
+from optmodels.sample.sample import Sample, require_columns
 from optmodels_solvers.arrays import Floats
 
 
@@ -27,6 +27,8 @@ class Decision:
         The outcome as the user's formula has it.
     rate : str
         The name of the probability that beliefs about this choice concern.
+    index : LinearIndex or None
+        The covariates, if there are any.
     slopes : mapping of str to str
         The sample's column that each parameter multiplies.
     strategic : sequence of str
@@ -38,8 +40,7 @@ class Decision:
     name: str
     outcome: str
     rate: str
-    terms: Terms
-    coding: Design
+    index: LinearIndex | None
     slopes: Mapping[str, str]
     strategic: Sequence[str]
     after: str | None = None
@@ -57,33 +58,29 @@ class Decision:
         after: tuple[str, Floats] | None = None,
     ) -> tuple[Decision, dict[str, Floats]]:
         """Return a decision, and its columns for the sample. `after` is a name with its outcome."""
-        design = equation.regressors.design(frame)
-        if taken := [term for term in design.names if term in strategic]:
+        index, columns = None, dict[str, Floats]()
+        if equation.regressors.terms:
+            index, columns = LinearIndex.code(equation.regressors, frame, f"{name}.")
+        terms = [column.removeprefix(f"{name}.") for column in columns]
+        if taken := [term for term in terms if term in strategic]:
             raise SpecificationError(f"{taken[0]!r} names a strategic effect. Rename that column.")
 
         def parameter(term: str) -> str:
             return term if term in common else f"{name}.{term}"
 
-        slopes = {parameter(term): f"{name}.{term}" for term in design.names}
-        coding, effects = replace(design, columns={}), [*map(parameter, strategic)]
-        columns = dict(zip(slopes.values(), design.columns.values(), strict=True))
+        slopes = dict(zip(map(parameter, terms), columns, strict=True))
         earlier, seen = (None, np.ones(len(frame), bool)) if not after else (after[0], after[1] > 0)
         outcome, columns[name] = name, np.zeros(len(frame))
         if seen.any():
             outcome, columns[name][seen] = equation.response(frame[seen])
             require_binary(columns[name], outcome, frame.index)
-        decision = cls(name, outcome, rate, equation.regressors, coding, slopes, effects, earlier)
-        return decision, columns
+        effects = [*map(parameter, strategic)]
+        return cls(name, outcome, rate, index, slopes, effects, earlier), columns
 
     @property
     def label(self) -> str:
         """The choice in the user's terms, for a message."""
         return repr(self.outcome) + ("" if self.outcome == self.name else f" (for {self.name!r})")
-
-    def covariates(self, frame: pd.DataFrame) -> dict[str, Floats]:
-        """Return the covariates' columns for other data, coded as in the sample."""
-        columns = self.terms.design(frame, like=self.coding).columns
-        return dict(zip(self.slopes.values(), columns.values(), strict=True))
 
     def row_weights(self, sample: Sample) -> Floats:
         """Return each row's sampling weight, or zero where this choice is not seen."""
@@ -131,6 +128,43 @@ def require_simultaneous(equations: Collection[Equation], data: pd.DataFrame) ->
                 f"{listing(outcome)} is both a choice and a covariate. Choices are made at the "
                 "same time, and enter payoffs only through beliefs. Drop it from the right side."
             )
+
+
+def fitted_rows(data: pd.DataFrame, sample: Sample) -> pd.DataFrame:
+    """Return the rows of a counterfactual's data in the order of the fit's."""
+    if data.index.equals(sample.index):
+        return data
+    if not (data.index.is_unique and sample.index.isin(data.index).all()):
+        raise DataError(
+            "The counterfactual data must have the rows that the fit used, under the same "
+            "index. If labels repeat, give exactly those rows, in the same order."
+        )
+    return data.loc[sample.index]
+
+
+def require_complete(data: pd.DataFrame, names: Sequence[str]) -> None:
+    """Refuse a counterfactual's data if they lack a value in some columns."""
+    require_columns(data, names)
+    if (lacking := data[list(names)].isna().any(axis=1).to_numpy()).any():
+        rows = listing(data.index[lacking])
+        raise DataError(f"The counterfactual data have missing values in rows {rows}.")
+
+
+def changed_covariates(decisions: Sequence[Decision], data: pd.DataFrame) -> dict[str, Floats]:
+    """Return the sample's columns for a counterfactual's data, coded as they were in the fit."""
+    columns: dict[str, Floats] = {}
+    for index in (d.index for d in decisions if d.index):
+        require_complete(data, index.variables)
+        columns |= index.recode(data)
+        if (undefined := np.isnan(columns[index.names[0]])).any():
+            first = data[index.variables][undefined].iloc[0].items()
+            raise DataError(
+                f"In rows {listing(data.index[undefined])} the counterfactual data have a category "
+                "that the sample lacked, or a term that is not finite. The first has "
+                + ", ".join(f"{name} = {value}" for name, value in first)
+                + "."
+            )
+    return columns
 
 
 def split_rows(

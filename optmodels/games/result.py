@@ -9,17 +9,18 @@ import pandas as pd
 
 from optmodels.core.plots import Plots
 from optmodels.core.result import Result
+from optmodels.games.counterfactual import Counterfactual, change_errors, changed_sample
 from optmodels.games.equilibrium import Population, read_payoffs
 from optmodels.games.estimation import GameSpecification
 from optmodels.games.investment import Firms
-from optmodels.games.parts import Cell, label_index, split_rows
+from optmodels.games.parts import Cell, label_index
 from optmodels.games.players import Players
 from optmodels.games.uniqueness import Uniqueness, examine
 from optmodels.numerics.arguments import require_count
-from optmodels.numerics.errors import DataError, SpecificationError, listing, warn
+from optmodels.numerics.errors import SpecificationError, listing, warn
 from optmodels.report.axes import UNIFORM, axes, literal
 from optmodels.report.summary import Summary, estimate_lines, summarise
-from optmodels.sample.sample import Sample, as_frame, select_rows
+from optmodels.sample.sample import Sample, as_frame
 
 _MOST_SHOWN = 24  # beliefs and shares in a summary
 
@@ -107,22 +108,23 @@ class GameResult(Result):
             return summarise(self._fit, [*estimate_lines(table.iloc[:count]), rest])
         return summarise(self._fit)
 
-    def _population(self, sample: Sample | None = None, payoffs: Any = None) -> Population:
-        game, weights = self._game, self._fit.inference.weights
-        assert weights is not None
-        changes = {} if payoffs is None else read_payoffs(game, payoffs)
-        estimates = self.params.to_dict()
-        others = [name for name in changes if name not in game.payoff_names]
-        if moved := [name for name in others if changes[name] != estimates[name]]:
+    def _changes(self, payoffs: Any) -> dict[str, float]:
+        """Read ``payoffs=``. One given at its estimate is not changed, and keeps its error."""
+        game, estimates = self._game, self._estimates.values
+        given = {} if payoffs is None else read_payoffs(game, payoffs)
+        changes = {name: value for name, value in given.items() if value != estimates[name]}
+        if moved := [name for name in changes if name not in game.payoff_names]:
             raise SpecificationError(
                 f"{listing(moved)} cannot be set: beliefs move with the payoffs, and shares are "
                 "those of the weights."
             )
-        values = estimates | changes
-        by_row = game.sample.by_row(weights.to_numpy())
-        return Population(
-            replace(game, sample=game.sample if sample is None else sample), values, by_row
-        )
+        return changes
+
+    def _population(self, sample: Sample, changes: Mapping[str, float]) -> Population:
+        weights = self._fit.inference.weights
+        assert weights is not None
+        values, by_row = {**self._estimates.values, **changes}, sample.by_row(weights.to_numpy())
+        return Population(replace(self._game, sample=sample), values, by_row)
 
     def equilibria(self, *, starts: int = 30, seed: int = 0) -> pd.DataFrame:
         """Search for several equilibria at the estimated payoffs and weights.
@@ -136,7 +138,7 @@ class GameResult(Result):
         -------
         pandas.DataFrame
         """
-        return self._population().equilibria(starts, seed)
+        return self._population(self._game.sample, {}).equilibria(starts, seed)
 
     def uniqueness(self, *, points: int = 200) -> Uniqueness:
         """Check the rank and Gale-Nikaido conditions at the estimated payoffs and weights.
@@ -150,7 +152,7 @@ class GameResult(Result):
         -------
         Uniqueness
         """
-        return examine(self._population(), points)
+        return examine(self._population(self._game.sample, {}), points)
 
     def counterfactual(
         self, data: Any = None, *, payoffs: Any = None, starts: int = 10, seed: int = 0
@@ -164,7 +166,7 @@ class GameResult(Result):
         data : pandas.DataFrame, optional
             The fit's rows with other covariates, such as ``data.assign(debt=data.debt / 2)``.
         payoffs : mapping, optional
-            New values for some payoff parameters.
+            New values for some payoff parameters, which count as known.
         starts, seed : int
             For the search. If it finds several equilibria, there is a warning, and the one nearest
             to the estimated beliefs is returned.
@@ -173,15 +175,19 @@ class GameResult(Result):
         -------
         pandas.DataFrame
             With the rows of `beliefs`: the ``baseline``, the ``counterfactual``, their ``change``,
-            and the ``direct`` part of that change, which is what happens at the old beliefs.
+            the ``direct`` part of that change, which is what happens at the old beliefs, and the
+            ``std_error`` of the change.
         """
         require_count("starts", starts)
-        sample = None if data is None else _changed_sample(self._game, as_frame(data))
-        population = self._population(sample, payoffs)
-        beliefs, direct, ambiguous = [], [], []
+        game = self._game
+        sample = game.sample if data is None else changed_sample(game, as_frame(data))
+        changes = self._changes(payoffs)
+        population = self._population(sample, changes)
+        beliefs, direct, ambiguous, new = [], [], [], dict[str, float]()
         for group in population.groups:
             old, found = self.params[group.names].to_numpy(), group.search(starts, seed)
             nearest = np.linalg.norm(np.array(found) - old, axis=1).argmin()
+            new |= zip(group.names, found[nearest].tolist(), strict=True)
             beliefs.append(population.table(group, found[nearest]))
             direct.append(population.table(group, -group.gaps(old)))
             ambiguous += [cell.name for cell in group.cells] if len(found) > 1 else []
@@ -193,7 +199,9 @@ class GameResult(Result):
         table = self.beliefs["estimate"].to_frame("baseline")
         table["counterfactual"] = pd.concat(beliefs).to_numpy().ravel()
         table["change"] = table["counterfactual"] - table["baseline"]
-        return table.assign(direct=pd.concat(direct).to_numpy().ravel())
+        by_name = change_errors(self._fit, Counterfactual(game, sample, changes, new))
+        errors = [by_name[c.belief(d.rate)] for c in game.cells.values() for d in game.decisions]
+        return table.assign(direct=pd.concat(direct).to_numpy().ravel(), std_error=errors)
 
 
 class InvestmentResult(GameResult):
@@ -237,31 +245,3 @@ class InvestmentResult(GameResult):
 
 def _market(cell: Cell) -> dict[str, Any]:
     return {level: label for level, label in cell.labels.items() if level == "market"}
-
-
-def _changed_sample(game: Players, data: pd.DataFrame) -> Sample:
-    """Return the game's sample with the covariates of `data`."""
-    sample = game.sample
-    labels = {k: column for k, column in game.label_columns.items() if column in data.columns}
-    needed = [name for d in game.decisions for name in d.terms.variables(data)]
-    if not data.index.equals(sample.index):
-        if not (data.index.is_unique and sample.index.isin(data.index).all()):
-            raise DataError(
-                "The counterfactual data must have the rows that the fit used, under the same "
-                "index. If labels repeat, give exactly those rows, in the same order."
-            )
-        data = data.loc[sample.index]
-    frame, kept = select_rows(data, [*needed, *(name for name in labels.values() if name)])
-    if kept.dropped:
-        rows = data.index[data[list(frame.columns)].isna().any(axis=1)]
-        raise DataError(f"The counterfactual data have missing values in rows {listing(rows)}.")
-    if labels and len(labels) == sum(name is not None for name in game.label_columns.values()):
-        cells = split_rows(frame, kept, labels)[1].cells
-        if any(not np.array_equal(cells.get(k, []), rows) for k, rows in sample.cells.items()):
-            raise SpecificationError(
-                f"A counterfactual cannot change {listing(labels.values())}. State a new game on "
-                "those data, and call its `equilibrium` with these payoffs."
-            )
-    for decision in game.decisions:
-        sample = sample.with_columns(decision.covariates(frame))
-    return sample

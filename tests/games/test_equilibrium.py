@@ -28,6 +28,21 @@ def test_a_fierce_duel_has_three_equilibria(duel):
     assert_allclose(chosen, [[1 - low, low]], atol=1e-8)
 
 
+def test_the_search_goes_on_until_the_indices_sum_to_one(monkeypatch):
+    data = pd.DataFrame(np.eye(6, 3), columns=list("abc"))
+    trio = om.EntryGame({p: f"{p} ~ 1" for p in "abc"}, data, common=["Intercept", "rivals"])
+    payoffs = {"Intercept": 6, "rivals": -6}
+    # Two of three players always act alike, which leaves one equation in their belief p.
+    p = np.linspace(0, 1, 2000)
+    roots = np.count_nonzero(np.diff(p > expit(6 - 6 * (p + expit(6 - 12 * p)))))
+    found = trio.equilibria(payoffs, starts=2)
+    assert len(found) == 1 + 3 * (roots - 1) == 7
+    assert not found["stable"].all()
+    monkeypatch.setattr("optmodels.games.equilibrium._FURTHER", 0)
+    with pytest.warns(om.OptModelsWarning, match="may have missed equilibria"):
+        trio.equilibria(payoffs, starts=1)
+
+
 @pytest.mark.parametrize(("rivals", "rank"), [(-2, 2), (-4, 1), (-8, 2)])
 def test_rank_and_gale_nikaido(duel, rivals, rank):
     # The determinant is 1 - rivals^2 f_a f_b, and each density f is at most 1/4, at beliefs of 1/2.
@@ -89,6 +104,49 @@ def test_a_counterfactual_codes_terms_as_the_fit_did(entry, markets):
     plain, scaled = (entry(players=each).fit() for each in (markets.attrs["players"], players))
     tables = [fit.counterfactual(richer, starts=1) for fit in (plain, scaled)]
     pd.testing.assert_frame_equal(*tables)
+
+
+def test_a_counterfactual_refuses_what_the_fit_cannot_code(entry, markets):
+    data = markets.assign(side=np.where(markets.index % 2, "north", "south"), area=2.0)
+    players = {"a": "a ~ demand + C(side)", "b": "b ~ 0 + demand + log(area)"}
+    fit = entry(data, players).fit()
+    with pytest.raises(om.DataError, match="category that the sample lacked.*side = South"):
+        fit.counterfactual(data.assign(side="South"))
+    with pytest.raises(om.DataError, match="not finite.*area = -1"):
+        fit.counterfactual(data.assign(area=-1))
+
+
+@pytest.mark.parametrize("method", ["el", "uniform"])
+def test_a_counterfactual_has_the_errors_of_the_fits_own_kind(game, firms, method):
+    """The sandwich's algebra and the derivative of the solved program are separate routes."""
+    data = firms.assign(group=firms.index // 3, w=1 + firms.index % 4)
+    model = game(data, cluster="group", sample_weights="w")
+    fits = model.fit(method, cov="sandwich"), model.fit(method, cov="influence", small_sample=True)
+    change = {"data": data.assign(q=data.q + 1), "payoffs": {"stay.debt": 0}, "starts": 1}
+    usual, influence = (fit.counterfactual(**change)["std_error"] for fit in fits)
+    factor = np.sqrt(500 / 499 * 1499 / (1500 - len(fits[0].params)))
+    assert_allclose(influence, factor * usual, rtol=1e-3)
+
+
+def test_payoffs_given_at_their_estimates_keep_their_errors(entry_fit):
+    alone = entry_fit.counterfactual(payoffs={"a.rivals": 0}, starts=1)
+    among = entry_fit.counterfactual(payoffs={**entry_fit.params, "a.rivals": 0}, starts=1)
+    pd.testing.assert_frame_equal(alone, among)
+    assert_allclose(entry_fit.counterfactual(starts=1)["std_error"], 0, atol=1e-7)
+
+
+def test_counterfactual_errors_after_an_edit_of_the_weights(entry, markets, entry_fit):
+    problem = entry().formulate()
+    problem.model.weight.setub(entry_fit.weights.quantile(0.99))
+    fit = problem.solve()
+    # Without covariates and rivals, a's belief becomes one half for certain.
+    nothing = {name: 0 for name in fit.params.index if name.startswith("a.")}
+    errors = fit.counterfactual(payoffs=nothing, starts=1)["std_error"]
+    assert fit.cov_type == "influence"
+    assert_allclose(errors[::2], fit.beliefs["std_error"][::2])
+    with pytest.warns(om.OptModelsWarning, match="withheld"):
+        fit = problem.solve(cov="robust")
+    assert fit.counterfactual(payoffs=nothing, starts=1)["std_error"].isna().all()
 
 
 def test_a_counterfactual_warns_of_several_equilibria(entry_fit):

@@ -1,6 +1,7 @@
 """Markets, clusters, weights and the entry game, against a nested NumPy implementation."""
 
 import pickle
+from itertools import product
 
 import numpy as np
 import pandas as pd
@@ -9,6 +10,7 @@ import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from numpy.testing import assert_allclose
+from scipy.optimize import minimize
 from scipy.special import expit, ndtr
 
 import optmodels as om
@@ -138,7 +140,8 @@ def test_probit_entry_with_common_terms(entry, markets):
 
 def test_entry_without_types_is_two_logits(entry, markets):
     players = {p: f"{p} ~ 0 + demand + cost_{p}" for p in "ab"}
-    fit = entry(players=players, type=None).fit()
+    with pytest.warns(om.OptModelsWarning, match="'b.rivals' cannot be told from an intercept"):
+        fit = entry(players=players, type=None).fit()
     logit = om.Logit("a ~ demand + cost_a", markets).fit().params
     assert fit.params["a.rivals"] == pytest.approx(logit["Intercept"] / markets.b.mean())
     assert fit.params["a.demand"] == pytest.approx(logit["demand"])
@@ -189,6 +192,35 @@ def test_covariates_that_are_constant_within_types(entry, markets):
         assert fit.params[f"belief.a[{t}]"] == pytest.approx(expit(payoff))
     uniform = entry(players={"a": "a ~ 1", "b": "b ~ 1"}).fit("uniform", start=fit.params)
     assert_allclose(fit.std_errors, uniform.std_errors, rtol=1e-6)
+
+
+def test_with_constant_covariates_a_type_may_have_one_market():
+    states = np.array([*product((-1.5, 0, 1.5), repeat=2), (2.0, 1.0)])
+    kind = np.repeat(np.arange(10), [100] * 9 + [1])
+
+    def chances(theta):
+        p = np.full(states.shape, 0.5)
+        for _ in range(60):
+            p = expit(theta[0] * p[:, ::-1] + theta[1] + theta[2:] * states)
+        return p[kind]
+
+    y = np.random.default_rng(0).random((len(kind), 2)) < chances(np.array([-1.5, 0.7, 1, 1]))
+    nested = minimize(lambda t: -np.log(np.abs(~y - chances(t))).sum(), [-1, 0, 1, 1])
+    data = pd.DataFrame(np.c_[y, states[kind], kind], columns=["a", "b", "u", "v", "state"])
+    options = {"type": "state", "common": ["rivals", "Intercept"]}
+    with pytest.warns(om.OptModelsWarning, match="in every row of type 9"):
+        fit = om.EntryGame({"a": "a ~ u", "b": "b ~ v"}, data, **options).fit()
+    assert_allclose(fit.params[:4], nested.x, atol=1e-4)
+    with pytest.raises(om.IdentificationError, match="type 9, but it has only 1 rows"):
+        om.EntryGame({"a": "a ~ u", "b": "b ~ v"}, data.assign(v=data.index), **options)
+
+
+@pytest.mark.parametrize("method", ["el", "uniform"])
+def test_the_solver_alone_reaches_the_estimate(game, entry, method):
+    for model in (game(), entry()):
+        alone = model.fit(method, presolve=False)
+        assert len(alone.solve_report.route) == 1
+        assert_allclose(alone.params, model.fit(method).params, atol=1e-6)
 
 
 @settings(max_examples=3)

@@ -67,8 +67,15 @@ def test_an_intercept_absorbs_the_population_effect(game, entry):
         model.fit()
     with pytest.raises(om.IdentificationError, match="stay.overall_exit_rate"):
         model.fit(constraints="stay.eps >= 0")
-    with pytest.raises(om.IdentificationError, match="intercept absorbs 'a.rivals', 'b.rivals'"):
+    with pytest.raises(
+        om.IdentificationError, match="intercept absorbs 'a.rivals', 'b.rivals'"
+    ) as caught:
         entry(type=None).fit()
+    assert "0 +" not in str(caught.value)
+
+
+def test_in_one_market_the_summary_says_that_the_overall_effects_hold_the_intercepts(game_fit):
+    assert "'stay.overall_exit_rate' cannot be told from an" in game_fit.to_dict()["notes"][1]
 
 
 def test_the_effect_of_the_types_rate_survives_an_intercept(game, game_fit):
