@@ -9,27 +9,44 @@ import optmodels as om
 FIRMS = 2139
 
 
-def fit(data):
-    result = om.Game(data, **data.attrs["model"]).fit()
+def assert_near_truth(result, data):
     truth = data.attrs["truth"]
     errors = [(result.params[k] - value) / result.std_errors[k] for k, value in truth.items()]
     assert max(map(abs, errors)) < 4.5, "the estimate misses the simulated truth"
 
 
-def compare(work, small, large):
-    runs = {
-        name: partial(fit, om.data.simulate("game", types=4, **design))
-        for name, design in (("small", small), ("large", large))
-    }
+def fit_game(data):
+    assert_near_truth(om.Game(data, **data.attrs["model"]).fit(), data)
+
+
+def fit_public(data):
+    model = om.EntryGame(data.attrs["players"], data, information="public")
+    assert_near_truth(model.fit(), data)
+
+
+def compare(work, fit, simulate, small, large, at_most=15):
+    """Ten times the rows may by default take half as much again as ten times as long."""
+    designs = {"small": small, "large": large}
+    runs = {name: partial(fit, simulate(**design)) for name, design in designs.items()}
     seconds, _ = medians(runs, repeats=3)
-    # Ten times the rows, with half as much again to spare.
-    report(work, seconds["large"], seconds["small"], at_most=15)
+    report(work, seconds["large"], seconds["small"], at_most=at_most)
 
 
 if __name__ == "__main__":
-    compare("Game, 4 types: 21,390 firms / 2,139", {"n": FIRMS}, {"n": 10 * FIRMS})
+    firms = partial(om.data.simulate, "game", types=4)
+    compare("Game, 4 types: 21,390 firms / 2,139", fit_game, firms, {"n": FIRMS}, {"n": 10 * FIRMS})
     compare(
         "Game, 4 types, 2,139 firms a market: 20 markets / 2",
+        fit_game,
+        firms,
         {"n": 2 * FIRMS, "markets": 2},
         {"n": 20 * FIRMS, "markets": 20},
+    )
+    compare(
+        "Public entry by ML, 3 players: 20,000 markets / 2,000",
+        fit_public,
+        partial(om.data.simulate, "entry", players=3, information="public"),
+        {"n": 2000},
+        {"n": 20_000},
+        at_most=13,
     )

@@ -1,4 +1,4 @@
-"""Two games of incomplete information, on simulated data."""
+"""Three games of incomplete information, on simulated data."""
 
 import optmodels as om
 
@@ -27,3 +27,10 @@ entry = om.EntryGame(players, markets, type="type", common=["demand", "rivals"])
 print(entry.summary())
 print(entry.uniqueness())
 print(entry.counterfactual(payoffs={"rivals": 0}).round(3))
+
+# If the chains see each other's costs, every market has an equilibrium of its own.
+markets = om.data.simulate("entry", information="public")
+public = om.EntryGame(players, markets, common=["demand", "rivals"], information="public").fit()
+print(public.summary())
+print(public.predict().head().round(3))
+print(public.counterfactual(markets.assign(cost_a=markets["cost_a"] + 0.5)).round(3))

@@ -26,6 +26,12 @@ def frequency(game: Players, decision: Decision, cells: Sequence[Cell]) -> float
     return float(for_ and for_ / (for_ + against))
 
 
+def observed_rates(game: Players) -> dict[str, float]:
+    """Return for each belief the frequency that it is about."""
+    shares = ((d, c, frequency(game, d, [c])) for c in game.cells.values() for d in game.decisions)
+    return {c.belief(d.rate): share if d.rate == d.name else 1 - share for d, c, share in shares}
+
+
 def varies(game: Players, decision: Decision, cell: Cell) -> bool:
     """Tell whether a cell has rows of both choices."""
     return 0 < frequency(game, decision, [cell]) < 1
@@ -53,14 +59,13 @@ def _exact_conditions(game: Players) -> bool:
 def require_usable_cells(game: Players) -> None:
     """Refuse cells that are too small, or clusters that are too few, to show a belief."""
     sample = game.sample
-    counted = sample.row_weights > 0
     units = sample.unit_of_row
     for cell in game.cells.values():
-        if cell.name not in sample.cells or not counted[sample.cells[cell.name]].any():
+        if cell.name not in sample.cells:
             raise IdentificationError(f"No row of {cell.place} has any weight. Drop its rows.")
     for label, group in () if _exact_conditions(game) else game.groups.items():
         rows = _rows(game, group)
-        count, needed = len(np.unique(units[rows[counted[rows]]])), len(game.unknowns(group))
+        count, needed = len(np.unique(units[rows])), len(game.unknowns(group))
         if count <= needed:
             place = Cell({} if label is None else {game.group_level: label}).place
             advice = (

@@ -11,7 +11,7 @@ longer system, which allows for the sampling of the covariates as well as for th
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 from functools import partial
-from typing import cast
+from typing import Any, cast
 
 import numpy as np
 import pandas as pd
@@ -35,7 +35,7 @@ from optmodels_solvers.arrays import Expression, Floats
 
 def changed_sample(game: Players, data: pd.DataFrame) -> Sample:
     """Return the game's sample with the covariates of `data`."""
-    sample, data = game.sample, fitted_rows(data, game.sample)
+    sample, data = game.sample, fitted_rows(data, game.decisions, game.sample)
     labels = {level: name for level, name in game.label_columns.items() if name is not None}
     if labels and all(name in data.columns for name in labels.values()):
         require_complete(data, list(labels.values()))
@@ -82,7 +82,10 @@ class Counterfactual:
 
     def appended_to(self, joint: ConstrainedDensity) -> ConstrainedDensity:
         """Return the longer system."""
-        longer = {"sample": self.sample, "parameters": [*self.game.parameters, *self.names]}
+        longer: dict[str, Any] = {
+            "sample": self.sample,
+            "parameters": [*self.game.parameters, *self.names],
+        }
         moments = joint.conditions.names
         noise = dict(zip(moments, np.broadcast_to(joint.least_noise, len(moments)), strict=True))
         return replace(
@@ -145,5 +148,5 @@ def _influence_cov(fit: Fit, change: Counterfactual) -> Floats:
     model.counterfactual = block = rows.model
     block.condition = pyo.Constraint(block.parameters, rule={k: sums[k] == 0 for k in sums})
     write_values(block.theta, np.array([*change.beliefs.values()]))
-    influence = influence_at(fit.step, instance.resume(), [*block.theta.values()]).to_numpy()
-    return influence.T @ influence
+    influence = influence_at(fit.step, instance.resume(), [*block.theta.values()])
+    return np.asarray(influence.T @ influence)

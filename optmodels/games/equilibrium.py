@@ -141,13 +141,14 @@ class FixedPoint:
     def _further_starts(self, found: Sequence[Floats], seed: int) -> Iterator[Floats]:
         """Yield points among the equilibria `found`, which is where the unstable ones lie.
 
-        The caller adds to that list meanwhile. Where there are several, some points are tried
-        whatever the indices say, as those of two missing equilibria can cancel.
+        The caller adds to that list meanwhile. Where one is unstable or there are several, some
+        points are tried whatever the indices say, as those of two missing ones can cancel.
         """
         for number, beliefs in enumerate(found):
             yield from ((beliefs + other) / 2 for other in found[:number])
         rng, rounds = np.random.default_rng(seed), 0
-        while rounds < 2 * (len(found) - 1) or not self._complete(found):
+        least = 0 if self.stable(found[0]) else len(self.names)
+        while rounds < least + 2 * (len(found) - 1) or not self._complete(found):
             yield rng.dirichlet(np.full(len(found), 0.5)) @ found
             yield rng.uniform(size=len(self.names))
             rounds += 1
@@ -170,8 +171,7 @@ class Population:
             within[rows] = weights[rows] / weights[rows].sum()
         self.game, self.values = game, read_payoffs(game, payoffs) | game.shares(weights)
         self.sample = replace(sample, weights=within, clusters=None, cluster_labels=None)
-        if lacking := [name for name in game.payoff_names if name not in self.values]:
-            raise SpecificationError(f"The payoffs lack a value for {listing(lacking)}.")
+        require_values(game.payoff_names, self.values)
         self.groups = [FixedPoint(self, cells) for cells in game.groups.values()]
 
     def table(self, group: FixedPoint, beliefs: Floats, **labels: int) -> pd.DataFrame:
@@ -196,15 +196,27 @@ class Population:
         )
 
 
-def read_payoffs(game: Players, payoffs: Any) -> dict[str, float]:
-    """Read values for some of a game's parameters."""
+def read_values_of(
+    names: Sequence[str], payoffs: Any, others: Sequence[str] = ()
+) -> dict[str, float]:
+    """Read ``payoffs=``: values for some of `names`, or of `others` that are not suggested."""
     if not isinstance(payoffs, Mapping | pd.Series):
         raise SpecificationError("The payoffs must map parameters' names to values.")
     given: dict[Any, Any] = dict(payoffs.items())
-    others = (name for name in given if name not in game.parameters)
-    require_known(others, game.payoff_names, "There is no parameter {}")
+    require_known((k for k in given if k not in others), names, "There is no parameter {}")
     numbers = finite_values(list(given.values()), list(given), "payoffs").tolist()
-    values = dict(zip(given, numbers, strict=True))
+    return dict(zip(given, numbers, strict=True))
+
+
+def require_values(names: Sequence[str], values: Mapping[str, float]) -> None:
+    """Refuse payoffs that leave some of `names` open."""
+    if lacking := [name for name in names if name not in values]:
+        raise SpecificationError(f"The payoffs lack a value for {listing(lacking)}.")
+
+
+def read_payoffs(game: Players, payoffs: Any) -> dict[str, float]:
+    """Read values for some of a game's parameters."""
+    values = read_values_of(game.payoff_names, payoffs, game.parameters)
     for name, (lower, upper) in game.shock_limits.items():
         if name in values and np.clip(values[name], lower, upper) != values[name]:
             raise SpecificationError(f"{name} must lie between {lower} and {upper}.")

@@ -19,7 +19,7 @@ from optmodels.equations.rows import Parameters, Row
 from optmodels.estimators.constrained_likelihood import ConstrainedLikelihood
 from optmodels.estimators.likelihood_methods import SemiEmpiricalSpecification
 from optmodels.estimators.semi_empirical_starts import JointGuard, JointStarts, penalised_start
-from optmodels.games.cells import require_usable_cells, unanimous_cells
+from optmodels.games.cells import observed_rates, require_usable_cells, unanimous_cells
 from optmodels.games.first_stage import FirstStage, Unconstrained
 from optmodels.games.identification import (
     constant_beliefs,
@@ -40,6 +40,7 @@ from optmodels.numerics.linalg import lengths
 from optmodels.numerics.tolerances import RANK_TOLERANCE
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats
+from optmodels_solvers.route import keeping_route
 
 _FAR = 30.0  # in log likelihood, from the model's own start
 _ENDLESS = 1e5  # for the effect of a probability on a payoff whose shock is about one
@@ -112,8 +113,10 @@ class GameSpecification(SemiEmpiricalSpecification):
 
     def plain_start(self) -> Floats:
         """Return no effects of covariates or beliefs, with the beliefs that the data show."""
-        values = self.first_stage.values | dict.fromkeys(self.game.payoff_names, 0.0)
-        return np.array([values[name] for name in self.parameters])
+        values = observed_rates(self.game) | self.game.shares(self.sample.row_weights)
+        with keeping_route():  # the guard and the LR test read it, but the solver gets none of it
+            _ = self.first_stage
+        return np.array([values.get(name, 0.0) for name in self.parameters])
 
     def joint_start(self, settings: Settings) -> Floats:
         theta, at = super().joint_start(settings), self.density.at

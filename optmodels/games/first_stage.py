@@ -18,6 +18,7 @@ from optmodels.estimators.likelihood_starts import likelihood_estimator
 from optmodels.games.cells import (
     frequency,
     linked_decisions,
+    observed_rates,
     require_overlap,
     require_usable_cells,
     slopes_within_cells,
@@ -158,11 +159,7 @@ class FirstStage:
     def _from_frequencies(self) -> None:
         """Take the observed rates for the beliefs, and maximise the likelihood in the payoffs."""
         game = self.game
-        self.values |= dict.fromkeys(game.shock_limits, 0.0)
-        for cell in game.cells.values():
-            for d in game.decisions:
-                share = frequency(game, d, [cell])
-                self.values[cell.belief(d.rate)] = share if d.rate == d.name else 1 - share
+        self.values |= dict.fromkeys(game.shock_limits, 0.0) | observed_rates(game)
         self._require_overlap()
         theta = np.array([self.values.get(name, 0.0) for name in game.parameters])
         best = optimise(likelihood_estimator(game.density, theta), Restrictions(fixed=self.values))

@@ -8,12 +8,16 @@ import pandas as pd
 
 from optmodels.core.model import Model
 from optmodels.core.result import Result
-from optmodels.games.equilibrium import Population
+from optmodels.games.equilibrium import Population, read_values_of, require_values
 from optmodels.games.estimation import GameSpecification
 from optmodels.games.investment import Firms
+from optmodels.games.public.estimation import PublicSpecification
+from optmodels.games.public.markets import Markets
+from optmodels.games.public.result import PublicResult, equilibrium_table
 from optmodels.games.reading import read_entrants, read_firms
 from optmodels.games.result import GameResult, InvestmentResult
 from optmodels.games.uniqueness import Uniqueness, examine
+from optmodels.numerics.errors import SpecificationError
 from optmodels.sample.sample import as_frame
 
 R = TypeVar("R", bound=GameResult)
@@ -22,10 +26,17 @@ R = TypeVar("R", bound=GameResult)
 class BayesianGame(Model[R]):
     """A game in which a decision's payoff is ``x'beta + effects * beliefs - shock``."""
 
-    _specification: GameSpecification
+    @property
+    def _typed(self) -> GameSpecification:
+        if not isinstance(self._specification, GameSpecification):
+            raise SpecificationError(
+                "This is for games with types. With information='public', `equilibrium` solves "
+                "each market, and warns of those that have several equilibria."
+            )
+        return self._specification
 
     def _population(self, payoffs: Any) -> Population:
-        return Population(self._specification.game, payoffs)
+        return Population(self._typed.game, payoffs)
 
     def fit_unconstrained(self, **options: Any) -> Result:
         """Estimate by maximum likelihood, with a free intercept in place of each strategic term.
@@ -43,7 +54,7 @@ class BayesianGame(Model[R]):
             Its intercepts are named like ``stay.Intercept[large]``. Covariates that do not vary
             within a type and market are part of them.
         """
-        return Model(self._specification.unconstrained, Result).fit(**options)
+        return Model(self._typed.unconstrained, Result).fit(**options)
 
     def equilibrium(self, payoffs: Any) -> pd.DataFrame:
         """Solve for the beliefs that come true among the sample's players, at any payoffs.
@@ -58,7 +69,11 @@ class BayesianGame(Model[R]):
         -------
         pandas.DataFrame
             One equilibrium, of perhaps several: a row for each cell and a column for each belief.
+            With public information each market is a cell.
         """
+        if isinstance(public := self._specification, PublicSpecification):
+            require_values(public.parameters, values := read_values_of(public.parameters, payoffs))
+            return equilibrium_table(public.markets, public.read_values(values, "payoffs"))
         return self._population(payoffs).equilibrium()
 
     def equilibria(self, payoffs: Any, *, starts: int = 30, seed: int = 0) -> pd.DataFrame:
@@ -181,7 +196,7 @@ class Game(BayesianGame[InvestmentResult]):
             the paper's R(sigma), which is zero throughout in an exactly identified game; and the
             payoff parameters.
         """
-        own, rows = self._specification, {}
+        own, rows = self._typed, {}
         for sigma in np.linspace(-1, 1, 11).round(1) if grid is None else grid:
             game = cast(Firms, own.game).with_sigma(sigma)
             held = GameSpecification.of(game, own.name, own.description)
@@ -192,10 +207,12 @@ class Game(BayesianGame[InvestmentResult]):
         return pd.DataFrame.from_dict(rows, orient="index").rename_axis("sigma")
 
 
-class EntryGame(BayesianGame[GameResult]):
+class EntryGame(BayesianGame[Any]):
     """Players choose at the same time whether to enter each of many markets.
 
-    A market's type t is public. A player's covariates and shock are private, so each believes that
+    ``rivals`` is the effect of one more expected rival, and is negative under competition.
+
+    With ``information="private"`` only a market's type t is public. So each player believes that
     rival q enters with a probability ``b[q, t]`` that depends on the type alone. ::
 
         P_ip = F(x_ip'beta_p + rivals_p sum_{q != p} b[q, t])             p enters market i
@@ -204,8 +221,17 @@ class EntryGame(BayesianGame[GameResult]):
         subject to  sum_i w_i = 1
                     sum_{i in t} w_i (b[p, t] - P_ip) = 0                 for each player and type
 
-    So ``rivals`` is the effect of one more expected rival, and is negative under competition. The
-    methods are ``"el"`` (the default) and ``"uniform"``, which holds each w at 1/n.
+    The methods are ``"el"`` (the default) and ``"uniform"``, which holds each w at 1/n.
+
+    With ``information="public"`` the players see all covariates, and only the shocks are private.
+    Each market then has an equilibrium of its own, in the expected payoffs v. ::
+
+        maximise    sum_i sum_p log F(v_ip if p entered, else -v_ip)      over payoffs and v
+        subject to  v_ip = x_ip'beta_p + rivals_p sum_{q != p} F(v_iq)    for each market and player
+
+    That is ``"ml"``, the default. ``"twostep"`` takes the rivals' chances from a fit on all
+    monomials of the covariates up to ``degree=2``, and ``"npl"`` repeats its second step until they
+    are an equilibrium. Each player needs a covariate that is excluded from its rivals' payoffs.
 
     Parameters
     ----------
@@ -214,10 +240,13 @@ class EntryGame(BayesianGame[GameResult]):
     data : pandas.DataFrame
         One row for each market.
     type : str, optional
-        The column of the markets' public types. Without it, the formulas need ``0 +``.
+        The column of the markets' public types. Private information needs it to tell ``rivals``
+        from an intercept.
     common : str or list of str, optional
         Terms with one coefficient for all players who have them, which is named by the term alone.
         ``"rivals"`` and ``"Intercept"`` may be among them.
+    information : {"private", "public"}, default "private"
+        Whether the players see each other's covariates. If so, a fit is a `PublicResult`.
     link : {"logit", "probit"}, default "logit"
         The distribution F of the shocks, which are independent across players.
     cluster : str, optional
@@ -232,6 +261,9 @@ class EntryGame(BayesianGame[GameResult]):
     >>> players = {"a": "a ~ demand + cost_a", "b": "b ~ demand + cost_b"}
     >>> om.EntryGame(players, markets, type="type").fit().tests["LR"].df
     4
+    >>> markets = om.data.simulate("entry", 500, information="public")
+    >>> om.EntryGame(players, markets, information="public").fit().predict().shape
+    (500, 2)
     """
 
     def __init__(
@@ -241,13 +273,18 @@ class EntryGame(BayesianGame[GameResult]):
         type: str | None = None,
         common: str | Iterable[str] | None = None,
         *,
+        information: str = "private",
         link: str = "logit",
         cluster: str | None = None,
         sample_weights: str | None = None,
     ) -> None:
         design = {"cluster": cluster, "sample_weights": sample_weights}
-        entrants = read_entrants(players, data, type, common, link, **design)
+        entrants = read_entrants(players, data, type, common, link, information, **design)
         description = "; ".join([*players.values(), f"{link} shocks"])
         description += "" if type is None else f"; types by {type}"
-        game = GameSpecification.of(entrants, self.__class__.__name__, description)
-        super().__init__(game, GameResult)
+        name = self.__class__.__name__
+        if isinstance(entrants, Markets):
+            public = PublicSpecification.of(entrants, name, f"{description}; public information")
+            super().__init__(public, PublicResult)
+        else:
+            super().__init__(GameSpecification.of(entrants, name, description), GameResult)

@@ -13,7 +13,7 @@ import pandas as pd
 from optmodels.numerics.errors import DataError, SpecificationError, listing
 from optmodels.sample.equation import Equation, require_binary
 from optmodels.sample.index import LinearIndex
-from optmodels.sample.sample import Sample, require_columns
+from optmodels.sample.sample import Sample, require_columns, with_derived
 from optmodels_solvers.arrays import Floats
 
 
@@ -130,8 +130,10 @@ def require_simultaneous(equations: Collection[Equation], data: pd.DataFrame) ->
             )
 
 
-def fitted_rows(data: pd.DataFrame, sample: Sample) -> pd.DataFrame:
+def fitted_rows(data: pd.DataFrame, decisions: Sequence[Decision], sample: Sample) -> pd.DataFrame:
     """Return the rows of a counterfactual's data in the order of the fit's."""
+    read = [name for d in decisions if d.index for name in d.index.variables]
+    data = with_derived(data, read, again=True)  # a lag may read a row that the fit dropped
     if data.index.equals(sample.index):
         return data
     if not (data.index.is_unique and sample.index.isin(data.index).all()):

@@ -10,6 +10,8 @@ from optmodels.games.entry import Entrants
 from optmodels.games.investment import Firms
 from optmodels.games.known_means import KnownMeans
 from optmodels.games.parts import Decision, require_simultaneous, split_rows
+from optmodels.games.public.markets import Markets
+from optmodels.numerics.arguments import require_choice
 from optmodels.numerics.errors import SpecificationError, suggestion
 from optmodels.sample.equation import Equation
 from optmodels.sample.sample import as_frame, select_rows
@@ -53,6 +55,8 @@ def read_firms(
     )
     labels = {"market": market, "type": type}
     cells, sample = split_rows(frame, sample, labels)
+    if sample.weightless:  # a type without weight is refused later, as its rivals do meet it
+        cells = split_rows(*select_rows(data, needed, needed_where=stayers), labels)[0]
     sample = sample.with_columns(columns | stay_columns | known.read(frame))
     return Firms(
         sample=sample, decisions=(invests, stays), cells=cells, label_columns=labels, known=known
@@ -60,9 +64,21 @@ def read_firms(
 
 
 def read_entrants(
-    players: Any, data: Any, type: str | None, common: Any, link: str, **design: Any
-) -> Entrants:
+    players: Any,
+    data: Any,
+    type: str | None,
+    common: Any,
+    link: str,
+    information: str,
+    **design: Any,
+) -> Entrants | Markets:
     """Check the arguments of `EntryGame`."""
+    require_choice("information", information, ("private", "public"))
+    if information == "public" and type is not None:
+        raise SpecificationError(
+            "With information='public' beliefs depend on all covariates, so there is no type=. If "
+            f"it moves payoffs, put C({type}) in the formulas."
+        )
     if not isinstance(players, Mapping) or len({*map(str, players)}) < max(len(players), 2):
         raise SpecificationError("An entry game takes {player: formula} for two or more players.")
     shocks, data = read_link(link), as_frame(data)
@@ -81,8 +97,10 @@ def read_entrants(
         decisions.append(decision)
         columns |= own
     _require_shared(decisions, shared)
-    cells, sample = split_rows(frame, sample, labels := {"type": type})
     sample = sample.with_columns(columns)
+    if information == "public":
+        return Markets(sample=sample, decisions=decisions, link=shocks)
+    cells, sample = split_rows(frame, sample, labels := {"type": type})
     return Entrants(
         sample=sample, decisions=decisions, cells=cells, label_columns=labels, link=shocks
     )

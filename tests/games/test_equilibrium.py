@@ -1,10 +1,12 @@
 """The equilibrium tools, against fixed points found by other means."""
 
+from itertools import product
+
 import numpy as np
 import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
-from scipy.optimize import brentq
+from scipy.optimize import brentq, root
 from scipy.special import expit
 
 import optmodels as om
@@ -28,19 +30,22 @@ def test_a_fierce_duel_has_three_equilibria(duel):
     assert_allclose(chosen, [[1 - low, low]], atol=1e-8)
 
 
-def test_the_search_goes_on_until_the_indices_sum_to_one(monkeypatch):
+def test_the_search_goes_on_until_the_indices_sum_to_one(duel, monkeypatch):
     data = pd.DataFrame(np.eye(6, 3), columns=list("abc"))
     trio = om.EntryGame({p: f"{p} ~ 1" for p in "abc"}, data, common=["Intercept", "rivals"])
     payoffs = {"Intercept": 6, "rivals": -6}
-    # Two of three players always act alike, which leaves one equation in their belief p.
-    p = np.linspace(0, 1, 2000)
-    roots = np.count_nonzero(np.diff(p > expit(6 - 6 * (p + expit(6 - 12 * p)))))
+    ends = (
+        root(lambda p: p - expit(6 - 6 * (p.sum() - p)), start)
+        for start in product(np.linspace(0.05, 0.95, 7), repeat=3)
+    )
+    expected = np.unique([end.x.round(5) for end in ends if end.success], axis=0)
     found = trio.equilibria(payoffs, starts=2)
-    assert len(found) == 1 + 3 * (roots - 1) == 7
+    assert len(expected) == 13
+    assert_allclose(found[list("abc")], expected, atol=1e-5)
     assert not found["stable"].all()
     monkeypatch.setattr("optmodels.games.equilibrium._FURTHER", 0)
     with pytest.warns(om.OptModelsWarning, match="may have missed equilibria"):
-        trio.equilibria(payoffs, starts=1)
+        duel.equilibria({"Intercept": 4, "rivals": -8}, starts=1)
 
 
 @pytest.mark.parametrize(("rivals", "rank"), [(-2, 2), (-4, 1), (-8, 2)])
@@ -99,7 +104,7 @@ def test_a_counterfactual_solves_the_equilibrium_again(game_fit, firms):
 
 
 def test_a_counterfactual_codes_terms_as_the_fit_did(entry, markets):
-    players = {"a": "a ~ scale(demand) + cost_a", "b": "b ~ demand + cost_b"}
+    players = {"a": "a ~ scale(demand) + cost_a", "b": "b ~ I(demand - demand.mean()) + cost_b"}
     richer = markets.assign(demand=markets.demand + 1)
     plain, scaled = (entry(players=each).fit() for each in (markets.attrs["players"], players))
     tables = [fit.counterfactual(richer, starts=1) for fit in (plain, scaled)]

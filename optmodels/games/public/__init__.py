@@ -1,0 +1,1 @@
+"""The entry game with public covariates, in which each market has its own equilibrium."""
