@@ -8,6 +8,8 @@ import copy
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 
+import numpy as np
+
 from optmodels.engine.edits import Edits
 from optmodels.engine.formulation import Preparation, Solved
 from optmodels.engine.instance import optimise
@@ -53,10 +55,15 @@ class SelectionGuard(LikelihoodGuard):
         self, markets: Markets, density: Density, start: Floats, advice: Sequence[str]
     ) -> None:
         super().__init__(density, start)
-        self.markets, self.advice = markets, advice
+        self.markets, self.advice, self._from_start = markets, advice, False
+
+    def check(self, theta: Floats, edits: Edits) -> None:
+        self._from_start = np.array_equal(theta, self.start)  # then there is nothing to compare
 
     def verify(self, solved: Solved) -> None:
         super().verify(solved)
+        if self._from_start:
+            return
         if not (several := self.markets.several(read_values(solved.model.theta))).any():
             return
         edits = Edits(solved.model)
