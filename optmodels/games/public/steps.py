@@ -32,7 +32,7 @@ from optmodels_solvers.arrays import Expression, Floats
 
 _MAX_UPDATES = 40
 _SETTLED, _MOVED = 1e-7, 1e-3  # in standard errors
-_BIASED = 1.25  # likewise; a 95% interval that is this far off covers 76%
+_BIASED = 1.0  # likewise; a 95% interval that is this far off covers 83%
 
 
 class PseudoLikelihood(MaximumLikelihood):
