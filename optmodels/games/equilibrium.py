@@ -16,16 +16,23 @@ from optmodels.equations.rows import Row, RowModel, read_values, write_values
 from optmodels.games.parts import Cell, label_index
 from optmodels.games.players import Players
 from optmodels.numerics.arguments import finite_values, require_count, require_known
-from optmodels.numerics.errors import ConvergenceError, SolveError, SpecificationError, listing
+from optmodels.numerics.errors import (
+    ConvergenceError,
+    SolveError,
+    SpecificationError,
+    listing,
+    warn,
+)
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.bridge.compiler import Compiler
 from optmodels_solvers.bridge.row_functions import RowFunctions
 from optmodels_solvers.solve import solve
 from optmodels_solvers.solver import Solver
 
-_SAME = 1e-5  # beliefs closer than this are one equilibrium
+SAME_BELIEFS = 1e-5  # beliefs closer than this are one equilibrium
 _RETRIES = 50
 _RESPONSES = 20
+_FURTHER = 600  # starts, after those asked for, while there are signs of more equilibria
 # Newton's method converges in a few steps, or it is lost and another start is cheaper.
 _ITERATIONS = 25
 
@@ -111,10 +118,40 @@ class FixedPoint:
     def search(self, count: int, seed: int) -> list[Floats]:
         """Return the distinct equilibria that some starts lead to, in sorted order."""
         found: list[Floats] = []
-        for beliefs in self._solutions(self._starts(count, seed)):
-            if all(np.abs(beliefs - other).max() > _SAME for other in found):
-                found.append(beliefs)
-        return sorted(found or [self.first()], key=lambda beliefs: beliefs.round(6).tolist())
+
+        def add(starts: Iterable[Floats]) -> None:
+            for beliefs in self._solutions(starts):
+                if all(np.abs(beliefs - other).max() > SAME_BELIEFS for other in found):
+                    found.append(beliefs)
+
+        add(self._starts(count, seed))
+        found += [] if found else [self.first()]
+        add(islice(self._further_starts(found, seed), _FURTHER))
+        if not self._complete(found):
+            warn(
+                f"The search may have missed equilibria for {listing(c.name for c in self.cells)}: "
+                f"the indices of the {len(found)} found do not sum to one. Give more starts."
+            )
+        return sorted(found, key=lambda beliefs: beliefs.round(6).tolist())
+
+    def _complete(self, found: Sequence[Floats]) -> bool:
+        """Apply the index theorem: the signs of all equilibria's determinants sum to one."""
+        return bool(np.sign(np.linalg.det([*map(self.jacobian, found)])).sum() == 1)
+
+    def _further_starts(self, found: Sequence[Floats], seed: int) -> Iterator[Floats]:
+        """Yield points among the equilibria `found`, which is where the unstable ones lie.
+
+        The caller adds to that list meanwhile. Where one is unstable or there are several, some
+        points are tried whatever the indices say, as those of two missing ones can cancel.
+        """
+        for number, beliefs in enumerate(found):
+            yield from ((beliefs + other) / 2 for other in found[:number])
+        rng, rounds = np.random.default_rng(seed), 0
+        least = 0 if self.stable(found[0]) else len(self.names)
+        while rounds < least + 2 * (len(found) - 1) or not self._complete(found):
+            yield rng.dirichlet(np.full(len(found), 0.5)) @ found
+            yield rng.uniform(size=len(self.names))
+            rounds += 1
 
 
 class Population:
@@ -134,8 +171,7 @@ class Population:
             within[rows] = weights[rows] / weights[rows].sum()
         self.game, self.values = game, read_payoffs(game, payoffs) | game.shares(weights)
         self.sample = replace(sample, weights=within, clusters=None, cluster_labels=None)
-        if lacking := [name for name in game.payoff_names if name not in self.values]:
-            raise SpecificationError(f"The payoffs lack a value for {listing(lacking)}.")
+        require_values(game.payoff_names, self.values)
         self.groups = [FixedPoint(self, cells) for cells in game.groups.values()]
 
     def table(self, group: FixedPoint, beliefs: Floats, **labels: int) -> pd.DataFrame:
@@ -160,15 +196,27 @@ class Population:
         )
 
 
-def read_payoffs(game: Players, payoffs: Any) -> dict[str, float]:
-    """Read values for some of a game's parameters."""
+def read_values_of(
+    names: Sequence[str], payoffs: Any, others: Sequence[str] = ()
+) -> dict[str, float]:
+    """Read ``payoffs=``: values for some of `names`, or of `others` that are not suggested."""
     if not isinstance(payoffs, Mapping | pd.Series):
         raise SpecificationError("The payoffs must map parameters' names to values.")
     given: dict[Any, Any] = dict(payoffs.items())
-    others = (name for name in given if name not in game.parameters)
-    require_known(others, game.payoff_names, "There is no parameter {}")
+    require_known((k for k in given if k not in others), names, "There is no parameter {}")
     numbers = finite_values(list(given.values()), list(given), "payoffs").tolist()
-    values = dict(zip(given, numbers, strict=True))
+    return dict(zip(given, numbers, strict=True))
+
+
+def require_values(names: Sequence[str], values: Mapping[str, float]) -> None:
+    """Refuse payoffs that leave some of `names` open."""
+    if lacking := [name for name in names if name not in values]:
+        raise SpecificationError(f"The payoffs lack a value for {listing(lacking)}.")
+
+
+def read_payoffs(game: Players, payoffs: Any) -> dict[str, float]:
+    """Read values for some of a game's parameters."""
+    values = read_values_of(game.payoff_names, payoffs, game.parameters)
     for name, (lower, upper) in game.shock_limits.items():
         if name in values and np.clip(values[name], lower, upper) != values[name]:
             raise SpecificationError(f"{name} must lie between {lower} and {upper}.")
