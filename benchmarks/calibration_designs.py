@@ -3,6 +3,7 @@
 from contextlib import suppress
 from functools import partial
 
+import designs_games
 from scipy import special
 
 import optmodels as om
@@ -153,5 +154,6 @@ DESIGNS = {
     "cdm_patents": partial(cdm, kind="count"),
     "cdm_sales": partial(cdm, kind="interval"),
     "game": game,
+    **designs_games.DESIGNS,
     "production": production,
 }

@@ -264,7 +264,7 @@ class Equilibrated:
 
     def is_near(self, x: Floats) -> bool:
         """Tell whether some entries are these, up to a solver's tolerance."""
-        return bool(largest(self.x - x) <= _SAME * max(largest(self.x), _SAME))
+        return self.root.regular and largest(self.x - x) <= _SAME * max(largest(self.x), _SAME)
 
     @cached_property
     def _moves(self) -> Floats:
