@@ -2,18 +2,28 @@
 
 import math
 from collections.abc import Callable, Mapping
-from functools import cached_property
+from dataclasses import replace
+from functools import cached_property, partial
+from itertools import compress
 from numbers import Real
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
 
 from optmodels.core.model import Model
-from optmodels.engine.fit import Remarks
+from optmodels.engine.fit import Remarks, Settings, Step
+from optmodels.engine.formulation import Starts
+from optmodels.equations.density import Density
 from optmodels.equations.expressions import exp, expm1, gammaln, log, log1p
 from optmodels.equations.restrictions import Bounds
 from optmodels.equations.rows import Parameters, Row
+from optmodels.likelihood.concentrated import (
+    EFFECT,
+    LikelihoodWithEffects,
+    PoissonEffects,
+    StartsWithEffects,
+)
 from optmodels.likelihood.regression import (
     Predictions,
     Regression,
@@ -21,14 +31,18 @@ from optmodels.likelihood.regression import (
     read_regression,
 )
 from optmodels.numerics.errors import DataError, SpecificationError, listing
-from optmodels.numerics.linalg import least_squares
+from optmodels.numerics.linalg import least_squares, lengths, null_space
+from optmodels.numerics.tolerances import INVOLVED
 from optmodels.numerics.value import Latest
-from optmodels.sample.sample import numeric_column, require_columns
-from optmodels.sample.separation import refuse_separation
+from optmodels.sample.absorbing import informative, require_variation, separated_by, within
+from optmodels.sample.effects import Effects
+from optmodels.sample.sample import Clusters, Sample, numeric_column, require_columns
+from optmodels.sample.separation import refuse_separation, separation_error
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.templates import call
 
 _OFFSET = "(offset)"
+_LEVEL = "(level of {})"
 # The usual densities are small differences of terms like y log y. From this count on they are
 # written in y - mu, so that those terms never arise.
 _LARGE = 1000
@@ -83,10 +97,11 @@ class PoissonSpecification(Regression):
     @cached_property
     def _refuse_separation(self) -> Callable[[Floats], None]:
         """It does not depend on theta, so the check at the end repeats that at the start."""
-        names, outcome = self.index.names, f"a zero in {self.outcome!r}"
-        return Latest(
-            lambda held: refuse_separation(-self.x, self.y == 0, held, names, outcome, self.sample)
-        )
+        return Latest(self._require_no_separation)
+
+    def _require_no_separation(self, held: Floats) -> None:
+        outcome = f"a zero in {self.outcome!r}"
+        refuse_separation(-self.x, self.y == 0, held, self.index.names, outcome, self.sample)
 
     def remarks(self, theta: Floats) -> Remarks:
         note = (
@@ -96,14 +111,73 @@ class PoissonSpecification(Regression):
         return Remarks([] if (self.y == np.floor(self.y)).all() else [note])
 
     def predictions(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Predictions:
-        def linear() -> Floats:
-            index = self.index.predict(params, self.sample, data)
-            if data is None or self.offset is None:
-                return index + (self.sample.columns.get(_OFFSET, 0.0) if data is None else 0.0)
-            require_columns(data, [self.offset])
-            return index + numeric_column(data, self.offset, allow_missing=True)
-
+        linear = partial(self._linear, params, data)
         return {"mean": lambda: np.exp(linear()), "linear": linear}
+
+    def _linear(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Floats:
+        index = self.index.predict(params, self.sample, data)
+        if data is None or self.offset is None:
+            return index + (self.sample.columns.get(_OFFSET, 0.0) if data is None else 0.0)
+        require_columns(data, [self.offset])
+        return index + numeric_column(data, self.offset, allow_missing=True)
+
+
+class AbsorbedPoisson(PoissonSpecification):
+    """``E y = exp(x'b + offset + the effects of the row's groups)``."""
+
+    @property
+    def effects(self) -> Effects:
+        assert self.sample.effects is not None
+        return self.sample.effects
+
+    def _log_mean(self, row: Row, theta: Parameters) -> Expression:
+        effects = (row.entry(EFFECT, row[_LEVEL.format(name)]) for name in self.effects.names)
+        return super()._log_mean(row, theta) + sum(effects)
+
+    @cached_property
+    def equilibrium(self) -> PoissonEffects:
+        offset = self.sample.columns.get(_OFFSET, 0.0)
+        return PoissonEffects(self.effects, self.x, self.y, self.sample.row_weights, offset)
+
+    @cached_property
+    def density(self) -> Density:
+        places: Any = zip(
+            map(_LEVEL.format, self.effects.names), self.effects.positions, strict=True
+        )
+        return replace(super().density, sample=self.sample.with_columns(dict(places)))
+
+    def start(self) -> Floats:
+        return self.equilibrium.peak[0].copy()
+
+    def likelihood_starts(self) -> Starts:
+        return StartsWithEffects(self.density, self.start, single_peaked=True)
+
+    def _maximum(self, settings: Settings) -> Step:
+        estimator = super()._maximum(settings).estimator
+        return Step(self, estimator._replace(formulation=LikelihoodWithEffects(self.density)))
+
+    def _require_no_separation(self, held: Floats) -> None:
+        free = null_space(held, scale := lengths(self.x))
+        rows, slopes = separated_by(self.effects, self.x @ free, self.y == 0)
+        if rows.any():
+            shares = np.abs(free @ slopes) * scale
+            terms = list(compress(self.index.names, shares > INVOLVED * shares.max()))
+            outcome = f"given the effects, a zero in {self.outcome!r}"
+            raise separation_error(outcome, terms, self.sample, np.flatnonzero(rows))
+
+    def on(self, sample: Sample) -> Self:
+        sample = informative(sample, sample.columns[self.outcome] == 0)[0]
+        require_variation(sample := within(sample, self.index.names), self.index.names)
+        return super().on(sample)
+
+    def _linear(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Floats:
+        index, effects = super()._linear(params, data), self.effects
+        levels = self.equilibrium.at(np.array([params[name] for name in self.parameters])).x
+        if data is None:
+            return np.asarray(index + effects.dummies @ levels)
+        require_columns(data, (name for each in effects.levels for name in each.columns))
+        removed = sum(params[name] * effects.removed[name] for name in self.parameters)
+        return index + effects.predict(levels - removed, data)
 
 
 class NegativeBinomialSpecification(PoissonSpecification):
@@ -168,13 +242,14 @@ class Poisson(Model[RegressionResult]):
     Parameters
     ----------
     formula : str
-        ``"y ~ x1 + x2"``.
+        ``"y ~ x1 + x2"``. ``| firm + industry:year`` at the end adds those effects to the index,
+        and drops their singletons and their groups of zeros.
     data : pandas.DataFrame
         Rows with a missing value are dropped, and counted in the summary.
     offset : str, optional
         A column, already in logs, that enters the index with a coefficient of one.
-    cluster : str, optional
-        The column whose values mark independent groups of rows.
+    cluster : str or list of two str, optional
+        The column whose values mark independent groups of rows; two give two-way clusters.
     sample_weights : str, optional
         A column of sampling weights, which multiply each row's log density.
     """  # noqa: D400
@@ -185,13 +260,14 @@ class Poisson(Model[RegressionResult]):
         data: Any,
         *,
         offset: str | None = None,
-        cluster: str | None = None,
+        cluster: Clusters = None,
         sample_weights: str | None = None,
     ) -> None:
         parts = _read_counts(
-            formula, data, offset, {}, cluster=cluster, sample_weights=sample_weights
+            formula, data, offset, {}, absorbs=True, cluster=cluster, sample_weights=sample_weights
         )
-        super().__init__(PoissonSpecification(name=type(self).__name__, **parts), RegressionResult)
+        kind = PoissonSpecification if parts["sample"].effects is None else AbsorbedPoisson
+        super().__init__(kind(name=type(self).__name__, **parts), RegressionResult)
 
 
 class NegativeBinomial(Model[RegressionResult]):
@@ -208,7 +284,7 @@ class NegativeBinomial(Model[RegressionResult]):
     Parameters
     ----------
     formula, data, offset, cluster, sample_weights
-        As in `Poisson`.
+        As in `Poisson`, but without absorbed effects.
     alpha : float, optional
         Hold the dispersion at this value. By default it is estimated, as the parameter ``alpha``.
     """
@@ -220,7 +296,7 @@ class NegativeBinomial(Model[RegressionResult]):
         *,
         offset: str | None = None,
         alpha: float | None = None,
-        cluster: str | None = None,
+        cluster: Clusters = None,
         sample_weights: str | None = None,
     ) -> None:
         if alpha is not None and not (isinstance(alpha, Real) and 0 <= alpha < math.inf):

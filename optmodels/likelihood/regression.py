@@ -13,7 +13,7 @@ from optmodels.equations.restrictions import Bounds
 from optmodels.estimators.likelihood_methods import LikelihoodSpecification
 from optmodels.numerics.arguments import require_choice
 from optmodels.numerics.errors import SpecificationError
-from optmodels.numerics.linalg import require_full_rank
+from optmodels.sample.absorbing import require_variation, with_effects, within
 from optmodels.sample.equation import Equation, free_columns
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import Sample, as_frame, select_rows
@@ -55,15 +55,27 @@ class Regression(LikelihoodSpecification, Predictor):
 
 
 def read_regression(
-    formula: Any, data: Any, limits: Bounds, *others: str | None, **design: Any
+    formula: Any,
+    data: Any,
+    limits: Bounds,
+    *others: str | None,
+    absorbs: bool = False,
+    **design: Any,
 ) -> tuple[dict[str, Any], pd.DataFrame]:
-    """Return the fields of a `Regression`, and its rows with the `others` columns."""
+    """Return the fields of a `Regression`, and its rows with the `others` columns.
+
+    Only a model of counts `absorbs` effects. Its regressors are then their residuals from those,
+    which changes the effects alone, and keeps the two from being nearly collinear.
+    """
     free = free_columns(data := as_frame(data), *others, *design.values())
-    equation = Equation.parse(formula, others=free)
+    equation = Equation.parse(formula, absorbs=absorbs, others=free)
     needed = [*equation.variables(data), *(name for name in others if name is not None)]
-    frame, sample = select_rows(data, needed, **design)
+    frame, sample = select_rows(data, needed, two_way=True, **design)
+    if equation.effects:
+        zero = equation.response(frame)[1] == 0
+        frame, sample = with_effects(frame, sample, equation.effects, zero)
     outcome, y, index, x, _ = equation.code(frame, clash="is both an outcome and a regressor")
-    parts = regression_fields(sample.with_columns({outcome: y, **x}), index, limits)
+    parts = regression_fields(within(sample.with_columns({outcome: y, **x}), x), index, limits)
     return parts | {"description": equation.text, "outcome": outcome}, frame
 
 
@@ -73,7 +85,7 @@ def regression_fields(sample: Sample, index: LinearIndex, limits: Bounds) -> dic
         raise SpecificationError(
             f"{taken[0]!r} is the name of a parameter of this model. Rename the column."
         )
-    require_full_rank(sample.matrix(index.names), index.names)
+    require_variation(sample, index.names)
     parameters = [*index.names, *limits]
     return {"sample": sample, "index": index, "limits": limits, "parameters": parameters}
 

@@ -24,24 +24,33 @@ from optmodels.moments.first_stage import (
     weak_instrument_warnings,
 )
 from optmodels.moments.result import MomentResult
-from optmodels.numerics.errors import IdentificationError
+from optmodels.numerics.errors import DataError, IdentificationError, listing
 from optmodels.numerics.linalg import (
     dependent_columns,
     describe_dependence,
     left_inverse,
     orthogonaliser,
-    require_full_rank,
     triangular_root,
 )
 from optmodels.numerics.sandwich import identified_directions
+from optmodels.sample.absorbing import (
+    absorbed_among,
+    informative,
+    require_variation,
+    with_effects,
+    within,
+)
 from optmodels.sample.equation import Equation, free_columns
 from optmodels.sample.index import LinearIndex
-from optmodels.sample.sample import Sample, as_frame, select_rows
+from optmodels.sample.sample import Clusters, Sample, as_frame, select_rows
 from optmodels_solvers.arrays import Expression, Floats
 
 
 class LinearSpecification(MomentSpecification):
-    """``E z (y - x'theta) = 0``, where `instruments` holds the column of each moment's z."""
+    """``E z (y - x'theta) = 0``, where `instruments` holds the column of each moment's z.
+
+    With absorbed effects, the sample's columns are their residuals from those.
+    """
 
     outcome: str
     regressors: LinearIndex
@@ -93,12 +102,16 @@ class LinearSpecification(MomentSpecification):
     def _classical_root(self, theta: Floats, free: int) -> Floats:
         sample, columns = self.sample, self.sample.rooted([self.outcome, *self.parameters])
         residuals = columns[:, 0] - columns[:, 1:] @ theta
-        if len(residuals) <= free:
+        if (spare := len(residuals) - free - sample.absorbed) <= 0:
             raise IdentificationError("There are no more rows than parameters.")
-        deviation = math.sqrt(residuals @ residuals / (len(residuals) - free))
+        deviation = math.sqrt(residuals @ residuals / spare)
         return deviation * triangular_root(sample.weighted(sample.matrix(self.instruments)))
 
     def on(self, sample: Sample) -> Self:
+        if sample.effects is not None:
+            # What was taken out before is among the effects of any rows, so residuals serve.
+            sample = within(informative(sample)[0], list(sample.columns), self.outcome)
+            require_variation(sample, self.parameters)
         drawn = super().on(sample)
         if dependent := dependent_columns(drawn.instrument_root, self.names):
             raise IdentificationError(f"In these rows, {describe_dependence(dependent)}.")
@@ -154,10 +167,12 @@ class LinearIV(Model[LinearIVResult]):
     formula : str
         ``"y ~ x1 + [x2 ~ z1 + z2]"``. Without a bracket it is least squares, and ``"y ~ 1"`` is a
         mean. An instrument that is a combination of earlier ones is dropped with a warning.
+        ``| firm + industry:year`` at the end absorbs those effects, and drops their singletons.
     data : pandas.DataFrame
         Rows with a missing value are dropped, and counted in the summary.
-    cluster : str, optional
-        The column whose values mark independent groups of rows.
+    cluster : str or list of two str, optional
+        The column whose values mark independent groups of rows. Two columns give two-way
+        clusters, for GMM only.
     sample_weights : str, optional
         A column of sampling weights, which multiply each row's moments.
 
@@ -174,19 +189,29 @@ class LinearIV(Model[LinearIVResult]):
         formula: str,
         data: Any,
         *,
-        cluster: str | None = None,
+        cluster: Clusters = None,
         sample_weights: str | None = None,
     ) -> None:
         others = free_columns(data := as_frame(data), cluster, sample_weights)
-        equation = Equation.parse(formula, instruments=True, others=others)
+        equation = Equation.parse(formula, instruments=True, absorbs=True, others=others)
         frame, sample = select_rows(
-            data, equation.variables(data), cluster=cluster, sample_weights=sample_weights
+            data,
+            equation.variables(data),
+            cluster=cluster,
+            sample_weights=sample_weights,
+            two_way=True,
         )
+        frame, sample = with_effects(frame, sample, equation.effects)
         outcome, y, regressors, x, z = equation.code(frame)
-        sample = sample.with_columns({outcome: y, **z, **x})
+        columns = {outcome: y, **z, **x}
+        sample = within(sample.with_columns(columns), columns, outcome)
         sample.require_rows(len(z))
-        require_full_rank(sample.matrix(x), x)
+        require_variation(sample, list(x))
         redundant = dependent_columns(sample.matrix(z), list(z))
+        if (effects := sample.effects) is not None:
+            if absorbed_among(sample, [outcome]):
+                raise DataError(f"The effects {listing(effects.names)} absorb all of {outcome!r}.")
+            redundant |= dict.fromkeys(absorbed_among(sample, z), effects.names)
         specification = LinearSpecification(
             name=type(self).__name__,
             description=equation.text,

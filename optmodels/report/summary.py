@@ -9,6 +9,7 @@ import pandas as pd
 from optmodels.engine.estimation import covariances
 from optmodels.engine.fit import Fit
 from optmodels.report.markup import Layout, Shown, aligned, as_html, html_text, preformatted, ruled
+from optmodels.sample.effects import Effects
 
 Field = tuple[str, str]  # a label and its text
 
@@ -65,7 +66,10 @@ def _heading(fit: Fit) -> Iterator[Field]:
     if sample is not None:
         rows = f"{len(sample):,}"
         if sample.clustered:
-            rows += f" in {len(sample.units):,} clusters of {sample.units.name}"
+            ways = (
+                f"{count:,} clusters of {name}" for name, count in sample.cluster_counts.items()
+            )
+            rows += f" in {' and '.join(ways)}"
         if sample.weights is not None:
             rows += ", with sample weights"
         if sample.dropped:
@@ -73,7 +77,19 @@ def _heading(fit: Fit) -> Iterator[Field]:
         if sample.weightless:
             rows += f"; {sample.weightless:,} left out for a weight of zero"
         yield ("Rows", rows)
+        if sample.effects is not None:
+            yield ("Absorbed", _absorbed(sample.effects))
     yield ("Covariance", f"{fit.cov_type}: {kind.description}")
+
+
+def _absorbed(effects: Effects) -> str:
+    levels = zip(effects.names, effects.sizes, strict=True)
+    text = ", ".join(f"{name} ({size:,} level{'s' * (size > 1)})" for name, size in levels)
+    if effects.singletons:
+        text += f"; {effects.singletons:,} singleton{'s' * (effects.singletons > 1)} dropped"
+    if effects.zeros:
+        text += f"; {effects.zeros:,} dropped as zeros that the effects predict perfectly"
+    return text
 
 
 def _footing(fit: Fit) -> Iterator[Field]:

@@ -7,6 +7,7 @@ clusters, as the sample has them, and a kind of dependence is a choice of K.
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any, ClassVar
@@ -15,15 +16,18 @@ import numpy as np
 from scipy import linalg
 
 from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import SpecificationError
+from optmodels.numerics.errors import SpecificationError, listing
 from optmodels.numerics.linalg import triangular_root
+from optmodels.numerics.sandwich import sandwich
 from optmodels.numerics.value import Value
-from optmodels_solvers.arrays import Floats
+from optmodels.sample.effects import renumbered
+from optmodels_solvers.arrays import Floats, Ints
 
 # Each kernel's order q and the constant of its best bandwidth, c (alpha(q) n)^(1/(2q+1)).
 _ANDREWS = {"bartlett": (1, 1.1447), "parzen": (2, 2.6614), "qs": (2, 1.3221)}
 # Smoothing the moments with a kernel gives their variance this one, twice as wide.
 _INDUCED = {"truncated": "bartlett", "bartlett": "parzen"}
+_NEGATIVE = -1e-10  # an eigenvalue, among others of about one, that is more than rounding
 
 
 @dataclass(frozen=True)
@@ -99,6 +103,25 @@ class Dependence(Value):
         sizes, directions = np.linalg.eigh(basis.T @ self.kernel_sum(basis))
         return triangular_root((directions * np.sqrt(np.maximum(sizes, 0))).T @ root)
 
+    def indefinite(self, contributions: Floats) -> bool:
+        """Tell whether ``H' K H`` has a negative eigenvalue, which `root` takes as zero."""
+        return False
+
+    def sandwich(self, bread: Floats, contributions: Floats) -> Floats:
+        """Return ``bread H' K H bread'``."""
+        return sandwich(bread, self.root(contributions))
+
+    def repaired(self, cov: Floats, names: Sequence[str]) -> tuple[Floats, list[str]]:
+        """Return a `sandwich` as a valid covariance, with a warning if it was none."""
+        return cov, []
+
+    def among(self, units: Ints) -> Dependence:
+        """Return the dependence among some of the units."""
+        return self
+
+    def require_partition(self, method: str) -> None:
+        """Refuse a method that weights the units, if they are clustered in more ways than one."""
+
     def small_sample_factor(self, rows: int, units: int, free: int) -> float:
         """Return the factor of the covariance of `free` parameters."""
         return units / (units - 1) * (rows - 1) / (rows - free)
@@ -140,3 +163,85 @@ class TimeSeries(Dependence):
         note = f"The moments' covariance is HAC, by a {self.kernel}, with the rows in {self.order}."
         gaps = " Rows on either side of a dropped one count as neighbours." if dropped else ""
         return [note + gaps]
+
+
+class TwoWay(Dependence):
+    """Clusters in two ways, of which the units are the pairs: K is one where two share either.
+
+    That makes ``V = V_first + V_second - V_pairs`` (Cameron, Gelbach and Miller 2011).
+
+    Attributes
+    ----------
+    ways : dict of str to ndarray
+        Each unit's cluster, numbered from zero, by the name of the column.
+    """
+
+    ways: dict[str, Ints]
+    independent = False
+
+    @property
+    def counts(self) -> dict[str, int]:
+        return {name: int(codes.max()) + 1 for name, codes in self.ways.items()}
+
+    def label(self, cov_type: str) -> str:
+        return "two-way" if cov_type == "robust" else f"two-way, {cov_type}"
+
+    def kernel_sum(self, contributions: Floats) -> Floats:
+        lines = np.atleast_2d(contributions.T)
+        total = -lines
+        for codes in self.ways.values():
+            total += [np.bincount(codes, line)[codes] for line in lines]
+        return total.T.reshape(contributions.shape)
+
+    def indefinite(self, contributions: Floats) -> bool:
+        return _indefinite(contributions.T @ self.kernel_sum(contributions))
+
+    def sandwich(self, bread: Floats, contributions: Floats) -> Floats:
+        errors = contributions @ bread.T
+        cov: Floats = errors.T @ self.kernel_sum(errors)
+        return (cov + cov.T) / 2
+
+    def repaired(self, cov: Floats, names: Sequence[str]) -> tuple[Floats, list[str]]:
+        if not _indefinite(cov):
+            return cov, []
+        sizes, directions = np.linalg.eigh(cov)
+        # A parameter that restrictions pin keeps exactly no variance.
+        root = directions * np.sqrt(np.maximum(sizes, 0)) * cov.any(axis=1, keepdims=True)
+        warning = (
+            "The two-way covariance is indefinite, so its negative eigenvalues were set to zero; "
+            "the result depends on the units of the regressors."
+        )
+        if negative := [name for name, v in zip(names, np.diag(cov), strict=True) if v < 0]:
+            warning += (
+                f" The variance of {listing(negative, 20)} was negative, and the repaired standard "
+                "errors can be far too small."
+            )
+        advice = " Few clusters or dummies for them cause this: absorb those, or cluster one way."
+        return root @ root.T, [warning + advice]
+
+    def among(self, units: Ints) -> Dependence:
+        return TwoWay(ways={name: renumbered(at[units])[0] for name, at in self.ways.items()})
+
+    def require_partition(self, method: str) -> None:
+        raise SpecificationError(
+            f"{method} cannot have two-way clusters ({listing(self.ways)}): it gives a weight to "
+            "each independent group of rows, which takes one partition. Use GMM, such as "
+            "fit('twostep') or fit('2sls'), or cluster one way."
+        )
+
+    def small_sample_factor(self, rows: int, units: int, free: int) -> float:
+        return super().small_sample_factor(rows, min(self.counts.values()), free)
+
+    def require_draws(self) -> None:
+        raise SpecificationError(
+            f"Two-way clusters ({listing(self.ways)}) leave no independent groups of rows for a "
+            "bootstrap to draw. Use the standard errors, or cluster one way."
+        )
+
+
+def _indefinite(matrix: Floats) -> bool:
+    if not np.isfinite(matrix).all():
+        return False
+    scale = np.sqrt(np.abs(np.diag(matrix)))
+    scale = np.where(scale > 0, scale, 1.0)
+    return bool(np.linalg.eigvalsh(matrix / np.outer(scale, scale))[0] < _NEGATIVE)

@@ -14,20 +14,33 @@ from optmodels.numerics.errors import DataError, SpecificationError, listing, wa
 from optmodels.sample.code import Code
 from optmodels.sample.formulas import Terms
 from optmodels.sample.index import LinearIndex
-from optmodels.sample.sample import numeric_column, select_rows, with_derived
+from optmodels.sample.sample import (
+    Clusters,
+    cluster_columns,
+    numeric_column,
+    select_rows,
+    with_derived,
+)
 from optmodels.sample.syntax import as_arithmetic, top_level, with_dot_as
 from optmodels_solvers.arrays import Flags, Floats
 
 
 @dataclass(frozen=True)
 class Equation:
-    """A formula ``outcome ~ exogenous + [endogenous ~ instruments]``, with its `text`."""
+    """A formula ``outcome ~ exogenous + [endogenous ~ instruments] | effects``.
+
+    Attributes
+    ----------
+    effects : tuple of tuple of str
+        The columns whose values mark the groups of each absorbed effect.
+    """
 
     text: str
     outcome: Terms
     exogenous: Terms
     endogenous: Terms
     excluded: Terms
+    effects: tuple[tuple[str, ...], ...] = ()
 
     @classmethod
     def parse(
@@ -35,9 +48,10 @@ class Equation:
         formula: str | Equation,
         *,
         instruments: bool = False,
+        absorbs: bool = False,
         others: Iterable[str] | None = None,
     ) -> Equation:
-        """Read a formula; only with `instruments` may it have a bracket.
+        """Read a formula; only with `instruments` may it have a bracket, and with `absorbs` a bar.
 
         A ``.`` stands for those of the columns `others` that have no other role in the formula.
         """
@@ -45,7 +59,8 @@ class Equation:
             return formula
         if not isinstance(formula, str):
             raise SpecificationError(f"A formula must be a string, not {type(formula).__name__}.")
-        text, masked = formula, top_level(formula)
+        text, (formula, effects) = formula, _split_effects(formula, allowed=absorbs)
+        masked = top_level(formula)
         brackets = list(re.finditer(r"\+?\s*\[([^\[\]~]*)~([^\[\]~]*)\]", masked))
         if len(brackets) > instruments:
             allowed = "one bracket" if instruments else "no bracket"
@@ -74,8 +89,11 @@ class Equation:
         outcome = Terms.parse(as_arithmetic(left), intercept=False)
         if others is not None:
             taken = set().union(*map(_read_by, (outcome + endogenous + excluded).terms))
+            taken = taken.union(*effects)
             right = with_dot_as(right, (name for name in others if name not in taken))
-        equation = cls(text, outcome, Terms.parse(right), endogenous, excluded)
+        # The effects span an intercept, so categories are coded against a base level.
+        terms = Terms.of_columns([], intercept=bool(effects)) + Terms.parse(right)
+        equation = cls(text, outcome, terms, endogenous, excluded, effects)
         _check_roles(equation)
         return equation
 
@@ -112,7 +130,8 @@ class Equation:
 
     def variables(self, data: pd.DataFrame) -> list[str]:
         """Return the columns that the formula reads."""
-        return (self.outcome + self.regressors + self.excluded).variables(data)
+        groups = Terms.of_columns(name for effect in self.effects for name in effect)
+        return (self.outcome + self.regressors + self.excluded + groups).variables(data)
 
     def response(self, frame: pd.DataFrame) -> tuple[str, Floats]:
         """Return the name and the values of the outcome."""
@@ -148,11 +167,13 @@ class Equation:
         `clash` words the error for an outcome among the regressors.
         """
         outcome, y = self.response(frame)
-        index, x = LinearIndex.code(self.regressors, frame, prefix)
+        index, x = LinearIndex.code(self.regressors, frame, prefix, absorbed=bool(self.effects))
         if prefix + outcome in x:
             raise SpecificationError(f"{prefix + outcome!r} {clash}.")
         instrumented = self.endogenous.terms or self.excluded.terms
         z = self.instruments.design(frame).columns if instrumented else x
+        if self.effects:
+            z = {name: values for name, values in z.items() if name != "Intercept"}
         return CodedEquation(outcome, y, index, x, z)
 
 
@@ -175,6 +196,41 @@ def require_binary(values: Floats, name: str, index: pd.Index) -> None:
         )
 
 
+def _split_effects(formula: str, *, allowed: bool) -> tuple[str, tuple[tuple[str, ...], ...]]:
+    """Return a formula up to its bar, and the columns of each effect after that."""
+    masked = top_level(formula)
+    if (bar := masked.find("|")) < 0:
+        return formula, ()
+    if not allowed:
+        raise SpecificationError(
+            f"{formula!r} has effects after '|', which only LinearIV and Poisson absorb. Write "
+            "them as dummies, C(group); a logical 'or' goes inside I(...)."
+        )
+    after = masked[bar + 1 :]
+    if re.search(r"[|~\[\]]", after) or not after.strip():
+        raise SpecificationError(
+            f"Cannot read {formula!r}: the effects come last, after one '|', as in "
+            "'y ~ x + [d ~ z] | firm + industry:year'."
+        )
+    # fixest writes an interaction as a^b.
+    text = "".join(":" if m == "^" else c for c, m in zip(formula[bar + 1 :], after, strict=True))
+    effects = []
+    for term in Terms.parse(text, intercept=False).terms:
+        names = []
+        for factor in term.factors:
+            wrapped = re.fullmatch(r"C\(\s*(?:`([^`]*)`|([\w.]+))\s*\)", factor.expr)
+            if factor.eval_method.value != "lookup" and not wrapped:
+                raise SpecificationError(
+                    f"An effect is a column, or columns joined by ':', not {factor.expr!r}. Make "
+                    "a column that holds its groups."
+                )
+            names.append(wrapped[1] or wrapped[2] if wrapped else factor.expr)
+        effects.append(tuple(dict.fromkeys(names)))
+    if not effects:
+        raise SpecificationError(f"{formula!r} names no effect after '|'.")
+    return formula[:bar], tuple(dict.fromkeys(effects))
+
+
 def _check_roles(equation: Equation) -> None:
     exogenous = equation.instruments.terms if equation.excluded.terms else ()
     for term in (equation.outcome + equation.endogenous).terms:
@@ -194,6 +250,7 @@ def _read_by(term: Any) -> set[str]:
     return {*alone.factors("lookup"), *coded}
 
 
-def free_columns(data: pd.DataFrame, *taken: str | None) -> list[str]:
+def free_columns(data: pd.DataFrame, *taken: Clusters) -> list[str]:
     """Return the columns that a ``.`` may stand for."""
-    return [name for name in data.columns if name not in taken]
+    names = [name for each in taken for name in cluster_columns(each)]
+    return [name for name in data.columns if name not in names]

@@ -35,24 +35,29 @@ class LinearIndex:
         The columns of the user's data that it reads.
     coding : Design
         Without its columns.
+    absorbed : bool
+        Whether effects stand in for the intercept, which is coded first and then left out.
     """
 
     terms: Terms
     names: list[str]
     variables: list[str]
     coding: Design
+    absorbed: bool = False
 
     @classmethod
     def code(
-        cls, terms: Terms, frame: pd.DataFrame, prefix: str = ""
+        cls, terms: Terms, frame: pd.DataFrame, prefix: str = "", *, absorbed: bool = False
     ) -> tuple[LinearIndex, dict[str, Floats]]:
         """Return the index, and its columns on the rows to estimate from."""
         design = terms.design(frame)
         if not design.names:
             raise SpecificationError("The formula has no regressor, not even an intercept.")
-        names = [prefix + name for name in design.names]
-        index = cls(terms, names, terms.variables(frame), replace(design, columns={}))
-        return index, dict(zip(names, design.columns.values(), strict=True))
+        columns = [(prefix + name, values) for name, values in design.columns.items()][absorbed:]
+        if not columns:
+            raise SpecificationError("The formula has no regressor beside its absorbed effects.")
+        names, coding = [name for name, _ in columns], replace(design, columns={})
+        return cls(terms, names, terms.variables(frame), coding, absorbed), dict(columns)
 
     def __call__(self, row: Any, theta: Mapping[str, Any]) -> Expression:
         return sum(theta[name] * row[name] for name in self.names)
@@ -80,7 +85,8 @@ class LinearIndex:
         usable = data[self.variables].notna().all(axis=1).to_numpy() & ~self._new_levels(data)
         matrix = np.full((len(data), len(self.names)), np.nan)
         if usable.any():
-            matrix[usable] = self._matrix(select_rows(data[usable], self.variables)[0])
+            coded = self._matrix(select_rows(data[usable], self.variables)[0])
+            matrix[usable] = np.asarray(coded)[:, int(self.absorbed) :]
         matrix[~np.isfinite(matrix).all(axis=1)] = np.nan
         return dict(zip(self.names, matrix.T, strict=True))
 

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,15 +10,27 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.numerics.errors import DataError, IdentificationError, listing, suggestion, warn
+from optmodels.numerics.errors import (
+    DataError,
+    IdentificationError,
+    SpecificationError,
+    listing,
+    suggestion,
+    warn,
+)
 from optmodels.numerics.tolerances import ROUNDING
-from optmodels.sample.dependence import Dependence
+from optmodels.sample.dependence import Dependence, TwoWay
+from optmodels.sample.effects import Effects, renumbered
 from optmodels_solvers.arrays import Flags, Floats, Ints
+
+Clusters = str | Sequence[str] | None  # ``cluster=``: a column, or two
 
 
 @dataclass(frozen=True)
 class Sample:
     """The rows that an estimator uses. A *unit* is a cluster if there are any, or else a row.
+
+    With two-way clusters the units are the pairs of clusters that occur.
 
     Attributes
     ----------
@@ -38,6 +50,8 @@ class Sample:
         A partition of the rows into sorted positions, where their expressions differ.
     dependence : Dependence
         Among the units.
+    effects : Effects or None
+        Those that the model absorbs.
     """
 
     index: pd.Index
@@ -49,6 +63,7 @@ class Sample:
     cells: Mapping[str, Ints] = field(default_factory=dict)
     dependence: Dependence = field(default_factory=Dependence)
     weightless: int = 0
+    effects: Effects | None = None
 
     def __len__(self) -> int:
         return len(self.index)
@@ -63,6 +78,29 @@ class Sample:
         return self.clusters is not None
 
     @property
+    def cluster_counts(self) -> dict[str, int]:
+        """The number of clusters in each way, by the name of its column."""
+        if isinstance(self.dependence, TwoWay):
+            return self.dependence.counts
+        return {str(self.units.name): len(self.units)} if self.clustered else {}
+
+    @property
+    def absorbed(self) -> int:
+        """The degrees of freedom that the effects take: the rank of their dummies."""
+        return 0 if self.effects is None else self.effects.rank
+
+    @cached_property
+    def absorbed_across_clusters(self) -> int:
+        """Those that a sandwich loses, which effects within its clusters are not."""
+        if self.effects is None or self.clusters is None:
+            return self.absorbed
+        if isinstance(self.dependence, TwoWay):
+            return self.effects.rank_across(
+                [at[self.clusters] for at in self.dependence.ways.values()]
+            )
+        return self.effects.rank_across([self.clusters])
+
+    @property
     def unit_name(self) -> str:
         return "clusters" if self.clustered else "rows"
 
@@ -75,7 +113,7 @@ class Sample:
     def plain(self) -> bool:
         """Whether the rows are independent and count alike, as a true likelihood needs."""
         equal = self.weights is None or np.ptp(self.weights) < ROUNDING
-        return bool(equal) and len(self.units) == len(self)
+        return bool(equal) and len(self.units) == len(self) and self.dependence.independent
 
     @property
     def row_weights(self) -> Floats:
@@ -128,20 +166,36 @@ class Sample:
                 np.arange(len(clusters)) + shift[clusters]
             ]
             labels = pd.RangeIndex(len(units), name=self.units.name)
+        taken = replace(self._rows(rows, clusters, labels), dropped=0, weightless=0)
+        if self.effects is not None and self.clusters is not None:
+            taken = replace(
+                taken, effects=self.effects.drawn(rows, self.clusters, taken.unit_of_row)
+            )
+        if clusters is None or len(units) != len(self.units):
+            return taken
+        dummies = self.cluster_dummies.items()
+        return taken.with_columns({name: 1.0 * (clusters == at) for name, at in dummies})
+
+    def subset(self, kept: Flags) -> Sample:
+        """Return the sample of the marked rows, which stay in their clusters."""
+        rows = np.flatnonzero(kept)
+        if self.clusters is None:
+            return self._rows(rows, None, None)
+        clusters, units = renumbered(self.clusters[rows])
+        sample = self._rows(rows, clusters, self.units[units])
+        return _require_clusters(replace(sample, dependence=self.dependence.among(units)))
+
+    def _rows(self, rows: Ints, clusters: Ints | None, labels: pd.Index | None) -> Sample:
         weights = None if self.weights is None else self.weights[rows]
         cells = {name: np.flatnonzero(np.isin(rows, at)) for name, at in self.cells.items()}
-        columns = {name: values[rows] for name, values in self.columns.items()}
-        if clusters is not None and len(units) == len(self.units):
-            columns |= {name: 1.0 * (clusters == at) for name, at in self.cluster_dummies.items()}
         return replace(
             self,
             index=self.index[rows],
-            dropped=0,
-            weightless=0,
+            effects=None if self.effects is None else self.effects.take(rows),
             clusters=clusters,
             cluster_labels=labels,
             weights=None if weights is None else weights / weights.mean(),
-            columns=columns,
+            columns={name: values[rows] for name, values in self.columns.items()},
             cells={name: at for name, at in cells.items() if len(at)},
         )
 
@@ -250,9 +304,10 @@ def select_rows(
     data: Any,
     needed: Iterable[str],
     *,
-    cluster: str | None = None,
+    cluster: Clusters = None,
     sample_weights: str | None = None,
     needed_where: Iterable[tuple[Iterable[str], Flags]] = (),
+    two_way: bool = False,
 ) -> tuple[pd.DataFrame, Sample]:
     """Apply the one mask, for missing values and for sampling weights of zero.
 
@@ -262,6 +317,8 @@ def select_rows(
         Columns that every row must have.
     needed_where : iterable of (columns, mask)
         Columns that only the marked rows of `data` must have.
+    two_way : bool
+        Whether the model allows two columns of clusters.
 
     Returns
     -------
@@ -271,7 +328,9 @@ def select_rows(
         The same rows, as yet without columns.
     """
     data = as_frame(data)
-    design = [name for name in (cluster, sample_weights) if name is not None]
+    if len(ways := cluster_columns(cluster)) > 1 and not two_way:
+        raise SpecificationError("This model has no two-way clusters. Give cluster= one column.")
+    design = [name for name in (*ways, sample_weights) if name is not None]
     demands: list[tuple[str, Flags | bool]] = [(name, True) for name in (*needed, *design)]
     demands += [(name, mask) for names, mask in needed_where for name in names]
     data = with_derived(data, (name for name, _ in demands))
@@ -295,10 +354,21 @@ def select_rows(
     frame = pd.DataFrame(plain, index=index, copy=False)
     dropped = int(lacking.sum())
     sample = Sample(index, dropped, weights=weights, weightless=len(data) - dropped - len(index))
-    if cluster is not None:
-        codes, labels = _clusters(columns[cluster].iloc[kept])
-        sample = replace(sample, clusters=codes, cluster_labels=labels)
+    if ways:
+        sample = _clustered(sample, [columns[name].iloc[kept] for name in ways])
     return frame, sample
+
+
+def cluster_columns(cluster: Clusters) -> list[str]:
+    """Read ``cluster=``."""
+    if not isinstance(cluster, list | tuple):
+        return [] if cluster is None else [cluster]  # type: ignore[list-item]
+    if len(cluster) not in (1, 2) or len(set(map(str, cluster))) < len(cluster):
+        raise SpecificationError(
+            f"cluster= takes the name of a column, or a list of two different ones; got "
+            f"{listing(cluster) or 'an empty list'}."
+        )
+    return list(cluster)
 
 
 def complete_rows(data: pd.DataFrame, rows: Flags | Ints, names: Iterable[str]) -> pd.DataFrame:
@@ -329,11 +399,26 @@ def plain_values(column: pd.Series) -> Any:
     return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
 
 
-def _clusters(column: pd.Series) -> tuple[Ints, pd.Index]:
-    codes, labels = pd.factorize(column, sort=True)
-    if len(labels) < 2:
-        raise DataError(f"Column {column.name!r} has one value, so there is only one cluster.")
-    return codes, pd.Index(labels, name=column.name)
+def _clustered(sample: Sample, columns: list[pd.Series]) -> Sample:
+    codes, values = zip(*(pd.factorize(column, sort=True) for column in columns), strict=True)
+    names = [column.name for column in columns]
+    if len(columns) == 1:
+        labels = pd.Index(values[0], name=names[0])
+        return _require_clusters(replace(sample, clusters=codes[0], cluster_labels=labels))
+    units, pairs = pd.factorize(codes[0] * len(values[1]) + codes[1], sort=True)
+    ways = np.divmod(pairs, len(values[1]))
+    labels = pd.MultiIndex(list(values), list(ways), names=names)
+    both = TwoWay(ways=dict(zip(map(str, names), ways, strict=True)))
+    return _require_clusters(
+        replace(sample, clusters=units, cluster_labels=labels, dependence=both)
+    )
+
+
+def _require_clusters(sample: Sample) -> Sample:
+    for name, count in sample.cluster_counts.items():
+        if count < 2:
+            raise DataError(f"Column {name!r} has one value, so there is only one cluster.")
+    return sample
 
 
 def _sampling_weights(column: pd.Series) -> Floats:

@@ -1,0 +1,277 @@
+"""Absorbed effects: the groups of some rows, and least squares on their dummies D."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping, Sequence
+from dataclasses import field, replace
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy import linalg, sparse
+from scipy.sparse.csgraph import connected_components
+from scipy.sparse.linalg import LinearOperator, cg
+
+from optmodels.numerics.errors import ConvergenceError, DataError, listing, warn
+from optmodels.numerics.linalg import lengths
+from optmodels.numerics.tolerances import ROUNDING
+from optmodels.numerics.value import Value
+from optmodels_solvers.arrays import Flags, Floats, Ints
+
+# What conjugate gradients leave of the normal equations, against the column's length, is ROUNDING
+# by their own recursion. Recomputed, it may have drifted to this.
+_SOLVED = 1e-9
+_STEPS_A_LEVEL = 20  # exact arithmetic would need one
+_LEAST_DIAGONAL = 1e-4  # of the preconditioner: a level that the largest effect spans has none
+_EXACT_RANK = 4000  # levels beside the largest effect's, up to which a dense factorisation is quick
+_PIVOT = 1e-9  # of dummies of length one: the square of what a redundant one has of its own
+_DETERMINED = 1e-6  # how far a sum of effects may move with an arbitrary normalisation of size one
+
+
+def renumbered(codes: Ints) -> tuple[Ints, Ints]:
+    """Number from zero the groups that occur, and return their old numbers too."""
+    occurs = np.bincount(codes) > 0
+    return (np.cumsum(occurs) - 1)[codes], np.flatnonzero(occurs)
+
+
+def representatives(codes: Ints) -> Ints:
+    """Return the position of one row of each group."""
+    rows = np.empty(codes.max() + 1, dtype=np.intp)
+    rows[codes] = np.arange(len(codes))
+    return rows
+
+
+class Effects(Value):
+    """Some partitions of the rows. A vector of effects has the levels of each in turn.
+
+    Attributes
+    ----------
+    codes : list of ndarray
+        Each row's level of each effect, numbered from zero.
+    levels : list of pandas.DataFrame
+        Each level's values of the columns that define the effect.
+    removed : mapping of str to ndarray
+        The effects that were taken out of each of the sample's columns.
+    singletons, zeros : int
+        The rows that were dropped for being alone in a group, and for being zeros that the effects
+        predict perfectly.
+    """
+
+    codes: list[Ints]
+    levels: list[pd.DataFrame]
+    removed: Mapping[str, Floats] = field(default_factory=dict)
+    singletons: int = 0
+    zeros: int = 0
+
+    @classmethod
+    def of(cls, frame: pd.DataFrame, terms: Sequence[Sequence[str]]) -> Effects:
+        """Group complete rows by each term, which is one column or an interaction of several."""
+        codes = []
+        for term in terms:
+            groups = _categories(frame[term[0]])
+            for name in term[1:]:
+                groups = pd.factorize(groups * len(frame) + _categories(frame[name]))[0]
+            codes.append(groups)
+        pairs = zip(terms, map(representatives, codes), strict=True)
+        return cls(codes=codes, levels=[frame[list(term)].iloc[rows] for term, rows in pairs])
+
+    @property
+    def names(self) -> list[str]:
+        return [":".join(each.columns) for each in self.levels]
+
+    @property
+    def sizes(self) -> list[int]:
+        return [len(each) for each in self.levels]
+
+    @cached_property
+    def positions(self) -> list[Ints]:
+        """Each row's places in a vector of effects."""
+        starts = np.cumsum([0, *self.sizes[:-1]])
+        return [codes + start for codes, start in zip(self.codes, starts, strict=True)]
+
+    @cached_property
+    def dummies(self) -> Any:
+        """D, a sparse matrix."""
+        places, count = np.column_stack(self.positions).ravel(), len(self.codes)
+        entries = np.ones(len(places)), places, np.arange(0, len(places) + 1, count)
+        return sparse.csr_array(entries, (len(places) // count, sum(self.sizes)))
+
+    @cached_property
+    def in_largest(self) -> Flags:
+        """Marks the levels of the effect that has most."""
+        marks: Flags = np.repeat(np.arange(len(self.codes)) == np.argmax(self.sizes), self.sizes)
+        return marks
+
+    def take(self, rows: Ints | Flags) -> Effects:
+        """Return the effects of some rows."""
+        codes, kept = zip(*(renumbered(each[rows]) for each in self.codes), strict=True)
+        levels = [each.iloc[at] for each, at in zip(self.levels, kept, strict=True)]
+        return replace(self, codes=list(codes), levels=levels, removed={})
+
+    @cached_property
+    def rank(self) -> int:
+        """The rank of D. For three or more effects that are very large, a bound from above."""
+        largest, *others = np.argsort(self.sizes)[::-1]
+        if len(others) > 1 and sum(self.sizes) - self.sizes[largest] <= _EXACT_RANK:
+            return max(self.sizes) + Projection(self).rank_of_rest()
+        earlier, rank = [largest], self.sizes[largest]
+        for at in others:
+            # Each set of levels that rows connect has one dummy too many.
+            rank += self.sizes[at] - max(self.components(at, other)[0] for other in earlier)
+            earlier.append(at)
+        return int(rank)
+
+    def components(self, one: int, other: int, one_way: Flags | None = None) -> tuple[int, Flags]:
+        """Count the sets of two effects' levels that rows connect, and mark rows between two sets.
+
+        The `one_way` rows lead only from `other` to `one`, and a set is connected in both ways.
+        """
+        size = self.sizes[one] + self.sizes[other]
+        edges = ends = np.array([self.codes[other] + self.sizes[one], self.codes[one]])
+        if one_way is not None:
+            edges = np.hstack([ends, ends[::-1, ~one_way]])
+        graph = sparse.csr_array((np.ones(edges.shape[1]), tuple(edges)), (size, size))
+        count, sets = connected_components(graph, one_way is not None, "strong")
+        return count, sets[ends[0]] != sets[ends[1]]
+
+    def _within(self, clusters: Ints) -> list[int]:
+        """Return the effects whose every group lies in one cluster."""
+        owners = (clusters[representatives(codes)][codes] for codes in self.codes)
+        return [at for at, owner in enumerate(owners) if (owner == clusters).all()]
+
+    def drawn(self, rows: Ints, clusters: Ints, copies: Ints) -> Effects:
+        """Return the effects of drawn clusters: each of the `copies` has groups of its own."""
+        taken = self.take(rows)
+        codes, levels = list(taken.codes), list(taken.levels)
+        for at in self._within(clusters):
+            codes[at] = pd.factorize(codes[at] * len(rows) + copies)[0]
+            levels[at] = levels[at].iloc[taken.codes[at][representatives(codes[at])]]
+        return replace(taken, codes=codes, levels=levels)
+
+    def rank_across(self, partitions: Sequence[Ints]) -> int:
+        """Return the rank, with the effects that lie within clusters counted as one intercept."""
+        nested = sorted({at for clusters in partitions for at in self._within(clusters)})
+        if not nested:
+            return self.rank
+        codes, levels = [self.codes[at] for at in nested], [self.levels[at] for at in nested]
+        return self.rank - Effects(codes=codes, levels=levels).rank + 1
+
+    def predict(self, effects: Floats, data: pd.DataFrame) -> Floats:
+        """Return the sum of the effects of other rows; NaN where the sample does not tell it."""
+        draw = np.random.default_rng(0).standard_normal(len(effects))
+        arbitrary = draw - Projection(self).fit((self.dummies @ draw)[:, None])[:, 0]
+        parts = np.split(np.column_stack([effects, arbitrary]), np.cumsum(self.sizes)[:-1])
+        total, complete = np.zeros((len(data), 2)), np.ones(len(data), dtype=bool)
+        for levels, part in zip(self.levels, parts, strict=True):
+            keys = data[levels.columns]
+            known, asked = (pd.MultiIndex.from_frame(k.astype(object)) for k in (levels, keys))
+            total += np.vstack([part, [np.nan, np.nan]])[known.get_indexer(asked)]
+            complete &= keys.notna().all(axis=1).to_numpy()
+        determined = np.abs(total[:, 1]) < _DETERMINED
+        if (lacking := complete & ~determined).any():
+            warn(
+                f"There is no prediction for rows {listing(data.index[lacking])}: each is in a "
+                "group that the sample lacked, or in groups that its rows do not connect."
+            )
+        return np.where(determined, total[:, 0], np.nan)
+
+
+def _categories(column: pd.Series) -> Ints:
+    codes, values = pd.factorize(column)
+    if values.dtype.kind == "f" and 2 * len(values) > len(codes) and (values % 1 != 0).any():
+        raise DataError(
+            f"Column {column.name!r} holds measurements, but after '|' each value marks a group. "
+            "Put it among the regressors: slopes that vary by group cannot be absorbed."
+        )
+    return np.asarray(codes, dtype=np.intp)
+
+
+class Projection:
+    """Weighted least squares on the dummies.
+
+    The largest effect is swept out exactly. Conjugate gradients solve for the rest, whose normal
+    equations are singular but consistent, so no level has to be left out.
+    """
+
+    def __init__(self, effects: Effects, weights: Floats | None = None) -> None:
+        self.effects, dummies = effects, effects.dummies
+        self.weights = np.ones(dummies.shape[0]) if weights is None else weights
+        self._first, self._rest = effects.in_largest, ~effects.in_largest
+        self._lengths = np.sqrt(self.weights @ dummies)
+        places, count = effects.positions, len(effects.codes)
+        largest = int(np.argmax(effects.sizes))
+        others = [at for at in range(count) if at != largest]
+        self._cross = self._products([(places[a], places[largest]) for a in others], self._first)
+        pairs = [(places[a], places[b]) for a in others for b in others if a != b]
+        self._own = self._products(pairs, self._rest) + sparse.eye_array(self._rest.sum())
+        self._back = self._cross.T
+
+    def _products(self, pairs: list[tuple[Ints, Ints]], columns: Flags) -> Any:
+        """Return a block of the rest's rows of ``D'WD``, for dummies of length one."""
+        total = sparse.csr_array((len(columns),) * 2)
+        for pair in pairs:
+            # Sorting is quickest with the many levels of the largest effect as rows.
+            total += sparse.csr_array((self.weights, pair[::-1]), total.shape)
+        unit = sparse.diags_array(1 / self._lengths)
+        return (unit @ total @ unit)[columns][:, self._rest].T
+
+    def _swept(self, rest: Floats) -> Any:
+        return self._own @ rest - self._cross @ (self._back @ rest)
+
+    @cached_property
+    def _preconditioner(self) -> Any:
+        diagonal = 1 - self._cross.power(2).sum(axis=1)
+        return sparse.diags_array(1 / np.maximum(diagonal, _LEAST_DIAGONAL))
+
+    def rank_of_rest(self) -> int:
+        """Return the rank of the other dummies, once the largest effect is swept out."""
+        swept = (self._own - self._cross @ self._back).toarray()
+        spanned = swept.diagonal().max() <= _PIVOT  # LAPACK takes the first pivot untested
+        return 0 if spanned else int(linalg.lapack.dpstrf(swept, tol=_PIVOT)[2])
+
+    def solve(self, forces: Floats, size: float) -> Floats:
+        """Return effects a with ``D'WD a = D'forces``, up to the rounding of a length `size`."""
+        effects = (forces @ self.effects.dummies) / self._lengths
+        if (count := int(self._rest.sum())) and size:
+            target = effects[self._rest] - self._cross @ effects[self._first]
+            rest, steps = cg(
+                LinearOperator((count, count), self._swept, dtype=float),
+                target,
+                rtol=0.0,
+                atol=ROUNDING * size,
+                maxiter=_STEPS_A_LEVEL * (count + 10),
+                M=self._preconditioner,
+            )
+            if not np.linalg.norm(self._swept(rest) - target) <= _SOLVED * size:
+                raise ConvergenceError(
+                    f"The effects {listing(self.effects.names)} could not be told apart in "
+                    f"{steps:,} steps: too few rows, or rows of too little weight, connect their "
+                    "groups. Absorb fewer effects, or keep a well connected set of groups."
+                )
+            effects[self._first] -= self._back @ rest
+            effects[self._rest] = rest
+        solution: Floats = effects / self._lengths
+        return solution
+
+    def fit(self, columns: Floats) -> Floats:
+        """Return the effects in each column of a matrix."""
+        codes = self.effects.codes[int(np.argmax(self.effects.sizes))]
+        fitted = np.zeros((columns.shape[1], len(self._first)))
+        for effects, column in zip(fitted, columns.T, strict=True):
+            # The tolerance is then against what varies within groups, however large the levels.
+            means = np.bincount(codes, self.weights * column) / self._lengths[self._first] ** 2
+            forces = self.weights * (within := column - means[codes])
+            effects += self.solve(forces, np.sqrt(forces @ within))
+            effects[self._first] += means
+        return fitted.T
+
+    def regress(self, x: Floats, forces: Floats, size: float) -> tuple[Floats, Floats]:
+        """Return the coefficients and the effects that fit ``forces / weights``; see `solve`."""
+        effects = self.solve(forces, size)
+        if not x.shape[1]:
+            return np.empty(0), effects
+        within = x - self.effects.dummies @ (removed := self.fit(x))
+        within /= (scale := lengths(within * np.sqrt(self.weights)[:, None]))
+        slopes = np.linalg.lstsq((within.T * self.weights) @ within, forces @ within)[0] / scale
+        return slopes, effects - removed @ slopes
