@@ -1,0 +1,249 @@
+import json
+import pickle
+
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+from numpy.testing import assert_allclose
+
+import optmodels as om
+from absorbed_cases import CASES, FIRMS, FIRMS_IV, assert_same, cases, check_case, panel
+from optmodels.cli.main import main
+from optmodels.core.model import specification_of
+from optmodels.sample import effects as effects_module
+from optmodels.sample.effects import Effects, Projection
+from references import FOLDER, assert_named
+
+IV = "y ~ x + [d ~ z1 + z2]"
+DATA = panel()
+
+
+@pytest.mark.parametrize("case", cases("absorbed effects"))
+def test_reference_values(case):
+    check_case(case)
+
+
+def test_the_effects_cost_degrees_of_freedom():
+    model, also = om.LinearIV(FIRMS_IV, FIRMS), CASES["firms_fe_2sls"]["also"]
+    assert_named(model.fit("2sls", cov="classical").std_errors, also["std_errors_classical"])
+    assert_named(model.fit("2sls", small_sample=True).std_errors, also["std_errors_small_sample"])
+
+
+def test_effects_within_clusters_count_as_one_intercept():
+    model = om.LinearIV(f"{IV} | firm + year", DATA, cluster="firm")
+    ratio = model.fit("2sls", small_sample=True).cov / model.fit("2sls").cov
+    assert_allclose(ratio, 24 / 23 * (len(DATA) - 1) / (len(DATA) - 2 - 12))
+
+
+@pytest.mark.parametrize(
+    ("effects", "dummies"),
+    [
+        ("firm", "C(firm)"),
+        ("C(year) + `firm`", "C(firm) + C(year)"),
+        ("firm + industry", "C(firm)"),
+        ("industry:year", "C(cell)"),
+        ("industry^year + industry + year", "C(cell)"),
+        ("industry*year", "C(cell)"),
+    ],
+)
+@pytest.mark.parametrize("weights", [None, "w"])
+def test_two_stage_least_squares_is_that_with_dummies(effects, dummies, weights):
+    data = DATA.assign(cell=DATA["industry"] * 100 + DATA["year"])
+    absorbed = om.LinearIV(f"{IV} | {effects}", data, sample_weights=weights).fit("2sls")
+    explicit = om.LinearIV(f"{IV} + {dummies}", data, sample_weights=weights).fit("2sls")
+    assert_same(absorbed, explicit)
+    assert_allclose(absorbed.first_stage, explicit.first_stage)
+
+
+@pytest.mark.parametrize(
+    "method", ["el", "et", "cue", "hellinger", "etel", "ael", "onestep", "twostep", "iterated"]
+)
+def test_every_method_runs_on_the_residuals(method):
+    dummies = pd.get_dummies(DATA[["firm", "year"]].astype(str)).to_numpy(float)
+    columns = DATA[["y", "x", "d", "z1", "z2"]]
+    residuals = columns - dummies @ np.linalg.lstsq(dummies, columns)[0]
+    plain = om.LinearIV("y ~ 0 + x + [d ~ z1 + z2]", residuals).fit(method)
+    assert_same(om.LinearIV(f"{IV} | firm + year", DATA).fit(method), plain)
+
+
+def test_categories_keep_a_base_level_and_the_dot_leaves_out_the_effects():
+    data = DATA.assign(kind=np.where(DATA["z1"] > 0, "a", "b"))[["y", "x", "kind", "firm"]]
+    explicit = om.LinearIV("y ~ x + kind + C(firm)", data).fit("2sls")
+    for terms in ("x + kind", "0 + x + kind", "."):
+        fit = om.LinearIV(f"y ~ {terms} | firm", data).fit("2sls")
+        assert list(fit.params.index) == ["x", "kind[T.b]"]
+        assert_same(fit, explicit)
+
+
+@given(st.integers(0, 10**6), st.integers(1, 4))
+def test_the_projection_and_the_rank_are_those_of_dense_algebra(seed, count):
+    rng = np.random.default_rng(seed)
+    frame = pd.DataFrame(rng.integers(rng.integers(1, 25, count), size=(40, count))).add_prefix("g")
+    effects, weights = Effects.of(frame, [[name] for name in frame]), rng.lognormal(size=40)
+    dummies, x = pd.get_dummies(frame.astype(str)).to_numpy(float), rng.normal(size=(40, 2))
+    root = np.sqrt(weights)[:, None]
+    fitted = dummies @ np.linalg.lstsq(dummies * root, x * root, rcond=1e-10)[0]
+    assert_allclose(effects.dummies @ Projection(effects, weights).fit(x), fitted, atol=1e-9)
+    assert effects.rank == np.linalg.matrix_rank(dummies)
+
+
+def test_the_bound_on_the_rank_of_very_large_effects_allows_for_each_pair(monkeypatch):
+    monkeypatch.setattr(effects_module, "_EXACT_RANK", 0)
+    effects = Effects.of(DATA, [["firm"], ["industry", "year"], ["year"], ["industry"]])
+    assert effects.rank == 24 + 2 * 12 - 2
+
+
+def chain(firms=400):
+    """Return workers who each join two neighbouring firms, the worst case for sweeping in turn."""
+    rng = np.random.default_rng(0)
+    worker = np.repeat(np.arange(firms - 1), 4)
+    firm = worker + np.tile([0, 0, 1, 1], firms - 1)
+    x = rng.normal(size=len(firm)) + firm
+    y = 2 * x + 100 * np.sin(firm / 50) + worker + rng.normal(size=len(firm))
+    return pd.DataFrame({"worker": worker, "firm": firm, "x": x, "y": y})
+
+
+def test_a_chain_of_workers_and_firms_is_solved_exactly():
+    # A chain has no loop, so the two effects give each match a mean of its own.
+    data = chain()
+    x, y = (data[c] - data.groupby(["worker", "firm"])[c].transform("mean") for c in "xy")
+    fit = om.LinearIV("y ~ x | worker + firm", data).fit("2sls", cov="classical")
+    slope = x @ y / (x @ x)
+    variance = np.sum((y - slope * x) ** 2) / (len(data) / 2 - 1) / (x @ x)
+    assert_allclose([fit.params["x"], fit.std_errors["x"] ** 2], [slope, variance], rtol=1e-9)
+
+
+def test_a_projection_that_has_not_converged_is_refused(monkeypatch):
+    monkeypatch.setattr(effects_module, "ROUNDING", 1e-3)  # so that it stops early
+    with pytest.raises(om.ConvergenceError, match="'worker', 'firm' could not be told apart"):
+        om.LinearIV("y ~ x | worker + firm", chain())
+
+
+def test_large_levels_and_the_type_of_the_labels_change_nothing():
+    moved = DATA.assign(
+        y=DATA["y"] + 1e6 * DATA["firm"],
+        x=DATA["x"] + 1e4 * DATA["year"],
+        firm=pd.Categorical("f" + DATA["firm"].astype(str), [f"f{i}" for i in range(30)]),
+        year=pd.to_datetime(DATA["year"], unit="D"),
+    )
+    assert_same(*(om.LinearIV(f"{IV} | firm + year", d).fit() for d in (moved, DATA)), rtol=1e-6)
+
+
+def test_singletons_are_dropped_until_none_is_left_and_counted():
+    # The first row is alone in its firm, which leaves the second alone in its year, and so on.
+    extra = DATA.iloc[:4].assign(firm=[90, 91, 91, np.nan], year=[50, 50, 0, 0])
+    data = pd.concat([extra, DATA], ignore_index=True)
+    fit = om.LinearIV(f"{IV} | firm + year", data, cluster="firm").fit("2sls")
+    assert_same(fit, om.LinearIV(f"{IV} | firm + year", DATA, cluster="firm").fit("2sls"))
+    text = " ".join(str(fit.summary()).split())
+    assert f"{len(DATA)} in 24 clusters of firm; 1 dropped for missing values" in text
+    assert "firm (24 levels), year (12 levels); 3 singletons dropped" in text
+    assert "firm, year" in str(om.table([fit]))
+
+
+@pytest.mark.parametrize(("years", "factor"), [(2, "1.42"), (5, "1.12")])
+def test_a_short_panel_warns_unless_the_errors_allow_for_it(years, factor):
+    data = panel(200, years)
+    model = om.LinearIV("y ~ x | firm", data)
+    with pytest.warns(om.OptModelsWarning, match=f"{factor} times as large.*Cluster by 'firm'"):
+        model.fit("2sls")
+    with pytest.warns(om.OptModelsWarning, match="so short a panel"):
+        om.LinearIV("y ~ x | firm", data.assign(g=np.arange(len(data)) // 3), cluster="g").fit()
+    model.fit("2sls", small_sample=True)
+    model.fit("2sls", cov="classical")
+    om.LinearIV("y ~ x | firm", data, cluster="firm").fit()
+
+
+def test_an_absorbed_instrument_is_dropped_with_a_warning():
+    with pytest.warns(om.OptModelsWarning, match="'industry' is a combination of 'firm'"):
+        model = om.LinearIV("y ~ x + [d ~ z1 + industry + z2] | firm", DATA)
+    assert_same(model.fit(), om.LinearIV(f"{IV} | firm", DATA).fit())
+
+
+@pytest.mark.parametrize(
+    ("formula", "error", "message"),
+    [
+        ("y ~ x + industry | firm", om.IdentificationError, "'firm' absorb 'industry'"),
+        ("y ~ I(year / 3 - firm) | firm + year", om.IdentificationError, "absorb 'I.year / 3"),
+        ("y ~ x + I(x + year) | firm + year", om.IdentificationError, "less their effects"),
+        ("y ~ [d ~ industry] | firm", om.IdentificationError, "only 0 independent instruments"),
+        ("industry ~ x | firm + year", om.DataError, "absorb all of 'industry'"),
+        ("y ~ x | firm:year", om.DataError, "alone in a group of 'firm:year'"),
+        ("y ~ x | firm:x", om.DataError, "'x' holds measurements"),
+        ("y ~ x | frm", om.DataError, "Did you mean 'firm'"),
+        ("y ~ 1 | firm", om.SpecificationError, "no regressor beside"),
+        ("y ~ x |", om.SpecificationError, "the effects come last"),
+        ("y ~ x | 0", om.SpecificationError, "names no effect"),
+        ("y ~ x | firm | d ~ z1", om.SpecificationError, "the effects come last"),
+        ("y ~ x | firm + [d ~ z1]", om.SpecificationError, "the effects come last"),
+        ("y ~ x | log(firm)", om.SpecificationError, "An effect is a column"),
+    ],
+)
+def test_bad_formulas_name_their_cause(formula, error, message):
+    with pytest.raises(error, match=message):
+        om.LinearIV(formula, DATA)
+
+
+def test_an_exact_fit_is_refused():
+    with pytest.raises(om.IdentificationError, match="fit the 4 rows exactly"):
+        om.LinearIV("y ~ x | firm + year", panel(2, 2))
+
+
+@pytest.mark.parametrize("model", [om.Logit, om.NegativeBinomial])
+def test_other_models_refuse_effects(model):
+    with pytest.raises(om.SpecificationError, match="only LinearIV and Poisson absorb"):
+        model("industry ~ x | firm", DATA)
+
+
+@pytest.mark.parametrize("cluster", [None, "firm"])
+@pytest.mark.parametrize(
+    ("model", "formula", "method"),
+    [(om.LinearIV, FIRMS_IV, "2sls"), (om.Poisson, "count ~ x1 + x2 | firm + year", "ml")],
+)
+@pytest.mark.filterwarnings("ignore:The standard errors are too small")
+def test_a_bootstrap_draw_absorbs_its_own_effects(model, formula, method, cluster):
+    built = model(formula, FIRMS, cluster=cluster, sample_weights="weight")
+    draws = built.fit(method).bootstrap(reps=2, seed=3)
+    sample = specification_of(built).sample
+    rng, count = np.random.default_rng(np.random.SeedSequence(3).spawn(1)[0]), len(sample.units)
+    drawn = FIRMS.loc[sample.take(np.sort(rng.choice(count, count))).index]
+    again = model(formula, drawn, sample_weights="weight").fit(method)
+    assert_allclose(draws.draws.iloc[0], again.params, rtol=1e-7)
+
+
+def test_a_firm_drawn_twice_has_two_effects():
+    model = specification_of(om.LinearIV(f"{IV} | firm + year", DATA, cluster="firm"))
+    sample = model.resampled(lambda count: np.arange(count) // 2).sample
+    assert (sample.absorbed, sample.absorbed_across_clusters) == (24 + 12 - 1, 12)
+
+
+def test_a_category_that_only_singletons_have_gets_no_dummy():
+    data = pd.concat([DATA, DATA.iloc[:1].assign(firm=90, z1=99)], ignore_index=True)
+    data["kind"] = pd.cut(data["z1"], [-9, 0, 9, 100], labels=["a", "b", "c"])
+    assert list(om.LinearIV("y ~ kind | firm", data).fit("2sls").params.index) == ["kind[T.b]"]
+
+
+def test_a_fit_pickles_and_stacks():
+    fits = {k: om.LinearIV(f"y ~ x | {k}", DATA).fit("2sls") for k in ("firm", "year")}
+    fits = pickle.loads(pickle.dumps(fits))
+    assert_allclose(om.stack(fits).std_errors, [fit.std_errors["x"] for fit in fits.values()])
+
+
+def test_the_command_line_and_spec_files(tmp_path, capsys):
+    path, spec = FOLDER / "absorbed" / "firms.csv", tmp_path / "spec.toml"
+    spec.write_text(
+        f"model = 'LinearIV'\nformula = '{FIRMS_IV}'\ndata = '{path}'\n"
+        "cluster = ['firm', 'year']\nmethod = '2sls'\n"
+    )
+    fit = ["fit", FIRMS_IV, str(path), "--method", "2sls", "--cluster", "firm", "--cluster", "year"]
+    counts = ["fit", "count ~ x1 + x2 | firm + year", str(path), "--model", "Poisson"]
+    for arguments, case in [
+        (fit, "firms_fe_twoway_2sls"),
+        (["run", str(spec)], "firms_fe_twoway_2sls"),
+        ([*counts, "--cluster", "firm"], "firms_fe_poisson"),
+    ]:
+        assert main([*arguments, "--json"]) == 0
+        errors = pd.Series(json.loads(capsys.readouterr().out)["std_errors"])
+        assert_named(errors, CASES[case]["expected"]["std_errors"])
