@@ -31,6 +31,12 @@ def test_the_effects_cost_degrees_of_freedom():
     assert_named(model.fit("2sls", small_sample=True).std_errors, also["std_errors_small_sample"])
 
 
+def test_sargan_counts_only_the_rows_that_the_effects_leave():
+    absorbed = om.LinearIV(f"{IV} | firm", DATA).fit("2sls").tests["Sargan"].statistic
+    explicit = om.LinearIV(f"{IV} + C(firm)", DATA).fit("2sls").tests["Sargan"].statistic
+    assert absorbed == pytest.approx(explicit * (len(DATA) - 24) / len(DATA))
+
+
 def test_effects_within_clusters_count_as_one_intercept():
     model = om.LinearIV(f"{IV} | firm + year", DATA, cluster="firm")
     ratio = model.fit("2sls", small_sample=True).cov / model.fit("2sls").cov

@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optmodels as om
-from absorbed_cases import assert_same, cases, check_case, panel
+from absorbed_cases import FIRMS, assert_same, cases, check_case, panel
 
 IV = "y ~ x + [d ~ z1 + z2]"
 WAYS = ["firm", "period"]
@@ -43,6 +43,22 @@ def combined(fit):
 @pytest.mark.parametrize("fit", FITS.values(), ids=FITS)
 def test_the_covariance_is_that_of_each_way_less_that_of_the_pairs(fit):
     assert_allclose(fit(cluster=WAYS).cov, combined(fit), rtol=1e-6)
+
+
+@pytest.mark.parametrize("method", ["ml", "twostep"])
+@pytest.mark.filterwarnings(
+    "ignore:(The two-way covariance is indefinite|There are several optima)"
+)
+def test_heckman_has_them_too(method):
+    data = FIRMS.eval("pair = industry * 10000 + year")
+
+    def fit(**design):
+        return om.Heckman("y ~ x1", data, selection="export ~ x1 + x2", **design).fit(method)
+
+    first, second, both = (fit(cluster=name).cov for name in ("industry", "year", "pair"))
+    sizes, directions = np.linalg.eigh(first + second - both)
+    repaired = directions * np.maximum(sizes, 0) @ directions.T
+    assert_allclose(fit(cluster=["industry", "year"]).cov, repaired, rtol=1e-5)
 
 
 def test_two_step_gmm_weights_by_the_two_way_covariance():
