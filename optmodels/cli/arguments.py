@@ -81,7 +81,12 @@ def _model_options(command: argparse.ArgumentParser) -> Any:
         help="for LinearIV: el (the default), et, cue, hellinger, 2sls, onestep, twostep, "
         "iterated, or a Cressie-Read power",
     )
-    add("--cluster", metavar="COLUMN", help="marks independent groups of rows")
+    add(
+        "--cluster",
+        metavar="COLUMN",
+        action="append",
+        help="marks independent groups of rows; twice for two-way clusters",
+    )
     add("--sample-weights", metavar="COLUMN", help="sampling weights")
     add("--offset", metavar="COLUMN", help="in logs, for a model of counts")
     add("--cov", metavar="KIND", help="robust by default")

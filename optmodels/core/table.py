@@ -14,6 +14,7 @@ from optmodels.numerics.errors import SpecificationError
 from optmodels.report import markup
 from optmodels.report.markup import Figure, Layout, Shown
 from optmodels.report.summary import number
+from optmodels.sample.sample import Sample
 
 Fact = str | float | None
 
@@ -121,6 +122,11 @@ class _PValue(float):
     """A number shown to three decimals, whatever ``digits`` is."""
 
 
+def _clusters(sample: Sample | None) -> Fact:
+    counts = [] if sample is None else list(sample.cluster_counts.values())
+    return counts[0] if len(counts) == 1 else " and ".join(f"{n:,}" for n in counts) or None
+
+
 def _footer(fits: Sequence[Fit], tests: Any, *, numbered: bool) -> dict[str, list[Fact]]:
     """Return the rows below the estimates, leaving out those that no fit has."""
     samples = [fit.sample for fit in fits]
@@ -135,7 +141,8 @@ def _footer(fits: Sequence[Fit], tests: Any, *, numbered: bool) -> dict[str, lis
             for fit in fits
         ],
         "Observations": [fit.nobs for fit in fits],
-        "Clusters": [None if s is None or not s.clustered else len(s.units) for s in samples],
+        "Clusters": [_clusters(sample) for sample in samples],
+        "Absorbed": [", ".join(s.effects.names) if s and s.effects else None for s in samples],
         "Log likelihood": [fit.inference.loglik for fit in fits],
     }
     for name in _chosen(tests, (name for fit in fits for name in fit.inference.tests), "test"):

@@ -258,7 +258,9 @@ def compare_rows(first: Sample, second: Sample) -> tuple[list[str], list[str]]:
     differing: list[str] = []
     if first.index.is_unique and second.index.is_unique and _rows_alike(first, second):
         here, there = _shared_positions(first, second)
-        for name in (name for name in first.columns if name in second.columns):
+        # Residuals from absorbed effects differ with the rows and the effects of each fit.
+        changed = {name for s in (first, second) if s.effects for name in s.effects.removed}
+        for name in (n for n in first.columns if n in second.columns and n not in changed):
             one, other = first.columns[name][here], second.columns[name][there]
             known = np.isfinite(one) & np.isfinite(other)
             if known.any() and (np.ptp(one[known]) or np.ptp(other[known])):

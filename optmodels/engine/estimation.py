@@ -20,11 +20,13 @@ from optmodels.engine.multistart import best_optimum
 from optmodels.equations.restrictions import Restrictions
 from optmodels.numerics.errors import OptModelsError, SpecificationError, listing, suggestion
 from optmodels.numerics.sandwich import sandwich
+from optmodels.sample.absorbing import short_panel_warnings
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.route import describe_route, keeping_route, record
 
 INFLUENCE = "influence"
+_MODEL_BASED = ("classical", "hessian")  # which allow for absorbed effects as they are
 _KNOWN = (
     "The numbers in an edit count as known. If they were computed from these data, the standard "
     "errors leave out their error."
@@ -91,16 +93,22 @@ def infer(
         formulation, optimum, kinds[usual if cov_type == INFLUENCE else cov_type]
     )
     cov, influence, withheld = _covariance(step, optimum, inference, cov_type, settings.cov)
+    repairs: list[str] = []
+    if sample is not None:
+        cov, repairs = sample.dependence.repaired(cov, specification.parameters)
     estimates = Estimates(specification.parameters, optimum.theta, cov, binding, withheld)
     factor = 1.0
     if settings.small_sample:
         factor = small_sample_factor(sample, kinds[cov_type], estimates.free_count)
+    elif sample is not None and cov_type not in _MODEL_BASED:
+        repairs += short_panel_warnings(sample, estimates.free_count)
     remarks = [
         specification.remarks(optimum.theta),
         Remarks(inference.notes, inference.warnings),
         Remarks(warnings=step.estimator.guard.warnings(optimum.solved)),
         Remarks([] if sample is None else sample.dependence.notes(sample.dropped)),
         Remarks(["The covariance has a small-sample factor."] if settings.small_sample else []),
+        Remarks(warnings=repairs),
         _on_bounds(binding),
         _on_optima(optima, step.estimator.starts),
         Remarks([_KNOWN] if binding.invalidating_edits and not withheld else []),
@@ -184,6 +192,7 @@ def small_sample_factor(sample: Sample | None, covariance: Covariance, free: int
     """Return what ``small_sample=True`` multiplies a covariance by."""
     if sample is None or not covariance.takes_small_sample_factor or len(sample) <= free:
         raise SpecificationError("small_sample=True does not apply to this covariance.")
+    free += sample.absorbed_across_clusters
     return sample.dependence.small_sample_factor(len(sample), len(sample.units), free)
 
 

@@ -278,7 +278,10 @@ class Fit:
     def row_errors(self) -> Floats:
         """Return each row's share in the error of the estimate, of shape (n, k)."""
         if self.sample is not None and not self.sample.dependence.independent:
-            raise SpecificationError("The rows of a time series make no independent contributions.")
+            raise SpecificationError(
+                "The rows of a time series or of two-way clusters make no independent "
+                "contributions."
+            )
         if (bread := self.inference.variance.bread) is None:
             cause = self.estimates.withheld or "This fit has no contributions by row."
             raise SpecificationError(cause)

@@ -151,7 +151,7 @@ class Instance:
         preparation = self.estimator.starts.improve(self.model, edits.restrictions, solver)
         if (equilibrium := self.estimator.formulation.equilibrium) is not None:
             equilibrium.initialise(self.model)
-            record(Leg("Newton's method on the equilibrium", None))
+            record(Leg(f"Newton's method on the {equilibrium.noun}", None))
         return preparation
 
     def _solve(self, solver: Solver | None, preparation: Preparation, edits: Edits) -> Solved:

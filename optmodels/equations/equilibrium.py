@@ -61,6 +61,8 @@ class EquilibriumSystem:
     by_row : mapping of str to (expression, RowIndex)
     """
 
+    noun = "equilibrium"  # in a fit's route
+
     def __init__(
         self,
         model: PyomoModel,
@@ -247,6 +249,10 @@ class Equilibrated:
         self.theta, self._function, self._size = theta.copy(), function, len(guess)
         self.root: Root = find_root(self._gaps, self._slopes, guess)
         self.x: Floats = self.root.x if self.root.regular else np.full(len(guess), np.nan)
+
+    @property
+    def regular(self) -> bool:
+        return self.root.regular
 
     def _point(self, x: Floats) -> Any:
         spare = np.zeros(len(self._function.lifted))

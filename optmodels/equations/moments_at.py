@@ -10,7 +10,7 @@ from scipy import linalg
 
 from optmodels.equations.total import Functions
 from optmodels.numerics.errors import IdentificationError, listing
-from optmodels.numerics.linalg import lengths
+from optmodels.numerics.linalg import lengths, triangular_root
 from optmodels.numerics.sandwich import identified_directions
 from optmodels.numerics.tolerances import INVOLVED, OVERFLOW, RANK_TOLERANCE, ROUNDING
 from optmodels.sample.sample import Sample
@@ -96,8 +96,15 @@ class MomentsAt:
         )
 
     @cached_property
+    def indefinite(self) -> bool:
+        """Whether S has a negative eigenvalue, as that of two-way clusters can."""
+        return self._sample.dependence.indefinite(self.deviations)
+
+    @cached_property
     def root(self) -> Floats:
-        """An upper triangle R with ``R'R = S``."""
+        """An upper triangle R with ``R'R = S``; if S is `indefinite`, only of about its size."""
+        if self.indefinite:
+            return triangular_root(self.deviations)
         weights, units = self._unit_weights, self.deviations
         weighted = units if weights is None else units * np.sqrt(weights)[:, None]
         return self._sample.dependence.root(weighted)
@@ -169,6 +176,11 @@ class MomentsAt:
             return IdentificationError(
                 f"There are {len(moments)} moments but only {count} {unit}, so their covariance "
                 f"cannot be inverted. Use fewer moments, more {unit}, or a one-step method."
+            )
+        if self.indefinite:
+            return IdentificationError(
+                "The two-way covariance of the moments is indefinite, so its inverse is no weight. "
+                "Use a one-step method such as '2sls', fewer moments, or clusters in one way."
             )
         vanished = self._spectrum[1][self.rank :]
         if not len(vanished):

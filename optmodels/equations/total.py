@@ -39,7 +39,7 @@ class TotalFunctions:
     def values(self, theta: Floats) -> tuple[Floats, Floats]:
         point, found, _ = self._at(theta)
         values, sizes = self._partial.values(point)
-        return (values if found.root.regular else values * np.nan), sizes
+        return (values if found.regular else values * np.nan), sizes
 
     def jacobian(self, theta: Floats, weights: Floats | None = None) -> Floats:
         point, found, basis = self._at(theta)

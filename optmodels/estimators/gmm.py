@@ -28,7 +28,7 @@ from optmodels.estimators.squares import (
     weighted_variance,
 )
 from optmodels.numerics.errors import SpecificationError
-from optmodels.numerics.sandwich import sandwich
+from optmodels.numerics.sandwich import moment_bread, sandwich
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling
 
@@ -82,6 +82,9 @@ class GMM(MomentProgram):
         return {"robust": robust, **self.classical(self.weight.root)}
 
     def sandwich(self, at: MomentsAt, free: Floats, notes: list[str]) -> Variance:
+        if at.indefinite:
+            bread = moment_bread(at.jacobian, self.weight.root, free)
+            return Variance(self.conditions.sample.dependence.sandwich(bread, at.deviations), bread)
         return weighted_variance(at.jacobian, self.weight.root, free, at.root)
 
     def infer(self, solved: Solved, covariance: Covariance) -> Inference:
@@ -122,7 +125,8 @@ class TwoStageLeastSquares(GMM):
         df = len(at.total) - count
         if df and root and self.classical(self.weight.root) and sample.weights is None and at.rank:
             quadratic = np.sum(np.linalg.solve(root(at.theta, count).T, at.total) ** 2)
-            statistic = quadratic * len(sample) / (len(sample) - count)
+            rows = len(sample) - sample.absorbed
+            statistic = quadratic * rows / (rows - count)
             tests["Sargan"] = HypothesisTest.chi_square(statistic, df)
         return tests
 

@@ -18,7 +18,6 @@ from optmodels.equations.density import Density, LikelihoodAt
 from optmodels.equations.rows import read_values
 from optmodels.estimators.curvature import likelihood_bread
 from optmodels.numerics.linalg import lengths
-from optmodels.numerics.sandwich import sandwich
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling
 
@@ -67,7 +66,7 @@ class MaximumLikelihood(Formulation):
 
     def _robust(self, at: LikelihoodAt, bread: Floats, free: int) -> Inference:
         sample = self.density.sample
-        cov = sandwich(bread, sample.dependence.root(sample.by_unit(at.scores)))
+        cov = sample.dependence.sandwich(bread, sample.by_unit(at.scores))
         return Inference(Variance(cov, bread), warnings=too_few_units(sample, free))
 
     def _hessian(self, at: LikelihoodAt, bread: Floats, free: int) -> Inference:

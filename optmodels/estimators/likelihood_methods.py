@@ -117,6 +117,7 @@ class SemiEmpiricalSpecification(LikelihoodSpecification):
 
     def joint_start(self, settings: Settings) -> Floats:
         """Return the point that the program starts from."""
+        self.sample.dependence.require_partition("A likelihood with moments")
         given = self.given_or_own(settings)
         theta = self.density.within(given, settings.restrictions.bounds)
         if not (np.array_equal(theta, given) and self.joint.at(theta).finite):

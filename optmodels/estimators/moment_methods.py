@@ -136,6 +136,8 @@ class MomentSpecification(WeightedSpecification):
             return self.on(dated).last_step(method, settings, options)
         method = self.default_method if method is None else method
         name, methods = method.lower() if isinstance(method, str) else "", self.methods()
+        if isinstance(method, CressieRead) or name in (*_POWERS, "etel", "ael"):
+            self.sample.dependence.require_partition(f"The GEL method {method!r}")
         if isinstance(method, CressieRead) or name in _POWERS:
             power = _POWERS[name] if name else method.power
             return with_options(self._gel, options, settings, power, method=method)

@@ -20,6 +20,7 @@ from optmodels.likelihood.regression import (
 )
 from optmodels.numerics.linalg import least_squares
 from optmodels.sample.equation import require_binary
+from optmodels.sample.sample import Clusters
 from optmodels.sample.separation import NEARLY_CERTAIN, refuse_separation
 from optmodels_solvers.arrays import Expression, Floats
 
@@ -70,7 +71,7 @@ class BinaryChoice(Model[RegressionResult]):
         formula: str,
         data: Any,
         *,
-        cluster: str | None = None,
+        cluster: Clusters = None,
         sample_weights: str | None = None,
     ) -> None:
         parts, _ = read_regression(
@@ -90,7 +91,7 @@ class Logit(BinaryChoice):
         ``"y ~ x1 + x2"``, with an outcome of zeros and ones.
     data : pandas.DataFrame
         Rows with a missing value are dropped, and counted in the summary.
-    cluster : str, optional
+    cluster : str or list of two str, optional
         The column whose values mark independent groups of rows.
     sample_weights : str, optional
         A column of sampling weights, which multiply each row's log density.

@@ -24,7 +24,7 @@ from optmodels.numerics.errors import IdentificationError
 from optmodels.numerics.linalg import dependent_columns, require_full_rank
 from optmodels.sample.equation import Equation
 from optmodels.sample.index import LinearIndex
-from optmodels.sample.sample import as_frame, complete_rows, select_rows
+from optmodels.sample.sample import Clusters, as_frame, complete_rows, select_rows
 from optmodels.sample.separation import NEARLY_CERTAIN, refuse_separation
 from optmodels_solvers.arrays import Expression, Floats
 
@@ -153,7 +153,10 @@ class SelectionSteps(Selection, MomentSpecification):
                 )
         theta = self.initial(settings)
         theta[-2:] *= np.sign(theta[-2])  # (-sigma, -rho) solves the moments too
-        weight = self.conditions.efficient_weight(self.start())
+        conditions, start = self.conditions, self.start()
+        # Any weight has the same root, and an indefinite covariance gives none.
+        indefinite = conditions.at(start).indefinite
+        weight = (conditions.diagonal_weight if indefinite else conditions.efficient_weight)(start)
         gmm = GMM(self.conditions, weight, "probit, then least squares", only_solves=True)
         return Step(self, gmm_estimator(gmm, theta, self.search))
 
@@ -183,7 +186,7 @@ class Heckman(Model[RegressionResult]):
         Rows that lack a value which they need are dropped, and counted in the summary.
     selection : str
         ``"s ~ w1 + w2"``, where s is 1 if the outcome is seen and otherwise 0.
-    cluster : str, optional
+    cluster : str or list of two str, optional
         The column whose values mark independent groups of rows.
     sample_weights : str, optional
         A column of sampling weights, which multiply each row's log density.
@@ -202,7 +205,7 @@ class Heckman(Model[RegressionResult]):
         data: Any,
         selection: str,
         *,
-        cluster: str | None = None,
+        cluster: Clusters = None,
         sample_weights: str | None = None,
     ) -> None:
         main, choice, data = Equation.parse(formula), Equation.parse(selection), as_frame(data)
@@ -210,6 +213,7 @@ class Heckman(Model[RegressionResult]):
             data,
             choice.variables(data),
             cluster=cluster,
+            two_way=True,
             sample_weights=sample_weights,
             needed_where=[(main.variables(data), choice.selected(data))],
         )

@@ -22,7 +22,7 @@ from optmodels.numerics.linalg import least_squares
 from optmodels.sample.equation import Equation, free_columns
 from optmodels.sample.formulas import Terms
 from optmodels.sample.index import LinearIndex
-from optmodels.sample.sample import as_frame, numeric_column, require_columns, select_rows
+from optmodels.sample.sample import Clusters, as_frame, numeric_column, require_columns, select_rows
 from optmodels.sample.separation import NEARLY_CERTAIN, separation, separation_error
 from optmodels.sample.syntax import with_dot_as
 from optmodels_solvers.arrays import Expression, Floats
@@ -126,7 +126,7 @@ class Interval(Model[RegressionResult]):
         Rows that lack a regressor or both bounds are dropped, and counted in the summary.
     lower, upper : str
         The columns of the bounds. A missing bound is infinite.
-    cluster : str, optional
+    cluster : str or list of two str, optional
         The column whose values mark independent groups of rows.
     sample_weights : str, optional
         A column of sampling weights, which multiply each row's log density.
@@ -139,7 +139,7 @@ class Interval(Model[RegressionResult]):
         lower: str,
         upper: str,
         *,
-        cluster: str | None = None,
+        cluster: Clusters = None,
         sample_weights: str | None = None,
     ) -> None:
         others = free_columns(data := as_frame(data), lower, upper, cluster, sample_weights)
@@ -150,6 +150,7 @@ class Interval(Model[RegressionResult]):
             data.assign(**bounds),
             terms.variables(data),
             cluster=cluster,
+            two_way=True,
             sample_weights=sample_weights,
             needed_where=[
                 ([_LOWER], np.isnan(bounds[_UPPER])),

@@ -38,6 +38,7 @@ from optmodels.numerics.errors import (
 )
 from optmodels.numerics.linalg import lengths, null_space
 from optmodels.numerics.tolerances import RANK_TOLERANCE
+from optmodels.sample.sample import Clusters
 from optmodels.sample.separation import refuse_separation
 from optmodels_solvers.arrays import Expression, Floats
 
@@ -171,7 +172,7 @@ class Likelihood(Model[Result]):
         The parameters of both functions, with their starting values.
     moments : callable, optional
         ``moments(row, theta)`` returns a dict or a list of expressions, as for `Moments`.
-    cluster : str, optional
+    cluster : str or list of two str, optional
         The column whose values mark independent groups of rows.
     sample_weights : str, optional
         A column of sampling weights, which multiply each row's log density and moments.
@@ -197,7 +198,7 @@ class Likelihood(Model[Result]):
         params: Mapping[str, float],
         moments: Callable[..., Any] | None = None,
         *,
-        cluster: str | None = None,
+        cluster: Clusters = None,
         sample_weights: str | None = None,
         equilibrium: Equilibrium | None = None,
     ) -> None:
@@ -210,7 +211,9 @@ class Likelihood(Model[Result]):
                 f"{len(f.names)}. Add the parts up, or pass moments as moments=."
             )
         psi = None if moments is None else functions.record(moments, "g")
-        sample = functions.sample(data, cluster=cluster, sample_weights=sample_weights)
+        sample = functions.sample(
+            data, cluster=cluster, sample_weights=sample_weights, two_way=True
+        )
         parts: dict[str, Any] = {"name": type(self).__name__, "parameters": parameters}
         parts |= {"sample": sample, "function": f, "given_start": start, "system": functions.system}
         description = f"a log density in {listing(functions.columns(f))}"

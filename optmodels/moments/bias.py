@@ -59,7 +59,9 @@ def _require_formula(fit: Fit, conditions: Conditions) -> None:
     if fit.estimates.no_ratio or len(fit.estimates.binding.jacobian):
         case = "a fit whose constraints or edits bind"
     elif not conditions.sample.dependence.independent:
-        case = "time series"
+        case = "time series or two-way clusters"
+    elif conditions.sample.effects is not None:
+        case = "absorbed effects"
     elif not (exact or isinstance(formulation, GEL | EfficientGMM)):
         case = f"{formulation.title}, whose weight is not efficient"
     else:

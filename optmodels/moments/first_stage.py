@@ -40,7 +40,11 @@ def first_stage_table(
         residuals = columns @ (to_residuals @ mix)
         scores = ((to_basis[:, included:] @ spare).T @ columns[:, :count].T * residuals).T
         noise = sample.dependence.root(sample.by_unit(scores))
-        rows.append(_measures(spare.T @ fitted @ mix, noise, residuals, len(sample) - count))
+        rows.append(
+            _measures(
+                spare.T @ fitted @ mix, noise, residuals, len(sample) - count - sample.absorbed
+            )
+        )
     return pd.DataFrame(rows, endogenous, _COLUMNS)
 
 

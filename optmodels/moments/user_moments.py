@@ -14,6 +14,7 @@ from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.moments.result import MomentResult
 from optmodels.numerics.arguments import declared_parameters
 from optmodels.numerics.errors import listing
+from optmodels.sample.sample import Clusters
 from optmodels_solvers.arrays import Expression, Floats
 
 
@@ -51,7 +52,7 @@ class Moments(Model[MomentResult]):
         Rows that lack a column which the function reads are dropped, and counted in the summary.
     params : mapping of str to float
         The parameters, with their starting values.
-    cluster : str, optional
+    cluster : str or list of two str, optional
         The column whose values mark independent groups of rows.
     sample_weights : str, optional
         A column of sampling weights, which multiply each row's moments.
@@ -75,14 +76,16 @@ class Moments(Model[MomentResult]):
         data: Any,
         params: Mapping[str, float],
         *,
-        cluster: str | None = None,
+        cluster: Clusters = None,
         sample_weights: str | None = None,
         equilibrium: Equilibrium | None = None,
     ) -> None:
         parameters, start = declared_parameters(params)
         functions = UserFunctions(parameters, equilibrium)
         g = functions.record(function, "g")
-        sample = functions.sample(data, cluster=cluster, sample_weights=sample_weights)
+        sample = functions.sample(
+            data, cluster=cluster, sample_weights=sample_weights, two_way=True
+        )
         sample.require_rows(min(len(g.names), len(parameters)))
         moments = FunctionMoments(
             name=type(self).__name__,

@@ -11,7 +11,7 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import cg, splu
 
 from optmodels_solvers.arrays import Flags, Floats, Ints, largest
 from optmodels_solvers.certificate import binding
@@ -22,6 +22,7 @@ _LEAST_PIVOT = 1e-8  # below this a separable variable, or a constraint on those
 _DEPENDENT = 1e-9  # a singular value of the active constraints' Jacobian
 _SADDLE = 1e-4  # a negative curvature that the certificate's own tolerance cannot explain
 _EPSILON = 1e-14  # the relative error of a Hessian that is summed over many rows
+_SOLVED = 1e-11  # what conjugate gradients leave of a column, as a share of its length or of one
 _DENSE = 1500  # variables, beyond which the null space comes from a sparse factorisation
 _SPARE = 50  # variables without curvature, beyond one for each constraint, that show a fault
 
@@ -106,7 +107,8 @@ class KKT:
         if (apart[columns] & rest[rows]).any():
             self._cross = self._cross + _block(hessian, rest, apart).T
         self._own = _block(jacobian, soft, apart)
-        scaled, own = self._cross / self._pivots, self._own
+        self._ties = sparse.csr_array(_block(hessian, apart, apart)) if self._tied else None
+        scaled, own = self._divided(self._cross), self._own
         self._slope = _dense(_block(jacobian, soft, rest)) - _dense(own @ scaled)
         self._hessian, self._scaled = curvature, scaled
         # A constraint that the separable variables can meet costs curvature; any other is rigid.
@@ -118,6 +120,18 @@ class KKT:
         self.dependent = self._null.dependent or self._within.dependent
         cost = self._yielding.T @ self._slope @ basis
         self._sizes, self._directions = np.linalg.eigh(basis.T @ self._bent(basis) + cost.T @ cost)
+
+    def _divided(self, columns: Any) -> Any:
+        """Divide by the Hessian of the separable variables."""
+        if self._ties is None:
+            return columns / self._pivots
+        matrix = self._ties + sparse.tril(self._ties, -1).T
+        solved = np.zeros(columns.shape)
+        for line, column in zip(solved.T, _dense(columns).T, strict=True):
+            line[:], unfinished = cg(matrix, column, rtol=_SOLVED, atol=_SOLVED)
+            if unfinished:
+                raise np.linalg.LinAlgError
+        return solved
 
     def _bent(self, u: Floats) -> Any:
         """Multiply by the rest's Hessian, once the separable variables have adjusted."""
@@ -138,7 +152,9 @@ class KKT:
             free[pinned] = separable[pinned] = False
         apart = separable & (diagonal > _LEAST_PIVOT)
         tied = apart[hessian[0]] & apart[hessian[1]] & (hessian[0] != hessian[1])
-        apart[hessian[0][tied]] = False
+        self._tied = self.nlp.convex and tied.any() and not (active & (counts(apart) > 0)).any()
+        if not self._tied:
+            apart[hessian[0][tied]] = False
         unbent = np.flatnonzero(separable & (diagonal <= _LEAST_PIVOT))
         free[unbent[active.sum() + _SPARE :]] = False
         self._apart, self._rest = apart, free & ~apart
@@ -187,7 +203,7 @@ class KKT:
             y[self._soft] = soft = soft + self._rigid @ rigid
             y[self._hard] = self._null.multipliers(left - self._slope.T @ soft)
         s = np.zeros((len(self._rest), u.shape[1]))
-        s[self._rest], s[self._apart] = u, -(self._cross @ u + self._own.T @ soft) / self._pivots
+        s[self._rest], s[self._apart] = u, -self._scaled @ u - self._own.T @ soft / self._pivots
         return s, y
 
     def adjoint(self, numbers: Ints) -> tuple[Floats, Floats]:

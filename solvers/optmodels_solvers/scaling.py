@@ -36,6 +36,9 @@ class Scaling:
         The factor of the objective.
     separable : sequence of variables
         Many variables whose Hessian among themselves is diagonal, such as a weight for each row.
+    convex : bool
+        True if their Hessian is not diagonal, but the stated objective is known to be convex in
+        them, and level only where the other variables make no difference.
     objective_known : bool
         False if the objective is not the one that the factor is for. It is then measured.
     """
@@ -46,6 +49,7 @@ class Scaling:
     objective: float = 1.0
     separable: Sequence[Component] = ()
     objective_known: bool = True
+    convex: bool = False
 
 
 def _variable_axis(program: Program, scaling: Scaling, x: Floats) -> Axis:
@@ -159,7 +163,7 @@ class ScaledProgram:
         self._shift = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0.0))
         self.lower = (lower - self._shift)[constraints.raw] * constraints.factors
         self.upper = (upper - self._shift)[constraints.raw] * constraints.factors
-        self._separable = scaling.separable
+        self._separable, self.convex = scaling.separable, scaling.convex and scaling.objective_known
         if not scaling.objective_known:
             curvature = self.hessian(self.start, np.zeros(len(self.lower)), 1.0)
             if 0 < (size := max(largest(self.gradient(self.start)), largest(curvature))) < np.inf:
