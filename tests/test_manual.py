@@ -5,6 +5,7 @@ import importlib
 import pkgutil
 import re
 import runpy
+import warnings
 from pathlib import Path
 
 import pytest
@@ -15,6 +16,8 @@ import optmodels_solvers
 ROOT = Path(__file__).parent.parent
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
+# Any other warning is an error. These pages show the one named.
+SHOWN = {"cdm.md": ".*instruments of '.*' are weak", "likelihood.md": "There are several optima"}
 
 
 @pytest.fixture(autouse=True)
@@ -26,6 +29,8 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
     "page", [p for p in PAGES if CODE.search(p.read_text())], ids=lambda p: p.name
 )
 def test_a_page_runs(page):
+    if page.name in SHOWN:
+        warnings.filterwarnings("ignore", SHOWN[page.name], optmodels.OptModelsWarning)
     namespace = {"__name__": "__main__"}
     for block in CODE.findall(page.read_text()):
         exec(compile(block, page.name, "exec"), namespace)

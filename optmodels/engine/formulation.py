@@ -187,11 +187,14 @@ class Preparation(NamedTuple):
         Those spent on a presolve.
     patience : int
         The solver's limit on iterations: lower where the start gives little hope.
+    escape : bool
+        Whether to step off a saddle at once, or to fail there so that other starts come first.
     """
 
     multipliers: Multipliers | None = None
     iterations: int | None = 0
     patience: int = ITERATIONS
+    escape: bool = True
 
 
 class Starts:

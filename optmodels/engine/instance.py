@@ -120,20 +120,26 @@ class Instance:
         theta = read_values(model.theta) if start is None else start
         guard.check(theta, edits)
 
-        def attempts() -> Iterator[tuple[Floats, Preparation | None]]:
-            if warm is not None:
-                yield theta, Preparation(warm)
-            yield theta, None
-            if fall_back and self.presolve:
-                yield from ((point, None) for point in starts.fallbacks(theta, edits.restrictions))
-
         failures: list[SolveError] = []
-        for point, preparation in attempts():
+
+        def attempts() -> Iterator[tuple[Floats, Preparation | None, bool]]:
+            others = fall_back and self.presolve
+            if warm is not None:
+                yield theta, Preparation(warm), True
+            yield theta, None, not others
+            if others:
+                report = failures[-1].report
+                points = starts.fallbacks(theta, edits.restrictions)
+                yield from ((point, None, True) for point in points)
+                if report is not None and report.curvature < 0:
+                    yield theta, None, True
+
+        for point, preparation, escape in attempts():
             try:
                 if preparation is None:
                     write_values(model.theta, point)
                     preparation = self._prepare(edits, solver)
-                return self.attempt(solver, preparation, edits)
+                return self.attempt(solver, preparation._replace(escape=escape), edits)
             except SolveError as error:
                 if error.last_iterate is None:
                     error.last_iterate = self.named(read_values(model.theta))
@@ -168,6 +174,7 @@ class Instance:
             compiler=self._compiler,
             iterations=preparation.patience,
             second_order=not self.for_start,
+            escape=preparation.escape,
         )
         return Solved(self.model, solution, edits.binding(solution))
 

@@ -62,9 +62,10 @@ def with_dot_as(text: str, columns: Iterable[str]) -> str:
 
 def as_arithmetic(outcome: str) -> str:
     """Read an outcome such as ``y - d`` as a number: there are no terms to remove or to cross."""
-    if not re.search(r"[-*/]", top_level(outcome.strip().removeprefix("(").removesuffix(")"))):
-        return outcome
-    return f"I({outcome})"
+    inner = outcome.strip()
+    if inner.startswith("(") and not top_level(inner).strip("_"):
+        inner = inner[1:-1]
+    return f"I({inner})" if re.search(r"[-*/]", top_level(inner)) else outcome
 
 
 class _Parser(DefaultFormulaParser):  # type: ignore[misc]

@@ -23,7 +23,8 @@ _DEPENDENT = 1e-9  # a singular value of the active constraints' Jacobian
 _SADDLE = 1e-4  # a negative curvature that the certificate's own tolerance cannot explain
 _EPSILON = 1e-14  # the relative error of a Hessian that is summed over many rows
 _SOLVED = 1e-11  # what conjugate gradients leave of a column, as a share of its length or of one
-_DENSE = 1500  # variables, beyond which the null space comes from a sparse factorisation
+_DENSE = 1500  # the side of a square block that is kept dense however empty it is
+_FACTORISED = 400  # variables, beyond which the null space comes from a sparse factorisation
 _SPARE = 50  # variables without curvature, beyond one for each constraint, that show a fault
 
 
@@ -49,7 +50,13 @@ class _NullSpace:
     def __init__(self, jacobian: Any) -> None:
         count, size = jacobian.shape
         self._factors = None
-        if size > _DENSE and 0 <= size - count < size / 4:
+        few_open = 0 <= size - count < size / 4
+        if (
+            size > _FACTORISED
+            and few_open
+            and (size > _DENSE or np.count_nonzero(_dense(jacobian)) < size**2 / 20)
+        ):
+            jacobian = sparse.csr_array(jacobian)
             matrix = sparse.block_array([[sparse.eye_array(size), jacobian.T], [jacobian, None]])
             with suppress(RuntimeError):  # a singular one is left to the SVD, which says so
                 self._factors = splu(sparse.csc_array(matrix))

@@ -86,6 +86,7 @@ def solve(
     compiler: Compiler | None = None,
     iterations: int = ITERATIONS,
     second_order: bool = True,
+    escape: bool = True,
 ) -> Solution:
     """Solve a model from its variables' values, and leave the last point in them.
 
@@ -103,7 +104,9 @@ def solve(
     iterations : int
         The limit on iterations, unless the solver's options set one.
     second_order : bool
-        Also check the curvature, and move off a saddle or a maximum. A start does not need it.
+        Also check the curvature. A start does not need it.
+    escape : bool
+        Move off a saddle or a maximum, and go on.
 
     Raises
     ------
@@ -116,7 +119,7 @@ def solve(
     if solver is not None and solver.name not in ADAPTERS:
         attempt.polish()
     kkt = attempt.check_curvature() if second_order else None
-    for _ in range(_ESCAPES):
+    for _ in range(_ESCAPES * escape):
         if kkt is None or attempt.certificate.passed or solver is None or attempt.cut_short(solver):
             break
         attempt.step_aside(kkt.flattest())

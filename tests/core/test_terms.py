@@ -66,6 +66,10 @@ def test_arithmetic_outside_i(written, meant):
     assert_allclose(ols(written).params, ols(meant).params)
 
 
+def test_an_outcome_in_i_keeps_its_name():
+    assert "I(educ - 1)" in om.LinearIV("I(educ - 1) ~ age", WOMEN).formulate().model.columns
+
+
 def test_a_difference_among_the_terms_warns():
     with pytest.warns(om.OptModelsWarning, match="'- motheduc' does nothing"):
         ols("lwage ~ educ - motheduc")
