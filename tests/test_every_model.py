@@ -286,6 +286,8 @@ def test_an_edit_and_the_same_constraint_agree(name):
     held = free.params.index[1 % len(free.params)]
     value = float(free.params[held] + free.std_errors[held] / 10)
     options = {**(case.fit or {}), "method": ONE_PROGRAM.get(name)}
+    if name == "Heckman":  # its likelihood has a second peak, which one start may climb
+        del options["starts"]
     model = build(name, data, case.arguments)
     problem = model.formulate(**options)
     problem.model.theta[held].fix(value)
