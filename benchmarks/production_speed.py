@@ -1,12 +1,16 @@
-"""The full production model: its time, how that grows, and how often it finds the lowest minimum.
+"""Production functions: their time, how that grows, and how often the lowest minimum is found.
 
+python benchmarks/production_speed.py proxies [FOLDER with chile_firms.csv and colombia_plants.csv]
 python benchmarks/production_speed.py speed
 python benchmarks/production_speed.py minima [FIRST_SEED [PANELS]]
 """
 
 import sys
+import time
+import timeit
 import warnings
 
+import pandas as pd
 from timing import medians, report
 
 import optmodels as om
@@ -29,6 +33,33 @@ def speed():
     report("Production, 3,000 firms / 300 firms", seconds[3000], seconds[300], at_most=12)
 
 
+def proxies(folder=None):
+    """Time each proxy estimator with its errors, in CPU seconds."""
+    warnings.simplefilter("ignore", om.OptModelsWarning)
+
+    def seconds(model, data, columns):
+        def run():
+            return model(data, **columns).fit().averages
+
+        return min(timeit.repeat(run, timer=time.process_time, number=1, repeat=3))
+
+    chile = {"firm": "firm", "time": "year", "output": "log_value_added", "proxy": "log_proxy"}
+    chile |= {"free": ["log_skilled", "log_unskilled"], "state": ["log_capital"]}
+    colombia = {"firm": "plant", "time": "year", "output": "log_output", "share": "log_share"}
+    colombia |= {"fixed": ["log_labour", "log_capital"], "flexible": "log_intermediates"}
+    for model in (om.OlleyPakes, om.LevinsohnPetrin, om.ACF, om.Wooldridge, om.GNR):
+        name, gross, exit = model.__name__, model is om.GNR, model is om.OlleyPakes
+        if folder:
+            real = pd.read_csv(f"{folder}/{'colombia_plants' if gross else 'chile_firms'}.csv")
+            own = {"proxy": "log_investment", "exit": True} if exit else {}
+            taken = seconds(model, real, colombia if gross else chile | own)
+            report(f"{name}, real panel / 2 seconds", taken, 2, at_most=1)
+        own = {"proxy": "i", "exit": True} if exit else {}
+        panels = (om.data.simulate("proxy", n, gross_output=gross, exit=exit) for n in (5000, 500))
+        times = [seconds(model, data, data.attrs["columns"] | own) for data in panels]
+        report(f"{name}, 5,000 firms / 500 firms", *times, at_most=13)
+
+
 def minima(first_seed=1000, panels=20):
     """Count the panels in which a larger search, with other draws, is lower in neither step."""
     warnings.simplefilter("ignore", om.OptModelsWarning)
@@ -47,5 +78,8 @@ def minima(first_seed=1000, panels=20):
 
 
 if __name__ == "__main__":
-    part, *numbers = sys.argv[1:] or ["speed"]
-    {"speed": speed, "minima": minima}[part](*map(int, numbers))
+    part, *arguments = sys.argv[1:] or ["speed"]
+    if part == "proxies":
+        proxies(*arguments)
+    else:
+        {"speed": speed, "minima": minima}[part](*map(int, arguments))

@@ -1,7 +1,5 @@
 """What R&D does to productivity, in a simulated panel of firms with market power."""
 
-import pandas as pd
-
 import optmodels as om
 
 data = om.data.simulate("production", n=300, seed=1)
@@ -17,18 +15,13 @@ columns = {
     "price": "p",
     "demand_shifter": "z",
 }
-fit = om.Production(data, **columns, rd="rd").fit()
+fit = om.Production(data, **columns, rd="rd").fit("2sls")
 print(fit.summary())
 
 # Least squares ignores productivity, and an exogenous process ignores what R&D does to it.
-fits = {
-    "OLS": om.production.ols(fit),
-    "knowledge capital": om.production.knowledge_capital(fit),
-    "exogenous": om.Production(data, **columns).fit(starts=4),
-    "controlled": fit,
-}
-estimates = {"truth": data.attrs["truth"]} | {name: each.params for name, each in fits.items()}
-print(pd.DataFrame(estimates).loc[["labor", "capital", "materials"]].round(3))
+exogenous = om.Production(data, **columns).fit("2sls", starts=4)
+print(om.production.compare({"controlled": fit, "exogenous": exogenous}).round(3))
+print(om.production.knowledge_elasticities(fit).round(3))
 print(fit.wald("labor + capital + materials = 1"))
 
 truth = data.set_index(["firm", "year"])["omega"]

@@ -134,7 +134,7 @@ def specify(panel: FirmYears, choices: Choices) -> tuple[OutputEquation, FirmYea
         time_terms=["trend"] if trend == "linear" else list(time)[1:],
         price_dummies=list(prices),
         demand_terms=_demand_terms(columns, degree) if choices.imperfect else {},
-        law=_law(columns, degree),
+        law=Sieve.for_rows(columns, degree),
     )
     return equation, panel
 
@@ -162,20 +162,3 @@ def _demand_terms(columns: Columns, degree: int) -> dict[str, tuple[str, ...]]:
     if dependent := dependent_columns(np.column_stack(design), ["Intercept", *terms]):
         warn(f"The terms {listing(dependent)} repeat lower powers of price and shifter: dropped.")
     return {name: factors for name, factors in terms.items() if name not in dependent}
-
-
-def _law(columns: Columns, degree: int) -> Sieve:
-    if "rd" not in columns:
-        return Sieve.exogenous(degree)
-    performer = columns["performer" + LAG]
-    law = Sieve.controlled(degree, nonperformers=not performer.all())
-    for group, count in (("performers", performer.sum()), ("nonperformers", (1 - performer).sum())):
-        needed = 1 + sum(term.group == group and term[1:] != (0, 0) for term in law.terms.values())
-        if needed > 1 and count <= needed:
-            spending = "with" if group == "performers" else "without"
-            raise IdentificationError(
-                f"Only {count:.0f} rows follow a year {spending} R&D, too few for the {needed} "
-                "coefficients of their law of motion. Lower degree=, or leave out rd= for an "
-                "exogenous process."
-            )
-    return law

@@ -2,11 +2,15 @@
 
 from collections.abc import Iterator, Mapping
 
-from optmodels.production.equation import PRICE_OF
+import numpy as np
+import pandas as pd
+
 from optmodels.production.moments import ProductionMoments
+from optmodels_solvers.arrays import Floats
 
 _NEAR_ONE = 0.9
 _FIRMS_PER_INSTRUMENT = 20
+_SAME_PRICE = 1e-5  # a spread in logs that storage in single precision can leave
 
 
 def few_firms(model: ProductionMoments) -> str:
@@ -26,8 +30,9 @@ def notes(model: ProductionMoments) -> Iterator[str]:
     yield f"{(panel.previous < 0).sum():,} rows have no previous year, and serve only as lags."
     if shortage := few_firms(model):
         yield (
-            f"{shortage} Wald intervals are then too narrow, above all those of CUE and EL. Use "
-            "the symmetric interval of bootstrap(method='recentred')."
+            f"{shortage} The Wald intervals of two-step GMM are then too narrow, and those of CUE "
+            "and EL more so. Those of fit('2sls') are not, nor is the symmetric interval of "
+            "bootstrap(method='recentred')."
         )
     if equation.price_dummies:
         yield "Year dummies (price_...) stand in for the wages or prices that the data lack."
@@ -40,26 +45,28 @@ def notes(model: ProductionMoments) -> Iterator[str]:
 
 def warnings(model: ProductionMoments, theta: Mapping[str, float]) -> Iterator[str]:
     """Yield reasons to distrust an estimate."""
-    equation, observed = model.equation, model.panel.observed
-    variable = equation.variable_inputs
-    unpriced = not any(PRICE_OF[name] in observed for name in variable)
-    if unpriced and len(variable) > 1:
+    equation, columns = model.equation, model.panel.columns
+    wage = columns.get("wage", np.zeros(len(model.panel.years)))
+    if model.materials and not _varies_by_firm(model, wage - columns.get("materials_price", 0.0)):
         yield (
-            "With gross output and no input prices, the first-order conditions make the ratio of "
-            "materials to labour the same for all firms in a year, so the model does not identify "
-            "their two elasticities, however plausible the estimates. Give wage= or "
-            "materials_price=, or use value added."
+            "With gross output and no input prices that differ across firms, the first-order "
+            "conditions make the ratio of materials to labour the same for all firms in a year, so "
+            "the model does not identify their two elasticities, however plausible the estimates. "
+            "Give each firm's own wage= or materials_price=. Without them use om.GNR, which needs "
+            "the share of materials in revenue, or om.ACF on value added."
         )
-    elif unpriced and not equation.demand_terms and "price" not in observed:
+    elif not (model.materials or equation.demand_terms or _varies_by_firm(model, wage)):
         yield (
-            "Without wages or prices only productivity and capital move labour within a year. The "
-            "model then identifies capital / (1 - labor), but the labour elasticity itself "
+            "Without wages or prices that differ across firms, only productivity and capital move "
+            "labour within a year. The model then identifies capital / (1 - labor), but the labour "
+            "elasticity itself "
             + (
                 "not at all, since the year dummies absorb the changes in the common wage. "
                 if model.choices.trend == "dummies"
                 else "only from changes in the common wage from year to year. "
             )
-            + "Give wage= if you can."
+            + "Give each firm's own wage=. Without it use om.ACF, which needs a proxy such as "
+            "materials."
         )
     if equation.demand_terms and model.choices.instruments == "competitive":
         yield (
@@ -67,6 +74,11 @@ def warnings(model: ProductionMoments, theta: Mapping[str, float]) -> Iterator[s
             "which respond to its productivity under imperfect competition. Use 'paper'."
         )
     yield from _implausible(model, theta)
+
+
+def _varies_by_firm(model: ProductionMoments, price: Floats) -> bool:
+    by_year = pd.Series(price).groupby(model.panel.years)
+    return bool((by_year.max() - by_year.min()).max() > _SAME_PRICE)
 
 
 def _implausible(model: ProductionMoments, theta: Mapping[str, float]) -> Iterator[str]:
@@ -83,7 +95,8 @@ def _implausible(model: ProductionMoments, theta: Mapping[str, float]) -> Iterat
             "reads differences in wages as differences in the price of the same labour, and needs "
             "a proxy that adjusts freely within the year: an average wage that reflects skill, or "
             "a head count with firing costs, breaks that. See specification_tests(), and try "
-            "other instruments=, proxy= or bounds=."
+            "other instruments=, proxy= or bounds=, or an estimator that needs no prices: "
+            f"om.{'GNR' if model.materials else 'ACF'}."
         )
     if near_one:
         yield (

@@ -15,10 +15,12 @@ from typing import Any, Literal, NamedTuple
 import numpy as np
 
 from optmodels.equations.expressions import exp
+from optmodels.numerics.errors import IdentificationError
 from optmodels_solvers.arrays import Floats
 
 Columns = Mapping[str, Floats]
 Values = Mapping[str, Any]
+SURVIVAL = "survival_lag"  # p: last year's probability of surviving, about its mean
 
 
 def monomials(variables: Sequence[str], degree: int) -> list[tuple[str, ...]]:
@@ -43,16 +45,18 @@ def label(factors: Iterable[str]) -> str:
 
 
 class Term(NamedTuple):
-    """The monomial ``h^a r^b`` on the rows of one group."""
+    """The monomial ``h^a r^b p^c`` on the rows of one group, or the column of a `control`."""
 
     group: Literal["all", "performers", "nonperformers"]
     a: int
     b: int = 0
+    c: int = 0
+    control: str = ""
 
     def data_factor(self, row: Any, dr: int = 0) -> Any:
-        """Return all of the term but its power of h, differentiated `dr` times in r."""
+        """Return all of the term but its powers of h and p, differentiated `dr` times in r."""
         if self.group == "all":
-            return float(dr == 0)
+            return row[self.control] if self.control and not dr else float(dr == 0)
         if self.group == "nonperformers":
             return (1 - row["performer_lag"]) * float(dr == 0)
         if self.b <= dr:
@@ -62,24 +66,41 @@ class Term(NamedTuple):
 
 @dataclass(frozen=True)
 class Sieve:
-    """A polynomial with one parameter for each term. Its constant is the model's intercept."""
+    """A polynomial with one parameter for each term, added to h itself in a `random_walk`."""
 
     terms: Mapping[str, Term]
+    random_walk: bool = False
 
     @classmethod
-    def exogenous(cls, degree: int) -> Sieve:
-        """Return ``g(h)``, the same for all firms."""
-        return cls({"g_" + "h" * a: Term("all", a) for a in range(1, degree + 1)})
+    def exogenous(cls, degree: int, states: str = "h") -> Sieve:
+        """Return ``g(h)``, the same for all firms. With exit the `states` are ``"hp"``."""
+        return cls(_terms("g_", "all", states, degree))
 
     @classmethod
-    def controlled(cls, degree: int, *, nonperformers: bool) -> Sieve:
+    def controlled(cls, degree: int, states: str = "h", *, nonperformers: bool) -> Sieve:
         """Return ``g0(h)`` for non-performers and ``performer + g1(h, r)`` for performers."""
-        g0 = {"g0_" + "h" * a: Term("nonperformers", a) for a in range(1, degree + 1)}
-        g1 = {
-            "g1_" + "".join(factors): Term("performers", factors.count("h"), factors.count("r"))
-            for factors in monomials("hr", degree)
-        }
+        g0 = _terms("g0_", "nonperformers", states, degree)
+        g1 = _terms("g1_", "performers", states + "r", degree)
         return cls({"performer": Term("performers", 0), **g0, **g1} if nonperformers else g1)
+
+    @classmethod
+    def for_rows(cls, row: Columns, degree: int, states: str = "h") -> Sieve:
+        """Return the law that suits the R&D of these rows, if there are enough of each kind."""
+        if "rd" not in row:
+            return cls.exogenous(degree, states)
+        performer = row["performer_lag"]
+        law = cls.controlled(degree, states, nonperformers=not performer.all())
+        counts = {"performers": performer.sum(), "nonperformers": (1 - performer).sum()}
+        for group, count in counts.items():
+            needed = 1 + sum(t.group == group and t.a + t.b + t.c > 0 for t in law.terms.values())
+            if needed > 1 and count <= needed:
+                spending = "with" if group == "performers" else "without"
+                raise IdentificationError(
+                    f"Only {count:.0f} rows follow a year {spending} R&D, too few for the {needed} "
+                    "coefficients of their law of motion. Lower degree= (law_degree= in a proxy "
+                    "estimator), or leave out rd= for an exogenous process."
+                )
+        return law
 
     def separable(self) -> Sieve:
         """Return this law without the products of h and r."""
@@ -96,22 +117,43 @@ class Sieve:
 
     @property
     def degree(self) -> int:
-        return max(term.a for term in self.terms.values())
+        return max(self.random_walk, *(term.a for term in self.terms.values()))
 
     def value(self, h: Any, row: Any, theta: Values, dh: int = 0, dr: int = 0) -> Any:
         """Return g, or its derivative of order `dh` in h and `dr` in r.
 
-        Horner's rule leaves the solver one linear index for each power of h.
+        Horner's rule leaves the solver one linear index for each power of h and p.
         """
         total: Any = 0
         for power in range(self.degree, dh - 1, -1):
-            terms = [(name, term) for name, term in self.terms.items() if term.a == power]
-            index = sum(theta[name] * term.data_factor(row, dr) for name, term in terms)
+            terms = {name: term for name, term in self.terms.items() if term.a == power}
+            index: Any = float(self.random_walk and power == 1)
+            for c in sorted({term.c for term in terms.values()}):
+                part = sum(theta[k] * t.data_factor(row, dr) for k, t in terms.items() if t.c == c)
+                index = index + (part * row[SURVIVAL] ** c if c else part)
             total = total * h + math.perm(power, dh) * index
         return total
 
     def on(self, row: Columns) -> SieveOnRows:
         return SieveOnRows(self, row)
+
+    def basis(self, h: Any, row: Any) -> dict[str, Any]:
+        """Return what each parameter multiplies."""
+        return {
+            name: term.data_factor(row)
+            * (h**term.a if term.a else 1)
+            * (row[SURVIVAL] ** term.c if term.c else 1)
+            for name, term in self.terms.items()
+        }
+
+
+def _terms(prefix: str, group: Any, letters: str, degree: int) -> dict[str, Term]:
+    return {
+        prefix + "".join(factors): Term(
+            group, factors.count("h"), factors.count("r"), factors.count("p")
+        )
+        for factors in monomials(letters, degree)
+    }
 
 
 class SieveOnRows:
@@ -120,7 +162,7 @@ class SieveOnRows:
     def __init__(self, sieve: Sieve, row: Columns) -> None:
         self._exponents = np.array([term.a for term in sieve.terms.values()])
         ones = np.ones(len(row["output"]))
-        self._factors = np.array([ones * term.data_factor(row) for term in sieve.terms.values()])
+        self._factors = np.array([ones * factor for factor in sieve.basis(1.0, row).values()])
         self._powers = np.ones((sieve.degree + 1, self._factors.shape[1]))
 
     def split(self, h: Floats, nonlinear: Floats) -> tuple[Floats | float, Floats]:
@@ -128,6 +170,11 @@ class SieveOnRows:
         for a in range(1, len(self._powers)):
             np.multiply(self._powers[a - 1], h, out=self._powers[a])
         return 0.0, self._factors * self._powers[self._exponents]
+
+    def tangents(self) -> Floats:
+        """Return the derivative in h of each term, at the last split."""
+        tangents: Floats = self._factors * self._powers[self._exponents - 1]
+        return tangents * self._exponents[:, None]
 
     def slopes(self, linear: Floats) -> tuple[Floats, Floats]:
         """Return the derivatives of g in h and in the nonlinear parameters, at the last split."""

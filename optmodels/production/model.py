@@ -10,7 +10,7 @@ from optmodels.numerics.errors import IdentificationError
 from optmodels.numerics.linalg import dependent_columns, require_full_rank
 from optmodels.production.choices import Choices, specify
 from optmodels.production.instruments import column_of, instruments_for
-from optmodels.production.reading import FirmYears
+from optmodels.production.reading import FirmYears, warn_of_levels
 from optmodels.production.result import ProductionResult
 from optmodels.production.steps import SearchedProduction
 from optmodels.sample.sample import as_frame
@@ -29,7 +29,8 @@ class Production(Model[ProductionResult]):
 
         minimise  gbar' W gbar,  gbar being the mean over firms of sum_t instruments_t v_t
 
-    where g0, g1 and q are polynomials without constants. The default method is ``"twostep"`` with
+    where g0, g1 and q are polynomials without constants. Use ``fit("2sls")``, which has
+    ``W = inv(Z'Z)`` and intervals that cover. The default method is ``"twostep"`` with
     ``cov="windmeijer"``; every other method of a moment model applies too. Each GMM step searches
     from 48 starting points, or from ``starts=``.
 
@@ -102,6 +103,8 @@ class Production(Model[ProductionResult]):
         equation, panel = specify(
             FirmYears.read(as_frame(data), firm, time, choices.roles), choices
         )
+        for role in ("output", *equation.inputs):
+            warn_of_levels(choices.roles[role], panel.columns[role])
         cluster = firm if cluster is None else cluster
         sample, rows, own = panel.sample(choices.own_instruments, cluster, sample_weights)
         columns, factors = instruments_for(choices, equation, sample.columns, own)

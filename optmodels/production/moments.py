@@ -2,39 +2,37 @@
 
 from collections.abc import Mapping
 from functools import partial
+from typing import Any
 
 import numpy as np
+import pandas as pd
 
 from optmodels.equations.rows import Parameters, Row
 from optmodels.equations.weights import Weight, instrument_parts
-from optmodels.estimators.moment_methods import MomentSpecification
+from optmodels.numerics.errors import DataError
 from optmodels.production.choices import Choices
 from optmodels.production.equation import OutputEquation
 from optmodels.production.instruments import column_of
+from optmodels.production.laws import Columns, Sieve, Values
 from optmodels.production.objective import Concentrated
-from optmodels.production.reading import LAG, FirmYears
+from optmodels.production.panel_moments import PanelMoments
+from optmodels.production.reading import LAG
 from optmodels.production.search import Guesses
-from optmodels_solvers.arrays import Expression, Floats, Ints
+from optmodels_solvers.arrays import Expression, Floats
 
 
-class ProductionMoments(MomentSpecification):
+class ProductionMoments(PanelMoments):
     """An `equation` on those `rows` of a `panel` that have a previous year.
 
     Attributes
     ----------
     factors : mapping of str to tuple of str
         The variables that each instrument of a standard set is made of.
-    cluster, sample_weights : str
-        The user's columns.
     """
 
     equation: OutputEquation
-    panel: FirmYears
     choices: Choices
-    rows: Ints
     factors: Mapping[str, tuple[str, ...]]
-    cluster: str
-    sample_weights: str | None
 
     def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         residual, dummies = self.equation.residual(row, theta), self.equation.price_dummies
@@ -70,3 +68,64 @@ class ProductionMoments(MomentSpecification):
     def start(self) -> Floats:
         objective = self.concentrated(self.weight())
         return objective.completed(Guesses(objective).informed())
+
+    def plain_start(self) -> Floats:
+        """Return equal elasticities, and productivity that is half forgotten in a year."""
+        theta = dict.fromkeys(self.parameters, 0.0)
+        theta |= dict.fromkeys(self.inputs, 1 / (1 + len(self.inputs)))
+        theta |= {name: 0.5 for name, term in self.motion.terms.items() if term[1:3] == (1, 0)}
+        return np.array(list(theta.values()))
+
+    @property
+    def inputs(self) -> dict[str, str]:
+        return {name: name for name in self.equation.inputs}
+
+    @property
+    def motion(self) -> Sieve:
+        assert isinstance(self.equation.law, Sieve)
+        return self.equation.law
+
+    @property
+    def time_terms(self) -> list[str]:
+        return self.equation.time_terms
+
+    @property
+    def materials(self) -> str | None:
+        return "materials" if "materials" in self.inputs else None
+
+    @property
+    def stocks(self) -> list[str]:
+        return ["capital"]
+
+    def source_of(self, name: str) -> str:
+        return str(self.choices.roles[name])
+
+    def omega(self, row: Any, theta: Values, lag: str = "") -> Any:
+        return self.equation.productivity(row, theta, lag)
+
+    def omega_of_panel(self, theta: Values) -> Floats:
+        omega, columns = super().omega_of_panel(theta), self.panel.columns
+        if dummies := self.equation.price_dummies:
+            # A year that is never a lag has no dummy. The same condition gives it: e has mean zero.
+            shock = pd.Series(self.equation.shock(columns, theta))
+            undated = sum(columns[name] for name in dummies) == 0
+            omega += undated * shock.groupby(self.panel.years).transform("mean").to_numpy()
+        return omega
+
+    def elasticity(self, name: str, row: Any, theta: Values) -> Any:
+        return theta[name]
+
+    def transitory(self, row: Columns, theta: Values, xi: Floats) -> Floats:
+        e: Floats = self.equation.residual(row, theta) - xi
+        return e
+
+    def value_added(self) -> Floats:
+        columns = self.panel.columns
+        if not self.materials:
+            return np.exp(columns["output"])
+        priced = self.panel.observed >= {"price", "materials_price"}
+        cost = columns["materials"] + (columns["materials_price"] if priced else 0.0)
+        added: Floats = np.exp(columns["output"]) - np.exp(cost)
+        if added.sum() <= 0:
+            raise DataError("Materials exceed output, so their units differ. Give value_added=.")
+        return added

@@ -9,13 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.numerics.errors import DataError, SpecificationError, listing
+from optmodels.numerics.errors import DataError, SpecificationError, listing, warn
 from optmodels.sample.panel import Panel
 from optmodels.sample.sample import Sample, numeric_column, require_columns, select_rows
-from optmodels_solvers.arrays import Floats, Ints
+from optmodels_solvers.arrays import Flags, Floats, Ints
 
 LAG = "_lag"
 _ROW = "(row)"
+# Signs of levels: a range that no log has, or the skewness of a lognormal with a deviation of 0.55
+# in a column that is more than a dummy or a class.
+_WIDEST_LOG, _SKEWED, _FEW_VALUES = 100, 2, 10
 
 
 class FirmYears(Panel):
@@ -44,8 +47,18 @@ class FirmYears(Panel):
     dropped: int
 
     @classmethod
-    def read(cls, data: pd.DataFrame, firm: str, time: str, roles: Mapping[str, str]) -> FirmYears:
-        """Check the columns that `roles` names, and link each row to the year before."""
+    def read(
+        cls,
+        data: pd.DataFrame,
+        firm: str,
+        time: str,
+        roles: Mapping[str, str],
+        labels: Sequence[str] = (),
+    ) -> FirmYears:
+        """Check the columns that `roles` names, and link each row to the year before.
+
+        A complete row also has the `labels`, which need not be numbers.
+        """
         require_columns(data, [firm, time, *roles.values()])
         _require_distinct({"firm": firm, "time": time, **roles})
         numbered = data.assign(**{_ROW: np.arange(len(data))})
@@ -60,7 +73,7 @@ class FirmYears(Panel):
                 f"{listing(dated.index[keys.isin([(name, year)])])}. Keep one row for each firm "
                 "and year."
             )
-        frame = select_rows(numbered, [firm, time, _ROW, *roles.values()])[0]
+        frame = select_rows(numbered, [firm, time, _ROW, *roles.values(), *labels])[0]
         complete = np.isin(dated[_ROW], frame[_ROW])
         keys, incomplete = keys[complete], keys[~complete]
         columns = {role: numeric_column(frame, name) for role, name in roles.items()}
@@ -97,6 +110,16 @@ class FirmYears(Panel):
         """Each row's firm, numbered from zero."""
         return self.unit
 
+    @property
+    def ends(self) -> tuple[Flags, Flags]:
+        """Mark entries and exits. A row left out for missing values still shows the firm alive."""
+        keys = self.keys.append(self.incomplete)
+        years = pd.Series(keys.get_level_values(1))
+        by_firm = years.groupby(pd.factorize(keys.get_level_values(0))[0])
+        first = (years == by_firm.transform("min")) & (years > self.years.min())
+        last = (years == by_firm.transform("max")) & (years < self.years.max())
+        return first.to_numpy()[: len(self.keys)], last.to_numpy()[: len(self.keys)]
+
     def sample(
         self, instruments: Sequence[str], cluster: str, sample_weights: str | None
     ) -> tuple[Sample, Ints, dict[str, Floats]]:
@@ -119,6 +142,26 @@ class FirmYears(Panel):
         return {name: values[rows] for name, values in self.columns.items()} | {
             name + LAG: values[before] for name, values in self.columns.items()
         }
+
+
+def warn_of_levels(name: str, values: Floats) -> None:
+    """Warn of a column that should be in logs, and is too wide or too skewed for that."""
+    distinct = np.unique(values)
+    positive = values[values > 0]
+    skewed = (
+        len(distinct) > _FEW_VALUES
+        and distinct[0] >= 0
+        and _skewness(values) > max(_SKEWED, 2 * abs(_skewness(np.log(positive))))
+    )
+    if skewed or np.ptp(values) > _WIDEST_LOG:
+        warn(
+            f"Column {name!r} looks like levels, not logs: it runs from {distinct[0]:.4g} to "
+            f"{distinct[-1]:.4g}, with a median of {np.median(values):.4g}. Take its logarithm."
+        )
+
+
+def _skewness(values: Floats) -> float:
+    return float(np.mean((values - values.mean()) ** 3) / values.std() ** 3)
 
 
 def _require_distinct(roles: Mapping[str, str]) -> None:

@@ -1,15 +1,26 @@
-"""The result of a production model."""
+"""The results of production models."""
 
 import pandas as pd
 
 from optmodels.moments.result import MomentResult
+from optmodels.production.analysis.averages import averages
 from optmodels.production.analysis.plots import ProductionPlots
 from optmodels.production.analysis.productivity import productivity_of
 from optmodels.production.specification_tests import specification_tests
+from optmodels.report.summary import Summary, estimate_lines, summarise
 
 
-class ProductionResult(MomentResult):
-    """A `Result` with estimates of productivity, and the paper's specification tests."""
+class PanelResult(MomentResult):
+    """A `Result` with estimates of productivity."""
+
+    @property
+    def averages(self) -> pd.DataFrame:
+        """Mean slopes, with the columns of `to_frame`. The errors include the sampling of rows.
+
+        ``elasticity(x)`` is that of output to each input, ``persistence`` the slope of g in last
+        year's productivity, and ``rd_elasticity`` its slope in log R&D among performers.
+        """
+        return averages(self._fit)
 
     @property
     def productivity(self) -> pd.DataFrame:
@@ -25,6 +36,27 @@ class ProductionResult(MomentResult):
     def plot(self) -> ProductionPlots:
         """The plots, such as ``fit.plot.levels()``. They need matplotlib."""
         return ProductionPlots(self._fit)
+
+
+class ProxyResult(PanelResult):
+    """The result of a proxy estimator."""
+
+    @property
+    def optima(self) -> pd.DataFrame:
+        """The distinct roots or minima that were certified, with the one reported first."""
+        if (optima := super().optima) is not None:
+            return optima
+        head = pd.Series({"objective": self.solve_report.objective, "starts": 1})
+        only = pd.DataFrame([pd.concat([head, self.params])], pd.RangeIndex(1, name="optimum"))
+        return only.astype({"starts": int})
+
+    def summary(self) -> Summary:
+        """Return the summary, with the `averages` above the parameters."""
+        return summarise(self._fit, estimate_lines(pd.concat([self.averages, self.to_frame()])))
+
+
+class ProductionResult(PanelResult):
+    """The result of `Production`, with the paper's specification tests."""
 
     def specification_tests(
         self, *, starts: int | None = None, n_jobs: int | None = None

@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 from numpy.random import Generator
 
-from optmodels.engine.fit import Fit, Remarks, Settings
+from optmodels.engine.fit import Fit, Remarks, Settings, Step
 from optmodels.engine.instance import Instance
 from optmodels.engine.multistart import best_optimum
 from optmodels.equations.restrictions import Restrictions
@@ -15,10 +15,12 @@ from optmodels.estimators.moment_starts import GMMStarts, MomentSearch
 from optmodels.production import diagnostics
 from optmodels.production.moments import ProductionMoments
 from optmodels.production.objective import Concentrated
+from optmodels.production.one_step import OneStep
 from optmodels.production.search import Search
 from optmodels_solvers.arrays import Floats
 
 DEFAULT_STARTS = 48
+_FIFTH_BELOW = 1.25  # errors a fifth too small make a 95% interval cover 88%
 
 
 class ConcentratedSearch(MomentSearch):
@@ -77,8 +79,21 @@ class SearchedProduction(ProductionMoments):
         instance = Instance(self.twostep(helper).estimator, settings.restrictions)
         return best_optimum(instance, helper)[0].theta
 
+    def methods(self) -> dict[str, Callable[..., Step]]:
+        return {"2sls": self._two_stage, **super().methods()}
+
+    def _two_stage(self, settings: Settings) -> Step:
+        return OneStep(self).step(self.initial(settings))
+
     def understated(self, fit: Fit) -> tuple[float, str] | None:
-        return None  # its notes on few firms per instrument say more
+        if isinstance(fit.formulation, OneStep):
+            return None
+        return _FIFTH_BELOW, "Use fit('2sls'), whose intervals cover."
+
+    @property
+    def compared(self) -> list[str]:
+        """The elasticities. One of g's many coefficients is off by a fifth in healthy fits too."""
+        return self.equation.inputs
 
     def remarks(self, theta: Floats) -> Remarks:
         values = dict(zip(self.parameters, theta, strict=True))

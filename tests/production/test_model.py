@@ -4,6 +4,7 @@ import sys
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from hypothesis import Phase, given, settings
 from hypothesis import strategies as st
@@ -13,8 +14,9 @@ import optmodels as om
 from internals import model_of, recentred
 from optmodels.core.model import specification_of
 from optmodels.core.result import fit_of
-from references import external
+from references import external, rejected
 
+pytestmark = rejected  # in small panels the default's errors are too small, and it says so
 INPUTS = ["labor", "capital", "materials"]
 
 
@@ -65,6 +67,39 @@ def test_gross_output_without_input_prices_always_warns(panel, build):
     with pytest.warns(om.OptModelsWarning) as caught:
         model.fit(starts=2)
     assert "does not identify their two elasticities" in str(caught[0].message)
+
+
+@pytest.mark.parametrize("trend", ["linear", "dummies"])
+@pytest.mark.parametrize(
+    ("changes", "advice"), [({}, "GNR"), ({"materials": None, "materials_price": None}, "ACF")]
+)
+def test_prices_that_vary_only_by_year_identify_no_more(panel, build, trend, changes, advice):
+    yearly = panel.groupby("year")[["w", "pm", "p"]].transform("mean")
+    with pytest.warns(om.OptModelsWarning) as caught:
+        build(panel.assign(**yearly), trend=trend, degree=1, **changes).fit(starts=1)
+    said = [str(each.message) for each in caught if "differ across firms" in str(each.message)]
+    assert f"om.{advice}" in said[0]
+
+
+def test_a_firms_own_output_price_does_not_tell_labour_from_materials(panel, build):
+    with pytest.warns(om.OptModelsWarning) as caught:
+        build(panel.assign(w=0.0, pm=0.0), degree=2, rd=None).fit(starts=1)
+    assert any("does not identify their two" in str(each.message) for each in caught)
+
+
+def test_without_presolve_the_solver_does_all_the_work(panel, build, perfect):
+    fit = build(panel).fit("2sls", presolve=False)
+    assert all(leg.startswith("ipopt") for leg in fit.solve_report.route)
+    assert_allclose(fit.params[INPUTS], perfect.first_step.params[INPUTS], atol=1e-6)
+
+
+def test_an_edit_and_the_same_constraint_agree(panel, build):
+    model = build(panel)
+    passed, problem = model.fit("2sls", constraints="labor = 0.3"), model.formulate("2sls")
+    problem.model.held = pyo.Constraint(expr=problem.model.theta["labor"] == 0.3)
+    assert_allclose(
+        problem.solve().to_frame().iloc[:, :2], passed.to_frame().iloc[:, :2], atol=1e-5
+    )
 
 
 def test_a_spurious_solution_warns(panel, build):

@@ -1,5 +1,7 @@
 """The reference cases, with default settings."""
 
+import json
+
 import pytest
 from numpy.testing import assert_allclose
 
@@ -7,7 +9,9 @@ import optmodels as om
 from optmodels.core.result import fit_of
 from optmodels.production.analysis.levels import ks_pvalues
 from optmodels.production.specification_tests import efficient_minimum, restricted_equations
-from references import PAPERS
+from references import FOLDER, PAPERS, rejected
+
+pytestmark = rejected  # 300 firms are few enough for the default's errors to be too small
 
 NAMES = {"beta_t": "trend", "beta_l": "labor", "beta_k": "capital", "beta_m": "materials"}
 NAMES |= {"const": "Intercept"}
@@ -62,6 +66,29 @@ def test_three_kinds_of_standard_error(fit, expected):
     assert_errors(fit, expected["std_errors_windmeijer"])
     assert_errors(fit.problem.solve(cov="first_step"), expected["std_errors"])
     assert_errors(fit.problem.solve(cov="robust"), expected["std_errors_updated"])
+
+
+@pytest.fixture
+def influence(kind):
+    cases = json.loads((FOLDER / "production_influence.json").read_text())
+    return next(case for case in cases if case["id"].startswith(f"dj_{kind}_"))["expected"]
+
+
+def test_influence_errors_of_both_steps(fit, influence):
+    assert_errors(fit.problem.solve(cov="influence"), influence["std_errors"])
+    first = fit.first_step.problem.solve(cov="influence")
+    assert_errors(first, influence["first_step"]["std_errors"])
+
+
+@pytest.mark.filterwarnings("error")
+def test_two_stage_least_squares(industries, build, kind, expected, influence):
+    shifter = "z" if kind == "imperfect" else None
+    fit = build(industries[1 if shifter else 2], demand_shifter=shifter).fit("2sls")
+    params, errors = influence["first_step"]["params"], influence["first_step"]["std_errors"]
+    factor = (expected["n_firms"] / (expected["n_firms"] - len(params))) ** 0.5
+    assert_params(fit.params, params, errors)
+    assert_errors(fit, {name: factor * error for name, error in errors.items()})
+    assert_errors(fit.problem.solve(cov="influence"), errors)
 
 
 def test_specification_tests(specification_tests, kind, expected):

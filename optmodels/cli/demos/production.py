@@ -13,11 +13,11 @@ def run() -> None:
     """Print the demo."""
     data = om.data.simulate("production", competition="perfect")
     model = production.Production(data, **data.attrs["columns"])
-    fit = model.fit()
+    fit = model.fit("2sls")
     assert isinstance(fit, ProductionResult)
     print(f"Data: simulated from Doraszelski and Jaumandreu's (2007) model.\n\n{fit.summary()}")
 
-    estimates = {"OLS": production.ols(model).params, "GMM": fit.params}
+    estimates = {"OLS": production.ols(model).params, "2SLS": fit.params}
     elasticities = pd.DataFrame({"truth": data.attrs["truth"], **estimates})
     with warnings.catch_warnings(record=True) as cautions:
         warnings.simplefilter("always", om.OptModelsWarning)
@@ -29,6 +29,7 @@ def run() -> None:
         "Expected productivity of performers of R&D, against the others": levels,
         "The elasticity to R&D, and persistence": production.elasticities(fit),
         "Expected growth in productivity": production.growth(fit, trim=0.025),
+        "Sources of growth in output": production.decomposition(fit),
         "Rates of return": production.rates_of_return(fit, investment="investment", trim=0.025),
         "Moves between quintiles of productivity": production.transitions(fit),
     }

@@ -12,8 +12,14 @@ from optmodels.engine.fit import Specification
 from optmodels.moments.linear_iv import LinearIV
 from optmodels.numerics.arguments import require_choice
 from optmodels.numerics.errors import DataError, SpecificationError, listing
-from optmodels.production.analysis.productivity import Column, means_within, panel_numbers
-from optmodels.production.moments import ProductionMoments
+from optmodels.production.analysis.productivity import (
+    Column,
+    mean,
+    means_within,
+    panel_numbers,
+    shares_within,
+)
+from optmodels.production.panel_moments import PanelMoments
 from optmodels.production.reading import FirmYears
 from optmodels_solvers.arrays import Floats, Ints
 
@@ -23,7 +29,7 @@ def ols(model: Model[Any] | Result) -> Result:
 
     Parameters
     ----------
-    model : Production or its Result
+    model : a production model or its Result
         It supplies the data, the clusters and the sample weights.
 
     Returns
@@ -31,8 +37,9 @@ def ols(model: Model[Any] | Result) -> Result:
     Result
     """
     stated = _stated(model)
-    columns, equation = stated.panel.columns, stated.equation
-    regressors = {name: columns[name] for name in (*equation.inputs, *equation.time_terms)}
+    columns = stated.panel.columns
+    regressors = {name: columns[key] for name, key in stated.inputs.items()}
+    regressors |= {name: columns[name] for name in stated.time_terms}
     return _regression(stated, np.arange(len(columns["output"])), columns["output"], regressors)
 
 
@@ -53,7 +60,7 @@ def knowledge_capital(
 
     Parameters
     ----------
-    model : Production or its Result
+    model : a production model or its Result
         It supplies the data, the clusters and the sample weights.
     form : {"levels", "differences"}
     depreciation : float, default 0.15
@@ -76,28 +83,28 @@ def knowledge_capital(
         raise SpecificationError(
             f"depreciation= must be above 0 and at most 1; got {depreciation}."
         )
-    panel, inputs = stated.panel, stated.equation.inputs
+    panel, inputs = stated.panel, dict(stated.inputs)
     if "rd" not in panel.observed:
         raise SpecificationError("The knowledge-capital model needs a model with rd=.")
     columns, y = panel.columns, panel.columns["output"]
     if value_added is not None:
-        added, inputs = panel_numbers(stated, value_added, "value_added"), ["labor", "capital"]
+        added = panel_numbers(stated, value_added, "value_added")
+        inputs = {name: key for name, key in inputs.items() if name != stated.materials}
         if (added <= 0).any():
             raise DataError(
                 f"value_added= is not positive in rows {listing(panel.data.index[added <= 0])}."
             )
         y = np.log(added)
-    time = {name: columns[name] for name in stated.equation.time_terms}
+    time = {name: columns[name] for name in stated.time_terms}
     if form == "levels":
-        ages = np.full(len(y), np.inf) if age is None else panel_numbers(stated, age, "age")
-        stock = knowledge_stock(panel, depreciation, ages)
+        stock = knowledge_stock(panel, depreciation, _ages(stated, age))
         rows, performs = np.arange(len(y)), stock > 0
-        regressors = {name: columns[name] for name in inputs}
+        regressors = {name: columns[key] for name, key in inputs.items()}
         regressors["knowledge"] = np.log(np.where(performs, stock, 1.0))
     else:
         rows = np.flatnonzero(panel.previous >= 0)
         before = panel.previous[rows]
-        regressors = {name: columns[name][rows] - columns[name][before] for name in inputs}
+        regressors = {name: columns[x][rows] - columns[x][before] for name, x in inputs.items()}
         regressors["rd_intensity"] = columns["rd"][before] / np.exp(y[before])
         y, performs = y[rows] - y[before], columns["rd"][before] > 0
         time = {name: values[rows] for name, values in time.items() if name != "trend"}
@@ -105,8 +112,50 @@ def knowledge_capital(
     if not performs.all():
         own = {f"performer_{name}": performs * values for name, values in time.items()}
         regressors |= {"performer": 1.0 * performs, **own}
-    constraint = " + ".join(inputs) + " = 1" if constant_returns else None
+    constraint = (
+        " + ".join(name if name.isidentifier() else f"`{name}`" for name in inputs) + " = 1"
+        if constant_returns
+        else None
+    )
     return _regression(stated, rows, y, regressors, constraint)
+
+
+def knowledge_elasticities(
+    model: Model[Any] | Result,
+    *,
+    depreciation: float = 0.15,
+    age: Column | None = None,
+    value_added: Column | None = None,
+    constant_returns: bool = True,
+) -> pd.DataFrame:
+    """Return the knowledge-capital model's elasticities to the stock and to R&D spending.
+
+    The second is the first times last year's R&D over the stock. It is averaged as the
+    ``weighted_mean`` of `elasticities` is, and so compares with that. The arguments are those of
+    `knowledge_capital`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        As `Result.to_frame`, with rows ``knowledge`` and ``rd``. The errors take the mean ratio of
+        spending to the stock as known.
+    """
+    shared: dict[str, Any] = {"depreciation": depreciation, "age": age, "value_added": value_added}
+    regression = knowledge_capital(model, **shared, constant_returns=constant_returns)
+    stated = _stated(model)
+    panel, rows = stated.panel, stated.rows[stated.lagged]
+    spending = panel.columns["rd"][panel.previous[rows]]
+    stock = knowledge_stock(panel, depreciation, _ages(stated, age))[rows]
+    size = stated.sample.row_weights[stated.lagged] * np.exp(panel.columns["output"][rows])
+    weights = shares_within(panel.years[rows], size * (spending > 0))
+    ratio = mean(spending / np.where(spending > 0, stock, 1.0), weights)
+    return regression.delta(lambda b: {"knowledge": b["knowledge"], "rd": ratio * b["knowledge"]})
+
+
+def _ages(model: PanelMoments, age: Column | None) -> Floats:
+    if age is None:
+        return np.full(len(model.panel.years), np.inf)
+    return panel_numbers(model, age, "age")
 
 
 def knowledge_stock(panel: FirmYears, depreciation: float, ages: Floats) -> Floats:
@@ -126,17 +175,19 @@ def knowledge_stock(panel: FirmYears, depreciation: float, ages: Floats) -> Floa
     return stock
 
 
-def _stated(given: Any) -> ProductionMoments:
+def _stated(given: Any) -> PanelMoments:
     stated = specification_of(given) if isinstance(given, Model) else given
     stated = fit_of(given).specification if isinstance(given, Result) else stated
-    if not isinstance(stated, ProductionMoments):
+    if not isinstance(stated, PanelMoments):
         name = stated.name if isinstance(stated, Specification) else type(given).__name__
-        raise SpecificationError(f"Expected a Production or its result, not {name}.")
+        raise SpecificationError(
+            f"Expected a Production, a proxy estimator or a result of one, not {name}."
+        )
     return stated
 
 
 def _regression(
-    model: ProductionMoments,
+    model: PanelMoments,
     rows: Ints,
     outcome: Floats,
     regressors: Mapping[str, Floats],

@@ -4,8 +4,10 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from scipy import special
 
 from optmodels.core.result import Result
+from optmodels.moments.linear_iv import LinearIV
 from optmodels.numerics.arguments import require_choice, require_count
 from optmodels.numerics.errors import DataError
 from optmodels.production.analysis.productivity import (
@@ -101,6 +103,75 @@ def steady_state(
     return table.assign(duration=1 / table["mobility"]).rename_axis("bin")
 
 
+def turnover(
+    fit: Result,
+    *,
+    group: str = "all",
+    entry: Column | None = None,
+    exit: Column | None = None,
+    weights: Column | None = None,
+) -> pd.DataFrame:
+    """Test whether entrants and exitors are less productive than the firms that carry on.
+
+    Each comparison regresses omega on a dummy and year effects. Its errors are clustered as in the
+    fit, and treat omega as data. The arguments are those of `transitions`.
+
+    Returns
+    -------
+    pandas.DataFrame
+        Rows ``entrants`` (in their first year, against older firms), ``exitors`` (in their last
+        year) and ``exitors_year_before``, both against firms that outlast the next two years or
+        the data. ``difference`` is their mean less the others'. ``pvalue`` is for the hypothesis
+        that they are at least as productive. A row without firms to compare is NaN.
+    """
+    found = productivity_of(fit)
+    panel, w = found.panel, found.weights(weights) * _members(found, group)
+    first, last = _ends(found, entry, exit)
+    doomed = np.isin(np.arange(len(w)), panel.previous[last])
+    survivors = ~last & ~doomed
+    comparisons = {
+        "entrants": (first, ~first),
+        "exitors": (last, survivors),
+        "exitors_year_before": (doomed, survivors),
+    }
+    frame = pd.DataFrame({"omega": found.omega, "year": panel.years, "weight": w})
+    frame["cluster"] = panel.data[found.model.cluster].array
+    table = {}
+    for name, (own, others) in comparisons.items():
+        own, others = own & (w > 0), others & (w > 0)
+        years = np.intersect1d(panel.years[own], panel.years[others])
+        rows = frame.assign(own=1.0 * own)[(own | others) & np.isin(panel.years, years)]
+        difference = error = np.nan
+        if rows["own"].sum() > 1:
+            formula = "omega ~ own" + " + C(year)" * (len(years) > 1)
+            model = LinearIV(formula, rows, cluster="cluster", sample_weights="weight")
+            regression = model.fit("2sls")
+            difference, error = regression.params["own"], regression.std_errors["own"]
+        table[name] = [int(rows["own"].sum()), difference, error, difference / error]
+    tests = pd.DataFrame.from_dict(
+        table, "index", columns=["firms", "difference", "std_error", "t"]
+    )
+    return tests.assign(pvalue=special.ndtr(tests["t"]))
+
+
+def _members(found: Productivity, group: str) -> Flags:
+    require_choice("group", group, ("all", "performers", "nonperformers"))
+    firms = found.panel.firms
+    if group == "all":
+        return np.ones(len(firms), dtype=bool)
+    members: Flags = (np.bincount(firms, found.spending())[firms] > 0) == (group == "performers")
+    return members
+
+
+def _ends(found: Productivity, entry: Column | None, exit: Column | None) -> tuple[Flags, Flags]:
+    (first, last), previous = found.panel.ends, found.panel.previous
+    if entry is not None:
+        first = (found.numbers(entry, "entry") > 0) & (previous < 0)
+    if exit is not None:
+        last = (found.numbers(exit, "exit") > 0) & ~np.isin(np.arange(len(last)), previous)
+    return first, last
+
+
 def _flows(
     found: Productivity,
     bins: int,
@@ -110,19 +181,12 @@ def _flows(
     weights: Column | None,
 ) -> _Flows:
     require_count("bins", bins, 2)
-    require_choice("group", group, ("all", "performers", "nonperformers"))
-    panel, w = found.panel, found.weights(weights)
-    place = _bins(found.omega, panel.years, w, bins)
-    if group != "all":
-        ever = np.bincount(panel.firms, found.spending())[panel.firms] > 0
-        w = w * (ever == (group == "performers"))
-    first, last = _ends(found)
-    if entry is not None:
-        first = (found.numbers(entry, "entry") > 0) & (panel.previous < 0)
+    panel = found.panel
+    place = _bins(found.omega, panel.years, found.weights(weights), bins)
+    w = found.weights(weights) * _members(found, group)
+    first, last = _ends(found, entry, exit)
     stayed = np.flatnonzero(panel.previous >= 0)
     before = panel.previous[stayed]
-    if exit is not None:
-        last = (found.numbers(exit, "exit") > 0) & ~np.isin(np.arange(len(w)), before)
     counts = np.zeros((bins + 1, bins + 1))
     np.add.at(counts, (place[before], place[stayed]), w[stayed])
     counts[:-1, -1] = np.bincount(place, w * last, bins)
@@ -138,14 +202,3 @@ def _bins(omega: Floats, years: Ints, weights: Floats, bins: int) -> Ints:
         cuts = quantiles(omega[at], weights[at], [k / bins for k in range(1, bins)])
         place[at] = np.searchsorted(cuts, omega[at])
     return place
-
-
-def _ends(found: Productivity) -> tuple[Flags, Flags]:
-    """Mark entries and exits. A row left out for missing values still shows the firm alive."""
-    panel = found.panel
-    keys = panel.keys.append(panel.incomplete)
-    years = pd.Series(keys.get_level_values(1))
-    by_firm = years.groupby(pd.factorize(keys.get_level_values(0))[0])
-    first = (years == by_firm.transform("min")) & (years > panel.years.min())
-    last = (years == by_firm.transform("max")) & (years < panel.years.max())
-    return first.to_numpy()[: len(panel.keys)], last.to_numpy()[: len(panel.keys)]

@@ -9,8 +9,8 @@ import pandas as pd
 from optmodels.core.result import Result, fit_of
 from optmodels.engine.fit import Fit
 from optmodels.numerics.errors import DataError, SpecificationError, listing
-from optmodels.production.laws import Sieve
-from optmodels.production.moments import ProductionMoments
+from optmodels.production.laws import SURVIVAL
+from optmodels.production.panel_moments import PanelMoments
 from optmodels.production.reading import LAG
 from optmodels.sample.sample import numeric_column, require_columns
 from optmodels_solvers.arrays import Flags, Floats, Ints
@@ -79,36 +79,37 @@ class Productivity:
         What the trend or the year effects add since the previous year.
     """
 
-    def __init__(self, model: ProductionMoments, values: Floats) -> None:
-        self.model, self.panel, self.equation = model, model.panel, model.equation
-        equation, columns = self.equation, self.panel.columns
-        assert isinstance(equation.law, Sieve)
-        self.law = equation.law
+    def __init__(self, model: PanelMoments, values: Floats) -> None:
+        self.model, self.panel, self.law = model, model.panel, model.motion
         self.theta = theta = dict(zip(model.parameters, values, strict=True))
-        self.rows, self.before = model.rows, self.panel.previous[model.rows]
-        self.row = row = self.panel.with_lags(self.rows)
+        self.rows = model.rows[model.lagged]
+        self.before = self.panel.previous[self.rows]
+        self.row = row = model.law_row(self.panel.with_lags(self.rows), theta)
         self.years, self.firms = self.panel.years[self.rows], self.panel.firms[self.rows]
-        self.omega: Floats = equation.productivity(columns, theta)
-        if equation.price_dummies:
-            # A year that is never a lag has no dummy. The same condition gives it: e has mean zero.
-            shock = pd.Series(equation.shock(columns, theta))
-            undated = sum(columns[name] for name in equation.price_dummies) == 0
-            self.omega += undated * shock.groupby(self.panel.years).transform("mean").to_numpy()
+        self.omega = model.omega_of_panel(theta)
         self.h, omega = self.omega[self.before], self.omega[self.rows]
-        g = self.law.value(self.h, row, theta)
-        self.constant = float(np.average(omega - g, weights=model.sample.weights))
+        g, level = self.law.value(self.h, row, theta), model.level(theta)
+        self.constant = mean(omega - g, model.sample.row_weights[model.lagged])
         self.g: Floats = g + self.constant
         xi = omega - self.g
-        e = equation.residual(row, theta) - xi
-        parts = {"omega": omega, "g": self.g, "xi": xi, "e": e, "omega_lag": self.h}
+        parts = {"omega": omega + level, "g": self.g + level, "xi": xi}
+        parts |= {"e": model.transitory(row, theta, xi), "omega_lag": self.h + level}
         self.table = pd.DataFrame(parts, self.panel.keys[self.rows])
-        changes = (theta[name] * (row[name] - row[name + LAG]) for name in equation.time_terms)
+        changes = (theta[name] * (row[name] - row[name + LAG]) for name in model.time_terms)
         self.time_change: Floats = sum(changes, np.zeros(len(g)))
 
     def expected(self, h: Floats, log_rd: float | None) -> Floats:
-        """Return g for a firm with this log R&D, or for a non-performer."""
-        row = {"performer" + LAG: float(log_rd is not None), "log_rd" + LAG: log_rd or 0.0}
+        """Return g with this log R&D, or with none. Its other arguments are at their means."""
+        others = (SURVIVAL, *(term.control for term in self.law.terms.values()))
+        row = {name: self.row[name].mean() for name in others if name in self.row}
+        row |= {"performer" + LAG: float(log_rd is not None), "log_rd" + LAG: log_rd or 0.0}
         g: Floats = self.constant + self.law.value(h, row, self.theta)
+        return g
+
+    def with_rd(self, performer: Floats | float, log_rd: Floats | float) -> Floats:
+        """Return each row's g, had its R&D been another."""
+        row = {**self.row, "performer" + LAG: performer, "log_rd" + LAG: log_rd}
+        g: Floats = self.constant + self.law.value(self.h, row, self.theta)
         return g
 
     def spending(self, rd: Column | None = None) -> Floats:
@@ -147,14 +148,15 @@ class Productivity:
 def productivity_of(fit: Any) -> Productivity:
     """Return the productivity behind a production model's result."""
     record = fit_of(fit) if isinstance(fit, Result) else fit
-    if not (isinstance(record, Fit) and isinstance(record.specification, ProductionMoments)):
+    if not (isinstance(record, Fit) and isinstance(record.specification, PanelMoments)):
         raise SpecificationError(
-            f"Expected the result of Production(...).fit(), not a {type(fit).__name__}."
+            "Expected the result of Production(...).fit() or of a proxy estimator, not a "
+            f"{type(fit).__name__}."
         )
     return Productivity(record.specification, record.theta)
 
 
-def panel_column(model: ProductionMoments, column: Column, argument: str) -> pd.Series:
+def panel_column(model: PanelMoments, column: Column, argument: str) -> pd.Series:
     """Return a column of the model's data, or a Series with the same labels, without gaps."""
     data = model.panel.data
     if not isinstance(column, pd.Series):
@@ -171,6 +173,6 @@ def panel_column(model: ProductionMoments, column: Column, argument: str) -> pd.
     return values
 
 
-def panel_numbers(model: ProductionMoments, column: Column, argument: str) -> Floats:
+def panel_numbers(model: PanelMoments, column: Column, argument: str) -> Floats:
     """Return `panel_column` as finite numbers."""
     return numeric_column(panel_column(model, column, argument).to_frame(argument), argument)

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 
 from optmodels.core.result import Result
-from optmodels.numerics.errors import DataError, SpecificationError
+from optmodels.numerics.arguments import require_choice
+from optmodels.numerics.errors import DataError, SpecificationError, listing
 from optmodels.production.analysis.productivity import (
     Column,
-    Productivity,
     Trim,
     mean,
     means_within,
@@ -19,7 +19,7 @@ from optmodels.production.analysis.productivity import (
     untrimmed,
     variance,
 )
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Floats, Ints
 
 
 def growth(fit: Result, *, weights: Column | None = None, trim: Trim = 0.0) -> pd.DataFrame:
@@ -69,11 +69,71 @@ def growth(fit: Result, *, weights: Column | None = None, trim: Trim = 0.0) -> p
     return pd.DataFrame.from_dict(table, orient="index")
 
 
+def decomposition(fit: Result, *, weights: Column | None = None) -> pd.DataFrame:
+    """Split the growth of output into its sources, with R&D's part in expected productivity.
+
+    That part is what the change in a firm's R&D does to g, at the mean of this year's and last
+    year's effect. It is a lower bound, as it leaves out what earlier R&D has added to attained
+    productivity. A row needs the two years before it.
+
+    Parameters
+    ----------
+    fit : Result
+    weights : str or Series, optional
+        Survey weights.
+
+    Returns
+    -------
+    pandas.DataFrame
+        ``output`` is the sum of the rows ``inputs``, ``time``, ``expected``, ``innovation`` and
+        ``shock``. With R&D, ``expected`` is the sum of ``rd`` and ``attained``. ``mean`` is the
+        mean growth, and ``share`` that over output's. ``variance_share`` is a part's covariance
+        with the row that it adds up to, over that row's variance.
+    """
+    found = productivity_of(fit)
+    now = np.flatnonzero(np.isin(found.before, found.rows))
+    if not len(now):
+        raise DataError("Growth needs firms that are seen in three consecutive years.")
+    last = np.searchsorted(found.rows, found.before[now])
+    levels = found.table.assign(output=found.row["output"])
+    change = {name: np.subtract(*levels[name].to_numpy()[[now, last]]) for name in levels}
+    time = found.time_change[now]
+    parts = {
+        "output": change["output"],
+        "inputs": change["output"] - time - change["omega"] - change["e"],
+        "time": time,
+        "expected": change["g"],
+        "innovation": change["xi"],
+        "shock": change["e"],
+    }
+    wholes = dict.fromkeys(parts, change["output"])
+    if "rd" in found.panel.observed:
+
+        def swapped(rows: Ints, others: Ints) -> Floats:
+            source = np.arange(len(found.g))
+            source[rows] = others
+            rd = found.row["performer_lag"][source], found.row["log_rd_lag"][source]
+            return found.with_rd(*rd)[rows]
+
+        parts["rd"] = (change["g"] - swapped(now, last) + swapped(last, now)) / 2
+        parts["attained"] = change["g"] - parts["rd"]
+        wholes |= {"rd": change["g"], "attained": change["g"]}
+    w = found.weights(weights)[found.rows][now]
+    table = pd.DataFrame({"mean": {name: mean(part, w) for name, part in parts.items()}})
+    table["share"] = table["mean"] / table["mean"].iloc[0]
+    table["variance_share"] = [
+        mean(parts[name] * (whole - mean(whole, w)), w) / variance(whole, w)
+        for name, whole in wholes.items()
+    ]
+    return table
+
+
 def rates_of_return(
     fit: Result,
     *,
     value_added: Column | None = None,
     investment: Column | None = None,
+    capital: str | None = None,
     depreciation: float = 0.1,
     negligible: float = 0.05,
     blend: float = 0.5,
@@ -94,6 +154,8 @@ def rates_of_return(
         In levels. By default output, less materials at their price relative to that of output.
     investment : str or Series, optional
         In levels: the weight of a firm's return to capital. By default its capital is.
+    capital : str, optional
+        The input that is physical capital, if a proxy estimator has several state or fixed ones.
     depreciation : float, default 0.1
         Of physical capital.
     negligible : float, default 0.05
@@ -121,13 +183,23 @@ def rates_of_return(
     found = productivity_of(fit)
     spending, firms, w = found.spending(), found.panel.firms, found.weights(weights)
     ones, performs = np.ones(len(w)), found.performers()
-    added = means_within(firms, _value_added(found, value_added), ones)
+    stocks = found.model.stocks
+    if capital is None and len(stocks) > 1:
+        raise SpecificationError(
+            f"Say which of {listing(stocks)} is physical capital, by capital=."
+        )
+    capital = stocks[0] if capital is None else capital
+    require_choice("capital", capital, stocks)
+    if value_added is None:
+        added = means_within(firms, found.model.value_added(), ones)
+    else:
+        added = means_within(firms, found.numbers(value_added, "value_added"), ones)
     budget = means_within(firms, spending, 1.0 * (spending > 0))
     leverage = (added / np.where(budget > 0, budget, np.inf))[found.rows]
 
     low = quantiles(found.row["log_rd_lag"], w[found.rows] * performs, [negligible])[0]
     blend = 0.0 if performs.all() else blend
-    without = blend * found.expected(found.h, None) + (1 - blend) * found.expected(found.h, low)
+    without = blend * found.with_rd(0.0, 0.0) + (1 - blend) * found.with_rd(1.0, low)
     gross, net = (leverage * (found.time_change + found.g - base) for base in (without, found.h))
     earlier = found.panel.previous[found.before]
     counted = w[found.rows] * (performs & (earlier >= 0) & (spending[earlier] > 0))
@@ -137,10 +209,11 @@ def rates_of_return(
         found.years, counted * untrimmed(gross, counted, trim) * spending[earlier]
     )
 
-    stock = means_within(firms, np.exp(found.panel.columns["capital"]), ones)
+    stock = means_within(firms, np.exp(found.panel.columns[found.model.inputs[capital]]), ones)
     outlay = stock if investment is None else found.numbers(investment, "investment")
     by_outlay = shares_within(found.panel.years, w * means_within(firms, outlay, ones))
-    physical = mean(found.theta["capital"] * added / stock, by_outlay)
+    elasticity = found.model.elasticity(capital, found.panel.columns, found.theta)
+    physical = mean(elasticity * added / stock, by_outlay)
     rates = {
         "gross": [mean(gross, by_rd), physical],
         "net": [mean(net, by_rd), physical - depreciation],
@@ -148,17 +221,3 @@ def rates_of_return(
     table = pd.DataFrame(rates, ["rd", "capital"])
     table.insert(1, "depreciation", table["gross"] - table["net"])
     return table.assign(ratio=table["net"] / table["net"].iloc[1])
-
-
-def _value_added(found: Productivity, given: Column | None) -> Floats:
-    if given is not None:
-        return found.numbers(given, "value_added")
-    columns = found.panel.columns
-    if "materials" not in columns:
-        return np.exp(columns["output"])
-    priced = found.panel.observed >= {"price", "materials_price"}
-    cost = columns["materials"] + (columns["materials_price"] if priced else 0.0)
-    added: Floats = np.exp(columns["output"]) - np.exp(cost)
-    if added.sum() <= 0:
-        raise DataError("Materials exceed output, so their units differ. Give value_added=.")
-    return added

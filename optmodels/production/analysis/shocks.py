@@ -73,7 +73,7 @@ def uncertainty(
         dummies["investment"] = found.numbers(investment, "investment")[found.before] > 0
     frame = pd.DataFrame(dummies, dtype=float).assign(
         log_ratio=np.log(found.table["xi"].to_numpy() ** 2 / variances),
-        cluster=found.model.sample.clusters,
+        cluster=found.model.sample.unit_of_row[found.model.lagged],
         weight=w,
     )
     formula = "log_ratio ~ " + " + ".join(dummies)

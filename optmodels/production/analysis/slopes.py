@@ -1,6 +1,7 @@
 """The slopes of g: the elasticity to R&D, persistence, complementarity and returns to R&D."""
 
 import math
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,6 +22,8 @@ from optmodels.production.analysis.productivity import (
     untrimmed,
     variance,
 )
+from optmodels.production.moments import ProductionMoments
+from optmodels.production.panel_moments import FIRST_YEAR
 from optmodels.production.reading import LAG
 
 
@@ -45,26 +48,24 @@ def derivatives(fit: Result) -> pd.DataFrame:
     controlled = "rd" in found.panel.observed
 
     def slopes(row: Row) -> dict[str, Any]:
-        h = found.equation.productivity(row, rows.theta, LAG)
-
-        def g(dh: int, dr: int) -> Any:
-            return found.law.value(h, row, rows.theta, dh, dr)
-
+        if row.cell == FIRST_YEAR:
+            return {}
+        g = partial(found.model.expected, row, rows.theta)
         if not controlled:
             return {"persistence": g(1, 0)}
         both = {"complementarity": g(1, 1), "returns_to_rd": g(0, 2) - g(0, 1)}
         return {"persistence": g(1, 0), "rd_elasticity": g(0, 1), **both}
 
-    names = list(slopes(rows.cells[0]))
+    names = list(slopes(rows.cells[-1]))
     functions = rows.compile(slopes, names)
-    values = functions.values(fit_of(fit).theta)[0]
+    values = functions.values(fit_of(fit).theta)[0][found.model.lagged]
     divisors = {"persistence": np.ones(len(values))}
     if controlled:
         spending = np.where(found.performers(), found.row["rd" + LAG], np.nan)
         divisors |= {name: spending * spending ** (at - 1) for at, name in enumerate(names[1:])}
     table = {}
     for name, value, pick in zip(names, values.T, np.eye(len(names)), strict=True):
-        gradients = functions.gradients(fit_of(fit).theta, pick)
+        gradients = functions.gradients(fit_of(fit).theta, pick)[found.model.lagged]
         variances = np.einsum("ij,ij->i", gradients @ fit_of(fit).estimates.cov, gradients)
         table[name] = value / divisors[name]
         table[name + "_std_error"] = np.sqrt(np.maximum(variances, 0.0)) / divisors[name]
@@ -95,7 +96,7 @@ def elasticities(
     """
     found = productivity_of(fit)
     law, row, w = found.law, found.row, found.weights(weights)[found.rows]
-    persistence = law.value(found.h, row, found.theta, dh=1)
+    persistence = law.value(found.h, row, found.theta, dh=1) * np.ones(len(w))
     series = {"persistence": (persistence, w)}
     if "rd" in found.panel.observed:
         performs = found.performers()
@@ -104,8 +105,8 @@ def elasticities(
             "persistence_performers": (persistence, w * performs),
             "persistence_nonperformers": (persistence, w * ~performs),
         }
-    if found.equation.demand_terms:
-        series["demand"] = (1 + np.exp(found.equation.demand_index(row, found.theta, LAG)), w)
+    if isinstance(model := found.model, ProductionMoments) and model.equation.demand_terms:
+        series["demand"] = (1 + np.exp(model.equation.demand_index(row, found.theta, LAG)), w)
     table = {}
     for name, (values, own) in series.items():
         bounded = unit_interval and name.startswith("persistence")

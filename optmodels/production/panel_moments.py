@@ -1,0 +1,94 @@
+"""What every production function has, and so all that the analyses may read."""
+
+from abc import abstractmethod
+from collections.abc import Mapping
+from typing import Any
+
+from optmodels.estimators.moment_methods import MomentSpecification
+from optmodels.production.laws import Columns, Sieve, Values
+from optmodels.production.reading import LAG, FirmYears
+from optmodels_solvers.arrays import Flags, Floats, Ints
+
+FIRST_YEAR, LATER = "without_lag", "with_lag"  # cells: rows that lack a previous year, and the rest
+
+
+class PanelMoments(MomentSpecification):
+    """Moments on some `rows` of a `panel`. A ``row`` is a Pyomo row or a mapping of arrays.
+
+    Attributes
+    ----------
+    cluster, sample_weights : str
+        The user's columns.
+    """
+
+    panel: FirmYears
+    rows: Ints
+    cluster: str
+    sample_weights: str | None = None
+
+    @property
+    @abstractmethod
+    def inputs(self) -> Mapping[str, str]:
+        """The panel's column for each input, by the input's name in a result."""
+
+    @property
+    @abstractmethod
+    def motion(self) -> Sieve:
+        """The law of motion."""
+
+    @abstractmethod
+    def omega(self, row: Any, theta: Values, lag: str = "") -> Any:
+        """Return productivity, as the law of motion takes it."""
+
+    @abstractmethod
+    def elasticity(self, name: str, row: Any, theta: Values) -> Any:
+        """Return the elasticity of output to an input."""
+
+    @abstractmethod
+    def transitory(self, row: Columns, theta: Values, xi: Floats) -> Floats:
+        """Return the shock e of rows that have a previous year, and these innovations."""
+
+    @abstractmethod
+    def value_added(self) -> Floats:
+        """Return that of the whole panel, in levels."""
+
+    def expected(self, row: Any, theta: Values, dh: int = 0, dr: int = 0) -> Any:
+        """Return g, or its derivative of order `dh` in last year's omega and `dr` in log R&D."""
+        h = self.omega(row, theta, LAG)
+        return self.motion.value(h, self.law_row(row, theta), theta, dh, dr)
+
+    def omega_of_panel(self, theta: Values) -> Floats:
+        omega: Floats = self.omega(self.panel.columns, theta)
+        return omega
+
+    def level(self, theta: Values) -> Any:
+        """Return what was taken off productivity to keep its powers apart."""
+        return 0.0
+
+    def law_row(self, row: Any, theta: Values) -> Any:
+        """Return a row with all that the law of motion reads."""
+        return row
+
+    def source_of(self, name: str) -> str:
+        """Return the user's column for an input."""
+        return name
+
+    @property
+    def time_terms(self) -> list[str]:
+        """The parameters of the trend or year effects, which are also their columns."""
+        return []
+
+    @property
+    def materials(self) -> str | None:
+        """The input that value added leaves out, if output is gross."""
+        return None
+
+    @property
+    @abstractmethod
+    def stocks(self) -> list[str]:
+        """The inputs that may be physical capital."""
+
+    @property
+    def lagged(self) -> Flags:
+        """The `rows` that have a previous year."""
+        return self.panel.previous[self.rows] >= 0

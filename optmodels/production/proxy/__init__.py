@@ -1,0 +1,1 @@
+"""Estimators that read productivity off a proxy, and need no prices."""

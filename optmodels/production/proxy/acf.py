@@ -1,0 +1,122 @@
+"""Ackerberg, Caves and Frazer (2015): all elasticities come from the last stage."""
+
+from collections.abc import Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from optmodels.core.model import Model
+from optmodels.equations.weights import Weight, instrument_parts
+from optmodels.numerics.arguments import require_choice
+from optmodels.numerics.errors import SpecificationError, warn
+from optmodels.numerics.linalg import require_full_rank
+from optmodels.production.panel_moments import LATER
+from optmodels.production.proxy.methods import SolvedInTurn
+from optmodels.production.proxy.polynomials import Polynomial
+from optmodels.production.proxy.programs import Overidentified, Root
+from optmodels.production.proxy.reading import ProxyData, centred, raw
+from optmodels.production.reading import LAG
+from optmodels.production.result import ProxyResult
+from optmodels_solvers.arrays import Floats
+
+
+class ACFStages(SolvedInTurn):
+    """`proxy_is_input` where output is gross."""
+
+    proxy_is_input: bool
+
+    def program(self) -> Root:
+        if len(self.names) == len(self.parameters):
+            return Root(self.conditions, "a root of the stages' moments")
+        blocks = self._instrument_blocks
+        root = blocks()[0] / len(self.sample.units) ** 0.5
+        weight = Weight.inverse_of(root, partial(instrument_parts, self.sample, blocks))
+        return Overidentified(self.conditions, "GMM in stages", [*self.instruments.terms], weight)
+
+    def _instrument_blocks(self) -> list[Floats]:
+        """Return Z about its mean, and zero in the rows that have no previous year."""
+        z, later = self.instruments.matrix(self.sample.columns), self.sample.cells[LATER]
+        block = np.zeros(z.shape)
+        block[later] = z[later] - z[later].mean(axis=0)
+        return [block]
+
+    def value_added(self) -> Floats:
+        if self.proxy_is_input:
+            raise SpecificationError("Output is gross. Give value_added=.")
+        return super().value_added()
+
+
+class ACF(Model[ProxyResult]):
+    """A production function whose free inputs may depend on productivity and the states alone.
+
+    With l the free inputs, k the states, m the proxy and ``_1`` for the year before::
+
+        omega = Phi(l, k, m) - f(l, k),    xi = omega - g(omega_1)
+
+        find f, g and Phi
+        subject to  sum xi z = 0, for z the terms of g and those of f in (l_1, k)
+                    the normal equations of y on the polynomial Phi
+
+    There are often two roots. The fit searches from a grid, lists the roots in ``optima``, and
+    warns. It prefers those whose mean elasticities all lie between 0 and 0.9, and among them the
+    one that best meets the moments of ``k_1``. The errors allow for both stages.
+
+    Parameters
+    ----------
+    proxy : str
+        The log of an intermediate input, or of investment.
+    translog : bool, default False
+        Give f the squares and products of the inputs, named as in ``l*k``, with no factor of 1/2.
+    instruments : {"exact", "lags"}
+        ``"lags"`` adds ``k_1``, and minimises ``xi'Z inv(Z'Z) Z'xi`` subject to the other moments.
+        Only that leaves room for an equality in ``constraints=``.
+    data, firm, time, output, free, state, degree, rd, controls, law_degree, cluster
+        As in `OlleyPakes`.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        firm: str,
+        time: str,
+        output: str,
+        free: Sequence[str],
+        state: Sequence[str],
+        proxy: str,
+        degree: int = 3,
+        translog: bool = False,
+        instruments: str = "exact",
+        rd: str | None = None,
+        controls: Sequence[str] = (),
+        law_degree: int = 3,
+        cluster: str | None = None,
+    ) -> None:
+        require_choice("instruments", instruments, ("exact", "lags"))
+        keys, inputs = (firm, time, output, rd, cluster), {"free": free, "state": state}
+        read = ProxyData(data, keys, inputs, controls, proxy=proxy, proxy_may_be_input=True)
+        if proxy_is_input := str(proxy) in read.inputs:
+            warn(
+                f"The proxy {proxy!r} is also an input. Unless its price varies across firms, the "
+                "elasticities of gross output are not identified. Use om.GNR, or value added."
+            )
+        order, (free, state) = 2 if translog else 1, read.groups
+        technology = Polynomial.complete(raw(read.inputs), order)
+        lags = {name + LAG: key + LAG for name, key in centred(read.inputs).items()}
+        known = {name + LAG: lags[name + LAG] for name in free} | centred(state)
+        z = Polynomial.complete(known, order, "xi.")
+        if instruments == "lags":
+            z |= Polynomial.complete({name + LAG: lags[name + LAG] for name in state}, 1, "xi.")
+        design = (Polynomial({"Intercept": ()}) | z).matrix(read.later)
+        require_full_rank(design, ["Intercept", *z.terms], "instruments")
+        first_stage, law = read.control([*read.inputs, proxy], degree), read.law(law_degree)
+        moments = [*first_stage.terms, *law.terms, *z.terms]
+        specification = ACFStages(
+            name=type(self).__name__,
+            **read.fields(technology, law, list(first_stage.terms), moments),
+            first_stage=first_stage,
+            instruments=z,
+            proxy_is_input=proxy_is_input,
+        )
+        super().__init__(specification, ProxyResult)

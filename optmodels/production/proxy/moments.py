@@ -1,0 +1,150 @@
+"""What proxy estimators share: ``y = f(inputs) + omega + e`` and ``omega = g(omega_1) + xi``."""
+
+from abc import abstractmethod
+from collections.abc import Iterator, Mapping
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmodels.engine.fit import Remarks
+from optmodels.numerics.arguments import as_numbers, finite_values, require_known
+from optmodels.numerics.linalg import least_squares
+from optmodels.production.laws import Columns, Sieve, Values
+from optmodels.production.panel_moments import LATER, PanelMoments
+from optmodels.production.proxy.polynomials import Polynomial
+from optmodels.production.proxy.reading import raw
+from optmodels_solvers.arrays import Floats
+
+_VANISHED = 0.05  # the free inputs' elasticity, where the proxy has taken their part
+
+
+class ProxyMoments(PanelMoments):
+    """A subclass says what the shock e is, and states the moments.
+
+    Attributes
+    ----------
+    free, state : list of str
+        The inputs that respond to this year's productivity, and those that do not.
+    technology : Polynomial
+        f, or the part of it that has parameters of its own.
+    first_stage : Polynomial
+        What the first stage regresses on.
+    mean_terms, mean_output
+        Of the technology's terms and of output, by which productivity is centred.
+    """
+
+    free: list[str]
+    state: list[str]
+    technology: Polynomial
+    first_stage: Polynomial
+    law: Sieve
+    mean_terms: Mapping[str, float]
+    mean_output: float
+
+    def shock(self, row: Any, theta: Values, lag: str = "") -> Any:
+        """Return e, the first stage's residual."""
+        return row["output" + lag] - self.first_stage.value(row, theta, lag)
+
+    def input_part(self, row: Any, theta: Values, lag: str = "") -> Any:
+        return self.technology.value(row, theta, lag)
+
+    def omega(self, row: Any, theta: Values, lag: str = "") -> Any:
+        planned = row["output" + lag] - self.shock(row, theta, lag)
+        return planned - self.input_part(row, theta, lag) - self.level(theta)
+
+    def level(self, theta: Values) -> Any:
+        return self.mean_output - sum(theta[name] * mean for name, mean in self.mean_terms.items())
+
+    def residual(self, row: Any, theta: Values) -> Any:
+        """Return ``xi + e``: output, less the inputs' part and expected productivity."""
+        actual = row["output"] - self.input_part(row, theta) - self.level(theta)
+        return actual - self.expected(row, theta)
+
+    def elasticity(self, name: str, row: Any, theta: Values) -> Any:
+        return self.technology.slope(self.inputs[name], row, theta)
+
+    def transitory(self, row: Columns, theta: Values, xi: Floats) -> Floats:
+        e: Floats = self.shock(row, theta)
+        return e
+
+    def value_added(self) -> Floats:
+        return np.exp(self.panel.columns["output"])
+
+    @property
+    def inputs(self) -> dict[str, str]:
+        return raw([*self.free, *self.state])
+
+    @property
+    def motion(self) -> Sieve:
+        return self.law
+
+    @property
+    def compared(self) -> list[str]:
+        return list(self.technology.terms)
+
+    @property
+    def stocks(self) -> list[str]:
+        return self.state
+
+    @property
+    def later(self) -> dict[str, Floats]:
+        """The columns of the sample's rows that have a previous year."""
+        rows = self.sample.cells.get(LATER, np.empty(0, int))
+        return {name: values[rows] for name, values in self.sample.columns.items()}
+
+    def regressed(self, terms: Polynomial, outcome: Floats) -> dict[str, float]:
+        """Return the coefficients of least squares on all rows, for a start."""
+        names = list(terms.terms)
+        values = least_squares(terms.matrix(self.sample.columns), outcome, None, names)
+        return dict(zip(names, values.tolist(), strict=True))
+
+    def mean_elasticities(self, theta: Floats) -> pd.Series:
+        named, row = dict(zip(self.parameters, theta, strict=True)), self.sample.columns
+        return pd.Series({x: np.mean(self.elasticity(x, row, named)) for x in self.inputs})
+
+    @abstractmethod
+    def completed(self, technology: Mapping[str, float]) -> Floats:
+        """Return starting values for all parameters, given some of the technology's."""
+
+    def read_values(self, given: Any, argument: str, *, complete: bool = False) -> Floats:
+        """Also take the inputs' coefficients alone, and complete them with what suits them."""
+        own = list(self.technology.terms)
+        if not isinstance(given, Mapping | pd.Series):
+            for names in (own, [name for name in self.inputs if name in own]):
+                if as_numbers(given).shape == (len(names),):
+                    given = dict.fromkeys(own, 0.0) | dict(zip(names, given, strict=True))
+                    break
+        if isinstance(given, Mapping | pd.Series) and not complete:
+            given = dict(given.items())
+            require_known(given, self.parameters, f"{argument}= names {{}}, which is no parameter")
+            values = finite_values(list(given.values()), list(given), argument)
+            given = dict(zip(given, values.tolist(), strict=True))
+            if len(given) < len(self.parameters):
+                rest = self.completed({name: given[name] for name in own if name in given})
+                given = dict(zip(self.parameters, rest, strict=True)) | given
+        return super().read_values(given, argument, complete=complete)
+
+    def remarks(self, theta: Floats) -> Remarks:
+        panel = self.panel
+        starts = panel.previous < 0
+        gaps = starts.sum() - len(panel.units)
+        note = f"{starts.sum():,} of {len(starts):,} rows have no previous year"
+        note += f", {gaps:,} of them after a gap in a firm's record" if gaps else ""
+        note += ". They are left out of the law of motion, except as lags."
+        return Remarks([note], list(self._implausible(self.mean_elasticities(theta))))
+
+    def _implausible(self, means: pd.Series) -> Iterator[str]:
+        if len(outside := means[(means <= 0) | (means >= 1)]):
+            values = " and ".join(f"{name!r} ({value:.3f})" for name, value in outside.items())
+            yield (
+                f"The mean elasticity of {values} is not between 0 and 1. The data may say little "
+                "about it, or these firms do not choose their inputs as the model says. See its "
+                "standard error, and `optima`."
+            )
+        if means[self.free].sum() < _VANISHED and self.free[0] in self.first_stage.terms:
+            yield (
+                "The free inputs have next to no elasticity. This estimator identifies it only if "
+                "they vary given the states and the proxy, for reasons that do not move the proxy. "
+                "om.ACF does not need that."
+            )

@@ -1,0 +1,215 @@
+"""Olley and Pakes (1996), and Levinsohn and Petrin (2003): least squares in two stages."""
+
+from collections import ChainMap
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+from scipy import special
+
+from optmodels.core.model import Model
+from optmodels.equations.expressions import norm_cdf
+from optmodels.equations.links import inverse_mills
+from optmodels.equations.rows import Parameters, Row
+from optmodels.numerics.arguments import require_count
+from optmodels.numerics.descent.newton import binary_scoring
+from optmodels.numerics.errors import DataError, SpecificationError, warn
+from optmodels.production.laws import SURVIVAL, Values
+from optmodels.production.proxy.methods import SolvedInTurn
+from optmodels.production.proxy.polynomials import Polynomial
+from optmodels.production.proxy.programs import LeastSquares
+from optmodels.production.proxy.reading import ProxyData, centred, raw
+from optmodels.production.reading import LAG
+from optmodels.production.result import ProxyResult
+from optmodels.sample.sample import as_frame
+from optmodels.sample.separation import require_no_separation
+from optmodels_solvers.arrays import Expression, Floats
+
+_FATE = "fate"  # 1 for a firm that survives the year, -1 for one that exits, 0 in the last year
+_SCORING_STEPS = 50
+
+
+class LeastSquaresStages(SolvedInTurn):
+    """`survival` is the index of the probit for exit, and has no terms if there is none."""
+
+    survival: Polynomial
+    survival_rate: float
+
+    def earlier_moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
+        score = row[_FATE] * inverse_mills(row[_FATE] * self.survival.value(row, theta))
+        probit = {name: x * score for name, x in self.survival.basis(row).items()}
+        return super().earlier_moments(row, theta) | probit
+
+    def last_moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
+        """Return the first-order conditions of the last stage's sum of squares."""
+        slopes = self.law.basis(self.omega(row, theta, LAG), self.law_row(row, theta))
+        persistence, residual = self.expected(row, theta, dh=1), self.residual(row, theta)
+        for name, k in centred(self.state).items():
+            slopes[name] = row[k] - persistence * row[k + LAG]
+        return {name: slope * residual for name, slope in slopes.items()}
+
+    def law_row(self, row: Any, theta: Values) -> Any:
+        if not self.survival.terms:
+            return row
+        probability = norm_cdf(self.survival.value(row, theta, LAG))
+        return ChainMap({SURVIVAL: probability - self.survival_rate}, row)
+
+    def program(self) -> LeastSquares:
+        last = [*self.state, *self.law.terms]
+        return LeastSquares(self.conditions, "least squares in stages", last, self.residual)
+
+    def earlier_estimates(self) -> dict[str, float]:
+        estimates, names = super().earlier_estimates(), list(self.survival.terms)
+        if not names:
+            return estimates
+        fate = self.sample.columns[_FATE]
+        rows = np.flatnonzero(fate)
+        x = self.survival.matrix(self.sample.columns)[rows]
+        require_no_separation(x, fate[rows] > 0, names, "survival", self.sample, rows)
+
+        def derivatives(index: Floats) -> tuple[Floats, Floats]:
+            ratio = inverse_mills(index)
+            return ratio, ratio * (ratio + index)
+
+        signed, ones = x * fate[rows, None], np.ones(len(rows))
+        probit = binary_scoring(signed, ones, special.log_ndtr, derivatives, _SCORING_STEPS)
+        return estimates | dict(zip(names, probit.tolist(), strict=True))
+
+
+def _specify(
+    name: str, read: ProxyData, proxy: str, degree: int, law_degree: int, exit_degree: int | None
+) -> LeastSquaresStages:
+    panel, (free, state) = read.panel, read.groups
+    first_stage = read.beside_control(free, proxy, degree)
+    at_risk = panel.years < panel.years.max()
+    fate, survival = np.where(panel.ends[1], -1.0, 1.0) * at_risk, Polynomial({})
+    if exit_degree is not None:
+        require_count("exit_degree", exit_degree)
+        if not (fate < 0).any():
+            raise DataError("No firm leaves the data before their last year. Use exit=False.")
+        rd = {"performer": "performer", "log_rd": "log_rd"} if "rd" in panel.observed else {}
+        survival = Polynomial.complete(
+            centred([*state, proxy]), exit_degree, "survival.", constant=True
+        ) | Polynomial.complete(centred(read.controls) | rd, 1, "survival.")
+        survival = survival.independent({key: x[at_risk] for key, x in panel.columns.items()})
+    read.add({_FATE: fate})
+    law = read.law(law_degree, "hp" if survival.terms else "h")
+    others = [term for term in (first_stage | survival).terms if term not in free]
+    return LeastSquaresStages(
+        name=name,
+        **read.fields(Polynomial.complete(raw(read.inputs), 1), law, others),
+        first_stage=first_stage,
+        instruments=Polynomial({}),
+        survival=survival,
+        survival_rate=float(np.mean(fate[at_risk] > 0)),
+    )
+
+
+class OlleyPakes(Model[ProxyResult]):
+    """A Cobb-Douglas production function, with investment as the proxy for productivity.
+
+    With l the free inputs, k the states, m the proxy and ``_1`` for the year before::
+
+        minimise    sum (y - l'b_l - k'b_k - g(phi_1 - k_1'b_k, p_1))^2
+        subject to  the normal equations of y on l and the polynomial phi(k, m)
+                    the scores of a probit for survival, whose probability is p
+
+    The probit and p enter only with `exit`. The errors allow for every stage.
+
+    Parameters
+    ----------
+    data : pandas.DataFrame
+        One row for each firm and year, in any order. Rows with missing values are dropped.
+    firm, time : str
+        The columns that name the firm and count the periods.
+    output : str
+        Log value added.
+    free, state : list of str
+        Inputs in logs: those chosen once this year's productivity is known, and those before.
+    proxy : str
+        Log investment. Rows in which it is the log of zero are dropped, with a warning.
+    degree, law_degree, exit_degree : int
+        Of the polynomials phi, g and the probit's index.
+    exit : bool, default False
+        Correct for selection. A firm exits in its last row, unless that is in the last year.
+    rd : str, optional
+        R&D spending in levels, 0 for none. It splits g as in `Production`.
+    controls : list of str, optional
+        They enter g lagged and linearly.
+    cluster : str, optional
+        A column of groups that are independent; by default the firms.
+
+    Examples
+    --------
+    >>> import optmodels as om
+    >>> data = om.data.simulate("proxy", exit=True)
+    >>> fit = om.OlleyPakes(data, **data.attrs["columns"] | {"proxy": "i"}, exit=True).fit()
+    >>> round(float(fit.params["l"]), 1)
+    0.6
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        firm: str,
+        time: str,
+        output: str,
+        free: Sequence[str],
+        state: Sequence[str],
+        proxy: str,
+        degree: int = 3,
+        exit: bool = False,
+        exit_degree: int = 2,
+        rd: str | None = None,
+        controls: Sequence[str] = (),
+        law_degree: int = 3,
+        cluster: str | None = None,
+    ) -> None:
+        if not isinstance(exit, bool | np.bool_):
+            raise SpecificationError("exit= is True or False: exits are read off the firms' rows.")
+        keys, inputs = (firm, time, output, rd, cluster), {"free": free, "state": state}
+        read = ProxyData(data, keys, inputs, controls, proxy=proxy)
+        if lacking := int(as_frame(data)[proxy].isna().sum()):
+            warn(
+                f"The proxy {proxy!r} is missing in {lacking:,} rows, as the log of zero or "
+                "negative investment is. They are dropped. om.LevinsohnPetrin can keep them."
+            )
+        probit = exit_degree if exit else None
+        super().__init__(
+            _specify(type(self).__name__, read, proxy, degree, law_degree, probit), ProxyResult
+        )
+
+
+class LevinsohnPetrin(Model[ProxyResult]):
+    """`OlleyPakes` without exit, and with an intermediate input as the proxy.
+
+    Parameters
+    ----------
+    proxy : str
+        The log of materials, energy or another input that value added leaves out.
+    data, firm, time, output, free, state, degree, rd, controls, law_degree, cluster
+        As in `OlleyPakes`.
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        *,
+        firm: str,
+        time: str,
+        output: str,
+        free: Sequence[str],
+        state: Sequence[str],
+        proxy: str,
+        degree: int = 3,
+        rd: str | None = None,
+        controls: Sequence[str] = (),
+        law_degree: int = 3,
+        cluster: str | None = None,
+    ) -> None:
+        keys, inputs = (firm, time, output, rd, cluster), {"free": free, "state": state}
+        read = ProxyData(data, keys, inputs, controls, proxy=proxy)
+        super().__init__(
+            _specify(type(self).__name__, read, proxy, degree, law_degree, None), ProxyResult
+        )

@@ -1,0 +1,251 @@
+"""The user's columns as the checked panel and the law of motion that all proxy estimators share."""
+
+from __future__ import annotations
+
+import math
+from collections import Counter
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmodels.numerics.arguments import require_count
+from optmodels.numerics.errors import (
+    DataError,
+    IdentificationError,
+    SpecificationError,
+    listing,
+    warn,
+)
+from optmodels.numerics.limits import require_size
+from optmodels.numerics.linalg import require_full_rank
+from optmodels.production.laws import Sieve, Term
+from optmodels.production.panel_moments import FIRST_YEAR, LATER
+from optmodels.production.proxy.polynomials import Polynomial
+from optmodels.production.reading import LAG, FirmYears, warn_of_levels
+from optmodels.sample.sample import as_frame, require_columns, select_rows
+from optmodels_solvers.arrays import Floats
+
+_HEAPED = 0.02  # the share of rows at a proxy's lowest value that rounding does not explain
+
+
+def raw(names: Iterable[Any]) -> dict[str, str]:
+    """Map the user's names to the panel's columns, whose names no role of the panel can have."""
+    return {str(name): f"({name})" for name in names}
+
+
+def centred(names: Iterable[Any]) -> dict[str, str]:
+    """Map them to their deviations from the mean, whose powers keep their digits."""
+    return {str(name): f"centred({name})" for name in names}
+
+
+def listed(given: Any) -> list[Any]:
+    """Read one column's name, or several."""
+    return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
+
+
+def require_log_share(name: str, values: Floats) -> None:
+    """Refuse a share that is not in logs."""
+    if values.min() >= 0:
+        raise DataError(
+            f"{name!r} must be the log of spending over revenue, but is never negative. Take the "
+            "logarithm of the share, as a fraction."
+        )
+
+
+class ProxyData:
+    """Reads a panel, with each variable also as a deviation from its mean.
+
+    Parameters
+    ----------
+    keys : (firm, time, output, rd, cluster)
+    inputs : mapping of str to column or columns
+        By the argument that named them: first those that respond within the year, then the others.
+    proxy, share : str, optional
+    """
+
+    def __init__(
+        self,
+        data: Any,
+        keys: tuple[str, str, str, str | None, str | None],
+        inputs: Mapping[str, Any],
+        controls: Any,
+        *,
+        proxy: str | None = None,
+        share: str | None = None,
+        proxy_may_be_input: bool = False,
+    ) -> None:
+        firm, time, output, rd, cluster = keys
+        self.cluster = firm if cluster is None else cluster
+        groups = {argument: listed(names) for argument, names in inputs.items()}
+        for argument in (argument for argument, names in groups.items() if not names):
+            raise SpecificationError(f"{argument}= must name at least one column.")
+        every = [name for names in groups.values() for name in names]
+        controls = [] if controls is None else listed(controls)
+        single = {"firm": firm, "time": time, "output": output, "rd": rd, "share": share}
+        single["proxy"] = None if proxy_may_be_input and proxy in every else proxy
+        given = {role: [name] for role, name in single.items() if name is not None}
+        data = as_frame(data)
+        _require_one_role(data, {**groups, "controls": controls, **given})
+        variables = [*every, *controls, *given.get("proxy", [])]
+        roles = {role: given[role][0] for role in ("output", "rd", "share") if role in given}
+        roles |= dict(zip(raw(variables).values(), variables, strict=True))
+        data = data if proxy is None else _without_log_of_zero(data, proxy)
+        panel = FirmYears.read(data, firm, time, roles, [self.cluster])
+        columns = dict(panel.columns)
+        for name, key in raw(variables).items():
+            columns[centred([name])[name]] = columns[key] - columns[key].mean()
+        self.panel = replace(panel, columns=columns)
+        self.groups = [list(raw(names)) for names in groups.values()]
+        self.inputs, self.controls = list(raw(every)), list(raw(controls))
+        self.description = f"{output} on {', '.join(self.inputs)}; "
+        self.description += f"share {share}" if proxy is None else f"proxy {proxy}"
+        for name, key in {output: "output", **raw([*every, *given.get("proxy", [])])}.items():
+            warn_of_levels(name, columns[key])
+        if proxy is not None:
+            _check_proxy(proxy, columns[raw([proxy])[str(proxy)]])
+        linear = Polynomial.complete(centred(self.inputs), 1)
+        design = (Polynomial({"Intercept": ()}) | linear).matrix(columns)
+        require_full_rank(design, ["Intercept", *self.inputs], "inputs")
+
+    def add(self, columns: Mapping[str, Floats]) -> None:
+        self.panel = replace(self.panel, columns={**self.panel.columns, **columns})
+
+    @property
+    def later(self) -> dict[str, Floats]:
+        """The columns of the rows that have a previous year, with their lags."""
+        return self.panel.with_lags(np.flatnonzero(self.panel.previous >= 0))
+
+    def control(self, variables: Sequence[str], degree: int, prefix: str = "phi.") -> Polynomial:
+        """Return a complete polynomial with a constant, less any terms that repeat others."""
+        require_count("degree", degree)
+        count = math.comb(len(centred(variables)) + degree, degree)
+        if count >= len(self.panel.keys):
+            raise IdentificationError(
+                f"The first stage has {count} terms but only {len(self.panel.keys)} rows. Lower "
+                "degree=, or add firms."
+            )
+        require_size(len(self.panel.keys), count, "terms", "Lower degree=.")
+        complete = Polynomial.complete(centred(variables), degree, prefix, constant=True)
+        return complete.independent(self.panel.columns)
+
+    def beside_control(self, free: Sequence[str], proxy: str, degree: int) -> Polynomial:
+        """Return the free inputs, and a polynomial in the states and the proxy."""
+        terms = self.control([*self.groups[1], proxy], degree)
+        if f"phi.{proxy}" not in terms.terms:
+            raise IdentificationError(f"The proxy {proxy!r} is a combination of the state inputs.")
+        terms |= Polynomial.complete(raw(free), 1)
+        if lost := [x for x in free if x not in terms.independent(self.panel.columns).terms]:
+            raise IdentificationError(
+                f"The free input {listing(lost)} does not vary given the states and the proxy, so "
+                "the first stage cannot estimate its elasticity. Use om.ACF."
+            )
+        return terms
+
+    def law(self, degree: int, states: str = "h", *, least: int = 1) -> Sieve:
+        """Return g, with a constant and the lagged controls. Degree 0 is a random walk."""
+        require_count("law_degree", degree, least)
+        row = self.later
+        if not degree and "rd" in row:
+            raise SpecificationError("A random walk has no place for rd=. Use law_degree=1.")
+        shifts = {
+            name: Term("all", 0, control=key + LAG) for name, key in centred(self.controls).items()
+        }
+        own = Sieve.for_rows(row, degree, states).terms
+        require_distinct_names([*shifts, "g_1", *own])
+        law = Sieve({**shifts, "g_1": Term("all", 0), **own}, random_walk=not degree)
+        known = {k: t for k, t in reversed([*law.terms.items()]) if not (t.a or t.c)}
+        design = [np.ones(len(row["output"])) * term.data_factor(row) for term in known.values()]
+        require_full_rank(np.column_stack(design), known, "terms of the law of motion")
+        return law
+
+    def fields(
+        self,
+        technology: Polynomial,
+        law: Sieve,
+        others: Sequence[str],
+        moments: Sequence[str] = (),
+        *,
+        every_row: bool = True,
+    ) -> dict[str, Any]:
+        """Return the fields of a `ProxyMoments`; by default it has a moment for each parameter."""
+        panel, parameters = self.panel, [*technology.terms, *law.terms, *others]
+        require_distinct_names(parameters)
+        if (count := int((panel.previous >= 0).sum())) <= len(technology.terms) + len(law.terms):
+            raise IdentificationError(
+                f"Only {count} rows have a previous year, too few for the law of motion and the "
+                "elasticities. Lower law_degree=, or add firms."
+            )
+        rows = np.flatnonzero((panel.previous >= 0) | every_row)
+        first = panel.previous[rows] < 0
+        sample = select_rows(panel.data.iloc[rows], [], cluster=self.cluster)[1]
+        sample.require_rows(len(parameters) + 1)
+        columns = panel.with_lags(rows)
+        columns |= {x + LAG: np.where(first, np.nan, columns[x + LAG]) for x in panel.columns}
+        sample = sample.with_columns(columns, {FIRST_YEAR: first, LATER: ~first})
+        means = technology.matrix(panel.columns).mean(axis=0).tolist()
+        return {
+            "description": self.description,
+            "parameters": parameters,
+            "names": list(moments or parameters),
+            "sample": replace(sample, dropped=panel.dropped),
+            "panel": panel,
+            "rows": rows,
+            "cluster": self.cluster,
+            "free": self.groups[0],
+            "state": self.groups[1],
+            "technology": technology,
+            "law": law,
+            "mean_terms": dict(zip(technology.terms, means, strict=True)),
+            "mean_output": float(panel.columns["output"].mean()),
+        }
+
+
+def require_distinct_names(names: Sequence[str]) -> None:
+    """Refuse a column that is named like one of the model's own parameters."""
+    for name in (name for name, count in Counter(names).items() if count > 1):
+        raise SpecificationError(f"Two parameters would be named {name!r}. Rename that column.")
+
+
+def _require_one_role(data: pd.DataFrame, given: Mapping[str, list[Any]]) -> None:
+    seen: dict[Any, str] = {}
+    for argument, names in given.items():
+        require_columns(data, names)
+        for name in names:
+            if name in seen:
+                advice = (
+                    " A proxy that is also an input leaves its elasticity unidentified. For gross "
+                    "output use om.GNR."
+                )
+                raise SpecificationError(
+                    f"Column {name!r} is given as both {seen[name]}= and {argument}=."
+                    + advice * (argument == "proxy" and seen[name] in ("free", "state"))
+                )
+            seen[name] = argument
+
+
+def _without_log_of_zero(data: pd.DataFrame, proxy: str) -> pd.DataFrame:
+    values = pd.to_numeric(data[proxy].astype(object), errors="coerce")
+    zero = np.isneginf(values.to_numpy(float, na_value=np.nan))
+    if not zero.any():
+        return data
+    warn(
+        f"The proxy {proxy!r} is the log of zero in {zero.sum():,} rows, where it says nothing of "
+        "productivity. They are dropped. If investment is often zero, use materials as the proxy."
+    )
+    data = data.copy(deep=False)
+    data[proxy] = data[proxy].mask(zero)
+    return data
+
+
+def _check_proxy(name: str, values: Floats) -> None:
+    if not np.ptp(values):
+        raise DataError(f"The proxy {name!r} never varies, so it says nothing of productivity.")
+    if (count := int((values == values.min()).sum())) > max(2, _HEAPED * len(values)):
+        warn(
+            f"The proxy {name!r} has its lowest value, {values.min():.4g}, in {count:,} rows. If "
+            "that stands for zero or negative spending, it does not reveal their productivity. "
+            "Set it to missing there."
+        )

@@ -1,0 +1,106 @@
+"""Starting values: descents of the last stage, with the law of motion concentrated out.
+
+Nothing found here is reported. The ends are solved and certified as Pyomo models.
+"""
+
+from collections.abc import Iterable, Mapping
+
+import numpy as np
+
+from optmodels.numerics.descent.squares import End, minpack
+from optmodels.numerics.linalg import triangular_root
+from optmodels.numerics.tolerances import OVERFLOW
+from optmodels.production.proxy.moments import ProxyMoments
+from optmodels.production.proxy.polynomials import Polynomial
+from optmodels.production.reading import LAG
+from optmodels_solvers.arrays import Floats
+
+_FALL = 1e-9  # the relative fall in the objective at which a descent stops
+_SAME = 1e-3  # in logs: the root mean square by which f differs between two ends at one minimum
+_ROOT = 1e-10  # a Sargan statistic that is rounding
+
+
+def orthonormal(columns: Floats) -> Floats:
+    """Return a basis for the columns' deviations from their means."""
+    return np.linalg.qr(columns - columns.mean(axis=0))[0]
+
+
+class LastStage:
+    """The innovations as a function of the `searched` coefficients b, given the `earlier` stages.
+
+    With `instruments` the criterion is the square of the innovations' projection on them, and
+    without it is the sum of the squares of ``xi + e``.
+    """
+
+    def __init__(
+        self,
+        model: ProxyMoments,
+        earlier: Mapping[str, float],
+        searched: Polynomial,
+        instruments: Floats | None,
+    ) -> None:
+        self._model, self._earlier, self.names = model, earlier, list(searched.terms)
+        row, zero = model.later, {**earlier, **dict.fromkeys(searched.terms, 0.0)}
+        means = [model.mean_terms[name] for name in searched.terms]
+        self._x, self._x_lag = (searched.matrix(row, lag) - means for lag in ("", LAG))
+        self._now, self._lag = (model.omega(row, zero, lag) for lag in ("", LAG))
+        if instruments is None:
+            self._now = self._now + model.shock(row, zero)
+        self._z = None if instruments is None else orthonormal(instruments)
+        self._law = model.law.on(model.law_row(row, zero))
+        # Descents move in the units of f, since a translog's terms are nearly collinear.
+        self._root = triangular_root(self._x) / np.sqrt(len(self._x))
+        self._steps = np.linalg.inv(self._root)
+        self._b: Floats = np.empty(0)
+
+    def innovations(self, b: Floats) -> Floats:
+        """Return the residuals of the best law of motion for `b`."""
+        if not np.array_equal(b, self._b):
+            self._b, target = b.copy(), self._now - self._x @ b
+            self._basis = basis = self._law.split(self._lag - self._x_lag @ b, b[:0])[1]
+            gram = basis @ basis.T
+            sizes = np.outer(*[np.sqrt(np.diag(gram))] * 2)
+            try:
+                self._inverse = np.linalg.inv(gram / sizes) / sizes
+            except np.linalg.LinAlgError:
+                self._inverse = gram * np.nan
+            self._g = self._inverse @ (basis @ target)
+            self._g += self._inverse @ (basis @ (target - self._g @ basis))  # the digits lost
+            self._xi: Floats = target - self._g @ basis
+        return self._xi
+
+    def _gap(self, position: Floats) -> Floats:
+        xi = self.innovations(self._steps @ position)
+        return np.nan_to_num(xi if self._z is None else xi @ self._z, nan=OVERFLOW)
+
+    def _slope(self, position: Floats) -> Floats:
+        xi, tangents = self.innovations(self._steps @ position), self._law.tangents()
+        direct = (self._g @ tangents)[:, None] * self._x_lag - self._x
+        of_law = self._inverse @ (self._basis @ direct - (tangents * xi) @ self._x_lag)
+        slope: Floats = (direct - self._basis.T @ of_law) @ self._steps
+        return slope if self._z is None else self._z.T @ slope
+
+    def descend(self, b: Floats) -> End:
+        end = minpack(self._gap, self._slope, self._root @ b, _FALL)
+        return end._replace(x=self._steps @ end.x)
+
+    def minima(self, points: Iterable[Floats]) -> list[End]:
+        """Return the distinct ends of descents, the lowest first."""
+        distinct: list[End] = []
+        for end in sorted(map(self.descend, points), key=lambda end: end.objective):
+            gaps = (np.linalg.norm(self._root @ (end.x - other.x)) for other in distinct)
+            if not distinct or (end.settled and min(gaps) > _SAME):
+                distinct.append(end)
+        return distinct
+
+    @np.errstate(all="ignore")
+    def is_root(self, end: End) -> bool:
+        return bool(end.objective < _ROOT * np.mean(self.innovations(end.x) ** 2))
+
+    @np.errstate(all="ignore")
+    def completed(self, b: Floats) -> Floats:
+        """Return all parameters."""
+        self.innovations(b)
+        names = [*self.names, *self._model.law.terms]
+        values = {**self._earlier, **dict(zip(names, [*b, *np.nan_to_num(self._g)], strict=True))}
+        return np.array([values[name] for name in self._model.parameters])

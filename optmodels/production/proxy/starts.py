@@ -1,0 +1,105 @@
+"""Where to solve the stages from, which solution to report, and why there is none."""
+
+from collections.abc import Iterator, Sequence
+
+import numpy as np
+import pandas as pd
+from numpy.random import Generator
+
+from optmodels.engine.edits import Edits
+from optmodels.engine.formulation import Preparation, Starts
+from optmodels.equations.restrictions import Restrictions, clipped
+from optmodels.equations.rows import write_values
+from optmodels.estimators.moment_starts import MomentGuard
+from optmodels.numerics.errors import SolveError, SpecificationError, add_advice, listing
+from optmodels.production.proxy.programs import LeastSquares, Root
+from optmodels.production.proxy.stages import ADMISSIBLE, Stages
+from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels_solvers.solver import Solver
+
+_NO_ROOT_NEAR = 50  # iterations for a solver that starts where a descent found no root
+_JOINTLY = "fit('twostep') imposes any restriction, by GMM on the moments of all stages together."
+
+
+class StageStarts(Starts):
+    """The ends of descents from a grid of elasticities."""
+
+    def __init__(self, program: Root, model: Stages) -> None:
+        super().__init__(program.parameter_scale)
+        self.program, self.model = program, model
+        self.expects_several_optima = isinstance(program, LeastSquares)
+
+    def usual(self, theta: Floats, restrictions: Restrictions, rng: Generator) -> Sequence[Floats]:
+        ends, names = self.model.solutions, self.model.parameters
+        inside = [x for x in ends if np.array_equal(x, clipped(x, names, restrictions.bounds))]
+        return ends if self.program.last else inside or ends[:1]
+
+    def random(
+        self, theta: Floats, restrictions: Restrictions, count: int, rng: Generator
+    ) -> Sequence[Floats]:
+        more = self.model.descended(self.model.drawn(count, rng))
+        return [*self.usual(theta, restrictions, rng), *more] if count else []
+
+    def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
+        yield from self.usual(theta, restrictions, np.random.default_rng(0))[:1]
+
+    def initialise(self, model: PyomoModel) -> None:
+        self.program.initialise(model)
+
+    def improve(self, model: PyomoModel, restrictions: Restrictions, solver: Solver) -> Preparation:
+        stage = self.model.last_stage
+
+        def searched() -> Floats:
+            return np.array([model.theta[name].value for name in stage.names])
+
+        end = stage.descend(searched())
+        write_values(model.theta, stage.completed(end.x))
+        write_values(model.theta, stage.completed(searched()))  # as bounds have left them
+        self.initialise(model)
+        hopeful = self.program.last or stage.is_root(end)
+        return Preparation() if hopeful else Preparation(patience=_NO_ROOT_NEAR)
+
+    def rank(self, theta: Floats, minimised: float) -> tuple[float, ...]:
+        return (minimised,) if self.expects_several_optima else self.model.rank(theta)
+
+    def several_optima(self, optima: pd.DataFrame) -> str:
+        if self.expects_several_optima:
+            return super().several_optima(optima)
+        means = map(self.model.mean_elasticities, optima.iloc[:8, 2:].to_numpy())
+        each = "; ".join(", ".join(f"{value:.3f}" for value in line) for line in means)
+        return (
+            f"There are {len(optima)} {'minima' if self.program.last else 'roots'}, with mean "
+            f"elasticities of {listing(self.model.inputs)} of {each}. The first is reported, by a "
+            f"rule of thumb: all elasticities between 0 and {ADMISSIBLE}, then the lowest Sargan "
+            "statistic with lagged states as instruments too. `optima` lists them, and start= "
+            "reaches another."
+        )
+
+
+class StageGuard(MomentGuard):
+    """Says what equations that must hold exactly leave no room for."""
+
+    program: Root
+
+    def check(self, theta: Floats, edits: Edits) -> None:
+        restrictions = edits.restrictions
+        pinned = restrictions.fixed or any(
+            lower == upper for lower, _, upper in restrictions.relations.values()
+        )
+        if pinned and edits.replayable and not self.program.last:
+            raise SpecificationError(
+                "These moments must hold exactly, and there are as many as parameters, which "
+                f"leaves no room for an equality. {_JOINTLY}"
+            )
+        super().check(theta, edits)
+
+    def explain(self, error: SolveError, theta: Floats, edits: Edits) -> Exception:
+        if edits.restrictions:
+            add_advice(error, f"The stages' equations must hold exactly. {_JOINTLY}")
+        elif not self.program.last:
+            add_advice(
+                error,
+                "No start led to a root of the moments, and a positive minimum is no estimate. Try "
+                "more starts=, a lower degree= or law_degree=, or for ACF instruments='lags'.",
+            )
+        return error
