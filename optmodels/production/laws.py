@@ -173,8 +173,9 @@ class SieveOnRows:
 
     def tangents(self) -> Floats:
         """Return the derivative in h of each term, at the last split."""
-        tangents: Floats = self._factors * self._powers[self._exponents - 1]
-        return tangents * self._exponents[:, None]
+        lower = self._powers[self._exponents - 1]
+        tangents: Floats = self._exponents[:, None] * self._factors * lower
+        return tangents
 
     def slopes(self, linear: Floats) -> tuple[Floats, Floats]:
         """Return the derivatives of g in h and in the nonlinear parameters, at the last split."""

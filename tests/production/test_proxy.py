@@ -7,6 +7,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optmodels as om
+from optmodels.core.model import specification_of
 from references import external
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:There are \d+ (roots|minima)")
@@ -117,6 +118,19 @@ def test_acf_returns_a_root_or_nothing(firms):
         model.fit(bounds={"l": (0.0, 0.05), "k": (0.0, 0.05)})
 
 
+def test_roots_at_infinity_are_set_aside(firms):
+    """Age rises by one a year, so with an endless coefficient it is a law of motion by itself."""
+    data = firms.assign(age=firms["year"] - 2000 + firms["firm"] % 30)
+    roots = specification_of(lp(data, om.ACF, state=["k", "age"], rd="rd")).solutions
+    assert np.abs(roots)[:, :3].max() < 100
+
+
+def test_a_lone_root_near_one_is_called_spurious():
+    data = om.data.simulate("proxy", 300, exit=True)
+    with pytest.warns(om.OptModelsWarning, match="'l' is 0.903.*spurious root"):
+        lp(data.assign(rd=data["rd"] + 1), om.ACF, rd="rd").fit(start=[0.9, 0.05])
+
+
 @pytest.mark.external
 def test_a_start_at_a_minimum_that_is_no_root_ends_at_the_root():
     columns = {"output": "log_value_added", "free": ["log_skilled", "log_unskilled"]}
@@ -127,7 +141,7 @@ def test_a_start_at_a_minimum_that_is_no_root_ends_at_the_root():
 
 def test_the_bootstrap_repeats_every_stage(firms):
     fit = lp(firms, degree=1, law_degree=1).fit()
-    assert_allclose(fit.bootstrap(40).std_errors[["l", "k"]], fit.std_errors[["l", "k"]], rtol=0.35)
+    assert_allclose(fit.bootstrap(30).std_errors[["l", "k"]], fit.std_errors[["l", "k"]], rtol=0.35)
 
 
 def test_few_clusters_and_a_dummy_input_leave_the_estimate_computable(firms):

@@ -9,8 +9,8 @@ def run() -> None:
     """Print the demo."""
     data = om.data.simulate("proxy", exit=True)
     columns = data.attrs["columns"]
-    roles = {"firm": "firm", "time": "year", "output": "y", "labor": "l", "capital": "k"}
-    priced = om.Production(data.assign(p=0.0), **roles, wage="w", price="p", rd="rd")
+    roles = {name: columns[name] for name in ("firm", "time", "output", "rd")}
+    priced = om.Production(data.assign(p=0.0), **roles, labor="l", capital="k", wage="w", price="p")
     with warnings.catch_warnings(record=True) as cautions:
         warnings.simplefilter("always", om.OptModelsWarning)
         fits = {

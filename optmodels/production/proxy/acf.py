@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from optmodels.core.model import Model
+from optmodels.engine.fit import Remarks
 from optmodels.equations.weights import Weight, instrument_parts
 from optmodels.numerics.arguments import require_choice
 from optmodels.numerics.errors import SpecificationError, warn
@@ -16,6 +17,7 @@ from optmodels.production.proxy.methods import SolvedInTurn
 from optmodels.production.proxy.polynomials import Polynomial
 from optmodels.production.proxy.programs import Overidentified, Root
 from optmodels.production.proxy.reading import ProxyData, centred, raw
+from optmodels.production.proxy.stages import ADMISSIBLE
 from optmodels.production.reading import LAG
 from optmodels.production.result import ProxyResult
 from optmodels_solvers.arrays import Floats
@@ -40,6 +42,17 @@ class ACFStages(SolvedInTurn):
         block = np.zeros(z.shape)
         block[later] = z[later] - z[later].mean(axis=0)
         return [block]
+
+    def remarks(self, theta: Floats) -> Remarks:
+        (notes, warnings), means = super().remarks(theta), self.mean_elasticities(theta)
+        if warnings or means.max() < ADMISSIBLE:
+            return Remarks(notes, warnings)
+        spurious = (
+            f"The mean elasticity of {means.idxmax()!r} is {means.max():.3f}. These moments have a "
+            "spurious root with an elasticity near 1, which only restates that input's first-order "
+            "condition. Try starts=100, and compare om.LevinsohnPetrin."
+        )
+        return Remarks(notes, [spurious])
 
     def value_added(self) -> Floats:
         if self.proxy_is_input:

@@ -90,7 +90,9 @@ class ProxyData:
         data = as_frame(data)
         _require_one_role(data, {**groups, "controls": controls, **given})
         variables = [*every, *controls, *given.get("proxy", [])]
-        roles = {role: given[role][0] for role in ("output", "rd", "share") if role in given}
+        roles: dict[str, str] = {
+            role: x for role, (x,) in given.items() if role in ("output", "rd", "share")
+        }
         roles |= dict(zip(raw(variables).values(), variables, strict=True))
         data = data if proxy is None else _without_log_of_zero(data, proxy)
         panel = FirmYears.read(data, firm, time, roles, [self.cluster])

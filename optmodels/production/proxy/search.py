@@ -17,6 +17,7 @@ from optmodels_solvers.arrays import Floats
 
 _FALL = 1e-9  # the relative fall in the objective at which a descent stops
 _SAME = 1e-3  # in logs: the root mean square by which f differs between two ends at one minimum
+_ENDLESS = 100  # an end where f varies this many times more than output is on its way to infinity
 _ROOT = 1e-10  # a Sargan statistic that is rounding
 
 
@@ -85,13 +86,15 @@ class LastStage:
         return end._replace(x=self._steps @ end.x)
 
     def minima(self, points: Iterable[Floats]) -> list[End]:
-        """Return the distinct ends of descents, the lowest first."""
-        distinct: list[End] = []
-        for end in sorted(map(self.descend, points), key=lambda end: end.objective):
+        """Return the distinct minima that descents reach, the lowest first; or the lowest end."""
+        ends = sorted(map(self.descend, points), key=lambda end: end.objective)
+        reach, distinct = _ENDLESS * self._now.std(), list[End]()
+        for end in ends:
             gaps = (np.linalg.norm(self._root @ (end.x - other.x)) for other in distinct)
-            if not distinct or (end.settled and min(gaps) > _SAME):
+            finite = end.settled and np.linalg.norm(self._root @ end.x) < reach
+            if finite and all(gap > _SAME for gap in gaps):
                 distinct.append(end)
-        return distinct
+        return distinct or ends[:1]
 
     @np.errstate(all="ignore")
     def is_root(self, end: End) -> bool:

@@ -96,14 +96,14 @@ class Stages(ProxyMoments):
         return self.descended([*points, *draws])
 
     def rank(self, theta: Floats) -> tuple[float, float]:
-        """Put admissible solutions first, then order by Sargan's statistic with lagged states."""
+        """Count the inadmissible elasticities, and give Sargan's statistic with lagged states."""
         means, row = self.mean_elasticities(theta), self.later
         named = dict(zip(self.parameters, theta, strict=True))
         xi = self.omega(row, named) - self.expected(row, named)
         lags = Polynomial({"lag " + x: (key + LAG,) for x, key in centred(self.state).items()})
         z = (Polynomial({"": ()}) | self.instruments | lags).independent(row).matrix(row)[:, 1:]
         sargan = np.sum((xi @ orthonormal(z)) ** 2) / np.mean(xi**2)
-        return float(not ((means > 0) & (means < ADMISSIBLE)).all()), float(sargan)
+        return float(np.sum((means <= 0) | (means >= ADMISSIBLE))), float(sargan)
 
     def start(self) -> Floats:
         return self.solutions[0].copy()

@@ -17,7 +17,7 @@ from optmodels.production.proxy.stages import ADMISSIBLE, Stages
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.solver import Solver
 
-_NO_ROOT_NEAR = 50  # iterations for a solver that starts where a descent found no root
+_POLISH = 20  # iterations for a solver that starts where a descent has ended: it needs one or two
 _JOINTLY = "fit('twostep') imposes any restriction, by GMM on the moments of all stages together."
 
 
@@ -52,12 +52,11 @@ class StageStarts(Starts):
         def searched() -> Floats:
             return np.array([model.theta[name].value for name in stage.names])
 
-        end = stage.descend(searched())
-        write_values(model.theta, stage.completed(end.x))
+        write_values(model.theta, stage.completed(stage.descend(searched()).x))
         write_values(model.theta, stage.completed(searched()))  # as bounds have left them
         self.initialise(model)
-        hopeful = self.program.last or stage.is_root(end)
-        return Preparation() if hopeful else Preparation(patience=_NO_ROOT_NEAR)
+        edited = (restrictions and self.program.last) or not Edits(model).replayable
+        return Preparation() if edited else Preparation(patience=_POLISH)
 
     def rank(self, theta: Floats, minimised: float) -> tuple[float, ...]:
         return (minimised,) if self.expects_several_optima else self.model.rank(theta)
