@@ -31,11 +31,14 @@ def proxy(record):
     averages(record, "ACF", om.ACF, data)
     averages(record, 'ACF, instruments="lags"', om.ACF, data, instruments="lags")
     averages(record, "Wooldridge", om.Wooldridge, data)
-    # Selection changes the law of motion that survivors show, so its slopes have no true value.
-    data = record.simulate("proxy", AVERAGES[:2], exit=True)
-    averages(record, "OlleyPakes, with exit", om.OlleyPakes, data, proxy="i", exit=True)
     data = record.simulate("proxy", [*AVERAGES, "elasticity(m)"], gross_output=True)
     averages(record, "GNR", om.GNR, data)
 
 
-DESIGNS = {"production_2sls": two_stage, "proxy": proxy}
+def proxy_exit(record):
+    # Selection changes the law of motion that survivors show, so its slopes have no true value.
+    data = record.simulate("proxy", AVERAGES[:2], exit=True)
+    averages(record, "OlleyPakes, with exit", om.OlleyPakes, data, proxy="i", exit=True)
+
+
+DESIGNS = {"production_2sls": two_stage, "proxy": proxy, "proxy_exit": proxy_exit}

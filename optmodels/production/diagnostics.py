@@ -43,8 +43,8 @@ def notes(model: ProductionMoments) -> Iterator[str]:
         )
 
 
-def warnings(model: ProductionMoments, theta: Mapping[str, float]) -> Iterator[str]:
-    """Yield reasons to distrust an estimate."""
+def lacking_prices(model: ProductionMoments) -> Iterator[str]:
+    """Say if the prices in the data cannot identify the model, and which estimator suits them."""
     equation, columns = model.equation, model.panel.columns
     wage = columns.get("wage", np.zeros(len(model.panel.years)))
     if model.materials and not _varies_by_firm(model, wage - columns.get("materials_price", 0.0)):
@@ -68,7 +68,12 @@ def warnings(model: ProductionMoments, theta: Mapping[str, float]) -> Iterator[s
             + "Give each firm's own wage=. Without it use om.ACF, which needs a proxy such as "
             "materials."
         )
-    if equation.demand_terms and model.choices.instruments == "competitive":
+
+
+def warnings(model: ProductionMoments, theta: Mapping[str, float]) -> Iterator[str]:
+    """Yield reasons to distrust an estimate."""
+    yield from lacking_prices(model)
+    if model.equation.demand_terms and model.choices.instruments == "competitive":
         yield (
             "The 'competitive' instruments include current prices relative to the firm's own, "
             "which respond to its productivity under imperfect competition. Use 'paper'."

@@ -6,9 +6,10 @@ from typing import Any
 import numpy as np
 
 from optmodels.core.model import Model
-from optmodels.numerics.errors import IdentificationError
+from optmodels.numerics.errors import IdentificationError, add_advice
 from optmodels.numerics.linalg import dependent_columns, require_full_rank
 from optmodels.production.choices import Choices, specify
+from optmodels.production.diagnostics import lacking_prices
 from optmodels.production.instruments import column_of, instruments_for
 from optmodels.production.reading import FirmYears, warn_of_levels
 from optmodels.production.result import ProductionResult
@@ -132,4 +133,9 @@ class Production(Model[ProductionResult]):
         )
         z = sample.weighted(np.column_stack(list(columns.values())), 0.5)
         redundant = dependent_columns(z, list(columns))
-        super().__init__(specification.without(redundant, "instrument"), ProductionResult)
+        try:
+            super().__init__(specification.without(redundant, "instrument"), ProductionResult)
+        except IdentificationError as error:
+            for cause in lacking_prices(specification):
+                add_advice(error, cause)
+            raise

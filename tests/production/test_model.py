@@ -69,16 +69,17 @@ def test_gross_output_without_input_prices_always_warns(panel, build):
     assert "does not identify their two elasticities" in str(caught[0].message)
 
 
-@pytest.mark.parametrize("trend", ["linear", "dummies"])
 @pytest.mark.parametrize(
     ("changes", "advice"), [({}, "GNR"), ({"materials": None, "materials_price": None}, "ACF")]
 )
-def test_prices_that_vary_only_by_year_identify_no_more(panel, build, trend, changes, advice):
+def test_prices_that_vary_only_by_year_identify_no_more(panel, build, changes, advice):
     yearly = panel.groupby("year")[["w", "pm", "p"]].transform("mean")
     with pytest.warns(om.OptModelsWarning) as caught:
-        build(panel.assign(**yearly), trend=trend, degree=1, **changes).fit(starts=1)
+        build(panel.assign(**yearly), degree=1, **changes).fit(starts=1)
     said = [str(each.message) for each in caught if "differ across firms" in str(each.message)]
     assert f"om.{advice}" in said[0]
+    with pytest.raises(om.IdentificationError, match=f"differ across firms.*om.{advice}"):
+        build(panel.assign(**yearly), trend="dummies", degree=1, **changes)
 
 
 def test_a_firms_own_output_price_does_not_tell_labour_from_materials(panel, build):

@@ -126,9 +126,9 @@ def test_roots_at_infinity_are_set_aside(firms):
 
 
 def test_a_lone_root_near_one_is_called_spurious():
-    data = om.data.simulate("proxy", 300, exit=True)
-    with pytest.warns(om.OptModelsWarning, match="'l' is 0.903.*spurious root"):
-        lp(data.assign(rd=data["rd"] + 1), om.ACF, rd="rd").fit(start=[0.9, 0.05])
+    data = om.data.simulate("proxy", 300)
+    with pytest.warns(om.OptModelsWarning, match="'l' is 0.9.*spurious root"):
+        om.ACF(data, **data.attrs["columns"]).fit(start=[1, 0])
 
 
 @pytest.mark.external

@@ -8,6 +8,7 @@ import pytest
 from scipy import optimize, stats
 
 import optmodels as om
+from references import rejected
 
 
 class Plain:
@@ -104,6 +105,7 @@ def test_rivers_vuong(plain, specification_tests):
     assert row["pvalue"] == pytest.approx(2 * stats.norm.sf(abs(statistic)), rel=1e-2)
 
 
+@rejected
 def test_own_instruments(plain, lagged, panel, build, perfect):
     own = plain.z.drop(columns=["1", "t"]).add_prefix("z ")
     data = panel.merge(own.assign(firm=lagged["firm"], year=lagged["year"]), how="left")

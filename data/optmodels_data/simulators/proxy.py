@@ -60,11 +60,13 @@ def simulate(
         year: dict[str, Any] = {"firm": np.arange(1, n + 1), "year": 2000 + t, "y": y, "l": labor}
         year |= {"k": k, "m": m, "i": i, "w": w, "log_share": share, "rd": rd, "export": export}
         years.append(year | {"omega": omega, "seen": alive & (t >= first)})
-        k = np.log(0.85 * np.exp(k) + np.exp(i)) + rng.normal(0, 0.15, n)
+        # The floor depends on planned capital, since Olley and Pakes's probit must foresee it.
+        built = np.log(0.85 * np.exp(k) + np.exp(i))
+        k = built + rng.normal(0, 0.15, n)
         research = _RD * np.log(np.where(rd > 0, rd, 1.0))
         omega = _PERSISTENCE * omega + research + _EXPORT * export + rng.normal(0, 0.18, n)
         if exit:
-            alive = alive & ((t < first) | (omega > -0.25 - 0.25 * (k - 3.5)))
+            alive = alive & ((t < first) | (omega > -0.25 - 0.25 * (built - 3.5)))
 
     frame = pd.concat(map(pd.DataFrame, years[_BURN_IN:]), ignore_index=True)
     frame = frame[frame.pop("seen")].sort_values(["firm", "year"], ignore_index=True)
