@@ -125,6 +125,7 @@ def test_roots_at_infinity_are_set_aside(firms):
     assert np.abs(roots)[:, :3].max() < 100
 
 
+@pytest.mark.filterwarnings("ignore:.*is not between 0 and 1")
 def test_a_lone_root_near_one_is_called_spurious():
     data = om.data.simulate("proxy", 300)
     with pytest.warns(om.OptModelsWarning, match="'l' is 0.9.*spurious root"):

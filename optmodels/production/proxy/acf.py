@@ -45,14 +45,14 @@ class ACFStages(SolvedInTurn):
 
     def remarks(self, theta: Floats) -> Remarks:
         (notes, warnings), means = super().remarks(theta), self.mean_elasticities(theta)
-        if warnings or means.max() < ADMISSIBLE:
+        if means.max() < ADMISSIBLE:
             return Remarks(notes, warnings)
         spurious = (
             f"The mean elasticity of {means.idxmax()!r} is {means.max():.3f}. These moments have a "
             "spurious root with an elasticity near 1, which only restates that input's first-order "
             "condition. Try starts=100, and compare om.LevinsohnPetrin."
         )
-        return Remarks(notes, [spurious])
+        return Remarks(notes, [*warnings, spurious])
 
     def value_added(self) -> Floats:
         if self.proxy_is_input:
