@@ -4,6 +4,7 @@ from contextlib import suppress
 from functools import partial
 
 import designs_games
+import designs_production
 from scipy import special
 
 import optmodels as om
@@ -149,6 +150,7 @@ def production(record):
 
 
 DESIGNS = {
+    **designs_production.DESIGNS,
     "iv": iv,
     "ipw": ipw,
     "cdm_patents": partial(cdm, kind="count"),

@@ -40,12 +40,14 @@ from optmodels.numerics.errors import (
     OptModelsWarning,
     SpecificationError,
 )
-from optmodels.production import Production
+from optmodels.production import ACF, GNR, LevinsohnPetrin, OlleyPakes, Production, Wooldridge
 
 __version__ = "0.1.0"
 
 __all__ = [
+    "ACF",
     "CDM",
+    "GNR",
     "IPW",
     "ConvergenceError",
     "CressieRead",
@@ -58,12 +60,14 @@ __all__ = [
     "IdentificationError",
     "InfeasibleError",
     "Interval",
+    "LevinsohnPetrin",
     "Likelihood",
     "LinearIV",
     "Logit",
     "MinimumDistance",
     "Moments",
     "NegativeBinomial",
+    "OlleyPakes",
     "OptModelsError",
     "OptModelsWarning",
     "Poisson",
@@ -72,6 +76,7 @@ __all__ = [
     "Production",
     "Result",
     "SpecificationError",
+    "Wooldridge",
     "compare_solvers",
     "data",
     "distance",

@@ -60,6 +60,8 @@ TWO_FITS = {
     "wage": {"model": "LinearIV", "formula": "lwage ~ educ + exper"},
 }
 WAGE, WORKS = "lwage ~ educ + city", "inlf ~ educ + kidslt6 + city"
+PANEL = {"firm": "firm", "time": "year", "output": "y", "degree": 1, "law_degree": 1}
+PROXY = PANEL | {"free": ["l"], "state": ["k"], "proxy": "m"}
 CASES = {
     "LinearIV": Case(
         mroz,
@@ -134,6 +136,17 @@ CASES = {
         | {"materials": "m", "wage": "w", "materials_price": "pm", "price": "p", "degree": 1},
         "firm year",
         {"starts": 2},
+    ),
+    "OlleyPakes": Case(
+        simulated("proxy", 200, exit=True), PROXY | {"proxy": "i", "exit": True}, "firm year"
+    ),
+    "LevinsohnPetrin": Case(simulated("proxy", 100), PROXY | {"rd": "rd"}, "firm year"),
+    "ACF": Case(simulated("proxy", 300), PROXY, "firm year", {"start": [0.6, 0.3]}),
+    "Wooldridge": Case(simulated("proxy", 100), PROXY | {"controls": ["export"]}, "firm year"),
+    "GNR": Case(
+        simulated("proxy", 100, gross_output=True),
+        PANEL | {"fixed": ["l", "k"], "flexible": "m", "share": "log_share"},
+        "firm year",
     ),
 }
 # constraints= reaches every step of an estimator, and an edit only the last.
@@ -250,6 +263,8 @@ def test_column_names_with_spaces_and_accents(name):
     def renamed(value):
         if isinstance(value, dict):
             return {key: renamed(item) for key, item in value.items()}
+        if isinstance(value, list):
+            return [renamed(item) for item in value]
         if value is proportional:
             return lambda beta, pi: value(beta, Renamed(pi, odd))
         if callable(value):

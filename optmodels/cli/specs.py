@@ -31,6 +31,7 @@ MODELS = (
     *FORMULA_MODELS,
     *("Moments", "IPW", "IPW.from_panel", "Interval", "Heckman", "Likelihood"),
     *("stack", "MinimumDistance", "pool", "CDM", "Game", "EntryGame", "Production"),
+    *("OlleyPakes", "LevinsohnPetrin", "ACF", "Wooldridge", "GNR"),
 )
 _METHOD_OPTIONS = ("form", "first_step", "weight")
 _SOURCES = ("path", "load", "simulate")

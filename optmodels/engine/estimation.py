@@ -177,6 +177,7 @@ def cross_checked(fit: Fit) -> Fit:
         return fit
     usual, wider = fit.estimates.std_errors.to_numpy(), np.linalg.norm(influence, axis=0)
     ratios = np.divide(wider, usual, out=np.zeros(len(usual)), where=usual > 0)
+    ratios *= np.isin(fit.estimates.names, fit.specification.compared)
     if ratios[worst := int(ratios.argmax())] < doubt[0]:
         return fit
     warning = (
@@ -212,11 +213,7 @@ def _on_optima(optima: pd.DataFrame | None, starts: Starts) -> Remarks:
     notes: list[str] = []
     warnings: list[str] = []
     if optima is not None and len(optima) > 1:
-        values = ", ".join(f"{value:.7g}" for value in optima.iloc[:8, 0])
-        (notes if starts.expects_several_optima else warnings).append(
-            f"There are several optima, with objectives {values}. This is the best one found; "
-            "`optima` lists them, and start= reaches another."
-        )
+        (notes if starts.expects_several_optima else warnings).append(starts.several_optima(optima))
     if optima is not None and optima.attrs["failed"]:
         notes.append(f"{optima.attrs['failed']} starting points led to no certified optimum.")
     return Remarks(notes, warnings)

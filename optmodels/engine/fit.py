@@ -127,6 +127,11 @@ class Specification(Value, ABC):
         return None
 
     @property
+    def compared(self) -> list[str]:
+        """The parameters whose errors `understated` is about."""
+        return self.parameters
+
+    @property
     def nobs(self) -> int | None:
         return None if self.sample is None else len(self.sample)
 

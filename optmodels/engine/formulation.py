@@ -220,6 +220,18 @@ class Starts:
         """Yield points to start again from, when the solve from `theta` has failed."""
         yield from self.random(theta, restrictions, RANDOM_FALLBACKS, np.random.default_rng(0))
 
+    def rank(self, theta: Floats, minimised: float) -> tuple[float, ...]:
+        """Order the optima that several starts reach. The lowest is reported."""
+        return (minimised,)
+
+    def several_optima(self, optima: pd.DataFrame) -> str:
+        """Say that there are these optima, and why the first is reported."""
+        values = ", ".join(f"{value:.7g}" for value in optima.iloc[:8, 0])
+        return (
+            f"There are several optima, with objectives {values}. This is the best one found; "
+            "`optima` lists them, and start= reaches another."
+        )
+
     def initialise(self, model: PyomoModel) -> None:
         """Do the least that makes the other variables a valid start, and leave theta alone."""
 
