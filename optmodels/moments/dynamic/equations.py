@@ -1,0 +1,191 @@
+"""The moments of Arellano and Bond (1991) and of Blundell and Bond (1998).
+
+With the error ``u_it = y_it - x_it'theta``, which holds the unit's effect::
+
+    E z_it (u_it - u_i,t-1) = 0     for each instrument of the differences
+    E z_it u_it = 0                 for each instrument of the levels, in a system
+
+A row is one unit's equations in one period, a cell is a period, and a cluster is a unit.
+"""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from functools import cached_property, partial
+from typing import Any, NamedTuple, Self
+
+import numpy as np
+import pandas as pd
+from scipy import special
+
+from optmodels.engine.fit import Fit, Remarks, Settings, Step
+from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.equations.conditions import Conditions
+from optmodels.equations.rows import Parameters, Row
+from optmodels.equations.weights import Weight, instrument_parts
+from optmodels.estimators.gmm import GMM
+from optmodels.estimators.moment_methods import MomentSpecification
+from optmodels.estimators.moment_starts import MomentSearch
+from optmodels.moments.dynamic.lags import taken
+from optmodels.numerics.errors import IdentificationError
+from optmodels.numerics.linalg import dependent_columns, left_inverse, triangular_root
+from optmodels.numerics.sandwich import identified_directions
+from optmodels.sample.panel import Panel
+from optmodels.sample.sample import Sample
+from optmodels_solvers.arrays import Expression, Floats
+
+PERIOD = "(period)"
+_UNDERSTATED = 1.25  # errors this much too small make a 95% interval cover 88%
+_FEWER = "Use collapse=True, or a last lag in gmm=."
+
+
+def change(name: str) -> str:
+    """Name the column of first differences, which is zero in a row that has none."""
+    return f"D({name})"
+
+
+class Instrument(NamedTuple):
+    """A `column` that multiplies the error in `levels` or its change, in one `cell` or in all."""
+
+    column: str
+    levels: bool
+    cell: str | None = None
+
+
+class DynamicSpecification(MomentSpecification):
+    """Difference or system GMM, with the `instruments` of each moment."""
+
+    outcome: str
+    instruments: Mapping[str, Instrument]
+    notes: Sequence[str]
+    default_method = "twostep"
+    preferred_covariance = "windmeijer"
+    tabulates_diagnostics = True
+
+    def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
+        def error(levels: bool) -> Expression:
+            y, *x = (row[k if levels else change(k)] for k in (self.outcome, *self.parameters))
+            return y - sum(theta[k] * value for k, value in zip(self.parameters, x, strict=True))
+
+        own = {j: z for j in self.names if (z := self.instruments[j]).cell in (None, row.cell)}
+        errors = {levels: error(levels) for levels in {z.levels for z in own.values()}}
+        return {j: row[z.column] * errors[z.levels] for j, z in own.items()}
+
+    @cached_property
+    def conditions(self) -> Conditions:
+        return replace(super().conditions, linear=True)
+
+    @property
+    def search(self) -> MomentSearch:
+        return MomentSearch(conditions=self.conditions, start=self.start, weight=self._weight)
+
+    @cached_property
+    def _panel(self) -> Panel:
+        sample, period = self.sample, self.sample.columns[PERIOD].astype(np.int64)
+        return Panel(
+            data=pd.DataFrame(), units=sample.units, unit=sample.unit_of_row, period=period
+        )
+
+    def _loadings(self) -> list[Floats]:
+        """Return ``M'Z``: what multiplies each row's error in levels, and any before its first.
+
+        The rows of a unit are in the order of time.
+        """
+        sample, follows = self.sample, self._panel.previous >= 0
+        own, before = np.zeros((2, len(self.names), len(sample)))
+        for j, name in enumerate(self.names):
+            column, levels, cell = self.instruments[name]
+            rows = slice(None) if cell is None else sample.cells.get(cell, slice(0))
+            own[j, rows] = sample.columns[column][rows]
+            if not levels:
+                before[j] = own[j] * ~follows
+                own[j, :-1] -= own[j, 1:] * follows[1:]
+        return [own.T, before.T]
+
+    @cached_property
+    def _root(self) -> Floats:
+        own, before = self._loadings()
+        return triangular_root(np.hstack([own.T, before.T[:, self._panel.previous < 0]]).T)
+
+    def _weight(self, theta: Floats | None = None) -> Weight:
+        """Return ``inv(Z'MM'Z)``, which is efficient if the errors in levels are white noise."""
+        parts = partial(instrument_parts, self.sample, self._loadings)
+        return Weight.inverse_of(self._root / np.sqrt(len(self.sample.units)), parts)
+
+    def independent(self) -> Self:
+        """Leave out the instruments that repeat others, with a warning."""
+        redundant = dependent_columns(self._root, self.names)
+        return self.without(redundant, "instrument")
+
+    def on(self, sample: Sample) -> Self:
+        """Leave out quietly what a draw has too few units for, as the sample itself would."""
+        drawn = super().on(sample)
+        if not (redundant := dependent_columns(drawn._root, self.names)):  # noqa: SLF001
+            return drawn
+        names = [name for name in self.names if name not in redundant]
+        return replace(drawn, names=names, dropped=[*self.dropped, *redundant])
+
+    def plain_start(self) -> Floats:
+        return np.zeros(len(self.parameters))
+
+    def start(self) -> Floats:
+        at, root = self.conditions.at(self.plain_start()), self._weight().root
+        identified_directions(root @ at.jacobian, np.empty((0, len(at.theta))), self.parameters)
+        return -left_inverse(root @ at.jacobian) @ (root @ at.total)
+
+    def first_step(self, settings: Settings) -> Step:
+        return Step(self, self.weighted(self.initial(settings), self._weight(), "one-step GMM"))
+
+    def onestep(self, settings: Settings, *, weight: Any = None) -> Step:
+        if weight is None:
+            return self.first_step(settings)
+        return super().onestep(settings, weight=weight)
+
+    @property
+    def _crowded(self) -> str:
+        """Say so if the moments' covariance has no inverse, for want of units."""
+        moments, units = len(self.names), len(self.sample.units)
+        return f"There are {moments} instruments but only {units} units" if moments >= units else ""
+
+    def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
+        if self._crowded and method is None and settings.cov is None:
+            method = "onestep"
+        if self._crowded and str(method).lower() != "onestep":
+            raise IdentificationError(
+                f"{self._crowded}, so the moments' covariance cannot be inverted and only "
+                f"'onestep' applies. {_FEWER}"
+            )
+        return super().last_step(method, settings, options)
+
+    def remarks(self, theta: Floats) -> Remarks:
+        counts = f"There are {len(self.names)} instruments for {len(self.sample.units):,} units."
+        warning = (
+            f"{self._crowded}. So many overfit the regressors, which biases the estimates, and "
+            f"they leave only one-step GMM, without a J test. {_FEWER}"
+        )
+        return Remarks([counts, *self.notes], [warning] if self._crowded else [])
+
+    def understated(self, fit: Fit) -> tuple[float, str] | None:
+        if fit.cov_type == "windmeijer" or type(fit.formulation) is GMM:
+            return super().understated(fit)
+        return _UNDERSTATED, "Use 'twostep', or 'cue' with cov='many_weak'."
+
+    def diagnostics(self, fit: Fit) -> dict[str, HypothesisTest]:
+        return {f"AR({order})": self._serial_correlation(fit, order) for order in (1, 2)}
+
+    def _serial_correlation(self, fit: Fit, order: int) -> HypothesisTest:
+        """Test that the differenced errors are uncorrelated with their lag of some `order`."""
+        if reason := fit.estimates.binding.invalidated:
+            return HypothesisTest.withheld(reason)
+        sample = self.sample
+        x = sample.matrix(map(change, self.parameters))
+        errors = sample.columns[change(self.outcome)] - x @ fit.theta
+        lagged = taken(errors, self._panel.earlier(order), 0.0)
+        products, slope = sample.by_unit((lagged * errors)[:, None])[:, 0], lagged @ x
+        if not products.any():
+            return HypothesisTest.withheld(f"There are too few periods for the AR({order}) test.")
+        covariance = products @ fit.unit_errors() @ slope
+        variance = products @ products - 2 * covariance + slope @ fit.estimates.cov @ slope
+        if not variance > 0:
+            return HypothesisTest.withheld(f"The AR({order}) statistic has no positive variance.")
+        z = float(products.sum() / np.sqrt(variance))
+        return HypothesisTest(z, 1, float(2 * special.ndtr(-abs(z))), "It is a signed z.")

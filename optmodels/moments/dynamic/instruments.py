@@ -1,0 +1,92 @@
+"""The lags that ``gmm=`` asks for, as columns and as moments."""
+
+from collections.abc import Iterator, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from optmodels.moments.dynamic.equations import Instrument, change
+from optmodels.moments.dynamic.lags import Lags, taken
+from optmodels.numerics.errors import DataError, SpecificationError
+from optmodels.numerics.limits import require_size
+from optmodels.sample.panel import Panel
+from optmodels.sample.sample import Sample
+from optmodels_solvers.arrays import Flags, Floats, Ints
+
+# Begins an instrument's column: a regressor of the same name lacks the zeros for missing values.
+LAGGED = "(instrument) "
+
+
+class LagRange(NamedTuple):
+    """A variable on all the panel's rows, with the columns behind it and its valid lags."""
+
+    name: str
+    values: Floats
+    sources: frozenset[str]
+    first: int
+    last: float
+
+    def columns(
+        self, panel: Panel, rows: Ints, differenced: Flags, *, system: bool
+    ) -> Iterator[tuple[Instrument, Floats]]:
+        """Yield each instrument with its values in some `rows`, zero where they are missing."""
+        periods = np.unique(panel.period)
+        lags = np.unique(periods[:, None] - periods)
+        found = False
+        for lag in lags[(lags >= self.first) & (lags <= self.last)].tolist():
+            values = np.nan_to_num(taken(self.values, panel.earlier(lag)[rows])) * differenced
+            found |= bool(values.any())
+            yield Instrument(f"{LAGGED}L({self.name}, {lag})", levels=False), values
+        if system:
+            changes = self.values - taken(self.values, panel.previous)
+            values = np.nan_to_num(taken(changes, panel.earlier(self.first - 1)[rows]))
+            found |= bool(values.any())
+            name = change(f"L({self.name}, {self.first - 1})")
+            yield Instrument(LAGGED + name, levels=True), values
+        if not found:
+            raise DataError(
+                f"gmm= asks for {self.name!r} from lag {self.first} on, but in every equation "
+                "those lags are missing or zero."
+            )
+
+
+def read_ranges(gmm: Any, lags: Lags, outcome: Floats) -> list[LagRange]:
+    """Read ``gmm={variable: (first, last)}``."""
+    if not isinstance(gmm, Mapping) or not all(isinstance(name, str) for name in gmm):
+        raise SpecificationError("gmm= must map variables to lags, as {'y': (2, None)} does.")
+    ranges = []
+    for name, pair in gmm.items():
+        first, last = pair if isinstance(pair, list | tuple) and len(pair) == 2 else (-1, None)
+        if not (_is_lag(first, 0) and (last is None or _is_lag(last, first))):
+            raise SpecificationError(
+                f"gmm= needs a first and a last lag for {name!r}, such as (2, 4), or (2, None) for "
+                f"all from the second on; got {pair!r}."
+            )
+        values, sources = lags.evaluate(name)
+        if first < 2 and np.array_equal(values, outcome, equal_nan=True):
+            raise SpecificationError(
+                f"The outcome {name!r} at lag {first} is correlated with the differenced error. "
+                "Its lags in gmm= must begin at 2 or later."
+            )
+        ranges.append(LagRange(name, values, sources, first, np.inf if last is None else last))
+    return ranges
+
+
+def _is_lag(value: Any, least: int) -> bool:
+    return (
+        isinstance(value, int | np.integer) and not isinstance(value, bool) and int(value) >= least
+    )
+
+
+def as_moments(
+    sample: Sample, standard: list[Instrument], lagged: list[Instrument], *, collapse: bool
+) -> dict[str, Instrument]:
+    """Name the instruments that are not all zero; the `lagged` ones by period unless collapsed."""
+    by_period = (z._replace(cell=cell) for cell in sample.cells for z in lagged)
+    moments = {}
+    for z in (*standard, *(lagged if collapse else by_period)):
+        if sample.columns[z.column][slice(None) if z.cell is None else sample.cells[z.cell]].any():
+            name = z.column.removeprefix(LAGGED) + ("" if z.cell is None else f"[{z.cell}]")
+            moments[f"levels: {name}" if z.levels else name] = z
+    require_size(len(sample), len(moments), "instruments", "Use collapse=True, or fewer lags.")
+    return moments

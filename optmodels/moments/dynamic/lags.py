@@ -1,0 +1,134 @@
+"""A long table whose lags go by the value of time, and ``L(x, k)`` in a formula."""
+
+import re
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmodels.numerics.errors import DataError, SpecificationError, listing
+from optmodels.sample.equation import Equation
+from optmodels.sample.formulas import Terms
+from optmodels.sample.panel import Panel
+from optmodels.sample.sample import as_frame, numeric_column, require_columns, select_rows
+from optmodels.sample.syntax import QUOTED, top_level
+from optmodels_solvers.arrays import Floats, Ints
+
+ROW = "(row)"
+_LAG = re.compile(r"(?<![\w.])L\s*\(")
+_BY_ROW = re.compile(r"(?<!\w)(lag|shift|diff|pct_change)\s*\(")
+
+
+def read_panel(data: Any, unit: str, time: str) -> Panel:
+    """Return the rows that have a unit and a period, sorted by both and numbered in `ROW`."""
+    require_columns(data := as_frame(data), [unit, time])
+    if unit == time:
+        raise SpecificationError(f"Column {unit!r} is given as both unit= and time=.")
+    dated, sample = select_rows(
+        data.assign(**{ROW: np.arange(len(data))}), [time, ROW], cluster=unit
+    )
+    if dated[time].dtype.kind in "mM" or isinstance(dated[time].dtype, pd.PeriodDtype):
+        raise DataError(
+            f"Column {time!r} holds dates. Number the periods in steps of one, as "
+            f"data[{time!r}].dt.year does for annual data."
+        )
+    period = numeric_column(dated, time)
+    if (broken := period % 1 != 0).any():
+        raise DataError(
+            f"Column {time!r} must number the periods in steps of one, but is not a whole number "
+            f"in rows {listing(dated.index[broken])}."
+        )
+    order = np.lexsort([period, sample.unit_of_row])
+    panel = Panel(
+        data=data.iloc[dated[ROW].to_numpy()[order]].assign(**{ROW: np.arange(len(order))}),
+        units=sample.units,
+        unit=sample.unit_of_row[order],
+        period=period[order].astype(np.int64),
+    )
+    if len(again := np.flatnonzero(panel.repeated)):
+        raise DataError(
+            f"{unit} {panel.units[panel.unit[again[0]]]} has more than one row for {time} "
+            f"{panel.period[again[0]]}. Keep one row for each unit and period."
+        )
+    if (panel.previous < 0).all():
+        raise DataError(
+            f"No {unit} is seen in two consecutive periods. {time!r} must number the periods in "
+            "steps of one."
+        )
+    return panel
+
+
+def taken(values: Floats, positions: Ints, lacking: float = np.nan) -> Floats:
+    """Return the values at some positions, where -1 stands for a row that does not exist."""
+    return np.append(values, lacking)[positions]
+
+
+@dataclass
+class Lags:
+    """Turns each ``L(x, k)`` into a column.
+
+    Attributes
+    ----------
+    made : dict of str to array
+        Those columns, on the panel's rows.
+    sources : dict of str to frozenset
+        The user's columns behind each.
+    """
+
+    panel: Panel
+    made: dict[str, Any] = field(default_factory=dict)
+    sources: dict[str, frozenset[str]] = field(default_factory=dict)
+
+    @property
+    def data(self) -> pd.DataFrame:
+        return self.panel.data.assign(**self.made)
+
+    def resolve(self, text: str) -> str:
+        """Return the text with a column's name in place of each lag."""
+        unquoted = re.sub(QUOTED, lambda match: "_" * len(match[0]), text)
+        if by_row := _BY_ROW.search(unquoted):
+            raise SpecificationError(
+                f"{by_row[1]}() goes by row, and could take another unit's value. Write L(x, 1) "
+                "for a lag, and I(x - L(x, 1)) for a difference."
+            )
+        if not (calls := list(_LAG.finditer(unquoted))):
+            return text
+        start, inside = calls[-1].span()  # the last one holds no other
+        if (length := top_level(text[inside:]).find(")")) < 0:
+            raise SpecificationError(f"A parenthesis is not closed in {text[start:]!r}.")
+        name = self._add(text[inside : inside + length])
+        return self.resolve(f"{text[:start]}`{name}`{text[inside + length + 1 :]}")
+
+    def _add(self, arguments: str) -> str:
+        comma = top_level(arguments + ",").index(",")
+        inner, order = arguments[:comma].strip(), arguments[comma + 1 :].strip() or "1"
+        if not (inner and order.isdecimal() and int(order)):
+            raise SpecificationError(
+                f"Cannot read L({arguments}). Write one term for each lag, with one or more "
+                "periods: L(x, 1) + L(x, 2)."
+            )
+        column, data = inner.strip("`"), self.data
+        name = f"L({inner.replace('`', '')}, {int(order)})"
+        if column in data.columns:
+            require_columns(data, [column])
+            values, sources = data[column].array, self.sources.get(column, frozenset([column]))
+        else:
+            numbers, sources = self.evaluate(inner)
+            values = pd.Series(numbers).array
+        self.made[name] = values.take(self.panel.earlier(int(order)), allow_fill=True)
+        self.sources[name] = sources
+        return name
+
+    def evaluate(self, text: str) -> tuple[Floats, frozenset[str]]:
+        """Return a column or an expression on all the rows, and the user's columns behind it."""
+        if text in self.panel.data.columns or re.fullmatch(r"\w+|`[^`]*`", text):
+            equation = Equation.of_columns(text.strip("`"), [], intercept=True)
+        else:
+            equation = Equation.parse(f"I({self.resolve(text)}) ~ 1")
+        return equation.indicator(self.data)[1], self.behind(equation.outcome)
+
+    def behind(self, terms: Terms) -> frozenset[str]:
+        """Return the user's columns that some terms read, at any lag."""
+        names = terms.variables(self.data)
+        return frozenset(each for name in names for each in self.sources.get(name, [name]))

@@ -1,0 +1,196 @@
+"""The dynamic panel model: from a formula and a long table to its equations."""
+
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from optmodels.core.model import Model
+from optmodels.moments.dynamic.equations import PERIOD, DynamicSpecification, Instrument, change
+from optmodels.moments.dynamic.instruments import as_moments, read_ranges
+from optmodels.moments.dynamic.lags import ROW, Lags, read_panel, taken
+from optmodels.moments.result import MomentResult
+from optmodels.numerics.arguments import require_flag
+from optmodels.numerics.errors import DataError, IdentificationError, SpecificationError, listing
+from optmodels.numerics.linalg import require_full_rank
+from optmodels.numerics.tolerances import ROUNDING
+from optmodels.sample.equation import Equation
+from optmodels.sample.formulas import Terms
+from optmodels.sample.index import LinearIndex
+from optmodels.sample.panel import Panel
+from optmodels.sample.sample import Sample, select_rows
+from optmodels_solvers.arrays import Flags, Floats, Ints
+
+
+class DynamicPanel(Model[MomentResult]):
+    """A linear model with unit effects and lags, by difference or system GMM.
+
+    The default method is ``"twostep"``, with Windmeijer's errors. ``"onestep"`` has Arellano and
+    Bond's weight. ``"iterated"``, ``"cue"``, ``"el"`` and the rest of GEL apply too, with one
+    weight for each unit. ``tests`` holds ``"J"``, ``"AR(1)"`` and ``"AR(2)"``.
+
+    Parameters
+    ----------
+    formula : str
+        ``"y ~ L(y, 1) + x"``, where ``L(y, k)`` is the unit's y of k periods before. Regressors
+        that read neither the outcome nor a variable of `gmm` instrument themselves. A bracket
+        ``[d ~ z]`` gives d an outside instrument.
+    data : pandas.DataFrame
+        One row for each unit and period, in any order. There may be gaps and missing values.
+    unit, time : str
+        The columns of the unit, and of the period in steps of one.
+    gmm : mapping of str to (first, last), optional
+        The lags at which each variable instruments the differences; a `last` of None takes all.
+        Begin at 2 for an endogenous variable and at 1 for a predetermined one. By default, the
+        outcome from lag 2 on.
+    time_effects : bool, default False
+        Add a dummy for each period but the first.
+    system : bool, default False
+        Add the equations in levels, instrumented by differences (Blundell and Bond).
+    collapse : bool, default False
+        Have one instrument for each lag, in place of one for each lag and period.
+
+    Examples
+    --------
+    >>> import optmodels as om
+    >>> firms = om.data.simulate("dynamic", 200)
+    >>> model = om.DynamicPanel("y ~ L(y, 1) + x", firms, unit="unit", time="year")
+    >>> model.fit().tests["J"].df
+    14
+    """
+
+    def __init__(
+        self,
+        formula: str,
+        data: Any,
+        *,
+        unit: str,
+        time: str,
+        gmm: Mapping[str, tuple[int, int | None]] | None = None,
+        time_effects: bool = False,
+        system: bool = False,
+        collapse: bool = False,
+    ) -> None:
+        for flag in {"time_effects": time_effects, "system": system, "collapse": collapse}.items():
+            require_flag(*flag)
+        lags = Lags(panel := read_panel(data, unit, time))
+        text = lags.resolve(formula) if isinstance(formula, str) else formula
+        equation = Equation.parse(text, instruments=True)
+        frame, _ = select_rows(lags.data, [ROW, *equation.variables(lags.data)])
+        outcome, y, index, x, z = equation.code(frame)
+        whole, sources = equation.indicator(lags.data)[1], lags.behind(equation.outcome)
+        if gmm is None:
+            gmm = {outcome: (2, None)}
+        ranges = read_ranges(gmm, lags, whole)
+        instrumented = _reading(index, lags, [sources, *(each.sources for each in ranges)])
+        exogenous = [name for name in z if name not in instrumented]
+
+        rows = _Equations(panel, frame[ROW].to_numpy(), system=system)
+        base = int(not system or "Intercept" in x)
+        effects = rows.time_effects(time, base) if time_effects else {}
+        if not system:
+            x = {name: values for name, values in x.items() if name != "Intercept"}
+        sample = rows.sample({outcome: y, **z, **x, **effects}, len(data))
+        _require_regressors(sample, [*effects, *x], system=system)
+
+        standard = [Instrument(change(name), levels=False) for name in exogenous]
+        if system:
+            standard += [Instrument(name, levels=True) for name in (*exogenous, *effects)]
+        else:
+            standard += [Instrument(change(name), levels=False) for name in effects]
+        lagged: dict[Instrument, Floats] = {}
+        for each in ranges:
+            lagged.update(each.columns(panel, rows.positions, rows.differenced, system=system))
+        sample = sample.with_columns({z.column: values for z, values in lagged.items()})
+        moments = as_moments(sample, standard, list(lagged), collapse=collapse)
+        if len(moments) < len(x) + len(effects):
+            raise IdentificationError(
+                f"There are {len(x) + len(effects)} parameters but only {len(moments)} "
+                f"instruments. Give {listing(instrumented) or 'the model'} more lags in gmm=."
+            )
+        specification = DynamicSpecification(
+            name=type(self).__name__,
+            description=f"{formula}, in {'differences and levels' if system else 'differences'}",
+            parameters=[*x, *effects],
+            sample=sample,
+            names=list(moments),
+            outcome=outcome,
+            instruments=moments,
+            notes=list(_notes(panel, time, [k for k in exogenous if k != "Intercept"])),
+        )
+        super().__init__(specification.independent(), MomentResult)
+
+
+class _Equations:
+    """Those of a panel's `complete` rows that have an equation.
+
+    Attributes
+    ----------
+    positions : ndarray
+        Theirs in the panel.
+    differenced : ndarray of bool
+        Whether each has an equation in differences, as all do outside a system.
+    """
+
+    def __init__(self, panel: Panel, complete: Ints, *, system: bool) -> None:
+        self._complete = panel.keep(np.isin(np.arange(len(panel.unit)), complete))
+        follows = self._complete.previous >= 0
+        if not follows.any():
+            raise DataError(
+                "No unit has all the formula's terms in two consecutive periods, so there is no "
+                "equation in differences. Use fewer lags, or more periods."
+            )
+        self._used: Flags = follows | system
+        self.positions, self.differenced = complete[self._used], follows[self._used]
+        self._system = system
+
+    def time_effects(self, time: str, base: int) -> dict[str, Floats]:
+        """Return dummies on the complete rows. Differences lose their `base` period themselves."""
+        period = self._complete.period
+        seen = np.unique(period[self._used])[base if self._system else 0 :]
+        return {f"{time}[{each}]": 1.0 * (period == each) for each in seen}
+
+    def sample(self, columns: Mapping[str, Floats], given: int) -> Sample:
+        """Return the sample, given columns on the complete rows and the count of the user's."""
+        kept, before = self._complete.keep(self._used), self._complete.previous[self._used]
+        if len(kept.units) < 2:
+            raise DataError(f"Only one {kept.units.name} has an equation.")
+        both = {PERIOD: kept.period.astype(float)}
+        for name, values in columns.items():
+            both[name] = now = values[self._used]
+            changes = np.nan_to_num(now - taken(values, before))
+            both[change(name)] = changes * (np.abs(changes) > ROUNDING * np.abs(now))
+        cells = {str(each): kept.period == each for each in np.unique(kept.period)}
+        sample = Sample(kept.data.index, clusters=kept.unit, cluster_labels=kept.units)
+        return replace(sample, dropped=given - len(sample)).with_columns(both, cells)
+
+
+def _reading(index: LinearIndex, lags: Lags, groups: Sequence[frozenset[str]]) -> list[str]:
+    """Return the regressors that read all the columns of one of the `groups`."""
+    spec, terms = index.coding.spec, index.terms.terms
+    places = {term: [at] for at, term in enumerate(terms)} if spec is None else spec.term_indices
+    sources = {term: lags.behind(Terms((term,))) for term in places}
+    chosen = (term for term in places if any(group <= sources[term] for group in groups))
+    return [index.names[at] for term in chosen for at in places[term]]
+
+
+def _require_regressors(sample: Sample, names: list[str], *, system: bool) -> None:
+    if not names:
+        raise SpecificationError("The formula has no regressor that differences would leave.")
+    columns = sample.matrix(names if system else map(change, names))
+    if not system and (fixed := [k for k, x in zip(names, columns.T, strict=True) if not x.any()]):
+        raise IdentificationError(
+            f"{listing(fixed)} never changes within a unit, so differences remove it with the "
+            "unit's effect. Drop it, or use system=True."
+        )
+    require_full_rank(columns, names, "regressors" if system else "differenced regressors")
+
+
+def _notes(panel: Panel, time: str, exogenous: list[str]) -> Iterator[str]:
+    yield "Rows that serve only as lags count as dropped."
+    if exogenous:
+        yield f"Taken as strictly exogenous: {listing(exogenous, 30)}."
+    periods = np.unique(panel.period)
+    if len(gaps := periods[:-1][np.diff(periods) > 1] + 1):
+        yield f"No row has {time} {listing(gaps.tolist())}; no difference spans such a gap."
