@@ -34,6 +34,8 @@ class Conditions(Value):
         Whether they are linear in theta, so that GMM has one minimum.
     centre : mapping of str to float, or None
         What is taken off each moment, to make them hold in a bootstrap's population.
+    centred : bool
+        Whether S is formed from each row's moments less their mean over the rows.
     mix : ndarray or None
         B, if the program holds ``B g`` in place of the moments g that the user knows.
     classical_root : callable or None
@@ -49,6 +51,7 @@ class Conditions(Value):
     of_row: Callable[[Row, Parameters], Mapping[str, Expression]]
     linear: bool = False
     centre: Mapping[str, float] | None = None
+    centred: bool = False
     mix: Floats | None = None
     classical_root: Callable[[Floats, int], Floats] | None = None
     equilibrium: EquilibriumSystem | None = None
@@ -76,7 +79,13 @@ class Conditions(Value):
     @cached_property
     def at(self) -> Callable[[Floats], MomentsAt]:
         """Evaluates the moments."""
-        return Latest(partial(MomentsAt, self.functions, self.sample))
+        shares = np.bincount(self.sample.unit_of_row) / len(self.sample) if self.centred else None
+        return Latest(partial(MomentsAt, self.functions, self.sample, shares=shares))
+
+    @property
+    def centring(self) -> str:
+        """What a summary calls S."""
+        return "centred" if self.centred else "uncentred"
 
     def require_finite(self, theta: Floats) -> Floats:
         """Return a start, or name the rows in which the moments are not finite there."""
@@ -116,9 +125,7 @@ class Conditions(Value):
         return Weight.inverse_of(root, partial(self._covariance_parts, theta))
 
     def _covariance_parts(self, theta: Floats, a: Floats, v: Floats) -> Floats:
-        units = self.at(theta).units
-        parts: Floats = (units @ a) * (units @ v)[:, None] / len(units)
-        return parts
+        return self.at(theta).covariance_parts(a, v) / len(self.sample.units)
 
     def _variance_parts(self, theta: Floats, a: Floats, v: Floats) -> Floats:
         rows = self.at(theta).rows

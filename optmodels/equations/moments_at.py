@@ -32,6 +32,8 @@ class MomentsAt:
     ----------
     unit_weights : ndarray, optional
         Positive factors for each unit's part in S and G.
+    shares : ndarray, optional
+        To centre S: each unit's share in the moments' total, which is taken off.
 
     Attributes
     ----------
@@ -40,7 +42,7 @@ class MomentsAt:
     units : ndarray of shape (N, m)
         Their sums h within units.
     deviations : ndarray of shape (N, m)
-        What S is formed from: `units`, unless they were `centred`.
+        What S is formed from: `units`, less their `shares` of the total.
     """
 
     def __init__(
@@ -49,34 +51,58 @@ class MomentsAt:
         sample: Sample,
         theta: Floats,
         unit_weights: Floats | None = None,
+        shares: Floats | None = None,
     ) -> None:
         self.theta = theta.copy()
         self._functions = functions
         self._sample = sample
-        self._unit_weights = unit_weights
+        self._unit_weights, self._shares = unit_weights, shares
         self.rows, self._sizes = functions.values(theta)
         with np.errstate(all="ignore"):
             self.units = self.deviations = sample.by_unit(self.rows)
             self.total: Floats = self.units.sum(axis=0)
+            if shares is not None:
+                self.deviations = self.units - np.outer(shares, self.total)
 
     def reweighted(self, unit_weights: Floats) -> MomentsAt:
         return MomentsAt(self._functions, self._sample, self.theta, unit_weights)
 
     def centred(self) -> MomentsAt:
         """Return the same moments, with S taken about their means."""
-        twin = MomentsAt(self._functions, self._sample, self.theta)
-        twin.deviations = self.units - self.units.mean(axis=0)
-        return twin
+        shares = np.full(len(self.units), 1 / len(self.units))
+        return MomentsAt(self._functions, self._sample, self.theta, shares=shares)
+
+    def uncentred(self) -> MomentsAt:
+        if self._shares is None:
+            return self
+        return MomentsAt(self._functions, self._sample, self.theta)
 
     def weighted_jacobian(self, unit_weights: Floats) -> Floats:
         """Return the sum of ``dh/dtheta`` times each unit's weight."""
         return self._functions.jacobian(self.theta, self._sample.by_row(unit_weights))
 
+    def gradients(self, direction: Floats) -> Floats:
+        """Return the (N, k) derivatives of each unit's ``h @ direction``."""
+        return self._sample.by_unit(self._functions.gradients(self.theta, direction))
+
+    def weighted_hessian(self, direction: Floats, unit_weights: Floats) -> Floats:
+        """Return the sum of their second derivatives times each unit's weight."""
+        return self._functions.hessian(self.theta, direction, self._sample.by_row(unit_weights))
+
     def covariance_slope(self, direction: Floats) -> Floats:
         """Return the (m, k) matrix whose column j is ``dS/dtheta_j @ direction``."""
-        gradients = self._sample.by_unit(self._functions.gradients(self.theta, direction))
-        summed = self._sample.dependence.kernel_sum(self.units)
-        return self.weighted_jacobian(summed @ direction) + summed.T @ gradients
+        summed = self._sample.dependence.kernel_sum(self.deviations)
+        if self._shares is not None:
+            summed = summed - self._shares @ summed
+        return self.weighted_jacobian(summed @ direction) + summed.T @ self.gradients(direction)
+
+    def covariance_parts(self, a: Floats, v: Floats) -> Floats:
+        """Return ``v' dS a`` for a change in each independent unit's weight."""
+        left, right = self.deviations @ v, self.deviations @ a
+        parts: Floats = left[:, None] * right
+        if self._shares is not None:  # the unit moves the mean too
+            parts -= np.outer(left, self._shares @ right) + (self._shares @ left) * right
+        return parts
 
     @cached_property
     def jacobian(self) -> Floats:

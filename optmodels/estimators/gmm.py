@@ -1,5 +1,6 @@
 """The generalised method of moments, for a given weight and for an estimated one."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -77,7 +78,8 @@ class GMM(MomentProgram):
 
     def covariances(self) -> dict[str, Covariance]:
         robust = Covariance(
-            "sandwich with the weight that was used, and S uncentred", self.sandwich
+            f"sandwich with the weight that was used, and S {self.conditions.centring}",
+            self.sandwich,
         )
         return {"robust": robust, **self.classical(self.weight.root)}
 
@@ -99,6 +101,7 @@ class GMM(MomentProgram):
         )
         if self.only_solves:
             return inference if len(solved.binding.jacobian) else replace(inference, tests={})
+        at = at.uncentred()
         usable = conditions.sample.dependence.independent and not at.singularity(conditions.names)
         if not (usable and at.j_statistic < self.count * _INSIDE):
             return inference
@@ -108,12 +111,16 @@ class GMM(MomentProgram):
         return replace(inference, weights=weights, multipliers=conditions.by_moment(lambdas))
 
     def tests(self, at: MomentsAt, free: Floats, objective: float) -> dict[str, HypothesisTest]:
-        """Return J for a weight that is not efficient: what one efficient step would leave."""
-        df = len(at.total) - free.shape[1]
-        if df and (error := at.singularity(self.conditions.names)):
-            return {"J": HypothesisTest.withheld(str(error))}
-        statistic = remaining_distance(at.slope @ free, at.whitener @ at.total)
-        return {"J": HypothesisTest.chi_square(statistic, df)}
+        return {"J": one_step_j(at, free, self.conditions.names)}
+
+
+def one_step_j(at: MomentsAt, free: Floats, names: Sequence[str]) -> HypothesisTest:
+    """Return J for an estimate that is not efficient: what one efficient step would leave."""
+    df = len(at.total) - free.shape[1]
+    if df and (error := at.singularity(names)):
+        return HypothesisTest.withheld(str(error))
+    statistic = remaining_distance(at.slope @ free, at.whitener @ at.total)
+    return HypothesisTest.chi_square(statistic, df)
 
 
 class TwoStageLeastSquares(GMM):
@@ -154,13 +161,14 @@ class EfficientGMM(GMM):
         self.earlier, self.first, self.preferred = earlier, first, preferred
 
     def covariances(self) -> dict[str, Covariance]:
+        centring = self.conditions.centring
         kinds = {
             "robust": Covariance(
-                "efficient sandwich, inv(G' inv(S) G)/n with S uncentred, at the estimate",
+                f"efficient sandwich, inv(G' inv(S) G)/n with S {centring}, at the estimate",
                 efficient_variance,
             ),
             "first_step": Covariance(
-                "inv(G' W G)/n with the weight that was used, uncentred", self._as_used
+                f"inv(G' W G)/n with the weight that was used, {centring}", self._as_used
             ),
             "sandwich": super().covariances()["robust"],
             **(self.classical(self.weight.root) if self.classical(None) else {}),

@@ -14,6 +14,7 @@ from optmodels.equations.conditions import Conditions
 from optmodels.equations.redundancy import Dependent, without_redundant
 from optmodels.equations.rows import Parameters, Row
 from optmodels.equations.weights import Weight
+from optmodels.estimators.continuous_updating import ContinuousUpdating, continuous_updating
 from optmodels.estimators.divergence import CressieRead, Divergence
 from optmodels.estimators.gel import ETEL
 from optmodels.estimators.gel_starts import gel_estimator, has_cheaper_dual, plain_gel
@@ -23,7 +24,7 @@ from optmodels.estimators.moment_starts import GMMStarts, MomentSearch, gmm_esti
 from optmodels.estimators.recombined import AdjustedEL, SmoothedGEL
 from optmodels.estimators.steps import WeightedSpecification
 from optmodels.estimators.tilting import find_tilt
-from optmodels.numerics.arguments import require_choice, require_known, with_options
+from optmodels.numerics.arguments import require_choice, require_flag, require_known, with_options
 from optmodels.numerics.errors import ConvexHullError, SpecificationError
 from optmodels.sample.dependence import Kernel, TimeSeries, read_kernel
 from optmodels.sample.sample import Sample, has_dates, in_date_order
@@ -32,11 +33,28 @@ from optmodels_solvers.arrays import Expression, Floats
 _POWERS = {"el": -1.0, "hellinger": -0.5, "et": 0.0, "cue": 1.0}
 
 
+def _read_centred(centred: Any, method: str) -> bool:
+    require_flag("centred", centred)
+    if centred and method not in ("twostep", "iterated", "cue"):
+        raise SpecificationError(
+            "centred=True is for the weight of 'twostep', 'iterated' and 'cue'. The other methods "
+            "have no weight that it could change."
+        )
+    return bool(centred)
+
+
 class MomentSpecification(WeightedSpecification):
-    """A model ``E g(row, theta) = 0``. `mix` is as in `Conditions`."""
+    """A model ``E g(row, theta) = 0``. `mix` is as in `Conditions`.
+
+    Attributes
+    ----------
+    centred : bool
+        Whether efficient GMM centres S. `conditions` never does, as GEL and the tests read it.
+    """
 
     sample: Sample
     mix: Floats | None = None
+    centred: bool = False
     family = "GMM"
     default_method: ClassVar[str] = "el"
     preferred_covariance: ClassVar[str] = "robust"  # of two-step GMM
@@ -57,6 +75,10 @@ class MomentSpecification(WeightedSpecification):
             mix=self.mix,
             equilibrium=self.equilibrium,
         )
+
+    @cached_property
+    def _for_weights(self) -> Conditions:
+        return replace(self.conditions, centred=True) if self.centred else self.conditions
 
     @property
     def search(self) -> MomentSearch:
@@ -94,7 +116,7 @@ class MomentSpecification(WeightedSpecification):
         if not isinstance(program, GEL):
             return (
                 fit.step.estimator
-                if isinstance(program, EfficientGMM)
+                if isinstance(program, EfficientGMM | ContinuousUpdating)
                 else self.second_step(fit.theta)
             )
         if repeated and has_cheaper_dual(program) and Edits(fit.instance.model).replayable:
@@ -113,7 +135,8 @@ class MomentSpecification(WeightedSpecification):
     def efficient(
         self, start: Floats, earlier: Floats, title: str, first: Fit | None, *, local: bool = False
     ) -> Estimator:
-        gmm = EfficientGMM(self.conditions, earlier, title, first, self.preferred_covariance)
+        title += ", centred" * self.centred
+        gmm = EfficientGMM(self._for_weights, earlier, title, first, self.preferred_covariance)
         return gmm_estimator(gmm, start, self.search, GMMStarts if local else self.gmm_starts)
 
     def first_step(self, settings: Settings) -> Step:
@@ -138,15 +161,19 @@ class MomentSpecification(WeightedSpecification):
         name, methods = method.lower() if isinstance(method, str) else "", self.methods()
         if isinstance(method, CressieRead) or name in (*_POWERS, "etel", "ael"):
             self.sample.dependence.require_partition(f"The GEL method {method!r}")
+        rest = dict(options)
+        if (centred := _read_centred(rest.pop("centred", self.centred), name)) != self.centred:
+            return replace(self, centred=centred).last_step(method, settings, rest)
+        if name == "cue" and (centred or rest.get("hac") is not None):
+            return with_options(self._continuous, rest, settings, method=method)
         if isinstance(method, CressieRead) or name in _POWERS:
             power = _POWERS[name] if name else method.power
-            return with_options(self._gel, options, settings, power, method=method)
+            return with_options(self._gel, rest, settings, power, method=method)
         require_known(
             [name if name in methods else method], [*_POWERS, *methods], "Unknown method {}"
         )
         if name in ("etel", "ael"):
-            return with_options(methods[name], options, settings, method=method)
-        rest = dict(options)
+            return with_options(methods[name], rest, settings, method=method)
         hac, bandwidth = rest.pop("hac", None), rest.pop("bandwidth", None)
         if "smooth" in rest:
             raise SpecificationError(f"smooth= is for GEL. For a time series, {name!r} takes hac=.")
@@ -192,6 +219,14 @@ class MomentSpecification(WeightedSpecification):
         series = self._series(kernel.induced())
         start, gel = series.gel_start(settings), SmoothedGEL(series.conditions, power, kernel)
         return Step(series, gel_estimator(gel, start, series.search))
+
+    def _continuous(
+        self, settings: Settings, *, hac: str | None = None, bandwidth: float | None = None
+    ) -> Step:
+        plain = hac is None and bandwidth is None
+        model = self if plain else self._series(self._kernel("hac", hac, bandwidth, settings))
+        conditions = replace(model.conditions, centred=self.centred)
+        return Step(model, continuous_updating(conditions, model.gel_start(settings), model.search))
 
     def _etel(self, settings: Settings) -> Step:
         if self.sample.clustered:

@@ -10,7 +10,7 @@ from optmodels.engine.edits import Edits
 from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, Starts
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.restrictions import Restrictions
-from optmodels.equations.rows import variable_limits, write_values
+from optmodels.equations.rows import read_values, variable_limits, write_values
 from optmodels.equations.weights import Weight
 from optmodels.estimators.gmm import GMM
 from optmodels.estimators.moment_program import MomentProgram
@@ -23,6 +23,8 @@ from optmodels.numerics.tolerances import SAME_CRITERION, SAME_POINT
 from optmodels.numerics.value import Value
 from optmodels_solvers.arrays import Flags, Floats, PyomoModel, largest
 from optmodels_solvers.solver import Solver
+
+_INFLATED = 100  # the rise in the moments' variance that shows CUE to have run off
 
 
 class MomentSearch(Value):
@@ -126,6 +128,21 @@ class MomentGuard(Guard):
         nudged = theta + 0.1 * self.program.parameter_scale(theta) * draw
         if (error := flatness(nudged)) and flatness(self.search.start()):
             raise error
+
+
+def inflated(conditions: Conditions, solved: Solved, begun: Floats) -> list[str]:
+    """Warn if CUE has lowered its criterion by inflating the moments' variance."""
+    if len(solved.binding.jacobian):
+        return []
+    at, start = map(conditions.at, (read_values(solved.model.theta), begun))
+    inflation = np.linalg.norm(start.whitener[: start.rank] @ at.root.T, 2) ** 2
+    if inflation < _INFLATED or start.j_statistic > len(start.units) / 2:
+        return []
+    return [
+        f"The estimate has run off to where the moments' variance is {inflation:.0f} times "
+        "that at the start, which can make this criterion small however poor the fit. The "
+        "model may be weakly identified or misspecified; compare 'el' and 'twostep'."
+    ]
 
 
 class GMMGuard(MomentGuard):
