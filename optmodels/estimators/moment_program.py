@@ -16,7 +16,7 @@ from optmodels.estimators.divergence import Divergence
 from optmodels.estimators.squares import weighted_variance
 from optmodels.estimators.tilting import Tilt
 from optmodels.numerics.errors import SpecificationError
-from optmodels.numerics.linalg import lengths
+from optmodels.numerics.linalg import lengths, triangular_root
 from optmodels.numerics.sandwich import moment_bread, sandwich
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.solve import Multipliers
@@ -71,6 +71,7 @@ class GEL(MomentProgram):
     """The base of the primal and the dual program."""
 
     form: str
+    is_saddle = True  # whether it minimises the greatest sum of rho, as all but ETEL do
 
     def __init__(
         self, conditions: Conditions, power: float, combined_rows: Conditions | None = None
@@ -95,13 +96,39 @@ class GEL(MomentProgram):
 
     def covariances(self) -> dict[str, Covariance]:
         implied = "efficient sandwich, with the primal weights inside G and S"
-        return {
+        kinds = {
             "robust": Covariance(
                 "efficient sandwich, inv(G' inv(S) G)/n with S uncentred", efficient_variance
             ),
             "implied": Covariance(implied, _implied_variance),
             **self.classical(None),
         }
+        if self.is_saddle and self.combined_rows is self.conditions:
+            description = "for many weak moments (Newey and Windmeijer 2009)"
+            caveat = "" if self.divergence.signed else "; it repairs CUE, but this method far less"
+            kinds["many_weak"] = Covariance(description + caveat, self._many_weak)
+        return kinds
+
+    def _many_weak(self, at: MomentsAt, free: Floats, tilt: Tilt) -> Variance:
+        """Return ``inv(H) D' inv(S) D inv(H)``, which keeps the noise in the Jacobian.
+
+        H is the Hessian of the criterion, with the multipliers' response, and D the Jacobian under
+        the implied weights.
+        """
+        v, whitened = at.units @ tilt.multipliers, at.units @ at.whitener.T
+        weights, bends = self.divergence.weight(v), self.divergence.curvature(v)[:, None]
+        basis = free @ np.linalg.inv(triangular_root(at.slope @ free))  # in which H is near I
+        gradients = at.gradients(tilt.multipliers) @ basis
+        slope = at.whitener @ at.weighted_jacobian(weights) @ basis
+        cross = slope + whitened.T @ (bends * gradients)
+        vanished = np.diag(np.arange(len(at.total)) >= at.rank)
+        hessian = (
+            cross.T @ np.linalg.solve(whitened.T @ (bends * whitened) + vanished, cross)
+            - gradients.T @ (bends * gradients)
+            - basis.T @ at.weighted_hessian(tilt.multipliers, weights) @ basis
+        )
+        bread = -basis @ np.linalg.solve(hessian, slope.T @ at.whitener) / weights.mean()
+        return Variance(sandwich(bread, at.root), bread)
 
     def infer(self, solved: Solved, covariance: Covariance) -> Inference:
         conditions, at, tilt = self.conditions, self.at(solved.model), self.read_tilt(solved)

@@ -77,5 +77,6 @@ def weak_instrument_warnings(table: pd.DataFrame) -> Iterator[str]:
             yield (
                 f"The instruments of {name!r} are weak: the effective first-stage F is "
                 f"{effective:.1f}, below {WEAK_F}. Estimates and their intervals can mislead; "
-                "conf_set, s_test and k_test hold however weak the instruments are."
+                "conf_set, s_test and k_test hold however weak the instruments are. With many "
+                "instruments, use fit('fuller'), or fit('cue', cov='many_weak')."
             )
