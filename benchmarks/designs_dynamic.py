@@ -28,6 +28,8 @@ def dynamic(record, units):
         fit = system.fit()
         record.wald("system, two-step", fit, ["J"])
         record.add("system, two-step", "AR(2) test", pvalue=fit.tests["AR(2)"].pvalue)
+    with suppress(om.OptModelsError):
+        record.wald("system, two-step, collapsed", model(system=True, collapse=True).fit(), ["J"])
 
 
 def many_instruments(record):
