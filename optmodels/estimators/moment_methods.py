@@ -162,8 +162,8 @@ class MomentSpecification(WeightedSpecification):
         if isinstance(method, CressieRead) or name in (*_POWERS, "etel", "ael"):
             self.sample.dependence.require_partition(f"The GEL method {method!r}")
         rest = dict(options)
-        if (centred := _read_centred(rest.pop("centred", self.centred), name)) != self.centred:
-            return replace(self, centred=centred).last_step(method, settings, rest)
+        if (centred := _read_centred(rest.pop("centred", False), name)) != self.centred:
+            return replace(self, centred=centred).last_step(method, settings, options)
         if name == "cue" and (centred or rest.get("hac") is not None):
             return with_options(self._continuous, rest, settings, method=method)
         if isinstance(method, CressieRead) or name in _POWERS:
