@@ -44,7 +44,10 @@ def iv_tests(
 
 def _whitener(sample: Sample, instruments: Floats, errors: Floats) -> Floats | None:
     """Return a lower triangle that whitens the moments, unless their covariance is singular."""
-    root = sample.dependence.root(sample.by_unit(instruments * errors[:, None]))
+    moments = sample.by_unit(instruments * errors[:, None])
+    if sample.dependence.indefinite(moments):
+        return None
+    root = sample.dependence.root(moments)
     sizes = np.linalg.svd(root, compute_uv=False)
     usable = len(sample.units) > len(root) and sizes[-1] > RANK_TOLERANCE * sizes[0]
     return inverse_transpose(root) if usable else None
@@ -53,7 +56,7 @@ def _whitener(sample: Sample, instruments: Floats, errors: Floats) -> Floats | N
 def _singular(sample: Sample) -> HypothesisTest:
     return HypothesisTest.withheld(
         f"The {sample.unit_name} are too few for the endogeneity or Kleibergen-Paap tests: the "
-        "covariance of their moments is singular."
+        "covariance of their moments is singular or indefinite."
     )
 
 

@@ -43,18 +43,11 @@ from optmodels_solvers.solver import Solver
 
 
 class Projection(Value):
-    """The columns ``[X, y]`` of linear conditions, and their projection P on the instruments.
-
-    Attributes
-    ----------
-    absorbed : int
-        The number of effects that were swept out of the columns.
-    """
+    """The columns ``[X, y]`` of linear conditions, and their projection P on the instruments."""
 
     conditions: Conditions
     outcome: str
     instruments: list[str]
-    absorbed: int = 0
 
     @cached_property
     def _triangle(self) -> Floats:
@@ -95,7 +88,7 @@ class Projection(Value):
     def require_error(self) -> None:
         """Refuse columns that leave no residual to take a share of."""
         sample, count = self.conditions.sample, len(self.instruments)
-        if len(sample) <= count + self.absorbed + 1:
+        if len(sample) <= count + sample.absorbed + 1:
             raise IdentificationError(
                 f"LIML needs at least two more rows than its {count} instruments. Use '2sls'."
             )
@@ -180,7 +173,7 @@ class LIML(MomentProgram):
         robust = "sandwich with the bread inv(X'(I - kappa Mz)X), and 2SLS's scores"
         kinds = {"robust": Covariance(robust, self._robust)}
         if sample.dependence.independent and not sample.clustered:
-            if not self.projection.absorbed:
+            if not sample.absorbed:
                 description = "for many instruments: Bekker's (1994), as a sandwich"
                 kinds["many_weak"] = Covariance(description, self._many_weak)
             if sample.weights is None:
@@ -199,11 +192,11 @@ class LIML(MomentProgram):
 
     def _robust(self, at: MomentsAt, free: Floats) -> Variance:
         bread = self._inverse(at.theta, free)[1]
-        return Variance(sandwich(bread, at.root), bread)
+        return Variance(self.conditions.sample.dependence.sandwich(bread, at.deviations), bread)
 
     def _classical(self, at: MomentsAt, free: Floats) -> Variance:
         (inverse, bread), count = self._inverse(at.theta, free), len(at.rows)
-        spare = count - free.shape[1] - self.projection.absorbed
+        spare = count - free.shape[1] - self.conditions.sample.absorbed
         return Variance(inverse * self.projection.deviation(at.theta) ** 2 * count / spare, bread)
 
     def _many_weak(self, at: MomentsAt, free: Floats) -> Variance:
@@ -239,7 +232,8 @@ class Fuller(LIML):
 
     def __init__(self, projection: Projection, liml: Floats) -> None:
         super().__init__(projection)
-        spare = len(self.conditions.sample) - len(projection.instruments) - projection.absorbed
+        sample = self.conditions.sample
+        spare = len(sample) - len(projection.instruments) - sample.absorbed
         self.liml, self.kappa = liml, 1 / (1 - projection.share(liml)) - 1 / spare
 
     def closed_form(self) -> Floats:

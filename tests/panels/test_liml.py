@@ -176,3 +176,26 @@ def test_a_dummy_for_one_row_takes_it_out_of_the_diagnostics(data):
     without = om.LinearIV(FORMULA, data[1:]).fit("2sls")
     for name in ("endogeneity", "KP LM", "KP Wald"):
         assert dummy.tests[name].statistic == pytest.approx(without.tests[name].statistic)
+
+
+@pytest.mark.filterwarnings("ignore:The standard errors of the intercept")
+@k_class
+def test_absorbed_effects_are_dummies(data, method):
+    absorbed = om.LinearIV(FORMULA + " | group", data, cluster="group").fit(method)
+    dummies = om.LinearIV(FORMULA + " + C(group)", data, cluster="group").fit(method, cov="robust")
+    assert_allclose(absorbed.to_frame(), dummies.to_frame().loc[["x1", "d"]], rtol=1e-6)
+    for name in ("endogeneity", "KP LM", "KP Wald"):
+        assert absorbed.tests[name].statistic == pytest.approx(dummies.tests[name].statistic)
+    with pytest.raises(om.SpecificationError, match="cov='many_weak' does not apply"):
+        om.LinearIV(FORMULA + " | group", data).fit(method, cov="many_weak")
+
+
+def test_two_way_clusters(data):
+    data = data.assign(other=data.index % 23, pair=data.index)
+    first, second, pairs, both = (
+        om.LinearIV(FORMULA, data, cluster=each).fit("fuller")
+        for each in ("group", "other", "pair", ["group", "other"])
+    )
+    assert_allclose(both.cov, first.cov + second.cov - pairs.cov, rtol=1e-8)
+    with pytest.raises(om.SpecificationError, match="two-way clusters"):
+        om.LinearIV(FORMULA, data, cluster=["group", "other"]).fit("cue", centred=True)
