@@ -8,6 +8,7 @@ from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.estimators.squares import remaining_distance
 from optmodels.numerics.linalg import inverse_transpose, left_inverse, lengths, triangular_root
 from optmodels.numerics.tolerances import RANK_TOLERANCE
+from optmodels.sample.absorbing import short_panel_warnings
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
 
@@ -21,6 +22,12 @@ def iv_tests(
     endogenous = [name for name in regressors if name not in instruments]
     if not endogenous:
         return {}
+    if short_panel_warnings(sample, len(regressors)):
+        reason = (
+            "The endogeneity and Kleibergen-Paap tests would reject too often with so many "
+            "absorbed effects. Cluster by the effect with the most levels."
+        )
+        return dict.fromkeys(_NAMES, HypothesisTest.withheld(reason))
     ordered = sorted(instruments, key=lambda name: name not in regressors)
     columns = sample.rooted([*ordered, *endogenous, outcome])
     root = triangular_root(columns)

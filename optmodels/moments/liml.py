@@ -31,7 +31,7 @@ from optmodels.estimators.gmm import one_step_j
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.estimators.moment_program import MomentProgram
 from optmodels.estimators.moment_starts import MomentGuard
-from optmodels.numerics.errors import IdentificationError
+from optmodels.numerics.errors import IdentificationError, SpecificationError
 from optmodels.numerics.linalg import inverse_transpose, left_inverse, triangular_root
 from optmodels.numerics.sandwich import sandwich
 from optmodels.numerics.tolerances import RANK_TOLERANCE
@@ -171,14 +171,14 @@ class LIML(MomentProgram):
     def covariances(self) -> dict[str, Covariance]:
         sample = self.conditions.sample
         robust = "sandwich with the bread inv(X'(I - kappa Mz)X), and 2SLS's scores"
-        kinds = {"robust": Covariance(robust, self._robust)}
-        if sample.dependence.independent and not sample.clustered:
-            if not sample.absorbed:
-                description = "for many instruments: Bekker's (1994), as a sandwich"
-                kinds["many_weak"] = Covariance(description, self._many_weak)
-            if sample.weights is None:
-                description = "homoskedastic, with the variance u'u/(n-k)"
-                kinds["classical"] = Covariance(description, self._classical, False)
+        many = "for many instruments: Bekker's (1994), as a sandwich"
+        kinds = {
+            "robust": Covariance(robust, self._robust),
+            "many_weak": Covariance(many, self._many_weak),
+        }
+        if sample.dependence.independent and not sample.clustered and sample.weights is None:
+            description = "homoskedastic, with the variance u'u/(n-k)"
+            kinds["classical"] = Covariance(description, self._classical, False)
         return kinds
 
     def _inverse(self, theta: Floats, free: Floats) -> tuple[Floats, Floats]:
@@ -202,6 +202,16 @@ class LIML(MomentProgram):
     def _many_weak(self, at: MomentsAt, free: Floats) -> Variance:
         """Take the scores ``((P - share I) X)_i u_i``, with X purged of its part along u."""
         projection, sample, share = self.projection, self.conditions.sample, self.share(at.theta)
+        ties = {
+            "absorbed effects": sample.absorbed,
+            "clusters": sample.clustered,
+            "hac=": not sample.dependence.independent,
+        }
+        if tie := next((name for name, present in ties.items() if present), None):
+            raise SpecificationError(
+                f"cov='many_weak' of LIML and Fuller needs independent rows, so it cannot allow "
+                f"for {tie}. Use cov='robust'; that of 'cue' allows for clusters in one way."
+            )
         (inverse, bread), (u, _) = self._inverse(at.theta, free), projection.residuals(at.theta)
         x = sample.rooted(self.conditions.parameters)
         x = x - np.outer(u, u @ x / (u @ u))

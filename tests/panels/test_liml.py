@@ -146,7 +146,7 @@ def test_what_the_k_class_refuses(data, method):
         om.LinearIV(FORMULA, data.assign(y=data.d + data.x1)).fit(method)
     with pytest.raises(om.IdentificationError, match="two more rows"):
         om.LinearIV(FORMULA, data[:7]).fit(method)
-    with pytest.raises(om.SpecificationError, match="cov='many_weak' does not apply"):
+    with pytest.raises(om.SpecificationError, match="cannot allow for clusters"):
         om.LinearIV(FORMULA, data, cluster="group").fit(method, cov="many_weak")
     with pytest.raises(om.SpecificationError, match="bias do not cover"):
         om.LinearIV("y ~ [d ~ z1]", data).fit(method).bias_corrected()
@@ -186,8 +186,10 @@ def test_absorbed_effects_are_dummies(data, method):
     assert_allclose(absorbed.to_frame(), dummies.to_frame().loc[["x1", "d"]], rtol=1e-6)
     for name in ("endogeneity", "KP LM", "KP Wald"):
         assert absorbed.tests[name].statistic == pytest.approx(dummies.tests[name].statistic)
-    with pytest.raises(om.SpecificationError, match="cov='many_weak' does not apply"):
+    with pytest.raises(om.SpecificationError, match="cannot allow for absorbed effects"):
         om.LinearIV(FORMULA + " | group", data).fit(method, cov="many_weak")
+    unclustered = om.LinearIV(FORMULA + " | group", data).fit(method, small_sample=True)
+    assert "so many absorbed effects" in unclustered.tests["KP LM"].note
 
 
 def test_two_way_clusters(data):
