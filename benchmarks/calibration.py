@@ -15,13 +15,14 @@ from pathlib import Path
 
 import calibration_designs
 import designs_cdm
+import designs_dynamic
 import numpy as np
 import pandas as pd
 from calibration_designs import Record
 
 import optmodels as om
 
-DESIGNS = calibration_designs.DESIGNS | designs_cdm.DESIGNS
+DESIGNS = calibration_designs.DESIGNS | designs_cdm.DESIGNS | designs_dynamic.DESIGNS
 SIZE = 0.05
 
 

@@ -29,6 +29,7 @@ from optmodels.games import EntryGame, Game
 from optmodels.ipw import IPW
 from optmodels.likelihood import Heckman, Interval, Logit, NegativeBinomial, Poisson, Probit
 from optmodels.likelihood.user_likelihood import Likelihood
+from optmodels.moments.dynamic.model import DynamicPanel
 from optmodels.moments.linear_iv import LinearIV
 from optmodels.moments.user_moments import Moments
 from optmodels.numerics.errors import (
@@ -52,6 +53,7 @@ __all__ = [
     "ConvergenceError",
     "CressieRead",
     "DataError",
+    "DynamicPanel",
     "EntryGame",
     "Equilibrium",
     "Game",

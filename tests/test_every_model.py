@@ -68,6 +68,11 @@ CASES = {
         {"formula": "lwage ~ city + [educ ~ motheduc + fatheduc]", "cluster": "age"},
         "city age",
     ),
+    "DynamicPanel": Case(
+        simulated("dynamic", 100, periods=5),
+        {"formula": "y ~ L(y, 1) + x", "unit": "unit", "time": "year", "time_effects": True},
+        "unit year",
+    ),
     "Moments": Case(
         mroz,
         {"function": wage_moments, "params": {"a": 0, "b": 0}, "sample_weights": "faminc"},
@@ -150,7 +155,7 @@ CASES = {
     ),
 }
 # constraints= reaches every step of an estimator, and an edit only the last.
-ONE_PROGRAM = dict.fromkeys(["Production", "CDM"], "onestep")
+ONE_PROGRAM = dict.fromkeys(["Production", "CDM"], "onestep") | {"DynamicPanel": "onestep"}
 every_model = pytest.mark.parametrize("name", CASES)
 
 
@@ -296,6 +301,7 @@ def test_the_certificate_has_a_positive_curvature(name):
 
 
 @every_program
+@pytest.mark.filterwarnings("ignore:There are several optima")
 def test_an_edit_and_the_same_constraint_agree(name):
     (data, free), case = baseline(name), CASES[name]
     held = free.params.index[1 % len(free.params)]

@@ -78,8 +78,8 @@ def _model_options(command: argparse.ArgumentParser) -> Any:
         "--method",
         metavar="M",
         type=_method,
-        help="for LinearIV: el (the default), et, cue, hellinger, 2sls, onestep, twostep, "
-        "iterated, or a Cressie-Read power",
+        help="for LinearIV: el (the default), et, cue, hellinger, 2sls, liml, fuller, "
+        "onestep, twostep, iterated, or a Cressie-Read power",
     )
     add(
         "--cluster",

@@ -29,7 +29,7 @@ FORMAT_VERSION = 1
 FORMULA_MODELS = ("LinearIV", "Logit", "Probit", "Poisson", "NegativeBinomial")
 MODELS = (
     *FORMULA_MODELS,
-    *("Moments", "IPW", "IPW.from_panel", "Interval", "Heckman", "Likelihood"),
+    *("DynamicPanel", "Moments", "IPW", "IPW.from_panel", "Interval", "Heckman", "Likelihood"),
     *("stack", "MinimumDistance", "pool", "CDM", "Game", "EntryGame", "Production"),
     *("OlleyPakes", "LevinsohnPetrin", "ACF", "Wooldridge", "GNR"),
 )

@@ -101,7 +101,7 @@ class Result(Estimated):
     @property
     def tests(self) -> dict[str, HypothesisTest]:
         """The specification tests, by name."""
-        return dict(self._fit.inference.tests)
+        return dict(self._fit.tests)
 
     @cached_property
     def first_step(self) -> Result | None:

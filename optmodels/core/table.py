@@ -47,7 +47,8 @@ def table(
     params : list or dict of str, optional
         The parameters to show, in order; a dict maps them to labels. By default all.
     tests : list of str, optional
-        The tests to show, by their names in ``fit.tests``. By default all.
+        The tests to show, by their names in ``fit.tests``. By default all but the diagnostics
+        of `LinearIV`.
     digits : int, optional
         Decimals. By default four, or more where a number is too small to show in four.
     stars : bool or list of float, default False
@@ -145,8 +146,12 @@ def _footer(fits: Sequence[Fit], tests: Any, *, numbered: bool) -> dict[str, lis
         "Absorbed": [", ".join(s.effects.names) if s and s.effects else None for s in samples],
         "Log likelihood": [fit.inference.loglik for fit in fits],
     }
-    for name in _chosen(tests, (name for fit in fits for name in fit.inference.tests), "test"):
-        found = [fit.inference.tests.get(name) for fit in fits]
+    offered = [
+        fit.tests if tests or fit.specification.tabulates_diagnostics else fit.inference.tests
+        for fit in fits
+    ]
+    for name in _chosen(tests, (name for each in offered for name in each), "test"):
+        found = [each.get(name) for each in offered]
         rows[f"{name} statistic"] = [t.statistic if t and t.df else None for t in found]
         rows[f"{name} df"] = [t.df if t and t.df else None for t in found]
         rows[f"{name} p-value"] = [_PValue(t.pvalue) if t and t.df else None for t in found]

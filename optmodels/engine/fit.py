@@ -5,7 +5,8 @@ from __future__ import annotations
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple, Self, TypeVar
+from functools import cached_property
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -13,6 +14,7 @@ import pandas as pd
 from optmodels.engine.edits import Edits
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.formulation import Estimator, Formulation, Inference
+from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.instance import Instance
 from optmodels.equations.equilibrium import EquilibriumSystem
 from optmodels.equations.restrictions import Restrictions, clipped
@@ -79,6 +81,7 @@ class Specification(Value, ABC):
     description: str
     parameters: list[str]
     sample: Sample | None
+    tabulates_diagnostics: ClassVar[bool] = False  # whether a table shows them unasked
 
     @abstractmethod
     def start(self) -> Floats:
@@ -138,6 +141,10 @@ class Specification(Value, ABC):
     def remarks(self, theta: Floats) -> Remarks:
         """Return what a reader of an estimate should be told."""
         return Remarks()
+
+    def diagnostics(self, fit: Fit) -> Mapping[str, HypothesisTest]:
+        """Return further tests, which are computed only when read and no bootstrap calibrates."""
+        return {}
 
     def on(self, sample: Sample) -> Self:
         """Return the same model on other rows. Extend it to refuse rows that cannot carry it."""
@@ -261,6 +268,11 @@ class Fit:
     @property
     def theta(self) -> Floats:
         return self.estimates.theta
+
+    @cached_property
+    def tests(self) -> Mapping[str, HypothesisTest]:
+        """The estimator's tests, and then the model's diagnostics."""
+        return {**self.inference.tests, **self.specification.diagnostics(self)}
 
     def solver(self, chosen: Any = None) -> Solver:
         """Return the solver that the user names, or else the fit's own."""

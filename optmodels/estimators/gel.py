@@ -160,6 +160,8 @@ class ETEL(DualGEL):
     then ``-sum_i log(n p_i)``.
     """
 
+    is_saddle = False
+
     def __init__(self, conditions: Conditions, near: Floats) -> None:
         super().__init__(conditions, 0, near)
         self.title = "exponentially tilted empirical likelihood"

@@ -22,6 +22,7 @@ from optmodels.estimators.moment_starts import (
     MomentStarts,
     active_moments,
     gmm_estimator,
+    inflated,
 )
 from optmodels.estimators.tilting import (
     SAME_WEIGHT,
@@ -50,7 +51,6 @@ _PRESOLVE_ROWS = 500
 _POOR_START = 10.0  # the part of J at a start that a step in theta would remove
 _PATIENCE_OUTSIDE = 100  # iterations, from a start outside the convex hull
 _BALANCED = 1e-5  # in standard errors: ten times the certificate's tolerance
-_INFLATED = 100  # the rise in the moments' variance that shows CUE to have run off
 _OUTSIDE_HULL = (
     "No positive weights make the moments zero: zero is not inside the convex hull of the moments "
     "{where}. The data reject the model or its constraints; 'ael', 'cue' and 'twostep' need "
@@ -263,15 +263,5 @@ class GELGuard(MomentGuard):
         return error
 
     def warnings(self, solved: Solved) -> Sequence[str]:
-        """Warn if CUE has lowered its criterion by inflating the moments' variance."""
-        if not self.program.divergence.signed or len(solved.binding.jacobian):
-            return []
-        at, start = map(self.conditions.at, (read_values(solved.model.theta), self.start))
-        inflation = np.linalg.norm(start.whitener[: start.rank] @ at.root.T, 2) ** 2
-        if inflation < _INFLATED or start.j_statistic > len(start.units) / 2:
-            return []
-        return [
-            f"The estimate has run off to where the moments' variance is {inflation:.0f} times "
-            "that at the start, which can make this criterion small however poor the fit. The "
-            "model may be weakly identified or misspecified; compare 'el' and 'twostep'."
-        ]
+        signed = self.program.divergence.signed
+        return inflated(self.conditions, solved, self.start) if signed else []

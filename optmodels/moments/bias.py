@@ -17,7 +17,7 @@ import numpy as np
 from optmodels.engine.fit import Fit
 from optmodels.equations.conditions import Conditions
 from optmodels.estimators.gel import ETEL
-from optmodels.estimators.gmm import EfficientGMM
+from optmodels.estimators.gmm import GMM, EfficientGMM
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.estimators.moment_program import GEL
 from optmodels.numerics.errors import SpecificationError
@@ -62,8 +62,8 @@ def _require_formula(fit: Fit, conditions: Conditions) -> None:
         case = "time series or two-way clusters"
     elif conditions.sample.effects is not None:
         case = "absorbed effects"
-    elif not (exact or isinstance(formulation, GEL | EfficientGMM)):
-        case = f"{formulation.title}, whose weight is not efficient"
+    elif not isinstance(formulation, GEL | (GMM if exact else EfficientGMM)):
+        case = formulation.title + ", whose weight is not efficient" * isinstance(formulation, GMM)
     else:
         return
     raise SpecificationError(f"Newey and Smith's formulas for the bias do not cover {case}.")

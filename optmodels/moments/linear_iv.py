@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from optmodels.core.model import Model
-from optmodels.engine.fit import Remarks, Settings, Step
+from optmodels.engine.fit import Fit, Remarks, Settings, Step
+from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.rows import Parameters, Row
 from optmodels.equations.weights import Weight, instrument_parts
@@ -23,6 +24,8 @@ from optmodels.moments.first_stage import (
     first_stage_table,
     weak_instrument_warnings,
 )
+from optmodels.moments.iv_tests import iv_tests
+from optmodels.moments.liml import Projection, fuller, liml
 from optmodels.moments.result import MomentResult
 from optmodels.numerics.errors import DataError, IdentificationError, listing
 from optmodels.numerics.linalg import (
@@ -92,7 +95,16 @@ class LinearSpecification(MomentSpecification):
         return left_inverse(cross[:, :-1]) @ cross[:, -1]
 
     def methods(self) -> dict[str, Callable[..., Step]]:
-        return {"2sls": self.first_step, **super().methods()}
+        projection = Projection(
+            conditions=self.conditions, outcome=self.outcome, instruments=self.instruments
+        )
+        k_class = {each.__name__: partial(each, self, projection) for each in (liml, fuller)}
+        return {"2sls": self.first_step, **k_class, **super().methods()}
+
+    def diagnostics(self, fit: Fit) -> dict[str, HypothesisTest]:
+        tests = iv_tests(self.sample, self.outcome, self.parameters, self.names)
+        reason = fit.estimates.binding.invalidated
+        return dict.fromkeys(tests, HypothesisTest.withheld(reason)) if reason else tests
 
     def first_step(self, settings: Settings) -> Step:
         title = "least squares" if self.names == self.parameters else "two-stage least squares"
@@ -160,7 +172,8 @@ class LinearIV(Model[LinearIVResult]):
     """The linear model ``E z (y - x'theta) = 0``.
 
     The methods are ``"el"`` (the default), ``"et"``, ``"cue"``, ``"hellinger"``, `CressieRead`,
-    ``"etel"``, ``"ael"``, ``"2sls"``, ``"onestep"``, ``"twostep"`` and ``"iterated"``.
+    ``"etel"``, ``"ael"``, ``"2sls"``, ``"liml"``, ``"fuller"``, ``"onestep"``, ``"twostep"`` and
+    ``"iterated"``.
 
     Parameters
     ----------

@@ -28,6 +28,12 @@ def require_count(argument: str, value: Any, least: int = 1) -> None:
         )
 
 
+def require_flag(argument: str, value: Any) -> None:
+    """Refuse what is neither True nor False, such as the text "no"."""
+    if not isinstance(value, bool | np.bool_):
+        raise SpecificationError(f"{argument}= must be True or False, not {value!r}.")
+
+
 def require_level(level: Any) -> None:
     """Refuse a confidence level outside (0, 1)."""
     if not (isinstance(level, Real) and 0 < float(level) < 1):

@@ -30,7 +30,7 @@ def stored_result(fit: Fit) -> dict[str, Any]:
             "cov_type": fit.cov_type,
             "cov": estimates.cov_frame.to_dict(),
             "loglik": inference.loglik,
-            "tests": {name: asdict(test) for name, test in inference.tests.items()},
+            "tests": {name: asdict(test) for name, test in fit.tests.items()},
             "multipliers": None if multipliers is None else multipliers.to_dict(),
             "shadow_prices": estimates.binding.shadow_prices.to_dict(),
             "notes": [*inference.warnings, *inference.notes],

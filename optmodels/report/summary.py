@@ -95,10 +95,10 @@ def _absorbed(effects: Effects) -> str:
 def _footing(fit: Fit) -> Iterator[Field]:
     if fit.inference.loglik is not None:
         yield ("Log lik.", f"{fit.inference.loglik:.4f}")
-    for name, test in fit.inference.tests.items():
+    for name, test in fit.tests.items():
         if test.df:
             yield (f"{name} test", str(test))
-    for note in dict.fromkeys(test.note for test in fit.inference.tests.values() if not test.df):
+    for note in dict.fromkeys(test.note for test in fit.tests.values() if not test.df):
         if not (fit.estimates.withheld and note == fit.estimates.binding.invalidated):
             yield ("Tests", note)
     if (weights := fit.inference.weights) is not None:
