@@ -155,7 +155,9 @@ CASES = {
     ),
 }
 # constraints= reaches every step of an estimator, and an edit only the last.
-ONE_PROGRAM = dict.fromkeys(["Production", "CDM"], "onestep") | {"DynamicPanel": "onestep"}
+ONE_PROGRAM = dict.fromkeys(["Production", "CDM", "ACF", "GNR"], "onestep") | {
+    "DynamicPanel": "onestep"
+}
 every_model = pytest.mark.parametrize("name", CASES)
 
 
@@ -329,10 +331,13 @@ def test_influence_errors_are_of_the_size_of_the_usual_ones(name):
 @every_program
 def test_the_solver_can_do_all_the_work(name):
     (data, usual), case = baseline(name), CASES[name]
-    options = {"presolve": False, "start": usual.params if name == "Production" else None}
+    several_optima = name in ("Production", "ACF")
+    options = {"presolve": False, "start": usual.params if several_optima else None}
     fit = estimate(name, data, case.arguments, options)
-    # CDM's reduced form is a first stage, and Heckman's probit checks for separation.
-    own = fit.solve_report.route[{"CDM": -2, "Heckman": 1}.get(name, 0) :]
+    # These begin with a first stage's own estimate, or with a check for separation.
+    own = fit.solve_report.route[
+        {"CDM": -2, "Heckman": 1, "OlleyPakes": 1, "GNR": 1}.get(name, 0) :
+    ]
     assert all(leg.startswith("ipopt") for leg in own)
     assert fit.solve_report.iterations <= 28
     assert ((fit.params - usual.params).abs() <= 1e-4 * usual.std_errors).all()

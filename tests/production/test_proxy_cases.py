@@ -57,6 +57,9 @@ def test_the_spurious_root_is_listed_and_can_be_reached():
     with pytest.warns(om.OptModelsWarning, match="2 roots.*0.606, 0.263; 1.824, -0.553"):
         fit = fitted(case)
     assert_allclose(fit.optima.loc[1, ["l", "k"]], list(spurious.values()), atol=1e-5)
-    with pytest.warns(om.OptModelsWarning, match="not between 0 and 1"):
+    with (
+        pytest.warns(om.OptModelsWarning, match="spurious root"),
+        pytest.warns(om.OptModelsWarning, match="not between 0 and 1"),
+    ):
         other = fitted(case | {"spec": case["spec"] | {"starts": [[1.8, -0.5]]}})
     assert_allclose(other.params[["l", "k"]], list(spurious.values()), atol=1e-5)
