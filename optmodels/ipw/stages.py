@@ -110,7 +110,7 @@ def selection_start(stages: Sequence[Stage], sample: Sample) -> dict[str, float]
         weight = weights[positions]
         first = group[0][0]
         name, terms = first.name if len(group) == 1 else "retention", list(first.attributes)
-        require_full_rank(x * np.sqrt(weight)[:, None], terms, f"attributes of {name!r}")
+        require_full_rank(x, terms, f"attributes of {name!r}")
         require_no_separation(x, passed, terms, repr(name), sample, positions)
         signed, fisher = x * np.where(passed, 1, -1)[:, None], partial(_fisher, first.link)
         values = binary_scoring(signed, weight, first.link.log_cdf, fisher, _SCORING_STEPS)

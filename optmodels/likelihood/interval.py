@@ -81,8 +81,7 @@ class IntervalSpecification(Regression):
         b, sigma, x = theta[:-1], theta[-1], self.x
         low, high = self.sample.columns[_LOWER], self.sample.columns[_UPPER]
         vectors = np.block([[x, -low[:, None]], [-x, high[:, None]], [0 * b, 1.0]])
-        counted = np.append(np.tile(self.sample.row_weights > 0, 2), True)
-        kept = np.isfinite(vectors[:, -1]) & counted
+        kept = np.isfinite(vectors[:, -1])
         vectors, owners = vectors[kept], np.flatnonzero(kept)[:-1] % len(x)
         with np.errstate(all="ignore"):
             suspects = norm_logcdf(vectors @ np.append(b, 1.0) / sigma) > -NEARLY_CERTAIN

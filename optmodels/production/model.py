@@ -116,7 +116,7 @@ class Production(Model[ProductionResult]):
             )
         regressors = [*equation.inputs, *equation.time_terms]
         design = np.column_stack([np.ones(len(sample)), sample.matrix(regressors)])
-        require_full_rank(sample.weighted(design, 0.5), ["Intercept", *regressors])
+        require_full_rank(design, ["Intercept", *regressors])
         specification = SearchedProduction(
             name=type(self).__name__,
             description=choices.describe(),

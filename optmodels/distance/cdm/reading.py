@@ -188,7 +188,7 @@ def _check_columns(equations: Roles, sample: Sample) -> None:
                 "column."
             )
         what = f"regressors of the {role} equation"
-        require_full_rank(sample.rooted(names), names, what)
+        require_full_rank(sample.matrix(names), names, what)
     for role, name in equations.outcomes.items():
         values = sample.columns[name]
         if role in kinds:
