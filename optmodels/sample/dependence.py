@@ -21,7 +21,7 @@ from optmodels.numerics.linalg import triangular_root
 from optmodels.numerics.sandwich import sandwich
 from optmodels.numerics.value import Value
 from optmodels.sample.effects import renumbered
-from optmodels_solvers.arrays import Floats, Ints
+from optmodels_solvers.arrays import Flags, Floats, Ints
 
 # Each kernel's order q and the constant of its best bandwidth, c (alpha(q) n)^(1/(2q+1)).
 _ANDREWS = {"bartlett": (1, 1.1447), "parzen": (2, 2.6614), "qs": (2, 1.3221)}
@@ -55,6 +55,15 @@ class Kernel:
         if self.name == "truncated":
             return Kernel("bartlett", 2 * math.floor(self.bandwidth) + 1)
         return Kernel(_INDUCED[self.name], 2 * self.bandwidth)
+
+
+def in_every_period(values: Floats, counted: Flags | None) -> Floats:
+    """Put zeros between the rows of `values`, in the periods that are not `counted`."""
+    if counted is None:
+        return values
+    series = np.zeros((len(counted), *values.shape[1:]))
+    series[counted] = values
+    return series
 
 
 def read_kernel(argument: str, name: Any, bandwidth: Any, moments: Floats) -> Kernel:
@@ -139,9 +148,13 @@ class Dependence(Value):
 
 
 class TimeSeries(Dependence):
-    """Rows in the order of time: ``K[s, t]`` is the kernel's weight of the lag ``|s - t|``."""
+    """Rows in the order of time: ``K[s, t]`` is the kernel's weight of the lag ``|s - t|``.
+
+    With `counted`, the rows are the marked periods, and the others contribute zeros.
+    """
 
     kernel: Kernel
+    counted: Flags | None = None
     order: str = "data order"
     independent = False
 
@@ -149,9 +162,9 @@ class TimeSeries(Dependence):
         return "HAC" if cov_type == "robust" else f"HAC, {cov_type}"
 
     def kernel_sum(self, contributions: Floats) -> Floats:
-        weights = self.kernel.weights(len(contributions))
-        product: Floats = linalg.matmul_toeplitz(weights, contributions)
-        return product
+        series = in_every_period(contributions, self.counted)
+        product: Floats = linalg.matmul_toeplitz(self.kernel.weights(len(series)), series)
+        return product if self.counted is None else product[self.counted]
 
     def require_draws(self) -> None:
         raise SpecificationError(

@@ -40,6 +40,8 @@ class Sample:
         The number of rows left out for missing values.
     weightless : int
         The number left out for a sampling weight of zero.
+    counted : ndarray or None
+        If there are any, marks the rows used among all the complete ones.
     clusters : ndarray or None
         Each row's cluster, numbered from zero in the order of `cluster_labels`.
     weights : ndarray or None
@@ -66,6 +68,7 @@ class Sample:
     dependence: Dependence = field(default_factory=Dependence)
     of_units: bool = False
     weightless: int = 0
+    counted: Flags | None = None
     effects: Effects | None = None
 
     def __len__(self) -> int:
@@ -194,6 +197,7 @@ class Sample:
         return replace(
             self,
             index=self.index[rows],
+            counted=None,
             effects=None if self.effects is None else self.effects.take(rows),
             clusters=clusters,
             cluster_labels=labels,
@@ -357,6 +361,8 @@ def select_rows(
     frame = pd.DataFrame(plain, index=index, copy=False)
     dropped = int(lacking.sum())
     sample = Sample(index, dropped, weights=weights, weightless=len(data) - dropped - len(index))
+    if sample.weightless:
+        sample = replace(sample, counted=used[~lacking])
     if ways:
         sample = _clustered(sample, [columns[name].iloc[kept] for name in ways])
     return frame, sample

@@ -62,6 +62,16 @@ def test_a_time_series_is_taken_in_the_order_of_its_dates(method, kernel):
         om.LinearIV("y ~ 1", pd.concat([series, series])).fit(method, **{kernel: "bartlett"})
 
 
+def test_a_row_of_weight_zero_keeps_its_place_in_a_time_series():
+    y = np.convolve(np.random.default_rng(0).normal(size=207), np.ones(8), "valid")
+    w, periods = 1.0 * (np.arange(200) % 3 > 0), np.arange(200)
+    model = om.LinearIV("y ~ 1", pd.DataFrame({"y": y, "w": w}), sample_weights="w")
+    errors = w * (y - np.average(y, weights=w)) / w.sum()
+    bartlett = np.maximum(1 - np.abs(periods[:, None] - periods) / 8, 0)
+    fit = model.fit("2sls", hac="bartlett", bandwidth=8)
+    assert fit.std_errors["Intercept"] == pytest.approx(np.sqrt(errors @ bartlett @ errors))
+
+
 def test_tables_and_summaries_say_what_was_fitted(wage_model):
     data = om.data.load("mroz")
     table = om.table([model("inlf ~ educ", data).fit() for model in (om.Logit, om.Probit)])
