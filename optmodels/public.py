@@ -1,10 +1,19 @@
 """The names that ``import optmodels`` offers."""
 
 from optmodels import data, distance, games, likelihood, production, solvers
-from optmodels.core.compare_solvers import compare_solvers
-from optmodels.core.monte_carlo import monte_carlo
-from optmodels.core.problem import Problem
-from optmodels.core.result import Result
+from optmodels.api.compare_solvers import compare_solvers
+from optmodels.api.monte_carlo import monte_carlo
+from optmodels.api.problem import Problem
+from optmodels.api.result import Result
+from optmodels.base.errors import (
+    ConvergenceError,
+    DataError,
+    IdentificationError,
+    InfeasibleError,
+    OptModelsError,
+    OptModelsWarning,
+    SpecificationError,
+)
 from optmodels.distance import CDM, MinimumDistance, pool, stack
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.expressions import (
@@ -31,15 +40,6 @@ from optmodels.likelihood.user_likelihood import Likelihood
 from optmodels.moments.dynamic.model import DynamicPanel
 from optmodels.moments.linear_iv import LinearIV
 from optmodels.moments.user_moments import Moments
-from optmodels.numerics.errors import (
-    ConvergenceError,
-    DataError,
-    IdentificationError,
-    InfeasibleError,
-    OptModelsError,
-    OptModelsWarning,
-    SpecificationError,
-)
 from optmodels.production import ACF, GNR, LevinsohnPetrin, OlleyPakes, Production, Wooldridge
 from optmodels.report.intervals import plot_coefficients
 from optmodels.report.table import table

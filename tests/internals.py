@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from optmodels.core.model import Model, specification_of
-from optmodels.core.result import fit_of
+from optmodels.api.model import Model, specification_of
+from optmodels.api.result import fit_of
 
 
 def model_of(fit):

@@ -11,11 +11,11 @@ from typing import Any
 import pandas as pd
 
 import optmodels as om
+from optmodels.base.errors import ConvergenceError, SpecificationError
 from optmodels.cli import demos
 from optmodels.cli.specs import Spec
 from optmodels.cli.writing import write_whole
 from optmodels.files.options import Options
-from optmodels.numerics.errors import ConvergenceError, SpecificationError
 from optmodels.report.markup import aligned, as_csv
 from optmodels.report.stored import versioned
 from optmodels_solvers.solver import ADAPTERS, version_of

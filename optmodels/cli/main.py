@@ -7,8 +7,8 @@ import warnings
 from collections.abc import Sequence
 from typing import Any
 
+from optmodels.base.errors import OptModelsError, OptModelsWarning
 from optmodels.cli.arguments import UsageError, parser
-from optmodels.numerics.errors import OptModelsError, OptModelsWarning
 from optmodels_solvers.startup import load
 
 

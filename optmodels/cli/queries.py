@@ -6,7 +6,7 @@ from collections.abc import Iterator
 
 import pandas as pd
 
-from optmodels.numerics.errors import SpecificationError
+from optmodels.base.errors import SpecificationError
 from optmodels.sample.code import Code
 from optmodels.sample.syntax import QUOTED
 

@@ -16,13 +16,13 @@ from typing import Any
 import pandas as pd
 
 import optmodels as om
+from optmodels.api.model import Model
+from optmodels.base.errors import DataError, SpecificationError, listing, suggestion
 from optmodels.cli.names import MODELS, model_name
 from optmodels.cli.queries import queried
-from optmodels.core.model import Model
 from optmodels.files.delimited import decode
 from optmodels.files.options import Options
 from optmodels.files.reading import read, read_bytes
-from optmodels.numerics.errors import DataError, SpecificationError, listing, suggestion
 from optmodels.sample.syntax import has_dot
 
 FORMAT_VERSION = 1

@@ -6,7 +6,7 @@ import uuid
 from collections.abc import Iterable
 from pathlib import Path
 
-from optmodels.numerics.errors import SpecificationError
+from optmodels.base.errors import SpecificationError
 
 
 def write_whole(path: str, text: str, inputs: Iterable[Path] = ()) -> None:

@@ -8,8 +8,10 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from optmodels.core.model import Model
-from optmodels.core.result import Result
+from optmodels.api.model import Model
+from optmodels.api.result import Result
+from optmodels.base.arguments import declared_parameters
+from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.distance.result import DistanceResult
 from optmodels.distance.stacking import JointFits, Stack, joint_of, require_covariance
 from optmodels.engine.estimates import Estimates
@@ -18,8 +20,6 @@ from optmodels.equations.distance import DistanceConditions, record_restrictions
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.redundancy import redundant_restrictions, without_redundant
 from optmodels.estimators.distance_methods import DistanceSpecification
-from optmodels.numerics.arguments import declared_parameters
-from optmodels.numerics.errors import DataError, SpecificationError, listing
 from optmodels.numerics.linalg import covariance_root
 from optmodels.numerics.tolerances import ASYMMETRY
 from optmodels_solvers.arrays import Floats

@@ -6,14 +6,14 @@ from dataclasses import replace
 from itertools import combinations
 from typing import Any
 
-from optmodels.core.model import Model, specification_of
-from optmodels.core.result import Result, fit_of
+from optmodels.api.model import Model, specification_of
+from optmodels.api.result import Result, fit_of
+from optmodels.base.arguments import require_known
+from optmodels.base.errors import SpecificationError, listing, warn
 from optmodels.distance.codings import coded_differently
 from optmodels.distance.minimum_distance import MinimumDistance
 from optmodels.distance.result import DistanceResult
 from optmodels.distance.stacking import JointFits, Stack, compare_rows, named_fits
-from optmodels.numerics.arguments import require_known
-from optmodels.numerics.errors import SpecificationError, listing, warn
 
 _STANDARDISED = re.compile(r"\b(center|scale|standardize|mean|median|std|min|max|sum)\(")
 

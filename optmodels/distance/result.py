@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.result import Result
+from optmodels.api.result import Result
+from optmodels.base.arguments import require_choice
+from optmodels.base.errors import SolveError, SpecificationError
 from optmodels.engine.fit import Fit
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.instance import Optimum, optimise
@@ -16,8 +18,6 @@ from optmodels.equations.restrictions import Restrictions
 from optmodels.estimators.distance_continuous import in_weight, least_distance
 from optmodels.estimators.distance_methods import DistanceSpecification
 from optmodels.inference.inversion import accepted_set, under_null
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import SolveError, SpecificationError
 from optmodels.numerics.linalg import lengths, null_space, rank_of
 from optmodels_solvers.arrays import Floats
 

@@ -13,13 +13,9 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from optmodels.core.estimates import Estimated, estimates_of
-from optmodels.core.result import Result, fit_of
-from optmodels.engine.estimates import Estimates
-from optmodels.engine.estimation import refit
-from optmodels.engine.fit import Draw, Fit
-from optmodels.engine.influence import influence_of
-from optmodels.numerics.errors import (
+from optmodels.api.estimates import Estimated, estimates_of
+from optmodels.api.result import Result, fit_of
+from optmodels.base.errors import (
     DataError,
     SpecificationError,
     errors_within,
@@ -27,8 +23,12 @@ from optmodels.numerics.errors import (
     suggestion,
     warn,
 )
+from optmodels.base.value import Value
+from optmodels.engine.estimates import Estimates
+from optmodels.engine.estimation import refit
+from optmodels.engine.fit import Draw, Fit
+from optmodels.engine.influence import influence_of
 from optmodels.numerics.sandwich import sandwich
-from optmodels.numerics.value import Value
 from optmodels.report.columns import Column, columns_of, fit_column
 from optmodels.report.markup import ruled
 from optmodels.report.stored import versioned

@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.numerics.arguments import require_choice, require_count
-from optmodels.numerics.errors import DataError, SpecificationError, listing, warn
+from optmodels.base.arguments import require_choice, require_count
+from optmodels.base.errors import DataError, SpecificationError, listing, warn
 from optmodels.sample.sample import as_frame, numeric_column, require_columns
 from optmodels_solvers.arrays import Floats
 

@@ -12,8 +12,8 @@ import pyomo.core as pyo
 from scipy import sparse
 from scipy.sparse.csgraph import structural_rank
 
+from optmodels.base.errors import SpecificationError
 from optmodels.equations.restrictions import Restrictions
-from optmodels.numerics.errors import SpecificationError
 from optmodels_solvers import templates
 from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
 from optmodels_solvers.bridge.compiler import curvature_of, linearise

@@ -11,12 +11,12 @@ import numpy as np
 import pandas as pd
 from scipy import linalg, special
 
+from optmodels.base.arguments import require_level
+from optmodels.base.errors import SpecificationError, listing
 from optmodels.engine.edits import Binding
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.constraint_text import as_function
 from optmodels.equations.restrictions import Restrictions, read_targets
-from optmodels.numerics.arguments import require_level
-from optmodels.numerics.errors import SpecificationError, listing
 from optmodels.numerics.linalg import lengths, null_space, rank_of, standard_errors
 from optmodels.numerics.tolerances import ZERO_EIGENVALUE
 from optmodels_solvers.arrays import Floats, largest

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmodels.base.errors import OptModelsError, SpecificationError, listing, suggestion
 from optmodels.engine.edits import Binding, Edits
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Fit, Remarks, Settings, Specification, Step
@@ -20,7 +21,6 @@ from optmodels.engine.instance import Instance, Optimum
 from optmodels.engine.multistart import best_optimum
 from optmodels.equations.recycling import recycled
 from optmodels.equations.restrictions import Restrictions
-from optmodels.numerics.errors import OptModelsError, SpecificationError, listing, suggestion
 from optmodels.numerics.linalg import standard_errors
 from optmodels.numerics.sandwich import sandwich
 from optmodels.numerics.tolerances import ROUNDING

@@ -11,6 +11,9 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 import numpy as np
 import pandas as pd
 
+from optmodels.base.arguments import finite_values, require_known
+from optmodels.base.errors import SpecificationError, listing
+from optmodels.base.value import Value
 from optmodels.engine.edits import Edits
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.formulation import Estimator, Formulation, Inference
@@ -18,10 +21,7 @@ from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.instance import Instance
 from optmodels.equations.equilibrium import Entries
 from optmodels.equations.restrictions import Restrictions, clipped
-from optmodels.numerics.arguments import finite_values, require_known
-from optmodels.numerics.errors import SpecificationError, listing
 from optmodels.numerics.linalg import rank_of
-from optmodels.numerics.value import Value
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats, Ints
 from optmodels_solvers.report import SolveReport

@@ -9,11 +9,11 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
+from optmodels.base.errors import SolveError
 from optmodels.engine.edits import Binding, Edits
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.equilibrium import Entries
 from optmodels.equations.restrictions import Restrictions
-from optmodels.numerics.errors import SolveError
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Component, Floats, Ints, PyomoModel
 from optmodels_solvers.backends import ITERATIONS

@@ -8,8 +8,8 @@ from typing import Any
 
 from scipy import special
 
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import SpecificationError
+from optmodels.base.arguments import require_choice
+from optmodels.base.errors import SpecificationError
 
 
 @dataclass(frozen=True)

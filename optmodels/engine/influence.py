@@ -10,11 +10,11 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from optmodels.base.errors import SpecificationError
 from optmodels.engine.edits import Edits
 from optmodels.engine.estimates import estimate_table
 from optmodels.engine.fit import Fit, Step
 from optmodels.engine.formulation import Adjoint, Owners, Solved
-from optmodels.numerics.errors import SpecificationError
 from optmodels.numerics.linalg import lengths, null_space, standard_errors
 from optmodels.numerics.tolerances import ZERO_EIGENVALUE
 from optmodels.sample.sample import Sample

@@ -14,11 +14,11 @@ import pandas as pd
 import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
+from optmodels.base.errors import ConvergenceError, SolveError, listing
 from optmodels.engine.edits import Binding, Edits, Statement
 from optmodels.engine.formulation import Estimator, Formulation, Preparation, Solved
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import read_values, replace_data, write_values
-from optmodels.numerics.errors import ConvergenceError, SolveError, listing
 from optmodels.numerics.sandwich import not_identified
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats, PyomoModel, largest

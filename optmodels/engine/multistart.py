@@ -7,13 +7,13 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from optmodels.base.errors import OptModelsError
+from optmodels.base.parallel import run_tasks
 from optmodels.engine.edits import Edits, Statement
 from optmodels.engine.fit import Settings
 from optmodels.engine.instance import Instance, Optimum
 from optmodels.equations.restrictions import clipped
 from optmodels.equations.rows import read_values
-from optmodels.numerics.errors import OptModelsError
-from optmodels.numerics.parallel import run_tasks
 from optmodels.numerics.tolerances import SAME_POINT
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.route import Leg, keeping_route, record

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
+from optmodels.base.errors import DataError, IdentificationError
+from optmodels.base.value import Latest, Value
 from optmodels.equations.equilibrium import Entries
 from optmodels.equations.moments_at import MomentsAt
 from optmodels.equations.rows import Parameters, Row, RowModel
 from optmodels.equations.total import Functions, compile_sample
 from optmodels.equations.weights import Weight
-from optmodels.numerics.errors import DataError, IdentificationError
-from optmodels.numerics.value import Latest, Value
 from optmodels.sample.sample import Sample, check_finite
 from optmodels_solvers.arrays import Expression, Floats
 

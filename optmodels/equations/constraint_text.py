@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from optmodels.numerics.errors import SpecificationError, suggestion, warn
+from optmodels.base.errors import SpecificationError, suggestion, warn
 from optmodels.sample.syntax import top_level
 from optmodels_solvers.arrays import Expression
 from optmodels_solvers.functions import FUNCTIONS

@@ -7,12 +7,12 @@ from functools import cached_property, partial
 
 import numpy as np
 
+from optmodels.base.errors import DataError
+from optmodels.base.value import Latest, Value
 from optmodels.equations.equilibrium import Entries
 from optmodels.equations.restrictions import Bounds, clipped
 from optmodels.equations.rows import Parameters, Row, RowModel
 from optmodels.equations.total import Functions, compile_rows, compile_sample
-from optmodels.numerics.errors import DataError
-from optmodels.numerics.value import Latest, Value
 from optmodels.sample.sample import Sample, check_finite
 from optmodels_solvers.arrays import Expression, Flags, Floats
 

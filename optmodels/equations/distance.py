@@ -8,14 +8,14 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
+from optmodels.base.errors import DataError, IdentificationError, SpecificationError, listing
+from optmodels.base.value import Value
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.rows import Parameters, parameter_model
 from optmodels.equations.weights import Weight
-from optmodels.numerics.errors import DataError, IdentificationError, SpecificationError, listing
 from optmodels.numerics.linalg import covariance_root, dependent_columns, lengths, triangular_root
 from optmodels.numerics.sandwich import identified_directions
 from optmodels.numerics.tolerances import OVERFLOW
-from optmodels.numerics.value import Value
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.bridge.compiler import Compiler, VectorFunction, dense_hessian
 

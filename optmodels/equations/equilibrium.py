@@ -18,14 +18,9 @@ import pyomo.core as pyo
 from scipy import sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
+from optmodels.base.errors import ConvergenceError, IdentificationError, SpecificationError, listing
 from optmodels.equations.rows import Parameters, Row, RowModel, read_values, write_values
-from optmodels.numerics.descent.roots import Root, find_root
-from optmodels.numerics.errors import (
-    ConvergenceError,
-    IdentificationError,
-    SpecificationError,
-    listing,
-)
+from optmodels.numerics.descent import Root, find_root
 from optmodels.numerics.linalg import lengths
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel, largest

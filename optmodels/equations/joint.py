@@ -10,11 +10,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from optmodels.base.value import Latest, Value
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.density import Density
 from optmodels.equations.rows import Parameters
 from optmodels.numerics.linalg import inverse_transpose, triangular_root
-from optmodels.numerics.value import Latest, Value
 from optmodels_solvers.arrays import Expression, Floats
 
 # How seldom a correct model may be told that its scores and moments are correlated.

@@ -4,8 +4,8 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+from optmodels.base.arguments import require_choice
 from optmodels.equations.expressions import exp, expit, log_expit, norm_cdf, norm_logcdf
-from optmodels.numerics.arguments import require_choice
 
 
 class Link(NamedTuple):

@@ -8,12 +8,12 @@ from functools import cached_property, partial
 import numpy as np
 from scipy import linalg
 
+from optmodels.base.errors import IdentificationError, listing
+from optmodels.base.value import Latest
 from optmodels.equations.total import Functions
-from optmodels.numerics.errors import IdentificationError, listing
 from optmodels.numerics.linalg import lengths, triangular_root
 from optmodels.numerics.sandwich import identified_directions
 from optmodels.numerics.tolerances import INVOLVED, OVERFLOW, RANK_TOLERANCE, ROUNDING
-from optmodels.numerics.value import Latest
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats
 

@@ -11,8 +11,8 @@ import pandas as pd
 import pyomo.core as pyo
 from pyomo.core.expr import Expr_ifExpression, UnaryFunctionExpression
 
+from optmodels.base.errors import SpecificationError, warn
 from optmodels.equations.rows import Parameters, parameter_model
-from optmodels.numerics.errors import SpecificationError, warn
 from optmodels_solvers import templates
 from optmodels_solvers.arrays import Expression, PyomoModel
 

@@ -5,9 +5,9 @@ from itertools import compress
 
 import numpy as np
 
+from optmodels.base.errors import IdentificationError, SpecificationError, warn
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.distance import DistanceConditions
-from optmodels.numerics.errors import IdentificationError, SpecificationError, warn
 from optmodels.numerics.linalg import dependent_columns, describe_dependence, lengths
 from optmodels_solvers.arrays import Floats
 

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
+from optmodels.base.errors import SpecificationError, listing
 from optmodels.equations.constraint_text import Relation, parse_constraint, spelled_out
 from optmodels.equations.recording import explaining_misuse, named, numeric, with_parameters
 from optmodels.equations.rows import Parameters, parameter_model, read_values, write_values
-from optmodels.numerics.errors import SpecificationError, listing
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.bridge.compiler import linearise
 from optmodels_solvers.templates import is_expression

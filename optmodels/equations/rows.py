@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
-from optmodels.numerics.errors import SpecificationError, suggestion
-from optmodels.numerics.limits import require_size
+from optmodels.base.errors import SpecificationError, suggestion
+from optmodels.base.limits import require_size
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
 from optmodels_solvers.bridge.row_functions import RowFunctions

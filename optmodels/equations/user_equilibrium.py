@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 from pyomo.common.gc_manager import PauseGC
 
+from optmodels.base.errors import DataError, SpecificationError, listing, suggestion
 from optmodels.equations.equilibrium import EquilibriumSystem, declare_entries
 from optmodels.equations.recording import (
     RecordedFunction,
@@ -19,7 +20,6 @@ from optmodels.equations.recording import (
     with_parameters,
 )
 from optmodels.equations.rows import Parameters, RowModel, parameter_model
-from optmodels.numerics.errors import DataError, SpecificationError, listing, suggestion
 from optmodels.sample.sample import Sample, numeric_column, select_rows
 from optmodels_solvers import templates
 from optmodels_solvers.arrays import Component, Expression, PyomoModel

@@ -10,8 +10,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from optmodels.numerics.arguments import as_numbers
-from optmodels.numerics.errors import SpecificationError, listing
+from optmodels.base.arguments import as_numbers
+from optmodels.base.errors import SpecificationError, listing
 from optmodels.numerics.linalg import triangular_root
 from optmodels.numerics.tolerances import ASYMMETRY
 from optmodels.sample.sample import Sample

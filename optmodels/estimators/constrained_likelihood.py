@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
+from optmodels.base.errors import ConvergenceError, OptModelsError, listing
 from optmodels.engine.edits import Edits
 from optmodels.engine.formulation import Covariance, Formulation, Inference, Solved, Variance
 from optmodels.engine.hypothesis import HypothesisTest
@@ -17,7 +18,6 @@ from optmodels.equations.restrictions import Bounds
 from optmodels.equations.rows import Parameters, Row, RowModel, read_values
 from optmodels.estimators.semi_empirical_covariance import Saddle
 from optmodels.estimators.tilting import Tilt, moment_prices
-from optmodels.numerics.errors import ConvergenceError, OptModelsError, listing
 from optmodels.numerics.linalg import lengths, rank_of
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling

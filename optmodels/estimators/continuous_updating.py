@@ -8,6 +8,7 @@ import pandas as pd
 import pyomo.core as pyo
 from scipy import linalg
 
+from optmodels.base.errors import ConvergenceError, SpecificationError
 from optmodels.engine.formulation import Covariance, Estimator, Inference, Preparation, Solved
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
@@ -15,7 +16,6 @@ from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import Row, write_values
 from optmodels.estimators.moment_program import MomentProgram, efficient_variance
 from optmodels.estimators.moment_starts import MomentGuard, MomentSearch, MomentStarts, inflated
-from optmodels.numerics.errors import ConvergenceError, SpecificationError
 from optmodels.sample.dependence import TimeSeries
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel

@@ -4,8 +4,8 @@ import math
 
 import numpy as np
 
+from optmodels.base.errors import IdentificationError, listing
 from optmodels.equations.density import Density, LikelihoodAt
-from optmodels.numerics.errors import IdentificationError, listing
 from optmodels.numerics.linalg import lengths, null_space
 from optmodels.numerics.sandwich import inverse_information
 from optmodels.numerics.tolerances import INVOLVED, ROUNDING

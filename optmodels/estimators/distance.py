@@ -5,6 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyomo.core as pyo
 
+from optmodels.base.errors import listing
 from optmodels.engine.formulation import (
     Adjoint,
     Constants,
@@ -25,7 +26,6 @@ from optmodels.estimators.squares import (
     weight_pulls,
     weighted_variance,
 )
-from optmodels.numerics.errors import listing
 from optmodels.numerics.linalg import lengths, standard_errors
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling

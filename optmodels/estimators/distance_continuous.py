@@ -3,13 +3,13 @@
 import numpy as np
 import pyomo.core as pyo
 
+from optmodels.base.errors import SolveError
 from optmodels.engine.formulation import Estimator, Guard, Preparation, Starts
 from optmodels.engine.instance import Optimum, optimise
 from optmodels.equations.distance import DistanceConditions
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import Parameters, parameter_model, write_values
 from optmodels.estimators.distance import OptimalDistance
-from optmodels.numerics.errors import SolveError
 from optmodels.numerics.linalg import left_inverse, lengths, standard_errors, triangular_root
 from optmodels_solvers.arrays import Flags, Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling

@@ -8,6 +8,13 @@ from typing import Any, Self
 
 import numpy as np
 
+from optmodels.base.arguments import require_choice, with_options
+from optmodels.base.errors import (
+    ConvergenceError,
+    IdentificationError,
+    SolveError,
+    SpecificationError,
+)
 from optmodels.engine.edits import Edits
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Fit, Settings, Step
@@ -20,14 +27,7 @@ from optmodels.equations.weights import Weight
 from optmodels.estimators.distance import Distance, OptimalDistance
 from optmodels.estimators.squares import unit_is_coarse, unsettled
 from optmodels.estimators.steps import WeightedSpecification
-from optmodels.numerics.arguments import require_choice, with_options
-from optmodels.numerics.descent.squares import descend
-from optmodels.numerics.errors import (
-    ConvergenceError,
-    IdentificationError,
-    SolveError,
-    SpecificationError,
-)
+from optmodels.numerics.descent import descend
 from optmodels.numerics.linalg import left_inverse, lengths
 from optmodels.numerics.sandwich import moment_bread
 from optmodels.numerics.tolerances import SAME_POINT

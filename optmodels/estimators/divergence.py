@@ -7,8 +7,8 @@ from typing import Any
 
 import numpy as np
 
+from optmodels.base.errors import SpecificationError
 from optmodels.equations.expressions import exp, expm1, log, log1p, where
-from optmodels.numerics.errors import SpecificationError
 from optmodels_solvers.arrays import Floats
 
 _TITLES = {

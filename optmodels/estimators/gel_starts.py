@@ -8,6 +8,14 @@ from itertools import compress
 import numpy as np
 from numpy.random import Generator
 
+from optmodels.base.errors import (
+    ConvergenceError,
+    ConvexHullError,
+    OptModelsError,
+    SolveError,
+    SpecificationError,
+    listing,
+)
 from optmodels.engine.edits import Edits
 from optmodels.engine.formulation import Estimator, Preparation, Solved
 from optmodels.engine.instance import Optimum, optimise
@@ -35,14 +43,6 @@ from optmodels.estimators.tilting import (
     inside_hull,
     invalid_weights,
     other_basin_starts,
-)
-from optmodels.numerics.errors import (
-    ConvergenceError,
-    ConvexHullError,
-    OptModelsError,
-    SolveError,
-    SpecificationError,
-    listing,
 )
 from optmodels.numerics.linalg import rank_of
 from optmodels_solvers.arrays import Floats, PyomoModel

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pyomo.core as pyo
 
+from optmodels.base.errors import SpecificationError
 from optmodels.engine.fit import Fit
 from optmodels.engine.formulation import (
     Adjoint,
@@ -28,7 +29,6 @@ from optmodels.estimators.squares import (
     weight_pulls,
     weighted_variance,
 )
-from optmodels.numerics.errors import SpecificationError
 from optmodels.numerics.sandwich import moment_bread, sandwich
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling

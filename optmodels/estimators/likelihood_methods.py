@@ -9,6 +9,8 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from optmodels.base.arguments import require_choice, with_options
+from optmodels.base.errors import SpecificationError, warn
 from optmodels.engine.fit import Fit, Settings, Specification, Step
 from optmodels.engine.formulation import Estimator, Starts
 from optmodels.equations.density import Density
@@ -19,8 +21,6 @@ from optmodels.estimators.constrained_likelihood import NOT_CHI_SQUARE, Constrai
 from optmodels.estimators.likelihood import MaximumLikelihood
 from optmodels.estimators.likelihood_starts import LikelihoodGuard, LikelihoodStarts
 from optmodels.estimators.semi_empirical import SemiEmpiricalLikelihood, UniformWeights
-from optmodels.numerics.arguments import require_choice, with_options
-from optmodels.numerics.errors import SpecificationError, warn
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats
 

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterator, Sequence
 import numpy as np
 from numpy.random import Generator
 
+from optmodels.base.errors import ConvergenceError, IdentificationError, SolveError
 from optmodels.engine.edits import Binding, Edits
 from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, Starts
 from optmodels.equations.density import Density
@@ -12,8 +13,7 @@ from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import read_values, write_values
 from optmodels.estimators.curvature import require_peak
 from optmodels.estimators.likelihood import MaximumLikelihood
-from optmodels.numerics.descent.newton import ascend
-from optmodels.numerics.errors import ConvergenceError, IdentificationError, SolveError
+from optmodels.numerics.descent import ascend
 from optmodels.numerics.tolerances import SAME_POINT
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.bridge.compiler import linearise

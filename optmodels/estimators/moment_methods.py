@@ -6,6 +6,8 @@ from dataclasses import replace
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
+from optmodels.base.arguments import require_choice, require_flag, require_known, with_options
+from optmodels.base.errors import ConvexHullError, SpecificationError
 from optmodels.engine.edits import Edits
 from optmodels.engine.fit import Fit, Settings, Step
 from optmodels.engine.formulation import Estimator
@@ -24,8 +26,6 @@ from optmodels.estimators.moment_starts import GMMStarts, MomentSearch, gmm_esti
 from optmodels.estimators.recombined import AdjustedEL, SmoothedGEL
 from optmodels.estimators.steps import WeightedSpecification
 from optmodels.estimators.tilting import find_tilt
-from optmodels.numerics.arguments import require_choice, require_flag, require_known, with_options
-from optmodels.numerics.errors import ConvexHullError, SpecificationError
 from optmodels.sample.dependence import Kernel, TimeSeries, in_every_period, read_kernel
 from optmodels.sample.sample import Sample, has_dates, in_date_order
 from optmodels_solvers.arrays import Expression, Floats

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmodels.base.errors import SpecificationError
 from optmodels.engine.formulation import Covariance, Formulation, Inference, Solved, Variance
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
@@ -15,7 +16,6 @@ from optmodels.equations.rows import read_values
 from optmodels.estimators.divergence import Divergence
 from optmodels.estimators.squares import weighted_variance
 from optmodels.estimators.tilting import Tilt
-from optmodels.numerics.errors import SpecificationError
 from optmodels.numerics.linalg import lengths, triangular_root
 from optmodels.numerics.sandwich import moment_bread, sandwich
 from optmodels_solvers.arrays import Floats, PyomoModel

@@ -6,6 +6,8 @@ from typing import Any
 
 import numpy as np
 
+from optmodels.base.errors import ConvergenceError, SpecificationError, listing
+from optmodels.base.value import Value
 from optmodels.engine.edits import Edits
 from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, Starts
 from optmodels.equations.conditions import Conditions
@@ -16,12 +18,10 @@ from optmodels.equations.weights import Weight
 from optmodels.estimators.gmm import GMM
 from optmodels.estimators.moment_program import MomentProgram
 from optmodels.estimators.squares import unit_is_coarse, unsettled
-from optmodels.numerics.descent.squares import descend
-from optmodels.numerics.errors import ConvergenceError, SpecificationError, listing
+from optmodels.numerics.descent import descend
 from optmodels.numerics.linalg import lengths
 from optmodels.numerics.sandwich import moment_bread
 from optmodels.numerics.tolerances import SAME_CRITERION, SAME_POINT
-from optmodels.numerics.value import Value
 from optmodels_solvers.arrays import Flags, Floats, PyomoModel, largest
 from optmodels_solvers.solver import Solver
 

@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmodels.base.errors import IdentificationError
 from optmodels.engine.formulation import Covariance, Inference, Owners, Solved, Variance
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.rows import read_values
 from optmodels.estimators.gel import PrimalGEL
 from optmodels.estimators.moment_program import efficient_variance
-from optmodels.numerics.errors import IdentificationError
 from optmodels.sample.dependence import Kernel
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats, Ints

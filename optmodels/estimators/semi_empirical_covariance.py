@@ -3,12 +3,12 @@
 import numpy as np
 from scipy import linalg
 
+from optmodels.base.errors import IdentificationError
 from optmodels.engine.edits import Binding
 from optmodels.engine.formulation import Variance
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.joint import JointAt
 from optmodels.estimators.tilting import Tilt
-from optmodels.numerics.errors import IdentificationError
 from optmodels.numerics.linalg import inverse_transpose, lengths, triangular_root
 from optmodels.numerics.sandwich import identified_directions, sandwich
 from optmodels.numerics.tolerances import RANK_TOLERANCE, ZERO_EIGENVALUE, ZERO_SINGULAR_VALUE

@@ -7,6 +7,7 @@ import numpy as np
 import pyomo.core as pyo
 from numpy.random import Generator
 
+from optmodels.base.errors import ConvergenceError, SolveError
 from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, Starts
 from optmodels.engine.instance import optimise
 from optmodels.equations.joint import ConstrainedDensity
@@ -15,7 +16,6 @@ from optmodels.equations.rows import Parameters, read_values, write_values
 from optmodels.estimators.constrained_likelihood import ConstrainedLikelihood
 from optmodels.estimators.divergence import Divergence
 from optmodels.estimators.tilting import SAME_WEIGHT, Tilt, invalid_weights
-from optmodels.numerics.errors import ConvergenceError, SolveError
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.solver import Solver
 

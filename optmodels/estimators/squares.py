@@ -10,10 +10,10 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
+from optmodels.base.errors import ConvergenceError
 from optmodels.engine.formulation import Adjoint, Solved, Variance
 from optmodels.equations.rows import read_values
 from optmodels.equations.weights import Weight
-from optmodels.numerics.errors import ConvergenceError
 from optmodels.numerics.linalg import left_inverse
 from optmodels.numerics.sandwich import moment_bread, sandwich
 from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel

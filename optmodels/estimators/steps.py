@@ -9,6 +9,7 @@ from typing import Any, ClassVar
 import numpy as np
 import pandas as pd
 
+from optmodels.base.errors import ConvergenceError
 from optmodels.engine.estimation import estimate
 from optmodels.engine.fit import Fit, Settings, Specification, Step
 from optmodels.engine.formulation import Estimator
@@ -16,8 +17,7 @@ from optmodels.engine.instance import optimise
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.distance import DistanceConditions
 from optmodels.equations.weights import Weight
-from optmodels.numerics.descent.squares import descend
-from optmodels.numerics.errors import ConvergenceError
+from optmodels.numerics.descent import descend
 from optmodels.numerics.linalg import lengths
 from optmodels_solvers.arrays import Floats
 

@@ -12,11 +12,11 @@ from itertools import compress
 
 import numpy as np
 
+from optmodels.base.errors import InfeasibleError
 from optmodels.engine.formulation import Solved
 from optmodels.equations.moments_at import MomentsAt
 from optmodels.estimators.divergence import Divergence
-from optmodels.numerics.descent.newton import Slope, bfgs
-from optmodels.numerics.errors import InfeasibleError
+from optmodels.numerics.descent import Slope, bfgs
 from optmodels.numerics.tolerances import RANK_TOLERANCE, ROUNDING
 from optmodels_solvers.arrays import Floats
 

@@ -15,10 +15,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from optmodels.base.errors import DataError, suggestion, warn
 from optmodels.files.grid import Grid
 from optmodels.files.options import Options
 from optmodels.files.spelling import MISSING, MISSING_NUMBER, NUMBER, UNITS, is_number, plain
-from optmodels.numerics.errors import DataError, suggestion, warn
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 EXACT = 2**53  # whole numbers from here on lose digits as floats

@@ -9,7 +9,7 @@ import zipfile
 from collections.abc import Callable
 from pathlib import PurePath
 
-from optmodels.numerics.errors import DataError, listing
+from optmodels.base.errors import DataError, listing
 
 _PACKED: dict[str, tuple[bytes, Callable[[bytes], bytes]]] = {
     "gzip": (rb"\x1f\x8b", gzip.decompress),

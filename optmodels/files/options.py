@@ -4,7 +4,7 @@ from dataclasses import dataclass
 from numbers import Integral
 from typing import Any
 
-from optmodels.numerics.errors import SpecificationError
+from optmodels.base.errors import SpecificationError
 
 
 @dataclass(frozen=True)

@@ -11,6 +11,7 @@ from typing import Any
 
 import pandas as pd
 
+from optmodels.base.errors import DataError, OptModelsError, SpecificationError, listing
 from optmodels.files import workbook
 from optmodels.files.columns import Cells, typed_columns
 from optmodels.files.delimited import read_text
@@ -19,7 +20,6 @@ from optmodels.files.grid import Grid
 from optmodels.files.layout import find_table
 from optmodels.files.options import Options
 from optmodels.files.tidy import read_tidy
-from optmodels.numerics.errors import DataError, OptModelsError, SpecificationError, listing
 from optmodels_solvers.arrays import Ints
 
 _CELL_OPTIONS = {"header", "skip", "decimal", "missing", "text"}

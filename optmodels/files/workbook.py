@@ -11,10 +11,10 @@ from typing import Any
 
 import numpy as np
 
+from optmodels.base.errors import DataError, listing, suggestion, warn
 from optmodels.files.grid import HEAD, Grid
 from optmodels.files.options import Options
 from optmodels.files.spelling import is_number
-from optmodels.numerics.errors import DataError, listing, suggestion, warn
 
 # A cell with a formula and no value. One of the type "str" has the empty text as its value.
 _UNCALCULATED = re.compile(

@@ -6,18 +6,18 @@ from typing import Any, Literal, TypeVar, cast, overload
 import numpy as np
 import pandas as pd
 
-from optmodels.core.model import Model
-from optmodels.core.result import Result
-from optmodels.games.equilibrium import Population, read_values_of, require_values
-from optmodels.games.estimation import GameSpecification
-from optmodels.games.investment import Firms
+from optmodels.api.model import Model
+from optmodels.api.result import Result
+from optmodels.base.errors import SpecificationError
+from optmodels.games.private.equilibrium import Population, read_values_of, require_values
+from optmodels.games.private.estimation import GameSpecification
+from optmodels.games.private.investment import Firms
+from optmodels.games.private.result import GameResult, InvestmentResult
+from optmodels.games.private.uniqueness import Uniqueness, examine
 from optmodels.games.public.estimation import PublicSpecification
 from optmodels.games.public.markets import Markets
 from optmodels.games.public.result import PublicResult, equilibrium_table
 from optmodels.games.reading import read_entrants, read_firms
-from optmodels.games.result import GameResult, InvestmentResult
-from optmodels.games.uniqueness import Uniqueness, examine
-from optmodels.numerics.errors import SpecificationError
 from optmodels.sample.sample import as_frame
 
 R = TypeVar("R", bound=Result)

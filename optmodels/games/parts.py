@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.numerics.errors import DataError, SpecificationError, listing
+from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.sample.equation import Equation, require_binary
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import Sample, require_columns, with_derived

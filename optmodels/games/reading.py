@@ -5,14 +5,14 @@ from typing import Any
 
 import pandas as pd
 
+from optmodels.base.arguments import require_choice
+from optmodels.base.errors import SpecificationError, suggestion
 from optmodels.equations.links import read_link
-from optmodels.games.entry import Entrants
-from optmodels.games.investment import Firms
-from optmodels.games.known_means import KnownMeans
 from optmodels.games.parts import Decision, require_simultaneous, split_rows
+from optmodels.games.private.entry import Entrants
+from optmodels.games.private.investment import Firms
+from optmodels.games.private.known_means import KnownMeans
 from optmodels.games.public.markets import Markets
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import SpecificationError, suggestion
 from optmodels.sample.equation import Equation
 from optmodels.sample.sample import as_frame, select_rows
 from optmodels_solvers.arrays import Floats

@@ -1,1 +1,1 @@
-"""Covariances and tests."""
+"""Inference that solves again: ratio tests, profiles, regions and the bootstrap."""

@@ -6,21 +6,21 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from optmodels.engine.estimation import refit, replayable_edits
-from optmodels.engine.fit import Fit, Specification
-from optmodels.equations.recycling import Recycler
-from optmodels.equations.restrictions import Restrictions
-from optmodels.inference.bootstrap_result import Bootstrap, Replicate
-from optmodels.inference.ratio import ratio_test
-from optmodels.numerics.arguments import require_choice, require_count
-from optmodels.numerics.errors import (
+from optmodels.base.arguments import require_choice, require_count
+from optmodels.base.errors import (
     ConvergenceError,
     ConvexHullError,
     OptModelsError,
     OptModelsWarning,
     warn,
 )
-from optmodels.numerics.parallel import run_tasks, streams
+from optmodels.base.parallel import run_tasks, streams
+from optmodels.engine.estimation import refit, replayable_edits
+from optmodels.engine.fit import Fit, Specification
+from optmodels.equations.recycling import Recycler
+from optmodels.equations.restrictions import Restrictions
+from optmodels.inference.bootstrap_result import Bootstrap, Replicate
+from optmodels.inference.ratio import ratio_test
 from optmodels.report.columns import fit_column
 from optmodels_solvers.arrays import Floats, Ints
 

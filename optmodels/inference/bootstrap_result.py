@@ -10,11 +10,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmodels.base.arguments import require_choice, require_level
+from optmodels.base.errors import SpecificationError
 from optmodels.engine.estimates import estimate_table
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.restrictions import read_targets
-from optmodels.numerics.arguments import require_choice, require_level
-from optmodels.numerics.errors import SpecificationError
 from optmodels.report.columns import Column, columns_of
 from optmodels.report.markup import aligned, ruled
 from optmodels.report.plugin import Tabulated

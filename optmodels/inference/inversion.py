@@ -10,12 +10,12 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from optmodels.base.arguments import require_level
+from optmodels.base.errors import IdentificationError, SolveError, SpecificationError, warn
 from optmodels.engine.fit import Fit
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.restrictions import Restrictions, read_targets
 from optmodels.inference.profile import FAR
-from optmodels.numerics.arguments import require_level
-from optmodels.numerics.errors import IdentificationError, SolveError, SpecificationError, warn
 from optmodels_solvers.arrays import Floats
 
 # Takes a null and a start, and returns the test with the parameters under that null.

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmodels.base.arguments import require_choice
+from optmodels.base.errors import ConvergenceError, SpecificationError, listing, warn
 from optmodels.engine.estimates import critical_value
 from optmodels.engine.fit import Fit
 from optmodels.equations.restrictions import Targets, read_targets
 from optmodels.inference.ratio import RatioPath
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import ConvergenceError, SpecificationError, listing, warn
 from optmodels_solvers.arrays import Floats
 
 # A set that reaches this many standard errors from the estimate is taken to be unbounded.

@@ -6,6 +6,13 @@ from typing import Any
 import numpy as np
 import pyomo.core as pyo
 
+from optmodels.base.errors import (
+    ConvergenceError,
+    ConvexHullError,
+    SolveError,
+    SpecificationError,
+    listing,
+)
 from optmodels.engine.edits import Edits
 from optmodels.engine.fit import Fit
 from optmodels.engine.hypothesis import HypothesisTest
@@ -13,13 +20,6 @@ from optmodels.engine.instance import Instance, Optimum
 from optmodels.equations.recording import with_parameters
 from optmodels.equations.restrictions import Targets
 from optmodels.equations.rows import parameter_model, read_values, write_values
-from optmodels.numerics.errors import (
-    ConvergenceError,
-    ConvexHullError,
-    SolveError,
-    SpecificationError,
-    listing,
-)
 from optmodels.numerics.linalg import rank_of, standard_errors
 from optmodels.numerics.tolerances import SAME_CRITERION
 from optmodels_solvers.arrays import Floats, PyomoModel

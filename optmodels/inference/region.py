@@ -7,13 +7,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmodels.base.arguments import require_choice, require_count
+from optmodels.base.errors import SpecificationError, listing
 from optmodels.engine.estimates import critical_value
 from optmodels.engine.fit import Fit
 from optmodels.equations.restrictions import read_targets
 from optmodels.inference.profile import crossing
 from optmodels.inference.ratio import RatioPath
-from optmodels.numerics.arguments import require_choice, require_count
-from optmodels.numerics.errors import SpecificationError, listing
 from optmodels.numerics.tolerances import ROUNDING
 from optmodels.report.axes import axes
 from optmodels_solvers.arrays import Floats

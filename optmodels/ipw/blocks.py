@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
+from optmodels.base.arguments import declared_parameters
+from optmodels.base.errors import SpecificationError, listing
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.rows import Parameters, Row
 from optmodels.ipw.columns import PASSED, Columns
-from optmodels.numerics.arguments import declared_parameters
-from optmodels.numerics.errors import SpecificationError, listing
 from optmodels.sample.equation import Equation
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import Sample, numeric_column

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 import pandas as pd
 
-from optmodels.numerics.errors import DataError, listing
+from optmodels.base.errors import DataError, listing
 from optmodels.sample.sample import Sample, require_columns
 from optmodels_solvers.arrays import Flags, Floats, Ints
 

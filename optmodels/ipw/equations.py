@@ -16,6 +16,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from optmodels.base.errors import ConvergenceError, IdentificationError, add_advice
 from optmodels.engine.fit import Fit, Remarks, Settings, Step
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.expressions import exp
@@ -26,7 +27,6 @@ from optmodels.ipw.diagnostics import Weighting
 from optmodels.ipw.first_step import CautiousSearch, Combinations, weighted_least_squares
 from optmodels.ipw.plan import MomentPlan
 from optmodels.ipw.stages import selection_start
-from optmodels.numerics.errors import ConvergenceError, IdentificationError, add_advice
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats
 

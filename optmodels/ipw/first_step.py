@@ -21,7 +21,7 @@ from optmodels.estimators.moment_starts import MomentSearch
 from optmodels.ipw.blocks import FunctionBlock, LinearBlock
 from optmodels.ipw.plan import MomentPlan, pools
 from optmodels.ipw.stages import inverse_probabilities
-from optmodels.numerics.descent.squares import trust_region
+from optmodels.numerics.descent import trust_region
 from optmodels.numerics.linalg import left_inverse, lengths, orthogonaliser, triangular_root
 from optmodels.numerics.sandwich import identified_directions
 from optmodels.numerics.tolerances import RANK_TOLERANCE

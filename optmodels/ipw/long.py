@@ -7,14 +7,14 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from optmodels.base.arguments import require_choice
+from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.equations.links import Link
 from optmodels.ipw.blocks import Formulas, Function, Place
 from optmodels.ipw.columns import Columns, require_present
 from optmodels.ipw.plan import MomentPlan
 from optmodels.ipw.stages import Stage
 from optmodels.ipw.wide import ATTRIBUTE_ADVICE
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import DataError, SpecificationError, listing
 from optmodels.sample.formulas import Terms
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.panel import Panel

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any, Self
 
-from optmodels.core.model import Model
+from optmodels.api.model import Model
 from optmodels.equations.links import read_link
 from optmodels.ipw.blocks import read_outcome
 from optmodels.ipw.equations import WeightedMoments

@@ -10,9 +10,9 @@ from typing import TypeVar
 import numpy as np
 from scipy import linalg
 
+from optmodels.base.errors import SpecificationError, listing
 from optmodels.ipw.blocks import Block, LinearBlock
 from optmodels.ipw.stages import Stage
-from optmodels.numerics.errors import SpecificationError, listing
 from optmodels.numerics.linalg import (
     dependent_columns,
     orthogonaliser,

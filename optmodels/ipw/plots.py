@@ -6,10 +6,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.plots import Plots
+from optmodels.api.plots import Plots
+from optmodels.base.errors import SpecificationError, suggestion
 from optmodels.engine.fit import Fit
 from optmodels.ipw.equations import WeightedMoments
-from optmodels.numerics.errors import SpecificationError, suggestion
 from optmodels.report.axes import GUIDE, UNIFORM, axes, literal
 from optmodels_solvers.arrays import Floats
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.result import Result
+from optmodels.api.result import Result
+from optmodels.base.errors import DataError
 from optmodels.ipw.diagnostics import Weighting
 from optmodels.ipw.equations import WeightedMoments
 from optmodels.ipw.first_step import Combinations
 from optmodels.ipw.plots import IPWPlots
 from optmodels.moments.result import MomentResult
-from optmodels.numerics.errors import DataError
 from optmodels.sample.sample import as_frame, numeric_column
 
 

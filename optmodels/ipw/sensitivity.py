@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.model import Model
-from optmodels.core.result import fit_of
+from optmodels.api.model import Model
+from optmodels.api.result import fit_of
+from optmodels.base.errors import OptModelsWarning, SpecificationError, errors_within, warn
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.ipw.result import IPWResult
 from optmodels.ipw.wide import Declared, stages_passed
-from optmodels.numerics.errors import OptModelsWarning, SpecificationError, errors_within, warn
 from optmodels.report.columns import Column, columns_of, fit_column
 from optmodels.report.markup import aligned, ruled
 from optmodels.report.summary import Summary, number

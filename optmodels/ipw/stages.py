@@ -10,7 +10,7 @@ import numpy as np
 from optmodels.equations.expressions import log
 from optmodels.equations.links import Link
 from optmodels.ipw.columns import PASSED
-from optmodels.numerics.descent.newton import binary_scoring
+from optmodels.numerics.descent import binary_scoring
 from optmodels.numerics.linalg import require_full_rank
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import Sample

@@ -10,12 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmodels.base.errors import DataError, SpecificationError, listing, warn
 from optmodels.equations.links import Link
 from optmodels.ipw.blocks import Block, Formulas, Function, LinearBlock, Place, read_outcome
 from optmodels.ipw.columns import Columns, require_present, rows_of
 from optmodels.ipw.plan import MomentPlan
 from optmodels.ipw.stages import Stage
-from optmodels.numerics.errors import DataError, SpecificationError, listing, warn
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
 from optmodels.sample.index import LinearIndex

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from optmodels.core.model import Model
+from optmodels.api.model import Model
 from optmodels.engine.fit import Fit
 from optmodels.equations.expressions import norm_pdf
 from optmodels.equations.links import LOGIT, PROBIT, Link

@@ -11,7 +11,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from optmodels.numerics.value import Value
+from optmodels.base.value import Value
 from optmodels.sample.code import Code
 from optmodels.sample.formulas import Terms
 from optmodels.sample.index import LinearIndex

@@ -12,6 +12,7 @@ from functools import cached_property
 import numpy as np
 import pandas as pd
 
+from optmodels.base.errors import ConvergenceError, SpecificationError
 from optmodels.engine.fit import Fit
 from optmodels.engine.formulation import Preparation
 from optmodels.equations.equilibrium import Entries
@@ -20,8 +21,7 @@ from optmodels.equations.rows import read_values, write_values
 from optmodels.estimators.likelihood import MaximumLikelihood
 from optmodels.estimators.likelihood_starts import LikelihoodStarts
 from optmodels.likelihood.marginal import Effect, Mean
-from optmodels.numerics.descent.newton import ascend
-from optmodels.numerics.errors import ConvergenceError, SpecificationError
+from optmodels.numerics.descent import ascend
 from optmodels.sample.effects import Effects, Projection
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats, PyomoModel

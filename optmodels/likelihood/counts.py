@@ -11,7 +11,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from optmodels.core.model import Model
+from optmodels.api.model import Model
+from optmodels.base.errors import DataError, SpecificationError, listing
+from optmodels.base.value import Latest
 from optmodels.engine.fit import Fit, Remarks, Settings, Step
 from optmodels.engine.formulation import Starts
 from optmodels.equations.density import Density
@@ -34,10 +36,8 @@ from optmodels.likelihood.regression import (
     Regression,
     read_regression,
 )
-from optmodels.numerics.errors import DataError, SpecificationError, listing
 from optmodels.numerics.linalg import least_squares, lengths, null_space
 from optmodels.numerics.tolerances import INVOLVED
-from optmodels.numerics.value import Latest
 from optmodels.sample.absorbing import (
     effects_of,
     informative,

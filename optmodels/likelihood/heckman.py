@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.model import Model
+from optmodels.api.model import Model
+from optmodels.base.errors import IdentificationError
 from optmodels.engine.fit import Fit, Remarks, Settings, Specification, Step
 from optmodels.engine.formulation import Starts
 from optmodels.equations.expressions import log, norm_cdf, norm_logcdf, sqrt
@@ -21,7 +22,6 @@ from optmodels.estimators.moment_starts import gmm_estimator
 from optmodels.likelihood.changes import kept_variables
 from optmodels.likelihood.heckman_starts import RHO_LIMIT, RidgeStarts, Steps, signed_regressors
 from optmodels.likelihood.regression import Nonlinear, NonlinearResult, Predictions
-from optmodels.numerics.errors import IdentificationError
 from optmodels.numerics.linalg import dependent_columns, require_full_rank
 from optmodels.sample.equation import Equation
 from optmodels.sample.index import LinearIndex

@@ -12,13 +12,13 @@ from typing import NamedTuple
 import numpy as np
 from numpy.random import Generator
 
+from optmodels.base.errors import IdentificationError
 from optmodels.equations.density import Density
 from optmodels.equations.expressions import norm_logcdf
 from optmodels.equations.links import inverse_mills
 from optmodels.equations.restrictions import Restrictions
 from optmodels.estimators.likelihood_starts import LikelihoodStarts
-from optmodels.numerics.descent.newton import ascend, binary_scoring
-from optmodels.numerics.errors import IdentificationError
+from optmodels.numerics.descent import ascend, binary_scoring
 from optmodels.numerics.linalg import least_squares, require_full_rank
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats

@@ -7,7 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.model import Model
+from optmodels.api.model import Model
+from optmodels.base.errors import DataError, IdentificationError, SpecificationError, listing
 from optmodels.equations.expressions import expm1, log, log1p, norm_logcdf, where
 from optmodels.equations.links import log_norm_pdf
 from optmodels.equations.rows import Parameters, Row
@@ -17,7 +18,6 @@ from optmodels.likelihood.regression import (
     RegressionResult,
     regression_fields,
 )
-from optmodels.numerics.errors import DataError, IdentificationError, SpecificationError, listing
 from optmodels.numerics.linalg import least_squares
 from optmodels.sample.equation import Equation, free_columns
 from optmodels.sample.formulas import Terms

@@ -12,12 +12,12 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from optmodels.base.errors import warn
+from optmodels.base.value import Value
 from optmodels.engine.estimates import Estimates, estimate_table
 from optmodels.equations.links import LOGIT, Link
 from optmodels.likelihood.changes import OFFSET, Change, Columns
-from optmodels.numerics.errors import warn
 from optmodels.numerics.linalg import standard_errors
-from optmodels.numerics.value import Value
 from optmodels_solvers.arrays import Floats
 
 Curve = Callable[[Floats], tuple[Floats, Floats, Floats]]  # F and its first two derivatives

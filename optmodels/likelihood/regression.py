@@ -7,15 +7,15 @@ from typing import Any, cast
 import numpy as np
 import pandas as pd
 
-from optmodels.core.result import Result
+from optmodels.api.result import Result
+from optmodels.base.arguments import require_choice
+from optmodels.base.errors import SpecificationError
 from optmodels.engine.fit import Fit, Specification
 from optmodels.equations.links import Link
 from optmodels.equations.restrictions import Bounds
 from optmodels.estimators.likelihood_methods import LikelihoodSpecification
 from optmodels.likelihood.changes import Change, changes, kept_variables
 from optmodels.likelihood.marginal import Mean, probability
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import SpecificationError
 from optmodels.sample.absorbing import require_variation, with_effects, within
 from optmodels.sample.equation import Equation, free_columns
 from optmodels.sample.index import LinearIndex

@@ -6,8 +6,16 @@ from typing import Any
 
 import numpy as np
 
-from optmodels.core.model import Model
-from optmodels.core.result import Result
+from optmodels.api.model import Model
+from optmodels.api.result import Result
+from optmodels.base.arguments import declared_parameters
+from optmodels.base.errors import (
+    ConvexHullError,
+    IdentificationError,
+    SolveError,
+    SpecificationError,
+    listing,
+)
 from optmodels.engine.edits import Edits
 from optmodels.engine.fit import Settings, Step
 from optmodels.engine.formulation import Estimator, Guard
@@ -28,14 +36,6 @@ from optmodels.estimators.likelihood_methods import (
 from optmodels.estimators.likelihood_starts import likelihood_estimator
 from optmodels.estimators.semi_empirical_starts import JointGuard, JointStarts, penalised_start
 from optmodels.estimators.tilting import inside_hull
-from optmodels.numerics.arguments import declared_parameters
-from optmodels.numerics.errors import (
-    ConvexHullError,
-    IdentificationError,
-    SolveError,
-    SpecificationError,
-    listing,
-)
 from optmodels.numerics.linalg import lengths, null_space
 from optmodels.numerics.tolerances import RANK_TOLERANCE
 from optmodels.sample.sample import Clusters

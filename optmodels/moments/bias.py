@@ -14,13 +14,13 @@ where psi_i is unit i's part in the first step's error. GMM has all four. GEL ha
 
 import numpy as np
 
+from optmodels.base.errors import SpecificationError
 from optmodels.engine.fit import Fit
 from optmodels.equations.conditions import Conditions
 from optmodels.estimators.gel import ETEL
 from optmodels.estimators.gmm import GMM, EfficientGMM
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.estimators.moment_program import GEL
-from optmodels.numerics.errors import SpecificationError
 from optmodels.numerics.linalg import left_inverse
 from optmodels_solvers.arrays import Floats
 

@@ -9,6 +9,8 @@ import numpy as np
 import pyomo.core as pyo
 from scipy import linalg
 
+from optmodels.base.errors import IdentificationError, SpecificationError
+from optmodels.base.value import Value
 from optmodels.engine.estimation import estimate
 from optmodels.engine.fit import Settings, Step
 from optmodels.engine.formulation import (
@@ -31,11 +33,9 @@ from optmodels.estimators.gmm import one_step_j
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.estimators.moment_program import MomentProgram
 from optmodels.estimators.moment_starts import MomentGuard
-from optmodels.numerics.errors import IdentificationError, SpecificationError
 from optmodels.numerics.linalg import inverse_transpose, left_inverse, triangular_root
 from optmodels.numerics.sandwich import sandwich
 from optmodels.numerics.tolerances import RANK_TOLERANCE
-from optmodels.numerics.value import Value
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.route import Leg, record
 from optmodels_solvers.scaling import Scaling

@@ -10,7 +10,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from optmodels.core.model import Model
+from optmodels.api.model import Model
+from optmodels.base.errors import DataError, IdentificationError, listing
 from optmodels.engine.fit import Fit, Remarks, Settings, Step
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
@@ -27,7 +28,6 @@ from optmodels.moments.first_stage import (
 from optmodels.moments.iv_tests import iv_tests
 from optmodels.moments.liml import Projection, fuller, liml
 from optmodels.moments.result import MomentResult
-from optmodels.numerics.errors import DataError, IdentificationError, listing
 from optmodels.numerics.linalg import (
     dependent_columns,
     describe_dependence,

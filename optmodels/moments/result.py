@@ -4,7 +4,7 @@ from typing import Any
 
 import pandas as pd
 
-from optmodels.core.result import Result
+from optmodels.api.result import Result
 from optmodels.engine.estimates import estimate_table
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.moments.bias import analytic_bias

@@ -4,7 +4,9 @@ from collections.abc import Callable, Mapping
 from dataclasses import replace
 from typing import Any
 
-from optmodels.core.model import Model
+from optmodels.api.model import Model
+from optmodels.base.arguments import declared_parameters
+from optmodels.base.errors import listing
 from optmodels.equations.equilibrium import EquilibriumSystem
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.redundancy import redundant_moments
@@ -12,8 +14,6 @@ from optmodels.equations.rows import Parameters, Row
 from optmodels.equations.user_equilibrium import Equilibrium, UserFunctions
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.moments.result import MomentResult
-from optmodels.numerics.arguments import declared_parameters
-from optmodels.numerics.errors import listing
 from optmodels.sample.sample import Clusters
 from optmodels_solvers.arrays import Expression, Floats
 

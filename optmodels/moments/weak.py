@@ -6,6 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmodels.base.arguments import require_choice
+from optmodels.base.errors import SolveError
 from optmodels.engine.fit import Fit, Settings
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.instance import Optimum, optimise
@@ -13,8 +15,6 @@ from optmodels.equations.restrictions import Restrictions
 from optmodels.estimators.gel_starts import plain_gel
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.inference.inversion import accepted_set, under_null
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import SolveError
 from optmodels.numerics.linalg import lengths, null_space, rank_of
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.solver import Solver

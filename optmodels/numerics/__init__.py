@@ -1,1 +1,1 @@
-"""Linear algebra, descents, tolerances and errors: what knows nothing of data or models."""
+"""Linear algebra, the sandwich, descents and tolerances: what knows nothing of data or models."""

@@ -5,7 +5,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from scipy import linalg
 
-from optmodels.numerics.errors import IdentificationError, listing
+from optmodels.base.errors import IdentificationError, listing
 from optmodels.numerics.tolerances import (
     RANK_TOLERANCE,
     ROUNDING,

@@ -7,7 +7,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from optmodels.numerics.errors import IdentificationError, listing
+from optmodels.base.errors import IdentificationError, listing
 from optmodels.numerics.linalg import left_inverse, lengths, null_space
 from optmodels.numerics.tolerances import INVOLVED, ZERO_EIGENVALUE
 from optmodels_solvers.arrays import Floats

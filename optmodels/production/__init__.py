@@ -7,12 +7,12 @@ from optmodels.production.analysis.levels import levels
 from optmodels.production.analysis.returns import decomposition, growth, rates_of_return
 from optmodels.production.analysis.shocks import uncertainty, variance_ratios
 from optmodels.production.analysis.slopes import complementarities, derivatives, elasticities
-from optmodels.production.model import Production
 from optmodels.production.proxy.acf import ACF
 from optmodels.production.proxy.gnr import GNR
 from optmodels.production.proxy.markups import markups
 from optmodels.production.proxy.olley_pakes import LevinsohnPetrin, OlleyPakes
 from optmodels.production.proxy.wooldridge import Wooldridge
+from optmodels.production.rd.model import Production
 
 __all__ = [
     "ACF",

@@ -14,8 +14,8 @@ from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
+from optmodels.base.errors import IdentificationError
 from optmodels.equations.expressions import exp
-from optmodels.numerics.errors import IdentificationError
 from optmodels_solvers.arrays import Floats
 
 Columns = Mapping[str, Floats]

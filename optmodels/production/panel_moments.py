@@ -11,7 +11,7 @@ from optmodels.equations.rows import Parameters, Row
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.production.laws import Columns, Sieve, Values
 from optmodels.production.means import RowMeans
-from optmodels.production.reading import LAG, FirmYears
+from optmodels.production.panel import LAG, FirmYears
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 FIRST_YEAR, LATER = "without_lag", "with_lag"  # cells: rows that lack a previous year, and the rest
@@ -96,6 +96,10 @@ class PanelMoments(MomentSpecification):
     def law_row(self, row: Any, theta: Values) -> Any:
         """Return a row with all that the law of motion reads."""
         return row
+
+    def demand_elasticity(self, row: Columns, theta: Values) -> Floats | None:
+        """Return last year's absolute price elasticity of demand, if the model estimates one."""
+        return None
 
     def source_of(self, name: str) -> str:
         """Return the user's column for an input."""

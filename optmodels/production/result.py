@@ -6,7 +6,6 @@ from optmodels.moments.result import MomentResult
 from optmodels.production.analysis.plots import ProductionPlots
 from optmodels.production.analysis.productivity import productivity_of
 from optmodels.production.panel_moments import PanelMoments
-from optmodels.production.specification_tests import specification_tests
 from optmodels.report.summary import Summary, estimate_lines, summarise
 
 
@@ -53,34 +52,3 @@ class ProxyResult(PanelResult):
     def summary(self) -> Summary:
         """Return the summary, with the `averages` above the parameters."""
         return summarise(self._fit, estimate_lines(pd.concat([self.averages, self.to_frame()])))
-
-
-class ProductionResult(PanelResult):
-    """The result of `Production`, with the paper's specification tests."""
-
-    def specification_tests(
-        self, *, starts: int | None = None, n_jobs: int | None = None
-    ) -> pd.DataFrame:
-        """Test the instruments, the law of motion and the form of competition.
-
-        Each chi-square test is the difference between two minimised objectives under one efficient
-        weight: the fit's own, or for a fit without one, that at its estimate. A test that does not
-        apply to the model has no row; one that cannot be computed is NaN, with a warning.
-
-        Parameters
-        ----------
-        starts : int, optional
-            The number of starting points for each refit; by default as in ``fit``.
-        n_jobs : int, optional
-            Workers for the tests, as in joblib.
-
-        Returns
-        -------
-        pandas.DataFrame
-            Columns ``statistic``, ``df`` and ``pvalue``. Rows ``overidentification``,
-            ``exogeneity``, ``separability``, ``perfect_competition``, ``lagged_labor``,
-            ``lagged_materials``, ``capital``, ``equal_coefficients`` and ``rivers_vuong``. The last
-            is standard normal, has no ``df``, and is negative if the sieve fits better than the
-            knowledge-capital law of motion.
-        """
-        return specification_tests(self._fit, starts, n_jobs)

@@ -2,7 +2,7 @@
 
 from typing import Any
 
-from optmodels.numerics.errors import SpecificationError
+from optmodels.base.errors import SpecificationError
 
 GUIDE = {"color": "0.5", "linewidth": 0.8}
 UNIFORM = 1e-6  # scaled weights this close to one differ by the solver's rounding alone

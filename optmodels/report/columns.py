@@ -13,10 +13,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmodels.base.errors import SpecificationError, listing
 from optmodels.engine.estimates import estimate_table
 from optmodels.engine.fit import Fit
 from optmodels.engine.hypothesis import HypothesisTest
-from optmodels.numerics.errors import SpecificationError, listing
 
 Tests = Mapping[str, HypothesisTest]
 

@@ -9,9 +9,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmodels.base.arguments import require_known
+from optmodels.base.errors import SpecificationError
 from optmodels.engine.hypothesis import HypothesisTest
-from optmodels.numerics.arguments import require_known
-from optmodels.numerics.errors import SpecificationError
 from optmodels.report.columns import Column
 from optmodels.report.markup import Figure, Phrase
 from optmodels.report.summary import number

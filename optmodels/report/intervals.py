@@ -6,8 +6,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.numerics.arguments import require_known
-from optmodels.numerics.errors import SpecificationError
+from optmodels.base.arguments import require_known
+from optmodels.base.errors import SpecificationError
 from optmodels.report.axes import GUIDE, axes, literal
 from optmodels.report.columns import full_title, titled, with_titles
 

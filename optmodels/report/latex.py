@@ -7,7 +7,7 @@ from collections.abc import Sequence
 from functools import reduce
 from operator import or_
 
-from optmodels.numerics.errors import SpecificationError
+from optmodels.base.errors import SpecificationError
 from optmodels.report.markup import Figure, Layout, Phrase, at_point, padded, with_rules
 
 # pdfLaTeX stops at these. Each letter is followed by its command.

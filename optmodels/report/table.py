@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.numerics.arguments import require_choice, require_flag, require_known
-from optmodels.numerics.errors import SpecificationError
+from optmodels.base.arguments import require_choice, require_flag, require_known
+from optmodels.base.errors import SpecificationError
 from optmodels.report import footers, latex, markup
 from optmodels.report.columns import Column, full_title, titled, with_titles
 from optmodels.report.footers import Facts, figure, shown

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from optmodels.numerics.errors import DataError, IdentificationError, listing
+from optmodels.base.errors import DataError, IdentificationError, listing
 from optmodels.numerics.linalg import lengths, require_full_rank, triangular_root
 from optmodels.numerics.tolerances import RANK_TOLERANCE, ROUNDING
 from optmodels.sample.effects import Effects, Projection

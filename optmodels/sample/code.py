@@ -14,7 +14,7 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from optmodels.numerics.errors import SpecificationError, warn
+from optmodels.base.errors import SpecificationError, warn
 from optmodels.sample.sample import Derived, plain_values, require_columns
 from optmodels.sample.syntax import QUOTED
 

@@ -15,11 +15,11 @@ from typing import Any, ClassVar
 import numpy as np
 from scipy import linalg
 
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import SpecificationError, listing
+from optmodels.base.arguments import require_choice
+from optmodels.base.errors import SpecificationError, listing
+from optmodels.base.value import Value
 from optmodels.numerics.linalg import triangular_root
 from optmodels.numerics.sandwich import sandwich
-from optmodels.numerics.value import Value
 from optmodels.sample.effects import renumbered
 from optmodels_solvers.arrays import Flags, Floats, Ints
 

@@ -13,10 +13,10 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg
 
-from optmodels.numerics.errors import ConvergenceError, DataError, listing, warn
+from optmodels.base.errors import ConvergenceError, DataError, listing, warn
+from optmodels.base.value import Value
 from optmodels.numerics.linalg import lengths
 from optmodels.numerics.tolerances import ROUNDING
-from optmodels.numerics.value import Value
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 # What conjugate gradients leave of the normal equations, against the column's length, is ROUNDING

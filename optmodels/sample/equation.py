@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
-from optmodels.numerics.errors import DataError, SpecificationError, listing, warn
+from optmodels.base.errors import DataError, SpecificationError, listing, warn
 from optmodels.sample.code import Code
 from optmodels.sample.formulas import Terms
 from optmodels.sample.index import LinearIndex

@@ -14,8 +14,8 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from optmodels.numerics.errors import DataError, SpecificationError, listing
-from optmodels.numerics.limits import require_size
+from optmodels.base.errors import DataError, SpecificationError, listing
+from optmodels.base.limits import require_size
 from optmodels.sample.code import Code, Materialiser, has_learnt, warn_afresh
 from optmodels.sample.sample import check_finite, numeric_column
 from optmodels.sample.syntax import QUOTED, read_terms

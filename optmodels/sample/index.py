@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 from formulaic.errors import DataMismatchWarning
 
-from optmodels.numerics.errors import DataError, SpecificationError, listing, warn
+from optmodels.base.errors import DataError, SpecificationError, listing, warn
 from optmodels.sample.formulas import Design, Terms
 from optmodels.sample.sample import (
     Sample,

@@ -8,8 +8,8 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from optmodels.numerics.errors import DataError, listing
-from optmodels.numerics.value import Value
+from optmodels.base.errors import DataError, listing
+from optmodels.base.value import Value
 from optmodels.sample.sample import numeric_column, require_columns
 from optmodels_solvers.arrays import Flags, Ints
 

@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.numerics.errors import (
+from optmodels.base.errors import (
     DataError,
     IdentificationError,
     SpecificationError,

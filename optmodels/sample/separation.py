@@ -11,8 +11,8 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from optmodels.base.errors import IdentificationError, listing
 from optmodels.numerics.cone import positive_rows
-from optmodels.numerics.errors import IdentificationError, listing
 from optmodels.numerics.linalg import lengths, null_space, triangular_root
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats, Ints

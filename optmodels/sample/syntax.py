@@ -11,8 +11,8 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
-from optmodels.numerics.errors import SpecificationError, warn
-from optmodels.numerics.limits import MAX_COLUMNS
+from optmodels.base.errors import SpecificationError, warn
+from optmodels.base.limits import MAX_COLUMNS
 
 QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
 _DOT = re.compile(r"(?<![\w.])\.(?![\w.])")

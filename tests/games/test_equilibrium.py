@@ -10,7 +10,7 @@ from scipy.optimize import brentq, root
 from scipy.special import expit
 
 import optmodels as om
-from optmodels.games.uniqueness import smallest_minor
+from optmodels.games.private.uniqueness import smallest_minor
 
 
 @pytest.fixture(scope="module")
@@ -43,7 +43,7 @@ def test_the_search_goes_on_until_the_indices_sum_to_one(duel, monkeypatch):
     assert len(expected) == 13
     assert_allclose(found[list("abc")], expected, atol=1e-5)
     assert not found["stable"].all()
-    monkeypatch.setattr("optmodels.games.equilibrium._FURTHER", 0)
+    monkeypatch.setattr("optmodels.games.private.equilibrium._FURTHER", 0)
     with pytest.warns(om.OptModelsWarning, match="may have missed equilibria"):
         duel.equilibria({"Intercept": 4, "rivals": -8}, starts=1)
 

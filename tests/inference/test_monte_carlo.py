@@ -10,7 +10,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optmodels as om
-from optmodels.numerics import parallel
+from optmodels.base import parallel
 
 
 def normal(rng):

@@ -9,7 +9,7 @@ from numpy.testing import assert_allclose
 from scipy import optimize, stats
 
 import optmodels as om
-from optmodels.core.result import fit_of
+from optmodels.api.result import fit_of
 from optmodels.inference.profile import profile_curve
 from references import MROZ_IV, PEERS, case_data, rejected
 

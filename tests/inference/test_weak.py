@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 from scipy import stats
 
 import optmodels as om
-from optmodels.core.result import fit_of
+from optmodels.api.result import fit_of
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.restrictions import Restrictions
 from optmodels.inference.inversion import accepted_set

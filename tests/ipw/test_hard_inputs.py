@@ -3,7 +3,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optmodels as om
-from optmodels.core.model import specification_of
+from optmodels.api.model import specification_of
 from references import PAPERS, case_data
 
 OUTCOME, BASELINE = "product2 ~ size2", "product1 ~ size1"

@@ -10,8 +10,8 @@ from numpy.testing import assert_allclose
 
 import optmodels as om
 from absorbed_cases import CASES, FIRMS, FIRMS_IV, assert_same, cases, check_case, panel
+from optmodels.api.model import specification_of
 from optmodels.cli.main import main
-from optmodels.core.model import specification_of
 from optmodels.sample import effects as effects_module
 from optmodels.sample.effects import Effects, Projection
 from references import FOLDER, assert_named

@@ -12,8 +12,8 @@ from numpy.testing import assert_allclose
 
 import optmodels as om
 from internals import model_of, recentred
-from optmodels.core.model import specification_of
-from optmodels.core.result import fit_of
+from optmodels.api.model import specification_of
+from optmodels.api.result import fit_of
 from references import external, rejected
 
 pytestmark = rejected  # in small panels the default's errors are too small, and it says so

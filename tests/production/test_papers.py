@@ -6,9 +6,9 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optmodels as om
-from optmodels.core.result import fit_of
+from optmodels.api.result import fit_of
 from optmodels.production.analysis.levels import ks_pvalues
-from optmodels.production.specification_tests import efficient_minimum, restricted_equations
+from optmodels.production.rd.specification_tests import efficient_minimum, restricted_equations
 from references import FOLDER, PAPERS, rejected
 
 pytestmark = rejected  # 300 firms are few enough for the default's errors to be too small

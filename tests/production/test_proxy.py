@@ -7,8 +7,8 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optmodels as om
-from optmodels.core.model import specification_of
-from optmodels.core.result import fit_of
+from optmodels.api.model import specification_of
+from optmodels.api.result import fit_of
 from references import external
 
 pytestmark = pytest.mark.filterwarnings(r"ignore:There are \d+ (roots|minima)")

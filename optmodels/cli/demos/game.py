@@ -3,7 +3,7 @@
 import pandas as pd
 
 import optmodels as om
-from optmodels.games.result import InvestmentResult
+from optmodels.games.private.result import InvestmentResult
 from optmodels.report.summary import number
 
 

@@ -8,15 +8,15 @@ from typing import Self
 
 import numpy as np
 
-from optmodels.core.model import fit_quietly
-from optmodels.core.result import Result
+from optmodels.api.model import fit_quietly
+from optmodels.api.result import Result
+from optmodels.base.errors import IdentificationError, add_advice, errors_within, listing
 from optmodels.distance.cdm.exclusions import Exclusion
 from optmodels.distance.cdm.reduced_form import Regressions
 from optmodels.distance.cdm.roles import Roles, separated
 from optmodels.distance.stacking import JointFits
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Fit, Remarks, Specification
-from optmodels.numerics.errors import IdentificationError, add_advice, errors_within, listing
 from optmodels.numerics.tolerances import WEAK_F
 from optmodels.sample.sample import Sample
 from optmodels_solvers.solver import Solver

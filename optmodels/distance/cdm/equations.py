@@ -20,7 +20,9 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 
-from optmodels.core.model import fit_quietly
+from optmodels.api.model import fit_quietly
+from optmodels.base.arguments import require_choice
+from optmodels.base.errors import errors_within
 from optmodels.distance.cdm.chain import TOBIT_START, Chain
 from optmodels.distance.cdm.exclusions import Exclusion
 from optmodels.distance.cdm.reduced_form import Regressions
@@ -30,8 +32,6 @@ from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Fit, Remarks, Settings, Step
 from optmodels.equations.distance import DistanceConditions, record_restrictions
 from optmodels.estimators.distance_methods import DistanceSpecification
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import errors_within
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.solver import Solver
 

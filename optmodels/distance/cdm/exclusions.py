@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
+from optmodels.base.errors import IdentificationError, listing
 from optmodels.engine.estimates import Estimates
-from optmodels.numerics.errors import IdentificationError, listing
 from optmodels.numerics.linalg import dependent_columns, left_inverse, lengths, triangular_root
 from optmodels.numerics.tolerances import ZERO_SINGULAR_VALUE
 from optmodels.sample.sample import Sample

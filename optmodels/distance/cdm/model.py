@@ -5,8 +5,8 @@ from typing import Any
 
 import pandas as pd
 
-from optmodels.core.model import Model
-from optmodels.core.problem import Problem
+from optmodels.api.model import Model
+from optmodels.api.problem import Problem
 from optmodels.distance.cdm.chain import TOBIT_START
 from optmodels.distance.cdm.equations import Innovation
 from optmodels.distance.cdm.exclusions import Exclusion

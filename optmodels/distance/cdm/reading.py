@@ -9,16 +9,10 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Term
 
+from optmodels.base.arguments import as_numbers, require_choice
+from optmodels.base.errors import DataError, IdentificationError, SpecificationError, listing, warn
 from optmodels.distance.cdm.roles import Roles, separated
 from optmodels.likelihood.changes import kept_variables
-from optmodels.numerics.arguments import as_numbers, require_choice
-from optmodels.numerics.errors import (
-    DataError,
-    IdentificationError,
-    SpecificationError,
-    listing,
-    warn,
-)
 from optmodels.numerics.linalg import require_full_rank
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms

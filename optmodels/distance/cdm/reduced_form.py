@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.model import Model
+from optmodels.api.model import Model
 from optmodels.distance.cdm.roles import Roles
 from optmodels.likelihood.binary import Probit
 from optmodels.likelihood.counts import NegativeBinomial

@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.result import fit_of
+from optmodels.api.result import fit_of
 from optmodels.distance.cdm.chain import Chain
 from optmodels.distance.cdm.exclusions import times
 from optmodels.distance.cdm.probits import probit_effects

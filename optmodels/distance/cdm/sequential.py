@@ -18,7 +18,9 @@ from typing import Any, Self
 
 import numpy as np
 
-from optmodels.core.model import fit_quietly
+from optmodels.api.model import fit_quietly
+from optmodels.base.arguments import with_options
+from optmodels.base.errors import IdentificationError, SpecificationError, errors_within
 from optmodels.distance.cdm.chain import TOBIT_START, Chain
 from optmodels.distance.cdm.exclusions import Exclusion
 from optmodels.distance.cdm.reduced_form import Regressions
@@ -37,8 +39,6 @@ from optmodels.equations.weights import Weight
 from optmodels.estimators.gmm import GMM
 from optmodels.estimators.moment_starts import MomentSearch, gmm_estimator
 from optmodels.estimators.squares import weighted_variance
-from optmodels.numerics.arguments import with_options
-from optmodels.numerics.errors import IdentificationError, SpecificationError, errors_within
 from optmodels.numerics.linalg import least_squares
 from optmodels.numerics.sandwich import moment_bread, sandwich
 from optmodels_solvers.arrays import Expression, Floats

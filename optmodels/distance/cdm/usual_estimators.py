@@ -9,16 +9,16 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.model import fit_quietly
-from optmodels.core.result import Result, fit_of
+from optmodels.api.model import fit_quietly
+from optmodels.api.result import Result, fit_of
+from optmodels.base.arguments import finite_values
+from optmodels.base.errors import OptModelsError, SpecificationError, warn
 from optmodels.distance.cdm.equations import Innovation, restrictions
 from optmodels.distance.cdm.exclusions import Exclusion
 from optmodels.distance.cdm.reduced_form import Method, Regressions
 from optmodels.distance.cdm.result import estimate_rows, without_dummies
 from optmodels.distance.minimum_distance import MinimumDistance
 from optmodels.distance.stacking import Stack
-from optmodels.numerics.arguments import finite_values
-from optmodels.numerics.errors import OptModelsError, SpecificationError, warn
 from optmodels.numerics.linalg import dependent_columns
 from optmodels.report.columns import Column, columns_of, fit_column
 from optmodels.report.markup import aligned, ruled

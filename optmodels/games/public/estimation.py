@@ -15,6 +15,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from optmodels.base.errors import IdentificationError
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.estimation import estimate
 from optmodels.engine.fit import Fit, Remarks, Settings, Step
@@ -34,7 +35,6 @@ from optmodels.games.public.identification import (
 from optmodels.games.public.markets import Markets
 from optmodels.games.public.selection import SelectionGuard, SelectionStarts, find_equilibria
 from optmodels.games.public.steps import PseudoLikelihood, TwoStep, settle
-from optmodels.numerics.errors import IdentificationError
 from optmodels.numerics.tolerances import RANK_TOLERANCE
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import numpy as np
 
+from optmodels.base.arguments import require_count
+from optmodels.base.errors import IdentificationError, SpecificationError
+from optmodels.base.limits import require_size
 from optmodels.engine.fit import Settings
 from optmodels.engine.instance import optimise
 from optmodels.games.public.choices import Choices
 from optmodels.games.public.markets import Markets
 from optmodels.games.public.responses import density_of
-from optmodels.numerics.arguments import require_count
-from optmodels.numerics.errors import IdentificationError, SpecificationError
-from optmodels.numerics.limits import require_size
 from optmodels.numerics.linalg import dependent_columns, inverse_transpose, triangular_root
 from optmodels.sample.separation import SeparationError, separated_rows
 from optmodels_solvers.arrays import Flags, Floats

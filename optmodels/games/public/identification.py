@@ -5,9 +5,9 @@ from itertools import compress, permutations
 import numpy as np
 import pandas as pd
 
+from optmodels.base.errors import IdentificationError, listing
 from optmodels.engine.estimates import Estimates
 from optmodels.games.public.markets import Markets
-from optmodels.numerics.errors import IdentificationError, listing
 from optmodels.numerics.linalg import lengths, require_full_rank, standard_errors
 from optmodels.numerics.tolerances import RANK_TOLERANCE, WEAK_F, ZERO_EIGENVALUE
 from optmodels_solvers.arrays import Flags

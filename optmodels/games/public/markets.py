@@ -8,11 +8,11 @@ from typing import Self
 import numpy as np
 import pandas as pd
 
+from optmodels.base.value import Value
 from optmodels.equations.links import Link
 from optmodels.games.parts import Decision
 from optmodels.games.public.choices import Choices
 from optmodels.games.public.responses import Responses, density_of, rivals_of
-from optmodels.numerics.value import Value
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats
 

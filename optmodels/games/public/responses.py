@@ -4,10 +4,10 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
+from optmodels.base.errors import ConvergenceError
 from optmodels.equations.links import Link
-from optmodels.games.equilibrium import SAME_BELIEFS
+from optmodels.games.private.equilibrium import SAME_BELIEFS
 from optmodels.games.public.totals import near_equilibria
-from optmodels.numerics.errors import ConvergenceError
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 _SOLVED = 1e-12  # the largest gap in a payoff, against the size of its terms

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.result import Result
-from optmodels.games.equilibrium import read_values_of
+from optmodels.api.result import Result
+from optmodels.base.errors import warn
 from optmodels.games.parts import changed_covariates, fitted_rows
+from optmodels.games.private.equilibrium import read_values_of
 from optmodels.games.public.estimation import PublicSpecification, fitted_beliefs
 from optmodels.games.public.identification import several_equilibria
 from optmodels.games.public.markets import Markets
-from optmodels.numerics.errors import warn
 from optmodels.numerics.linalg import standard_errors
 from optmodels.sample.sample import as_frame
 from optmodels_solvers.arrays import Floats

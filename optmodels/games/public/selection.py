@@ -10,6 +10,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from optmodels.base.errors import ConvergenceError, SolveError, add_advice
 from optmodels.engine.edits import Edits
 from optmodels.engine.formulation import Preparation, Solved
 from optmodels.engine.instance import optimise
@@ -24,7 +25,6 @@ from optmodels.estimators.likelihood_starts import (
 )
 from optmodels.games.public.identification import several_equilibria
 from optmodels.games.public.markets import Markets
-from optmodels.numerics.errors import ConvergenceError, SolveError, add_advice
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.solver import Solver
 

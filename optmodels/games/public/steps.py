@@ -7,6 +7,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
+from optmodels.base.errors import ConvergenceError
 from optmodels.engine.fit import Settings
 from optmodels.engine.formulation import (
     Adjoint,
@@ -25,7 +26,6 @@ from optmodels.estimators.likelihood import MaximumLikelihood
 from optmodels.games.public.first_stage import Chances
 from optmodels.games.public.markets import Markets
 from optmodels.games.public.responses import rivals_of
-from optmodels.numerics.errors import ConvergenceError
 from optmodels.numerics.linalg import standard_errors
 from optmodels.numerics.sandwich import inverse_information, sandwich
 from optmodels_solvers.arrays import Expression, Floats

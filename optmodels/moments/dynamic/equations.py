@@ -17,6 +17,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from optmodels.base.errors import IdentificationError
 from optmodels.engine.fit import Fit, Remarks, Settings, Step
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
@@ -26,7 +27,6 @@ from optmodels.estimators.gmm import GMM
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.estimators.moment_starts import MomentSearch
 from optmodels.moments.dynamic.lags import taken
-from optmodels.numerics.errors import IdentificationError
 from optmodels.numerics.linalg import dependent_columns, left_inverse, triangular_root
 from optmodels.numerics.sandwich import identified_directions
 from optmodels.sample.panel import Panel

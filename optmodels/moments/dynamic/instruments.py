@@ -5,10 +5,10 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
+from optmodels.base.errors import DataError, SpecificationError
+from optmodels.base.limits import require_size
 from optmodels.moments.dynamic.equations import Instrument, change
 from optmodels.moments.dynamic.lags import Lags, taken
-from optmodels.numerics.errors import DataError, SpecificationError
-from optmodels.numerics.limits import require_size
 from optmodels.sample.panel import Panel
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats, Ints

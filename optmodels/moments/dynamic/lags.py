@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.numerics.errors import DataError, SpecificationError
+from optmodels.base.errors import DataError, SpecificationError
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
 from optmodels.sample.panel import Panel, whole_periods

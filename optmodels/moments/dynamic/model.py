@@ -7,7 +7,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.model import Model
+from optmodels.api.model import Model
+from optmodels.base.arguments import require_flag
+from optmodels.base.errors import DataError, IdentificationError, SpecificationError, listing, warn
 from optmodels.moments.dynamic.equations import (
     DIFFERENCED,
     PERIOD,
@@ -18,14 +20,6 @@ from optmodels.moments.dynamic.equations import (
 from optmodels.moments.dynamic.instruments import as_moments, read_ranges
 from optmodels.moments.dynamic.lags import ROW, Lags, read_panel, taken
 from optmodels.moments.result import MomentResult
-from optmodels.numerics.arguments import require_flag
-from optmodels.numerics.errors import (
-    DataError,
-    IdentificationError,
-    SpecificationError,
-    listing,
-    warn,
-)
 from optmodels.numerics.linalg import require_full_rank
 from optmodels.numerics.tolerances import ROUNDING
 from optmodels.sample.equation import Equation

@@ -5,9 +5,9 @@ from typing import Any
 
 import pandas as pd
 
-from optmodels.core.result import Result, fit_of
+from optmodels.api.result import Result, fit_of
+from optmodels.base.errors import SpecificationError
 from optmodels.equations.rows import Parameters
-from optmodels.numerics.errors import SpecificationError
 from optmodels.production.analysis.baselines import ols
 from optmodels.production.analysis.productivity import productivity_of
 from optmodels.production.panel_moments import SCALE, PanelMoments

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.model import Model, specification_of
-from optmodels.core.result import Result, fit_of
+from optmodels.api.model import Model, specification_of
+from optmodels.api.result import Result, fit_of
+from optmodels.base.arguments import require_choice
+from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.engine.fit import Specification
 from optmodels.moments.linear_iv import LinearIV
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import DataError, SpecificationError, listing
 from optmodels.production.analysis.productivity import (
     Column,
     mean,
@@ -19,8 +19,8 @@ from optmodels.production.analysis.productivity import (
     panel_numbers,
     shares_within,
 )
+from optmodels.production.panel import FirmYears
 from optmodels.production.panel_moments import PanelMoments
-from optmodels.production.reading import FirmYears
 from optmodels_solvers.arrays import Floats, Ints
 
 

@@ -6,10 +6,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from optmodels.core.result import Result
+from optmodels.api.result import Result
+from optmodels.base.arguments import require_choice, require_count
+from optmodels.base.errors import DataError
 from optmodels.moments.linear_iv import LinearIV
-from optmodels.numerics.arguments import require_choice, require_count
-from optmodels.numerics.errors import DataError
 from optmodels.production.analysis.productivity import (
     Column,
     Productivity,

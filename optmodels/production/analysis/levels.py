@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from optmodels.core.result import Result
+from optmodels.api.result import Result
 from optmodels.production.analysis.productivity import (
     Column,
     mean,

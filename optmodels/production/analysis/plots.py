@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from optmodels.core.plots import Plots
-from optmodels.core.result import Result
+from optmodels.api.plots import Plots
+from optmodels.api.result import Result
 from optmodels.engine.fit import Fit
 from optmodels.production.analysis.productivity import Column, mean, productivity_of, quantiles
 from optmodels.report.axes import axes

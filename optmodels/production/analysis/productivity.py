@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.result import Result, fit_of
+from optmodels.api.result import Result, fit_of
+from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.engine.fit import Fit
-from optmodels.numerics.errors import DataError, SpecificationError, listing
 from optmodels.production.laws import SURVIVAL
+from optmodels.production.panel import LAG
 from optmodels.production.panel_moments import PanelMoments
-from optmodels.production.reading import LAG
 from optmodels.sample.sample import numeric_column, require_columns
 from optmodels_solvers.arrays import Flags, Floats, Ints
 

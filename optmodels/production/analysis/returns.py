@@ -5,9 +5,9 @@ import math
 import numpy as np
 import pandas as pd
 
-from optmodels.core.result import Result
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import DataError, SpecificationError, listing
+from optmodels.api.result import Result
+from optmodels.base.arguments import require_choice
+from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.production.analysis.productivity import (
     Column,
     Trim,

@@ -3,7 +3,7 @@
 import numpy as np
 import pandas as pd
 
-from optmodels.core.result import Result
+from optmodels.api.result import Result
 from optmodels.moments.linear_iv import LinearIV
 from optmodels.production.analysis.productivity import (
     Column,

@@ -8,10 +8,10 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from optmodels.core.result import Result, fit_of
+from optmodels.api.result import Result, fit_of
+from optmodels.base.arguments import require_level
+from optmodels.base.errors import SpecificationError
 from optmodels.equations.rows import Row, RowModel
-from optmodels.numerics.arguments import require_level
-from optmodels.numerics.errors import SpecificationError
 from optmodels.production.analysis.productivity import (
     Column,
     Trim,
@@ -22,9 +22,8 @@ from optmodels.production.analysis.productivity import (
     untrimmed,
     variance,
 )
-from optmodels.production.moments import ProductionMoments
+from optmodels.production.panel import LAG
 from optmodels.production.panel_moments import FIRST_YEAR
-from optmodels.production.reading import LAG
 
 
 def derivatives(fit: Result) -> pd.DataFrame:
@@ -105,8 +104,9 @@ def elasticities(
             "persistence_performers": (persistence, w * performs),
             "persistence_nonperformers": (persistence, w * ~performs),
         }
-    if isinstance(model := found.model, ProductionMoments) and model.equation.demand_terms:
-        series["demand"] = (1 + np.exp(model.equation.demand_index(row, found.theta, LAG)), w)
+    demand = found.model.demand_elasticity(row, found.theta)
+    if demand is not None:
+        series["demand"] = (demand, w)
     table = {}
     for name, (values, own) in series.items():
         bounded = unit_interval and name.startswith("persistence")

@@ -7,11 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.core.model import Model
+from optmodels.api.model import Model
+from optmodels.base.arguments import require_choice
+from optmodels.base.errors import SpecificationError, warn
 from optmodels.engine.fit import Remarks
 from optmodels.equations.weights import Weight, instrument_parts
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import SpecificationError, warn
 from optmodels.numerics.linalg import require_full_rank
 from optmodels.production.panel_moments import LATER
 from optmodels.production.proxy.methods import SolvedInTurn

@@ -5,13 +5,13 @@ from typing import Any
 
 import numpy as np
 
-from optmodels.core.model import Model
+from optmodels.api.model import Model
+from optmodels.base.arguments import require_count
+from optmodels.base.errors import SpecificationError, listing, warn
 from optmodels.engine.fit import Remarks
 from optmodels.equations.expressions import exp, log
 from optmodels.equations.rows import Parameters, Row
-from optmodels.numerics.arguments import require_count
-from optmodels.numerics.descent.squares import minpack
-from optmodels.numerics.errors import SpecificationError, listing, warn
+from optmodels.numerics.descent import minpack
 from optmodels.production.laws import Values
 from optmodels.production.proxy.methods import SolvedInTurn
 from optmodels.production.proxy.polynomials import Polynomial

@@ -4,10 +4,10 @@ from typing import Any
 
 import pandas as pd
 
-from optmodels.core.result import Result, fit_of
+from optmodels.api.result import Result, fit_of
+from optmodels.base.arguments import require_choice
+from optmodels.base.errors import SpecificationError, warn
 from optmodels.equations.expressions import exp
-from optmodels.numerics.arguments import require_choice
-from optmodels.numerics.errors import SpecificationError, warn
 from optmodels.production.analysis.productivity import Column, panel_numbers, productivity_of
 from optmodels.production.laws import Values
 from optmodels.production.means import RowMeans

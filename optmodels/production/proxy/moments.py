@@ -7,8 +7,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from optmodels.base.arguments import as_numbers, finite_values, require_known
 from optmodels.engine.fit import Remarks
-from optmodels.numerics.arguments import as_numbers, finite_values, require_known
 from optmodels.numerics.linalg import least_squares
 from optmodels.production.laws import Columns, Sieve, Values
 from optmodels.production.panel_moments import LATER, PanelMoments

@@ -8,19 +8,19 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from optmodels.core.model import Model
+from optmodels.api.model import Model
+from optmodels.base.arguments import require_count
+from optmodels.base.errors import DataError, SpecificationError, warn
 from optmodels.equations.expressions import norm_cdf
 from optmodels.equations.links import inverse_mills
 from optmodels.equations.rows import Parameters, Row
-from optmodels.numerics.arguments import require_count
-from optmodels.numerics.descent.newton import binary_scoring
-from optmodels.numerics.errors import DataError, SpecificationError, warn
+from optmodels.numerics.descent import binary_scoring
 from optmodels.production.laws import SURVIVAL, Values
+from optmodels.production.panel import LAG
 from optmodels.production.proxy.methods import SolvedInTurn
 from optmodels.production.proxy.polynomials import Polynomial
 from optmodels.production.proxy.programs import LeastSquares
 from optmodels.production.proxy.reading import ProxyData, centred, raw
-from optmodels.production.reading import LAG
 from optmodels.production.result import ProxyResult
 from optmodels.sample.sample import as_frame
 from optmodels.sample.separation import require_no_separation

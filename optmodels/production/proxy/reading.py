@@ -11,20 +11,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.numerics.arguments import require_count
-from optmodels.numerics.errors import (
-    DataError,
-    IdentificationError,
-    SpecificationError,
-    listing,
-    warn,
-)
-from optmodels.numerics.limits import require_size
+from optmodels.base.arguments import require_count
+from optmodels.base.errors import DataError, IdentificationError, SpecificationError, listing, warn
+from optmodels.base.limits import require_size
 from optmodels.numerics.linalg import require_full_rank
 from optmodels.production.laws import Sieve, Term
+from optmodels.production.panel import LAG, FirmYears, warn_of_levels
 from optmodels.production.panel_moments import FIRST_YEAR, LATER
 from optmodels.production.proxy.polynomials import Polynomial
-from optmodels.production.reading import LAG, FirmYears, warn_of_levels
 from optmodels.sample.sample import as_frame, require_columns, select_rows
 from optmodels_solvers.arrays import Floats
 

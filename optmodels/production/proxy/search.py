@@ -7,12 +7,12 @@ from collections.abc import Iterable, Mapping
 
 import numpy as np
 
-from optmodels.numerics.descent.squares import End, minpack
+from optmodels.numerics.descent import End, minpack
 from optmodels.numerics.linalg import triangular_root
 from optmodels.numerics.tolerances import OVERFLOW
+from optmodels.production.panel import LAG
 from optmodels.production.proxy.moments import ProxyMoments
 from optmodels.production.proxy.polynomials import Polynomial
-from optmodels.production.reading import LAG
 from optmodels_solvers.arrays import Floats
 
 _FALL = 1e-9  # the relative fall in the objective at which a descent stops

@@ -9,13 +9,13 @@ import numpy as np
 from numpy.random import Generator
 
 from optmodels.equations.rows import Parameters, Row
+from optmodels.production.panel import LAG
 from optmodels.production.panel_moments import FIRST_YEAR
 from optmodels.production.proxy.moments import ProxyMoments
 from optmodels.production.proxy.polynomials import Polynomial
 from optmodels.production.proxy.programs import Root
 from optmodels.production.proxy.reading import lagged
 from optmodels.production.proxy.search import LastStage, orthonormal
-from optmodels.production.reading import LAG
 from optmodels_solvers.arrays import Expression, Floats
 
 ADMISSIBLE = 0.9  # the spurious root of Kim, Luo and Su (2019) has an elasticity above this

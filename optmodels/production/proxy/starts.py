@@ -7,12 +7,12 @@ import pandas as pd
 from numpy.random import Generator
 from scipy import special
 
+from optmodels.base.errors import SolveError, SpecificationError, add_advice, listing
 from optmodels.engine.edits import Edits
 from optmodels.engine.formulation import Preparation, Starts
 from optmodels.equations.restrictions import Restrictions, clipped
 from optmodels.equations.rows import write_values
 from optmodels.estimators.moment_starts import MomentGuard
-from optmodels.numerics.errors import SolveError, SpecificationError, add_advice, listing
 from optmodels.production.proxy.programs import LeastSquares, Root
 from optmodels.production.proxy.stages import ADMISSIBLE, Stages
 from optmodels_solvers.arrays import Floats, PyomoModel

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 from scipy import linalg
 
-from optmodels.core.model import Model
+from optmodels.api.model import Model
 from optmodels.engine.fit import Settings, Step
 from optmodels.equations.rows import Parameters, Row
 from optmodels.equations.weights import Weight, instrument_parts
 from optmodels.estimators.moment_starts import MomentSearch
 from optmodels.numerics.linalg import least_squares
+from optmodels.production.panel import LAG
 from optmodels.production.proxy.moments import ProxyMoments
 from optmodels.production.proxy.polynomials import Polynomial
 from optmodels.production.proxy.reading import ProxyData, centred, lagged, raw
-from optmodels.production.reading import LAG
 from optmodels.production.result import ProxyResult
 from optmodels_solvers.arrays import Expression, Floats
 

@@ -1,0 +1,106 @@
+"""The members that a result and a stack of results share."""
+
+from typing import Any
+
+import pandas as pd
+
+from optmodels.base.arguments import require_choice
+from optmodels.engine.estimates import Estimates
+from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.report.plugin import Tabulated
+
+
+class Estimated(Tabulated):
+    """Named estimates and their covariance. Immutable: each pandas object handed out is a copy."""
+
+    def __init__(self, estimates: Estimates) -> None:
+        self._estimates = estimates
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if not name.startswith("_"):
+            raise AttributeError("A Result is immutable.")
+        super().__setattr__(name, value)
+
+    @property
+    def params(self) -> pd.Series:
+        """The estimates."""
+        return self._estimates.params
+
+    @property
+    def cov(self) -> pd.DataFrame:
+        """The covariance of the estimates."""
+        return self._estimates.cov_frame
+
+    @property
+    def std_errors(self) -> pd.Series:
+        """Standard errors: zero for a parameter that constraints pin, NaN for one on a boundary."""
+        return self._estimates.std_errors
+
+    @property
+    def tvalues(self) -> pd.Series:
+        """Estimates over their standard errors."""
+        return self.to_frame()["t"]
+
+    @property
+    def pvalues(self) -> pd.Series:
+        """Two-sided p-values from the normal distribution."""
+        return self.to_frame()["pvalue"]
+
+    def conf_int(
+        self, level: float = 0.95, method: str = "wald", params: Any = None
+    ) -> pd.DataFrame:
+        """Return Wald intervals, in the columns ``lower`` and ``upper``.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+        method : {"wald"}
+        params : str, list of str or callable, optional
+            Names, by default all; or a function of ``theta``, as in `delta`.
+        """
+        require_choice("method", method, ["wald"])
+        return self._estimates.intervals(level, params)
+
+    def wald(self, constraints: Any, *, alternative: str = "two-sided") -> HypothesisTest:
+        """Test equality constraints by the Wald statistic.
+
+        Parameters
+        ----------
+        constraints : str, callable or list of them
+            As in ``fit``. A name, or a term such as ``"C(year)"``, says that all its coefficients
+            are zero.
+        alternative : {"two-sided", "greater", "less"}
+            For one equality, whether its left side is greater or less than its right side under
+            the alternative. The statistic is then the signed root, which is standard normal.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return self._estimates.wald(constraints, alternative)
+
+    def delta(self, function: Any, level: float = 0.95) -> pd.DataFrame:
+        """Estimate functions of the parameters, with standard errors by the delta method.
+
+        Parameters
+        ----------
+        function : str, list or dict of str, or callable
+            Text such as ``"a / b"``, written as a side of a constraint is. Or a function that takes
+            ``theta`` and returns an expression, or a dict or list of them.
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each expression, with the columns of `to_frame`.
+        """
+        return self._estimates.delta(function, level)
+
+    def to_frame(self, level: float = 0.95) -> pd.DataFrame:
+        """Return ``estimate``, ``std_error``, ``t``, ``pvalue``, ``lower`` and ``upper``."""
+        return self._estimates.table(level)
+
+
+def estimates_of(result: Estimated) -> Estimates:
+    """Return the record behind a result or a stack."""
+    return result._estimates  # noqa: SLF001

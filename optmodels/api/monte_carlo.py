@@ -1,0 +1,192 @@
+"""Monte Carlo studies of estimators."""
+
+import warnings
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from optmodels.base.arguments import require_count, require_level
+from optmodels.base.errors import (
+    OptModelsError,
+    OptModelsWarning,
+    SpecificationError,
+    listing,
+    warn,
+)
+from optmodels.base.parallel import run_tasks, streams
+from optmodels.numerics.tolerances import ROUNDING
+
+__all__ = ["monte_carlo"]
+
+_MEASURES = (
+    "truth", "bias", "median_bias", "std_dev", "rmse", "std_error", "coverage", "median_length",
+)  # fmt: skip
+
+
+@dataclass(frozen=True)
+class _Outcome:
+    """One estimator on one sample: a row for each parameter and the p-values, or an error."""
+
+    table: pd.DataFrame | None
+    pvalues: Mapping[str, float]
+    error: str = ""
+
+
+@dataclass(frozen=True)
+class _Replication:
+    """All the estimators on one sample, as a function of its random stream."""
+
+    simulate: Callable[[np.random.Generator], Any]
+    estimators: Mapping[str, Callable[[Any], Any]]
+    truth: Mapping[str, float] | None
+    level: float
+    interval: str | None
+
+    def __call__(self, stream: np.random.SeedSequence) -> dict[str, _Outcome]:
+        data = self.simulate(np.random.default_rng(stream))
+        truth = getattr(data, "attrs", {}).get("truth") if self.truth is None else self.truth
+        if truth is None:
+            raise SpecificationError(
+                "The true values are unknown. Give truth={name: value}, or have simulate put them "
+                "in its data's attrs['truth']."
+            )
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", OptModelsWarning)
+            return {k: self._outcome(k, data, pd.Series(truth)) for k in self.estimators}
+
+    def _outcome(self, name: str, data: Any, truth: pd.Series) -> _Outcome:
+        own = data.copy() if isinstance(data, pd.DataFrame) else data  # one may change its data
+        try:
+            fit = self.estimators[name](own)
+        except OptModelsError as error:
+            return _Outcome(None, {}, f"{type(error).__name__}: {error}")
+        if not hasattr(fit, "conf_int"):
+            raise SpecificationError(
+                f"The estimator {name!r} returned a {type(fit).__name__}. It must return a fit or "
+                "a bootstrap, as in lambda data: om.LinearIV(formula, data).fit()."
+            )
+        known = [each for each in fit.params.index if each in truth.index]
+        if not known:
+            raise SpecificationError(
+                f"The estimator {name!r} has none of the parameters {listing(truth.index)}, whose "
+                f"true values are given. It has {listing(fit.params.index)}."
+            )
+        method = {} if self.interval is None else {"method": self.interval}
+        try:
+            table = fit.conf_int(self.level, params=known, **method)
+        except SpecificationError:
+            raise
+        except OptModelsError as error:
+            return _Outcome(None, {}, f"{type(error).__name__}: {error}")
+        table = table.assign(truth=truth, estimate=fit.params, std_error=fit.std_errors)
+        tests = getattr(fit, "tests", {})
+        return _Outcome(table, {k: test.pvalue for k, test in tests.items() if test.df})
+
+
+def _measures(draws: pd.DataFrame) -> list[float]:
+    """Return the `_MEASURES` of one parameter."""
+    truth, lower, upper = draws["truth"], draws["lower"], draws["upper"]
+    error = draws["estimate"] - truth
+    return [
+        truth.mean(),
+        error.mean(),
+        error.median(),
+        error.std(),
+        np.sqrt((error**2).mean()),
+        draws["std_error"].mean(),
+        ((lower <= truth) & (truth <= upper)).mean(),
+        (upper - lower).dropna().median() if lower.notna().any() else np.nan,
+    ]
+
+
+def _summary(outcomes: Sequence[_Outcome], level: float, names: Sequence[str]) -> pd.DataFrame:
+    """Return one estimator's rows; those of `names`, without numbers, if it always failed."""
+    done = [outcome for outcome in outcomes if not outcome.error]
+    rows: dict[Any, list[float]] = {name: [np.nan] * len(_MEASURES) for name in names}
+    if done:
+        draws = pd.concat([outcome.table for outcome in done])
+        rows = {name: _measures(group) for name, group in draws.groupby(level=0, sort=False)}
+    table = pd.DataFrame(list(rows.values()), list(rows), list(_MEASURES))
+    for name, pvalues in pd.DataFrame([outcome.pvalues for outcome in done]).items():
+        table[f"reject_{name}"] = (pvalues.dropna() <= 1 - level + ROUNDING).mean()
+    return table.assign(failures=len(outcomes) - len(done), reps=len(outcomes))
+
+
+def monte_carlo(
+    simulate: Callable[[np.random.Generator], Any],
+    estimators: Mapping[str, Callable[[Any], Any]],
+    reps: int,
+    *,
+    truth: Mapping[str, float] | None = None,
+    level: float = 0.95,
+    interval: str | None = None,
+    seed: Any = 0,
+    n_jobs: int | None = None,
+    progress: bool | None = None,
+) -> pd.DataFrame:
+    """Compare estimators on simulated samples.
+
+    Parameters
+    ----------
+    simulate : callable
+        Takes a NumPy Generator and returns one sample.
+    estimators : mapping of str to callable
+        Each takes a sample and returns a fit or a bootstrap. All get the same samples. An error of
+        this library counts as a failure, and its warnings are not shown.
+    reps : int
+        The number of samples.
+    truth : mapping of str to float, optional
+        The parameters to report, with their true values; by default the sample's
+        ``attrs["truth"]``.
+    level : float, default 0.95
+        Of the intervals. Tests reject at ``1 - level``.
+    interval : str, optional
+        The ``method`` of ``conf_int``, such as ``"profile"``.
+    seed : int, default 0
+    n_jobs : int, optional
+        Workers, as in joblib. The numbers do not depend on it.
+    progress : bool, optional
+        By default a bar shows in a terminal or a notebook.
+
+    Returns
+    -------
+    pandas.DataFrame
+        A row for each estimator and parameter, with ``truth``, ``bias``, ``median_bias``,
+        ``std_dev``, ``rmse``, the mean ``std_error``, ``coverage``, the intervals'
+        ``median_length``, ``reject_<name>`` for each test, ``failures`` and ``reps``. The measures
+        leave failures out. An interval that is missing does not cover.
+
+    Examples
+    --------
+    >>> import optmodels as om
+    >>> table = om.monte_carlo(
+    ...     lambda rng: om.data.simulate("iv", 200, seed=rng),
+    ...     {"2sls": lambda data: om.LinearIV(data.attrs["formula"], data).fit("2sls")},
+    ...     reps=5,
+    ... )
+    >>> int(table.loc[("2sls", "d"), "failures"])
+    0
+    """
+    require_count("reps", reps)
+    require_level(level)
+    if not callable(simulate):
+        raise SpecificationError("simulate must be a function of a NumPy Generator.")
+    if not (
+        isinstance(estimators, Mapping) and estimators and all(map(callable, estimators.values()))
+    ):
+        raise SpecificationError("estimators must map names to functions of a sample.")
+    task = _Replication(simulate, estimators, truth, level, interval)
+    results = run_tasks(task, streams(seed, reps), "Monte Carlo", n_jobs=n_jobs, progress=progress)
+    seen = [o.table.index for result in results for o in result.values() if o.table is not None]
+    names = list(seen[0]) if seen else [""] if truth is None else list(dict(truth))
+    tables = {}
+    for name in estimators:
+        outcomes = [result[name] for result in results]
+        tables[name] = _summary(outcomes, level, names)
+        if all(outcome.error for outcome in outcomes):
+            warn(f"The estimator {name!r} failed on every sample. The first: {outcomes[0].error}")
+    table = pd.concat(tables, names=["estimator", "parameter"])
+    return table[[*table.columns.drop(["failures", "reps"]), "failures", "reps"]]

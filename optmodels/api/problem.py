@@ -1,0 +1,118 @@
+"""An estimator's Pyomo model, open to edits, and the way from it to a Result."""
+
+import os
+from collections.abc import Callable, Sequence
+from dataclasses import replace
+from typing import Any, Generic, TypeVar
+
+from optmodels.base.errors import warn
+from optmodels.engine.edits import Statement
+from optmodels.engine.estimation import cross_checked, estimate
+from optmodels.engine.fit import Fit, Settings, Step
+from optmodels.engine.instance import Instance
+from optmodels_solvers.arrays import PyomoModel
+from optmodels_solvers.expand import expand, write_nl
+from optmodels_solvers.solver import as_solver
+
+R = TypeVar("R")
+
+
+class Problem(Generic[R]):
+    """An estimator as a nonlinear program. Made by a model's ``formulate``.
+
+    Attributes
+    ----------
+    model : pyomo.environ.ConcreteModel
+        The program itself. Whatever is added, fixed or bounded here takes effect in `solve`.
+    """
+
+    def __init__(
+        self, step: Step, settings: Settings, instance: Instance, result: Callable[[Fit], R]
+    ) -> None:
+        self._step, self._settings, self._instance, self._result = step, settings, instance, result
+
+    @property
+    def model(self) -> PyomoModel:
+        return self._instance.model
+
+    @model.setter
+    def model(self, model: PyomoModel) -> None:
+        self._instance.model = model
+
+    def solve(
+        self,
+        solver: Any = None,
+        *,
+        cov: str | None = None,
+        starts: int | Sequence[Any] | None = None,
+        seed: int | None = None,
+        n_jobs: int | None = None,
+    ) -> R:
+        """Solve the model as it stands, certify the solution and compute the covariance.
+
+        A second solve starts from the first one's solution, and compiles only what was edited.
+
+        Parameters
+        ----------
+        solver, cov, starts, seed, n_jobs : optional
+            As in ``fit``. The defaults are what ``formulate`` was given.
+
+        Returns
+        -------
+        Result
+            It keeps a copy of the problem, so later edits do not reach it.
+        """
+        given = {
+            "solver": None if solver is None else as_solver(solver),
+            "cov": cov,
+            "starts": self._step.specification.read_starts(starts),
+            "seed": seed,
+            "n_jobs": n_jobs,
+        }
+        changes: dict[str, Any] = {k: v for k, v in given.items() if v is not None}
+        fit = estimate(self._step, replace(self._settings, **changes), self._instance)
+        return self._result(warned(replace(fit, instance=self._instance.clone())))
+
+    def expand(self) -> PyomoModel:
+        """Return a copy of the model as an ordinary Pyomo model, written out row by row.
+
+        Any Pyomo solver or tool can take it. It is far slower to build than the model itself.
+
+        Returns
+        -------
+        pyomo.environ.ConcreteModel
+        """
+        ordinary = expand(self.model)
+        delattr(ordinary, Statement.ATTRIBUTE)
+        return ordinary
+
+    def write(self, path: str | os.PathLike[str]) -> None:
+        """Write the model as an AMPL ``.nl`` file.
+
+        Parameters
+        ----------
+        path : str or path
+
+        Raises
+        ------
+        SpecificationError
+            If the model has a function that the format cannot express.
+        """
+        write_nl(self.model, path)
+
+    def __repr__(self) -> str:
+        model, title = self._step.specification, self._step.estimator.formulation.title
+        return f"<Problem: {title} for <{model.name}: {model.description}>>"
+
+
+def warned(fit: Fit) -> Fit:
+    """Raise a fit's warnings, as it is about to reach the user."""
+    fit = cross_checked(fit)
+    for message in fit.inference.warnings:
+        warn(message)
+    return fit
+
+
+def parts_of(problem: Problem[Any]) -> tuple[Step, Settings, Instance]:
+    """Return the arguments of `estimate` that a problem holds."""
+    return problem._step, problem._settings, problem._instance  # noqa: SLF001

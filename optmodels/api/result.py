@@ -1,0 +1,296 @@
+"""The one kind of result."""
+
+from __future__ import annotations
+
+import math
+from functools import cached_property
+from typing import Any, Self
+
+import pandas as pd
+
+from optmodels.api.estimates import Estimated
+from optmodels.api.plots import Plots
+from optmodels.api.problem import Problem
+from optmodels.engine.fit import Fit
+from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.engine.influence import added_estimates, explained_influence
+from optmodels.inference.bootstrap import Plan, bootstrap
+from optmodels.inference.bootstrap_result import Bootstrap
+from optmodels.inference.profile import intervals_of
+from optmodels.inference.ratio import ratio_test
+from optmodels.inference.region import ConfidenceRegion, confidence_region
+from optmodels.report.columns import Column, columns_of, fit_column
+from optmodels.report.stored import stored_result
+from optmodels.report.summary import Summary, summarise
+from optmodels_solvers.report import SolveReport
+
+
+class Result(Estimated):
+    """A certified estimate, with its covariance, tests and solver report.
+
+    It is immutable: each pandas object that it hands out is a copy. It pickles, which is meant for
+    moving it between processes; to store a result, use `to_dict`.
+    """
+
+    def __init__(self, fit: Fit) -> None:
+        super().__init__(fit.estimates)
+        self._fit = fit
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (self._fit,)
+
+    def __repr__(self) -> str:
+        return str(self.summary())
+
+    def _repr_html_(self) -> str:
+        return self.summary()._repr_html_()
+
+    @property
+    def cov_type(self) -> str:
+        """The kind of covariance, as ``cov=`` names it."""
+        return self._fit.cov_type
+
+    @property
+    def nobs(self) -> int | None:
+        """The number of rows used."""
+        return self._fit.nobs
+
+    @property
+    def loglik(self) -> float | None:
+        """The log likelihood, for a model that has one."""
+        return self._fit.inference.loglik
+
+    @property
+    def aic(self) -> float | None:
+        """Akaike's criterion ``2 k - 2 loglik``, for a model with a log likelihood.
+
+        k counts the parameters and any absorbed effects, less the equalities and moments that tie
+        them. After an edit that voids the usual tests it is unknown, and the criterion is NaN.
+        """
+        return None if self.loglik is None else 2 * self._fit.dimension - 2 * self.loglik
+
+    @property
+    def bic(self) -> float | None:
+        """Schwarz's criterion ``k log(nobs) - 2 loglik``, with the k of `aic`."""
+        if self.loglik is None or self.nobs is None:
+            return None
+        return math.log(self.nobs) * self._fit.dimension - 2 * self.loglik
+
+    @property
+    def weights(self) -> pd.Series | None:
+        """The primal weights, which sum to one, by row or cluster; None for a model without."""
+        weights = self._fit.inference.weights
+        return None if weights is None else weights.copy()
+
+    @property
+    def multipliers(self) -> pd.Series | None:
+        """The multipliers by moment, such that EL has ``p_i = 1/(n (1 - lambda'g_i))``."""
+        multipliers = self._fit.inference.multipliers
+        return None if multipliers is None else multipliers.copy()
+
+    @cached_property
+    def _influence(self) -> pd.DataFrame:
+        return explained_influence(self._fit).iloc[:, : len(self._estimates.names)]
+
+    @property
+    def influence(self) -> pd.DataFrame:
+        """How far each row or cluster moves each estimate, to first order, by counting once more.
+
+        Each column sums to zero, and its squares to the variance of ``cov="influence"``.
+        """
+        return self._influence.copy()
+
+    @property
+    def variables(self) -> pd.DataFrame:
+        """The variables that were added to the problem, with the columns of `to_frame`."""
+        return added_estimates(self._fit)
+
+    @property
+    def equilibrium(self) -> dict[str, pd.Series]:
+        """The entries of the model's `Equilibrium` at the estimate; empty if it has none."""
+        system = self._fit.formulation.equilibrium
+        return {} if system is None else system.labelled(system.read(self._fit.instance.model))
+
+    @property
+    def shadow_prices(self) -> pd.Series:
+        """The slope of the minimised objective in the right side of each user's constraint."""
+        return self._estimates.binding.shadow_prices
+
+    @property
+    def tests(self) -> dict[str, HypothesisTest]:
+        """The specification tests, by name."""
+        return dict(self._fit.tests)
+
+    @cached_property
+    def first_step(self) -> Result | None:
+        """The fit that gave the weight matrix, for an estimator in two steps."""
+        first = self._fit.step.first
+        return None if first is None else type(self)(first)
+
+    @property
+    def optima(self) -> pd.DataFrame | None:
+        """After a fit from several starts, the distinct optima, best first."""
+        return None if self._fit.optima is None else self._fit.optima.copy()
+
+    @property
+    def solve_report(self) -> SolveReport:
+        """What the solver did, and the certificate's residuals."""
+        return self._fit.report
+
+    @cached_property
+    def problem(self) -> Problem[Self]:
+        """The problem as it was solved. Editing it leaves this result as it is."""
+        fit = self._fit
+        return Problem(fit.step, fit.settings, fit.instance.clone(), type(self))
+
+    @property
+    def plot(self) -> Plots:
+        """The plots, such as ``fit.plot.weights()``. They need matplotlib."""
+        return Plots(self._fit)
+
+    def conf_int(
+        self, level: float = 0.95, method: str = "wald", params: Any = None, *, solver: Any = None
+    ) -> pd.DataFrame:
+        """Return confidence intervals.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+        method : {"wald", "profile"}
+            A profile interval holds the values that `lr_test` does not reject. It stays within the
+            parameter space, and an end that does not exist is infinite.
+        params : str, list of str or callable, optional
+            Names, by default all; or a function of ``theta``, as in `delta`.
+        solver : str or Solver, optional
+            For the profile; by default the fit's own.
+
+        Returns
+        -------
+        pandas.DataFrame
+            Columns ``lower`` and ``upper``. A parameter held by an inequality has no Wald interval.
+
+        Raises
+        ------
+        ConvergenceError
+            If a profile cannot be followed to its end by certified solves.
+        """
+        return intervals_of(self._fit, level, method, params, solver)
+
+    def conf_region(
+        self,
+        params: Any,
+        level: float = 0.95,
+        method: str = "profile",
+        *,
+        points: int = 40,
+        solver: Any = None,
+    ) -> ConfidenceRegion:
+        """Return a joint confidence region for two quantities.
+
+        Parameters
+        ----------
+        params : list of str, or callable
+            Two names, or a function of ``theta`` that returns two expressions.
+        level : float, default 0.95
+        method : {"profile", "wald"}
+        points : int, default 40
+            The number of rays from the estimate on which the boundary is found.
+        solver : str or Solver, optional
+
+        Returns
+        -------
+        ConfidenceRegion
+            With ``boundary``, ``bounded`` and ``plot()``.
+        """
+        return confidence_region(self._fit, params, level, method, points, solver)
+
+    def bootstrap(
+        self,
+        reps: int = 999,
+        *,
+        method: str = "pairs",
+        constraints: Any = None,
+        warm: bool = False,
+        seed: Any = 0,
+        solver: Any = None,
+        n_jobs: int | None = None,
+        progress: bool | None = None,
+    ) -> Bootstrap:
+        """Repeat every step of the fit on samples of its rows, or of its clusters if it has any.
+
+        Parameters
+        ----------
+        reps : int, default 999
+        method : {"pairs", "implied", "recentred"}
+            Draw with equal probabilities; with the empirical likelihood weights at the estimate
+            (Brown and Newey); or with equal ones from moments less their means (Hall and Horowitz).
+            The last two make the model true in the draws, and so calibrate its `tests`.
+        constraints : str, callable or list of them, optional
+            Also calibrate `lr_test` of these, as the test named ``"constraints"``.
+        warm : bool, default False
+            Start each draw from the estimate alone, in place of the fit's own starting points.
+        seed : int, default 0
+        solver : str or Solver, optional
+            By default the fit's own.
+        n_jobs : int, optional
+            Workers, as in joblib. The numbers do not depend on it.
+        progress : bool, optional
+            By default a bar shows in a terminal or a notebook.
+
+        Returns
+        -------
+        Bootstrap
+            With ``std_errors``, ``conf_int()``, ``tests``, ``draws`` and ``failures``.
+
+        Raises
+        ------
+        ConvergenceError
+            If every draw fails. If some do, there is a warning.
+        """
+        plan = Plan(method, constraints, warm, solver)
+        return bootstrap(self._fit, plan, reps, seed, n_jobs, progress)
+
+    def lr_test(
+        self, constraints: Any, *, solver: Any = None, alternative: str = "two-sided"
+    ) -> HypothesisTest:
+        """Test equality constraints by solving again under them.
+
+        The statistic is the likelihood ratio, the GEL ratio, or for GMM the Newey-West difference
+        with one efficient weight for both solves. Outside the convex hull it is infinite.
+
+        Parameters
+        ----------
+        constraints : str, callable or list of them
+            As in ``fit``.
+        solver : str or Solver, optional
+            By default the fit's own.
+        alternative : {"two-sided", "greater", "less"}
+            As in `wald`.
+
+        Returns
+        -------
+        HypothesisTest
+        """
+        return ratio_test(self._fit, constraints, solver, alternative)
+
+    def summary(self) -> Summary:
+        """Return the estimates, tests, weights and solver report as text."""
+        return summarise(self._fit)
+
+    def to_dict(self) -> dict[str, Any]:
+        """Return the result as strict JSON values, in a format that later releases keep reading.
+
+        A number that is not finite becomes None. The weights, one for each row, are left out.
+        """
+        return stored_result(self._fit)
+
+
+def fit_of(result: Result) -> Fit:
+    """Return the record behind a result. Nothing else in the library reaches into one."""
+    return result._fit  # noqa: SLF001
+
+
+@columns_of.register
+def _columns(result: Result, by_equation: bool) -> list[Column]:
+    column, outcomes = fit_column(fit := fit_of(result)), fit.specification.outcomes
+    return column.split(outcomes) if by_equation and len(outcomes) > 1 else [column]

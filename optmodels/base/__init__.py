@@ -1,0 +1,1 @@
+"""What every layer may use, with no numerics: errors, argument checks, types, records, tasks."""

@@ -1,1 +1,0 @@
-"""What every estimator shares: the sample, formulas, the Problem and the Result."""

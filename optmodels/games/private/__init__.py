@@ -1,0 +1,1 @@
+"""Games with private types, in which a whole population shares one equilibrium."""
