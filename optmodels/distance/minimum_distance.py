@@ -45,10 +45,14 @@ class FunctionDistance(DistanceSpecification):
     @cached_property
     def conditions(self) -> DistanceConditions:
         stage = self.first_stage
-        pi, ample = (
-            (stage, False) if isinstance(stage, Estimates) else (stage.estimates, stage.ample)
+        pi, more_units_than_estimates = (
+            (stage, False)
+            if isinstance(stage, Estimates)
+            else (stage.estimates, stage.more_units_than_estimates)
         )
-        return self.conditions_on(self.function, pi, ample=ample)
+        return self.conditions_on(
+            self.function, pi, more_units_than_estimates=more_units_than_estimates
+        )
 
     @property
     def nobs(self) -> int | None:

@@ -95,7 +95,7 @@ class JointFits(Value):
         return pd.DataFrame(np.hstack(blocks), pd.Index(labels.tolist(), name=None))
 
     @property
-    def ample(self) -> bool:
+    def more_units_than_estimates(self) -> bool:
         """Whether there are known to be more independent units than estimates."""
         if self.places is not None:
             return self.unit_count > len(self.estimates.theta)

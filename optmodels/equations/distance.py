@@ -37,7 +37,7 @@ class RestrictionsAt:
         D, its derivative in pi.
     units : ndarray of shape (p, m)
         A root of its covariance ``Psi = D Omega D'``.
-    ample : bool
+    more_units_than_estimates : bool
         Whether the first stage is known to have more independent units than estimates.
     """
 
@@ -47,7 +47,7 @@ class RestrictionsAt:
     jacobian: Floats
     sensitivity: Floats
     units: Floats
-    ample: bool
+    more_units_than_estimates: bool
 
     @property
     def finite(self) -> bool:
@@ -80,7 +80,7 @@ class RestrictionsAt:
         It can be inverted also where exact restrictions pin parameters, as those of an industry
         with two firms do.
         """
-        if not (self.exact and self.ample):
+        if not (self.exact and self.more_units_than_estimates):
             return self.units
         return np.vstack([self.units, _EXACT * (self.jacobian / lengths(self.standardised)).T])
 
@@ -125,7 +125,7 @@ class DistanceConditions(Value):
         The restrictions in use.
     cov : ndarray
         Of `pi`.
-    ample : bool
+    more_units_than_estimates : bool
         As in `RestrictionsAt`.
     centre : mapping of str to float, or None
         What is taken off each restriction, to make them hold in a bootstrap's population.
@@ -136,7 +136,7 @@ class DistanceConditions(Value):
     function: RecordedFunction
     pi: Mapping[str, float]
     cov: Floats
-    ample: bool
+    more_units_than_estimates: bool
     centre: Mapping[str, float] | None = None
 
     def expressions(
@@ -185,7 +185,9 @@ class DistanceConditions(Value):
         in_beta, in_pi = np.hsplit(derivative, [len(theta)])
         total = compiled.values(point) - (list(self.centre.values()) if self.centre else 0.0)
         units = self.root @ in_pi.T
-        return RestrictionsAt(self.names, theta.copy(), total, in_beta, in_pi, units, self.ample)
+        return RestrictionsAt(
+            self.names, theta.copy(), total, in_beta, in_pi, units, self.more_units_than_estimates
+        )
 
     def curvature(self, theta: Floats, combination: Floats) -> Floats:
         """Return the Hessian of ``combination @ g`` in beta and then pi."""

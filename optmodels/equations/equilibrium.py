@@ -41,7 +41,7 @@ def declare_entries(model: PyomoModel, entries: Mapping[str, pd.Series]) -> list
     return [model.component(name) for name in entries]
 
 
-class Tied(Protocol):
+class SolvedEntries(Protocol):
     """The entries `x` at one theta, and their derivative in it. They are NaN unless `regular`."""
 
     x: Floats
@@ -52,7 +52,7 @@ class Tied(Protocol):
     @property
     def response(self) -> Floats: ...
 
-    def bend(self, slope: Floats) -> Floats:
+    def hessian_term(self, slope: Floats) -> Floats:
         """Return what they add to the Hessian of a function with this `slope` in x."""
 
 
@@ -74,7 +74,7 @@ class Entries(ABC):
         """Add the entries to a program."""
         self.declare(model)
 
-    def follow(self, model: PyomoModel) -> Tied:
+    def follow(self, model: PyomoModel) -> SolvedEntries:
         """Return the entries nearest a model's, and go on from those."""
         return self.at(read_values(model.theta), self.read(model))
 
@@ -87,7 +87,7 @@ class Entries(ABC):
         return []
 
     @abstractmethod
-    def at(self, theta: Floats, guess: Floats | None = None) -> Tied: ...
+    def at(self, theta: Floats, guess: Floats | None = None) -> SolvedEntries: ...
 
     @abstractmethod
     def forget(self) -> None: ...
@@ -141,7 +141,7 @@ class EquilibriumSystem(Entries):
         self._require_square()
 
     @classmethod
-    def by_row(
+    def one_per_row(
         cls,
         sample: Sample,
         parameters: Sequence[str],
@@ -332,7 +332,7 @@ class Equilibrated:
         """``D = -inv(h_x) h_theta``."""
         return self._moves[len(self.theta) :][: self._size]
 
-    def bend(self, slope: Floats) -> Floats:
+    def hessian_term(self, slope: Floats) -> Floats:
         """Return what the equations add to the Hessian of a function with this `slope` in x."""
         if not self.root.regular:
             return np.full((len(self.theta),) * 2, np.nan)

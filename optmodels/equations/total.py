@@ -5,7 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 import numpy as np
 from scipy import sparse
 
-from optmodels.equations.equilibrium import Entries, Tied
+from optmodels.equations.equilibrium import Entries, SolvedEntries
 from optmodels.equations.recycling import recycled
 from optmodels.equations.rows import Parameters, Row, RowModel, replace_data
 from optmodels.sample.sample import Sample
@@ -30,7 +30,7 @@ class TotalFunctions:
         self._partial, self._equilibrium = partial, equilibrium
         self._origin, self._basis = origin, basis
 
-    def _at(self, t: Floats) -> tuple[Floats, Tied, Floats]:
+    def _at(self, t: Floats) -> tuple[Floats, SolvedEntries, Floats]:
         """Return all the variables, their equilibrium, and the derivative of theta in t."""
         theta, basis = t, np.eye(len(t))
         if self._origin is not None and self._basis is not None:
@@ -70,7 +70,7 @@ class TotalFunctions:
             entries = block.ravel(), (rows.ravel(), columns.ravel())
             half += moves.T @ (sparse.coo_array(entries, (len(point),) * 2) @ moves)
         slope = (combination @ self._partial.jacobian(point, weights))[len(theta) :]
-        hessian: Floats = half + half.T + basis.T @ found.bend(slope) @ basis
+        hessian: Floats = half + half.T + basis.T @ found.hessian_term(slope) @ basis
         return hessian
 
 
@@ -78,7 +78,7 @@ Functions = RowFunctions | TotalFunctions
 _OfRow = Callable[[Row, Parameters], Mapping[str, Expression]]
 
 
-def _moves(found: Tied, basis: Floats) -> Floats:
+def _moves(found: SolvedEntries, basis: Floats) -> Floats:
     return np.vstack([basis, found.response @ basis])
 
 

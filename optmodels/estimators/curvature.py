@@ -18,11 +18,11 @@ _PROBE = 0.01  # in standard errors
 
 
 def _spectrum(
-    at: LikelihoodAt, binding: Floats, bend: Floats | float = 0.0
+    at: LikelihoodAt, binding: Floats, hessian_term: Floats | float = 0.0
 ) -> tuple[Floats, Floats]:
     """Return the scaled information's eigenvalues in the open directions, and those directions."""
     free = null_space(binding, lengths(at.root))
-    sizes, directions = np.linalg.eigh(free.T @ (at.information + bend) @ free)
+    sizes, directions = np.linalg.eigh(free.T @ (at.information + hessian_term) @ free)
     return sizes, free @ directions
 
 
@@ -54,21 +54,21 @@ def require_peak(density: Density, at: LikelihoodAt, binding: Floats) -> None:
 
 
 def likelihood_bread(
-    density: Density, at: LikelihoodAt, binding: Floats, bend: Floats | float
+    density: Density, at: LikelihoodAt, binding: Floats, hessian_term: Floats | float
 ) -> Floats:
     """Invert the information in the directions that `binding` leaves open.
 
-    Curved restrictions add their `bend` to it, as they would if they were substituted.
+    Curved restrictions add their `hessian_term` to it, as they would if they were substituted.
     """
-    sizes, directions = _spectrum(at, binding, bend)
+    sizes, directions = _spectrum(at, binding, hessian_term)
     weak = sizes < _WEAK
     if not weak.any():
-        return inverse_information(at.information + bend, binding, density.parameters)
+        return inverse_information(at.information + hessian_term, binding, density.parameters)
     # A Hessian loses twice the digits that its columns do, as with a year and its square. So it is
     # taken again, with the columns combined before they are multiplied.
     along = LikelihoodAt(density.compiled(at.theta, directions), np.zeros(len(at.theta)))
     information = along.information[: len(sizes), : len(sizes)]
-    information = information + directions.T @ np.dot(bend, directions)
+    information = information + directions.T @ np.dot(hessian_term, directions)
     curvatures, variances = np.diag(information), np.diag(along.outer_product)[: len(sizes)]
     # On a curved ridge the curvature is only as small as the gradient, but every score vanishes.
     flat = weak & ((curvatures < _FLAT) | (variances < _NO_SCORE * at.dispersion * curvatures))

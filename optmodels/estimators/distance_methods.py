@@ -159,7 +159,7 @@ class DistanceSpecification(WeightedSpecification):
     def conditions(self) -> DistanceConditions: ...
 
     def conditions_on(
-        self, function: RecordedFunction, pi: Estimates, *, ample: bool
+        self, function: RecordedFunction, pi: Estimates, *, more_units_than_estimates: bool
     ) -> DistanceConditions:
         """Return the `conditions` that a function puts on a first stage."""
         return DistanceConditions(
@@ -168,7 +168,7 @@ class DistanceSpecification(WeightedSpecification):
             function=function,
             pi=pi.values,
             cov=pi.cov,
-            ample=ample,
+            more_units_than_estimates=more_units_than_estimates,
             centre=self.centre,
         )
 

@@ -58,8 +58,9 @@ class Saddle:
         """Return the Lagrangian's own second derivatives, in place of S, A and B."""
         at, multipliers, weights = self._at, self._tilt.multipliers, self._tilt.scaled_weights
         sample, functions = at.sample, at.conditions.functions
-        bend = functions.hessian(at.theta, multipliers, sample.by_row(weights))
-        information, jacobian = at.density.information - bend + restricted, self._moments.jacobian
+        hessian_term = functions.hessian(at.theta, multipliers, sample.by_row(weights))
+        information = at.density.information - hessian_term + restricted
+        jacobian = self._moments.jacobian
         noise = np.zeros_like(at.whitener)
         if self._tilts:
             pulls = weights[:, None] * sample.by_unit(functions.gradients(at.theta, multipliers))

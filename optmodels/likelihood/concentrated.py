@@ -54,7 +54,7 @@ class Concentrated:
             return np.full((len(self.x), len(self.theta)), np.nan)
         return -Projection(self._effects, self.weights).fit(self._regressors)
 
-    def bend(self, slope: Floats) -> Floats:
+    def hessian_term(self, slope: Floats) -> Floats:
         """Return nothing to add to a Hessian, as the likelihood has no slope in the effects."""
         return np.zeros((len(self.theta),) * 2)
 

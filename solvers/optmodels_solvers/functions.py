@@ -15,7 +15,7 @@ _ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
 
 
 @dataclass(frozen=True)
-class Function:
+class ElementaryFunction:
     """A function and its derivatives, on arrays.
 
     Attributes
@@ -66,79 +66,83 @@ def _gammaln(x: Any) -> Any:
     return special.gammaln(x)
 
 
-FUNCTIONS: dict[str, Function] = {
-    "exp": Function(np.exp, lambda x, f: f, lambda x, f, d: f, pyo.exp),
-    "log": Function(np.log, lambda x, f: 1 / x, lambda x, f, d: -d * d, pyo.log),
-    "log10": Function(
+FUNCTIONS: dict[str, ElementaryFunction] = {
+    "exp": ElementaryFunction(np.exp, lambda x, f: f, lambda x, f, d: f, pyo.exp),
+    "log": ElementaryFunction(np.log, lambda x, f: 1 / x, lambda x, f, d: -d * d, pyo.log),
+    "log10": ElementaryFunction(
         np.log10, lambda x, f: 1 / (x * np.log(10)), lambda x, f, d: -d / x, pyo.log10
     ),
-    "sqrt": Function(np.sqrt, lambda x, f: 0.5 / f, lambda x, f, d: -0.5 * d / x, pyo.sqrt),
-    "abs": Function(np.abs, lambda x, f: np.sign(x), None, abs),
-    "floor": Function(np.floor, None, None, pyo.floor),
-    "ceil": Function(np.ceil, None, None, pyo.ceil),
-    "sin": Function(np.sin, lambda x, f: np.cos(x), lambda x, f, d: -f, pyo.sin),
-    "cos": Function(np.cos, lambda x, f: -np.sin(x), lambda x, f, d: -f, pyo.cos),
-    "tan": Function(np.tan, lambda x, f: 1 + f * f, lambda x, f, d: 2 * f * d, pyo.tan),
-    "sinh": Function(np.sinh, lambda x, f: np.cosh(x), lambda x, f, d: f, pyo.sinh),
-    "cosh": Function(np.cosh, lambda x, f: np.sinh(x), lambda x, f, d: f, pyo.cosh),
-    "tanh": Function(np.tanh, lambda x, f: 1 - f * f, lambda x, f, d: -2 * f * d, pyo.tanh),
-    "asin": Function(
+    "sqrt": ElementaryFunction(
+        np.sqrt, lambda x, f: 0.5 / f, lambda x, f, d: -0.5 * d / x, pyo.sqrt
+    ),
+    "abs": ElementaryFunction(np.abs, lambda x, f: np.sign(x), None, abs),
+    "floor": ElementaryFunction(np.floor, None, None, pyo.floor),
+    "ceil": ElementaryFunction(np.ceil, None, None, pyo.ceil),
+    "sin": ElementaryFunction(np.sin, lambda x, f: np.cos(x), lambda x, f, d: -f, pyo.sin),
+    "cos": ElementaryFunction(np.cos, lambda x, f: -np.sin(x), lambda x, f, d: -f, pyo.cos),
+    "tan": ElementaryFunction(np.tan, lambda x, f: 1 + f * f, lambda x, f, d: 2 * f * d, pyo.tan),
+    "sinh": ElementaryFunction(np.sinh, lambda x, f: np.cosh(x), lambda x, f, d: f, pyo.sinh),
+    "cosh": ElementaryFunction(np.cosh, lambda x, f: np.sinh(x), lambda x, f, d: f, pyo.cosh),
+    "tanh": ElementaryFunction(
+        np.tanh, lambda x, f: 1 - f * f, lambda x, f, d: -2 * f * d, pyo.tanh
+    ),
+    "asin": ElementaryFunction(
         np.arcsin, lambda x, f: 1 / np.sqrt(1 - x * x), lambda x, f, d: x * d**3, pyo.asin
     ),
-    "acos": Function(
+    "acos": ElementaryFunction(
         np.arccos, lambda x, f: -1 / np.sqrt(1 - x * x), lambda x, f, d: x * d**3, pyo.acos
     ),
-    "atan": Function(
+    "atan": ElementaryFunction(
         np.arctan, lambda x, f: 1 / (1 + x * x), lambda x, f, d: -2 * x * d * d, pyo.atan
     ),
-    "asinh": Function(
+    "asinh": ElementaryFunction(
         np.arcsinh, lambda x, f: 1 / np.sqrt(x * x + 1), lambda x, f, d: -x * d**3, pyo.asinh
     ),
-    "acosh": Function(
+    "acosh": ElementaryFunction(
         np.arccosh, lambda x, f: 1 / np.sqrt(x * x - 1), lambda x, f, d: -x * d**3, pyo.acosh
     ),
-    "atanh": Function(
+    "atanh": ElementaryFunction(
         np.arctanh, lambda x, f: 1 / (1 - x * x), lambda x, f, d: 2 * x * d * d, pyo.atanh
     ),
-    "log1p": Function(
+    "log1p": ElementaryFunction(
         np.log1p, lambda x, f: 1 / (1 + x), lambda x, f, d: -d * d, lambda x: pyo.log(1 + x)
     ),
-    "expm1": Function(
+    "expm1": ElementaryFunction(
         np.expm1, lambda x, f: np.exp(x), lambda x, f, d: d, lambda x: pyo.exp(x) - 1
     ),
-    "expit": Function(
+    "expit": ElementaryFunction(
         _expit,
         lambda x, f: f * _expit(-x),
         lambda x, f, d: d * (1 - 2 * f),
         lambda x: 1 / (1 + pyo.exp(-x)),
     ),
-    "log_expit": Function(
+    "log_expit": ElementaryFunction(
         _log_expit,
         lambda x, f: _expit(-x),
         lambda x, f, d: -d * np.exp(f),
         lambda x: -pyo.log(1 + pyo.exp(-x)),
     ),
-    "norm_pdf": Function(
+    "norm_pdf": ElementaryFunction(
         _norm_pdf,
         lambda x, f: -x * f,
         lambda x, f, d: (x * x - 1) * f,
         lambda x: pyo.exp(-0.5 * x**2) / _ROOT_TWO_PI,
     ),
-    "norm_cdf": Function(_norm_cdf, lambda x, f: _norm_pdf(x), lambda x, f, d: -x * d),
-    "norm_logcdf": Function(_norm_logcdf, _inverse_mills, lambda x, f, d: -d * (x + d)),
-    "log1p_ratio": Function(
+    "norm_cdf": ElementaryFunction(_norm_cdf, lambda x, f: _norm_pdf(x), lambda x, f, d: -x * d),
+    "norm_logcdf": ElementaryFunction(_norm_logcdf, _inverse_mills, lambda x, f, d: -d * (x + d)),
+    "log1p_ratio": ElementaryFunction(
         smooth.log1p_ratio,
         smooth.log1p_ratio_slope,
         smooth.log1p_ratio_curvature,
         smooth.ordinary_log1p_ratio,
     ),
-    "stirling_remainder": Function(
+    "stirling_remainder": ElementaryFunction(
         smooth.stirling_remainder,
         smooth.stirling_remainder_slope,
         smooth.stirling_remainder_curvature,
         smooth.ordinary_stirling_remainder,
     ),
-    "gammaln": Function(
+    "gammaln": ElementaryFunction(
         _gammaln, lambda x, f: special.digamma(x), lambda x, f, d: special.polygamma(1, x)
     ),
 }

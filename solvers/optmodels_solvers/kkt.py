@@ -15,7 +15,7 @@ from scipy.sparse.linalg import cg, splu
 
 from optmodels_solvers.arrays import Flags, Floats, Ints, as_slice, crossing, joined, largest
 from optmodels_solvers.certificate import binding
-from optmodels_solvers.layout import Layout
+from optmodels_solvers.layout import MatrixLayout
 from optmodels_solvers.scaling import ScaledProgram
 from optmodels_solvers.sparsity import compressed, flat, mostly_zero
 
@@ -33,7 +33,7 @@ _SPARE = 50  # variables without curvature, beyond one for each constraint, that
 class _Matrix:
     """The values of a layout, with the entries outside its rectangles as `others`."""
 
-    def __init__(self, layout: Layout, values: Floats) -> None:
+    def __init__(self, layout: MatrixLayout, values: Floats) -> None:
         self.layout, self._values = layout, values
         self.others = *layout.others[:2], values[layout.others[2]]
 

@@ -161,7 +161,7 @@ class Rectangle(NamedTuple):
         return values[self.span].reshape(len(self.rows), len(self.columns), order=order)
 
 
-class Layout:
+class MatrixLayout:
     """Turns raw entries of M, whose repeats add up, into the distinct entries of ``L M R'``.
 
     Without a right axis the result is the lower triangle of ``L (M + M') L'``.

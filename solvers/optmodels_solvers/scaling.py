@@ -10,7 +10,7 @@ from scipy import sparse
 
 from optmodels_solvers.arrays import Component, Flags, Floats, Ints, largest
 from optmodels_solvers.errors import InfeasibleError
-from optmodels_solvers.layout import Axis, Layout
+from optmodels_solvers.layout import Axis, MatrixLayout
 from optmodels_solvers.program import Program
 
 T = TypeVar("T")
@@ -90,7 +90,7 @@ def _gradient_lengths(program: Program, x: Floats, wanted: Flags, variables: Axi
     if not count:
         return np.empty(0)
     axis = Axis(len(wanted), [], np.flatnonzero(wanted), np.ones(count))
-    layout = Layout(program.functions.jacobian_sparsity, axis, variables)
+    layout = MatrixLayout(program.functions.jacobian_sparsity, axis, variables)
     with np.errstate(all="ignore"):
         squares = layout(program.functions.split_jacobian(x)) ** 2
     lengths = np.sqrt(np.bincount(layout.rows, squares, count))
@@ -246,14 +246,16 @@ class ScaledProgram:
         return self._weight * self.variable_axis.forward(raw)
 
     @cached_property
-    def jacobian_layout(self) -> Layout:
+    def jacobian_layout(self) -> MatrixLayout:
         """The distinct ``rows`` and ``columns`` of `jacobian`."""
-        return Layout(self._functions.jacobian_sparsity, self.constraint_axis, self.variable_axis)
+        return MatrixLayout(
+            self._functions.jacobian_sparsity, self.constraint_axis, self.variable_axis
+        )
 
     @cached_property
-    def hessian_layout(self) -> Layout:
+    def hessian_layout(self) -> MatrixLayout:
         """The distinct ``rows`` and ``columns`` of `hessian`, in the lower triangle."""
-        return Layout(self._functions.hessian_sparsity, self.variable_axis)
+        return MatrixLayout(self._functions.hessian_sparsity, self.variable_axis)
 
     def jacobian(self, s: Floats) -> Floats:
         def compute() -> Floats:

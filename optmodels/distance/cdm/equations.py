@@ -66,7 +66,9 @@ class Innovation(Chain, DistanceSpecification):
 
         pi = self.first_stage.estimates
         g = record_restrictions(every, self.parameters, pi.names)
-        return self.conditions_on(g, pi, ample=self.first_stage.ample)
+        return self.conditions_on(
+            g, pi, more_units_than_estimates=self.first_stage.more_units_than_estimates
+        )
 
     @cached_property
     def _sequential(self) -> Sequential:

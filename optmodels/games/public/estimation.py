@@ -81,7 +81,7 @@ class PublicSpecification(LikelihoodSpecification):
     @cached_property
     def equilibrium(self) -> EquilibriumSystem:
         start = {_entry(p): np.zeros(len(self.sample)) for p in self.markets.players}
-        return EquilibriumSystem.by_row(self.sample, self.parameters, start, self.equations)
+        return EquilibriumSystem.one_per_row(self.sample, self.parameters, start, self.equations)
 
     @cached_property
     def without_rivals(self) -> Estimates:

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from optmodels_solvers.arrays import Floats, Ints
-from optmodels_solvers.bridge.derivatives import Derivatives, Evaluation, patterns
+from optmodels_solvers.bridge.derivatives import Derivatives, ForwardPass, patterns
 from optmodels_solvers.bridge.graph import Graph, Node
 from optmodels_solvers.sparsity import Entries
 
@@ -84,7 +84,7 @@ class Batch:
         values = dict(self._data)
         for node, (offset, slopes, variables) in self._atoms.items():
             values[node] = offset + (slopes * x[variables]).sum(axis=0)
-        return Evaluation(values.get, order)(self._root)
+        return ForwardPass(values.get, order)(self._root)
 
     def add_values(self, x: Floats, total: Floats) -> None:
         np.add.at(total, self._outputs, self._local(x, 0).value)

@@ -77,7 +77,7 @@ def _falling_power(base: Any, exponent: Any, times: int) -> Any:
     return factor if exponent == times else factor * base ** (exponent - times)
 
 
-class Evaluation:
+class ForwardPass:
     """The derivatives of nodes at one point. Callers silence NumPy's floating-point warnings.
 
     Parameters
@@ -183,12 +183,12 @@ def data_value(node: Node) -> Any:
     if not node.args:
         return node.payload
     with np.errstate(all="ignore"):
-        return Evaluation(lambda _: None, 0)(node).value
+        return ForwardPass(lambda _: None, 0)(node).value
 
 
 def patterns(kernels: list[Node], leaves: list[Node]) -> list[Pattern]:
     """Find which derivatives each kernel has, by differentiating it on no rows at all."""
     empty = dict.fromkeys(leaves, np.empty(0))
-    evaluate = Evaluation(empty.get, 2, both_branches=True)
+    evaluate = ForwardPass(empty.get, 2, both_branches=True)
     with np.errstate(all="ignore"):
         return [Pattern(list(local.first), list(local.second)) for local in map(evaluate, kernels)]

@@ -13,13 +13,13 @@ import numpy as np
 from optmodels_solvers.arrays import Floats, Ints, in_rows, joined
 from optmodels_solvers.bridge.derivatives import (
     Derivatives,
-    Evaluation,
+    ForwardPass,
     Pattern,
     data_value,
     patterns,
 )
 from optmodels_solvers.bridge.graph import Graph, GroupSum, Node, is_leaf, leaves, under
-from optmodels_solvers.bridge.stacks import Stack, stacked
+from optmodels_solvers.bridge.stacks import ColumnStack, stacked
 
 # Rows are taken in chunks so that temporaries stay in the cache and memory does not grow with them.
 CHUNK, _CHUNK_ENTRIES = 16384, 2**20
@@ -53,7 +53,7 @@ class Atom:
     variables: Ints
     design: Floats | None = None
     offset: Any = 0.0
-    stack: Stack | None = None  # held, so that others can share it
+    stack: ColumnStack | None = None  # held, so that others can share it
 
     @classmethod
     def of(cls, node: Node, count: int) -> Atom:
@@ -70,20 +70,20 @@ class Atom:
 
 
 @dataclass
-class Kernel:
+class RowKernel:
     """Expressions ``factors[j] * node`` that share their varying part.
 
     Attributes
     ----------
     outputs : ndarray of shape (q,)
         The function that each expression belongs to.
-    stack : Stack
+    stack : ColumnStack
         Of the q factors.
     """
 
     node: Node
     outputs: Ints
-    stack: Stack
+    stack: ColumnStack
     pattern: Pattern
 
     @property
@@ -165,7 +165,7 @@ def _is_long_sum(node: Node) -> bool:
 def _without_common_number(
     graph: Graph, kernel: Node, terms: list[tuple[int, Node]]
 ) -> tuple[Node, list[tuple[int, Node]]]:
-    """Move a number that all factors have, such as 1/n, into the kernel, to share their `Stack`."""
+    """Move a number that all factors have, such as 1/n, into the kernel, to share their stack."""
     numbers = {factor.args[0] if factor.op == "multiply" else factor for _, factor in terms}
     number = numbers.pop()
     if (
@@ -210,7 +210,9 @@ class RowKernels:
         self._factors = [[factor for _, factor in group] for group in sharing.values()]
         outputs = [np.array([j for j, _ in group], np.intp) for group in sharing.values()]
         factors = [stacked(each, count) for each in self._factors]
-        self.kernels = list(map(Kernel, sharing, outputs, factors, patterns(list(sharing), inputs)))
+        self.kernels = list(
+            map(RowKernel, sharing, outputs, factors, patterns(list(sharing), inputs))
+        )
         widths = [len(a.variables) for leaf, a in self.atoms.items() if leaf.op != "gather"]
         widest = max([1, *widths, *map(len, sharing.values())])
         step = min(CHUNK, 1 + _CHUNK_ENTRIES // widest)
@@ -218,7 +220,7 @@ class RowKernels:
         # A likelihood has one costly kernel, whose highest derivative brings the lower ones.
         indices = all(leaf.op != "gather" for leaf in self.atoms)
         self._remembers = len(self.kernels) == 1 and indices
-        self._latest: dict[int, tuple[bytes, int, list[tuple[Kernel, Derivatives]]]] = {}
+        self._latest: dict[int, tuple[bytes, int, list[tuple[RowKernel, Derivatives]]]] = {}
 
     def reread(self) -> None:
         """Evaluate the data again, after their columns have changed."""
@@ -240,18 +242,18 @@ class RowKernels:
 
     def derivatives(
         self, x: Floats, rows: slice, order: int
-    ) -> Iterable[tuple[Kernel, Derivatives]]:
+    ) -> Iterable[tuple[RowKernel, Derivatives]]:
         """Return each kernel with its derivatives on one chunk of rows."""
         leaf = partial(self._leaf, x, rows)
         if self._apart:
-            return ((kernel, Evaluation(leaf, order)(kernel.node)) for kernel in self.kernels)
+            return ((kernel, ForwardPass(leaf, order)(kernel.node)) for kernel in self.kernels)
         for inner in self.inner.values():
             inner.move_to(x, order)
         key = x.tobytes() if self._remembers else None
         known = self._latest.get(rows.start)
         if known is not None and known[0] == key and known[1] >= order:
             return known[2]
-        evaluate = Evaluation(leaf, order)
+        evaluate = ForwardPass(leaf, order)
         derivatives = [(kernel, evaluate(kernel.node)) for kernel in self.kernels]
         if key is not None:
             self._latest[rows.start] = key, order, derivatives

@@ -11,7 +11,7 @@ from optmodels_solvers.bridge.derivatives import data_value
 from optmodels_solvers.bridge.graph import Node
 
 
-class Stack:
+class ColumnStack:
     """Data nodes evaluated into a `matrix` of shape (nodes, rows), which nobody may change."""
 
     @np.errstate(all="ignore")
@@ -27,7 +27,7 @@ class Stack:
         self.finite = bool(np.isfinite(self.matrix.sum()))  # if not, the entries may still be
 
 
-_stacks: WeakValueDictionary[Any, Stack] = WeakValueDictionary()
+_stacks: WeakValueDictionary[Any, ColumnStack] = WeakValueDictionary()
 
 
 def _key(node: Node) -> Any:
@@ -37,9 +37,9 @@ def _key(node: Node) -> Any:
     return tuple((id(part.payload),) if part.op == "column" else part.payload for part in parts)
 
 
-def stacked(nodes: Sequence[Node], count: int) -> Stack:
+def stacked(nodes: Sequence[Node], count: int) -> ColumnStack:
     """Return the stack of some nodes, which is shared while anybody holds it."""
     key = count, *map(_key, nodes)
     if (stack := _stacks.get(key)) is None:
-        stack = _stacks[key] = Stack(nodes, count)
+        stack = _stacks[key] = ColumnStack(nodes, count)
     return stack
