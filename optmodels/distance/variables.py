@@ -7,7 +7,7 @@ import pandas as pd
 
 from optmodels.base.arguments import require_choice, require_count
 from optmodels.base.errors import DataError, SpecificationError, listing, warn
-from optmodels.sample.sample import as_frame, numeric_column, require_columns
+from optmodels.sample.frames import as_frame, numeric_column, require_columns
 from optmodels_solvers.arrays import Floats
 
 _SUMMED = 1e-9  # the relative rounding in a total of sales

@@ -14,7 +14,8 @@ from optmodels.equations.moments_at import MomentsAt
 from optmodels.equations.rows import Parameters, Row, RowModel
 from optmodels.equations.total import Functions, compile_sample
 from optmodels.equations.weights import Weight
-from optmodels.sample.sample import Sample, check_finite
+from optmodels.sample.frames import check_finite
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats
 
 _CONSTANT = 1e-10  # a moment whose standard deviation is this small a share of its level

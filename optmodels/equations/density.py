@@ -13,7 +13,8 @@ from optmodels.equations.equilibrium import Entries
 from optmodels.equations.restrictions import Bounds, clipped
 from optmodels.equations.rows import Parameters, Row, RowModel
 from optmodels.equations.total import Functions, compile_rows, compile_sample
-from optmodels.sample.sample import Sample, check_finite
+from optmodels.sample.frames import check_finite
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Flags, Floats
 
 _ONE = np.ones(1)

@@ -20,7 +20,9 @@ from optmodels.equations.recording import (
     with_parameters,
 )
 from optmodels.equations.rows import Parameters, RowModel, parameter_model
-from optmodels.sample.sample import Sample, numeric_column, select_rows
+from optmodels.sample.frames import numeric_column
+from optmodels.sample.mask import select_rows
+from optmodels.sample.sample import Sample
 from optmodels_solvers import templates
 from optmodels_solvers.arrays import Component, Expression, PyomoModel
 

@@ -18,7 +18,7 @@ from optmodels.games.public.estimation import PublicSpecification
 from optmodels.games.public.markets import Markets
 from optmodels.games.public.result import PublicResult, equilibrium_table
 from optmodels.games.reading import read_entrants, read_firms
-from optmodels.sample.sample import as_frame
+from optmodels.sample.frames import as_frame
 
 R = TypeVar("R", bound=Result)
 

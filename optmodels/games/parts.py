@@ -12,8 +12,9 @@ import pandas as pd
 
 from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.sample.equation import Equation, require_binary
+from optmodels.sample.frames import require_columns, with_derived
 from optmodels.sample.index import LinearIndex
-from optmodels.sample.sample import Sample, require_columns, with_derived
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
 
 

@@ -14,7 +14,8 @@ from optmodels.games.private.investment import Firms
 from optmodels.games.private.known_means import KnownMeans
 from optmodels.games.public.markets import Markets
 from optmodels.sample.equation import Equation
-from optmodels.sample.sample import as_frame, select_rows
+from optmodels.sample.frames import as_frame
+from optmodels.sample.mask import select_rows
 from optmodels_solvers.arrays import Floats
 
 

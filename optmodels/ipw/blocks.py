@@ -12,8 +12,9 @@ from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.rows import Parameters, Row
 from optmodels.ipw.columns import PASSED, Columns
 from optmodels.sample.equation import Equation
+from optmodels.sample.frames import numeric_column
 from optmodels.sample.index import LinearIndex
-from optmodels.sample.sample import Sample, numeric_column
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Flags, Floats, Ints
 
 

@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 
 from optmodels.base.errors import DataError, listing
-from optmodels.sample.sample import Sample, require_columns
+from optmodels.sample.frames import require_columns
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 PASSED = "(stages passed)"

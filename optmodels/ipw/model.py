@@ -13,7 +13,7 @@ from optmodels.ipw.long import Waves, read_panel
 from optmodels.ipw.result import IPWResult
 from optmodels.ipw.sensitivity import Sensitivity, compare_assumptions
 from optmodels.ipw.wide import read_wide
-from optmodels.sample.sample import as_frame
+from optmodels.sample.frames import as_frame
 
 
 class IPW(Model[IPWResult]):

@@ -13,7 +13,7 @@ from optmodels.ipw.equations import WeightedMoments
 from optmodels.ipw.first_step import Combinations
 from optmodels.ipw.plots import IPWPlots
 from optmodels.moments.result import MomentResult
-from optmodels.sample.sample import as_frame, numeric_column
+from optmodels.sample.frames import as_frame, numeric_column
 
 
 class IPWResult(MomentResult):

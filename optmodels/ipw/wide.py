@@ -18,14 +18,10 @@ from optmodels.ipw.plan import MomentPlan
 from optmodels.ipw.stages import Stage
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
+from optmodels.sample.frames import require_columns, with_derived
 from optmodels.sample.index import LinearIndex
-from optmodels.sample.sample import (
-    Sample,
-    complete_rows,
-    require_columns,
-    select_rows,
-    with_derived,
-)
+from optmodels.sample.mask import complete_rows, select_rows
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 _POSITION = "(position)"

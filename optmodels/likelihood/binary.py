@@ -22,7 +22,7 @@ from optmodels.likelihood.regression import (
 )
 from optmodels.numerics.linalg import least_squares
 from optmodels.sample.equation import require_binary
-from optmodels.sample.sample import Clusters
+from optmodels.sample.mask import Clusters
 from optmodels.sample.separation import NEARLY_CERTAIN, refuse_separation
 from optmodels_solvers.arrays import Expression, Floats
 

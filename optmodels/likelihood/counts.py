@@ -46,7 +46,9 @@ from optmodels.sample.absorbing import (
     within,
 )
 from optmodels.sample.effects import Effects
-from optmodels.sample.sample import Clusters, Sample, numeric_column, require_columns
+from optmodels.sample.frames import numeric_column, require_columns
+from optmodels.sample.mask import Clusters
+from optmodels.sample.sample import Sample
 from optmodels.sample.separation import refuse_separation, separation_error
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.templates import call

@@ -24,8 +24,9 @@ from optmodels.likelihood.heckman_starts import RHO_LIMIT, RidgeStarts, Steps, s
 from optmodels.likelihood.regression import Nonlinear, NonlinearResult, Predictions
 from optmodels.numerics.linalg import dependent_columns, require_full_rank
 from optmodels.sample.equation import Equation
+from optmodels.sample.frames import as_frame
 from optmodels.sample.index import LinearIndex
-from optmodels.sample.sample import Clusters, as_frame, complete_rows, select_rows
+from optmodels.sample.mask import Clusters, complete_rows, select_rows
 from optmodels.sample.separation import NEARLY_CERTAIN, refuse_separation
 from optmodels_solvers.arrays import Expression, Floats
 

@@ -21,8 +21,9 @@ from optmodels.likelihood.regression import (
 from optmodels.numerics.linalg import least_squares
 from optmodels.sample.equation import Equation, free_columns
 from optmodels.sample.formulas import Terms
+from optmodels.sample.frames import as_frame, numeric_column, require_columns
 from optmodels.sample.index import LinearIndex
-from optmodels.sample.sample import Clusters, as_frame, numeric_column, require_columns, select_rows
+from optmodels.sample.mask import Clusters, select_rows
 from optmodels.sample.separation import NEARLY_CERTAIN, separation, separation_error
 from optmodels.sample.syntax import with_dot_as
 from optmodels_solvers.arrays import Expression, Floats

@@ -18,8 +18,10 @@ from optmodels.likelihood.changes import Change, changes, kept_variables
 from optmodels.likelihood.marginal import Mean, probability
 from optmodels.sample.absorbing import require_variation, with_effects, within
 from optmodels.sample.equation import Equation, free_columns
+from optmodels.sample.frames import as_frame
 from optmodels.sample.index import LinearIndex
-from optmodels.sample.sample import Sample, as_frame, select_rows
+from optmodels.sample.mask import select_rows
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
 
 Predictions = Mapping[str, Callable[[], Floats]]

@@ -38,7 +38,7 @@ from optmodels.estimators.semi_empirical_starts import JointGuard, JointStarts, 
 from optmodels.estimators.tilting import inside_hull
 from optmodels.numerics.linalg import lengths, null_space
 from optmodels.numerics.tolerances import RANK_TOLERANCE
-from optmodels.sample.sample import Clusters
+from optmodels.sample.mask import Clusters
 from optmodels.sample.separation import refuse_separation
 from optmodels_solvers.arrays import Expression, Floats
 

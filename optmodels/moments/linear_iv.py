@@ -45,8 +45,10 @@ from optmodels.sample.absorbing import (
     within,
 )
 from optmodels.sample.equation import Equation, free_columns
+from optmodels.sample.frames import as_frame
 from optmodels.sample.index import LinearIndex
-from optmodels.sample.sample import Clusters, Sample, as_frame, select_rows
+from optmodels.sample.mask import Clusters, select_rows
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats
 
 

@@ -14,7 +14,7 @@ from optmodels.equations.rows import Parameters, Row
 from optmodels.equations.user_equilibrium import Equilibrium, UserFunctions
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.moments.result import MomentResult
-from optmodels.sample.sample import Clusters
+from optmodels.sample.mask import Clusters
 from optmodels_solvers.arrays import Expression, Floats
 
 

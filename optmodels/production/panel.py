@@ -9,8 +9,10 @@ import numpy as np
 import pandas as pd
 
 from optmodels.base.errors import DataError, SpecificationError, listing, warn
+from optmodels.sample.frames import numeric_column, require_columns
+from optmodels.sample.mask import select_rows
 from optmodels.sample.panel import Panel, whole_periods
-from optmodels.sample.sample import Sample, numeric_column, require_columns, select_rows
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 LAG = "_lag"

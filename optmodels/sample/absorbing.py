@@ -12,7 +12,9 @@ from optmodels.base.errors import DataError, IdentificationError, listing
 from optmodels.numerics.linalg import lengths, require_full_rank, triangular_root
 from optmodels.numerics.tolerances import RANK_TOLERANCE, ROUNDING
 from optmodels.sample.effects import Effects, Projection
-from optmodels.sample.sample import Sample, complete_rows, require_columns
+from optmodels.sample.frames import require_columns
+from optmodels.sample.mask import complete_rows
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats
 
 # With fewer rows than this for each effect, a 95% interval without the factor covers under 92.6%.

@@ -15,7 +15,7 @@ from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
 from optmodels.base.errors import SpecificationError, warn
-from optmodels.sample.sample import Derived, plain_values, require_columns
+from optmodels.sample.frames import Derived, plain_values, require_columns
 from optmodels.sample.syntax import QUOTED
 
 _BY_ROW = {"lag", "shift", "diff", "pct_change"}

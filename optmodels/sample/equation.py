@@ -13,14 +13,9 @@ import pandas as pd
 from optmodels.base.errors import DataError, SpecificationError, listing, warn
 from optmodels.sample.code import Code
 from optmodels.sample.formulas import Terms
+from optmodels.sample.frames import numeric_column, with_derived
 from optmodels.sample.index import LinearIndex
-from optmodels.sample.sample import (
-    Clusters,
-    cluster_columns,
-    numeric_column,
-    select_rows,
-    with_derived,
-)
+from optmodels.sample.mask import Clusters, cluster_columns, select_rows
 from optmodels.sample.syntax import as_arithmetic, top_level, with_dot_as
 from optmodels_solvers.arrays import Flags, Floats
 

@@ -17,7 +17,7 @@ from formulaic.parser.types import Factor, Term
 from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.base.limits import require_size
 from optmodels.sample.code import Code, Materialiser, has_learnt, warn_afresh
-from optmodels.sample.sample import check_finite, numeric_column
+from optmodels.sample.frames import check_finite, numeric_column
 from optmodels.sample.syntax import QUOTED, read_terms
 from optmodels_solvers.arrays import Floats
 

@@ -14,13 +14,9 @@ from formulaic.errors import DataMismatchWarning
 
 from optmodels.base.errors import DataError, SpecificationError, listing, warn
 from optmodels.sample.formulas import Design, Terms
-from optmodels.sample.sample import (
-    Sample,
-    numeric_column,
-    require_columns,
-    select_rows,
-    with_derived,
-)
+from optmodels.sample.frames import numeric_column, require_columns, with_derived
+from optmodels.sample.mask import select_rows
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Flags, Floats
 
 

@@ -10,7 +10,7 @@ import pandas as pd
 
 from optmodels.base.errors import DataError, listing
 from optmodels.base.value import Value
-from optmodels.sample.sample import numeric_column, require_columns
+from optmodels.sample.frames import numeric_column, require_columns
 from optmodels_solvers.arrays import Flags, Ints
 
 

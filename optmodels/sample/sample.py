@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -10,14 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.base.errors import (
-    DataError,
-    IdentificationError,
-    SpecificationError,
-    listing,
-    suggestion,
-    warn,
-)
+from optmodels.base.errors import DataError, IdentificationError, warn
 from optmodels.numerics.linalg import (
     cholesky_root,
     dependent_columns,
@@ -31,8 +24,6 @@ from optmodels_solvers.arrays import Flags, Floats, Ints
 from optmodels_solvers.sparsity import cross_product
 
 _BLOCK = 4096  # rows, which then stay in the cache
-
-Clusters = str | Sequence[str] | None  # ``cluster=``: a column, or two
 
 
 @dataclass(frozen=True)
@@ -209,7 +200,7 @@ class Sample:
             return self._rows(rows, None, None)
         clusters, units = renumbered(self.clusters[rows])
         sample = self._rows(rows, clusters, self.units[units])
-        return _require_clusters(replace(sample, dependence=self.dependence.among(units)))
+        return require_clusters(replace(sample, dependence=self.dependence.among(units)))
 
     def _rows(self, rows: Ints, clusters: Ints | None, labels: pd.Index | None) -> Sample:
         weights = None if self.weights is None else self.weights[rows]
@@ -300,212 +291,9 @@ def in_date_order(sample: Sample) -> Sample:
     )
 
 
-class Derived(str):
-    """The name of a column that is made from all the data before any row is dropped."""
-
-    __slots__ = ()
-
-    def compute(self, data: pd.DataFrame, *, again: bool = False) -> pd.Series:
-        """Return its values; `again` if these are other rows than the model's own."""
-        raise NotImplementedError
-
-
-def with_derived(data: pd.DataFrame, names: Iterable[str], *, again: bool = False) -> pd.DataFrame:
-    """Return the data with those of the columns that are `Derived`, and not yet there."""
-    lacking = {n: n for n in names if isinstance(n, Derived) and n not in data.columns}
-    made = {str(name): name.compute(data, again=again).array for name in lacking}
-    return data.assign(**made) if made else data
-
-
-def as_frame(data: Any) -> pd.DataFrame:
-    """Return the user's data as a DataFrame, which must not be changed."""
-    if isinstance(data, pd.DataFrame):
-        # pandas would make a deep copy of the attrs for every column taken.
-        return pd.DataFrame(data, copy=False) if data.attrs else data
-    if type(data).__module__.startswith("polars") and hasattr(data, "get_columns"):
-        # Polars' own conversion would need pyarrow.
-        return pd.DataFrame({column.name: _from_polars(column) for column in data.get_columns()})
-    raise DataError(f"data must be a pandas or Polars DataFrame, not {type(data).__name__}.")
-
-
-def _from_polars(column: Any) -> Any:
-    kind = type(column.dtype).__name__
-    if kind in ("Enum", "Categorical"):
-        order = column.dtype.categories.to_list() if kind == "Enum" else None
-        return pd.Categorical(column.to_numpy(), order)
-    return (column.cast(float) if kind == "Decimal" else column).to_numpy()
-
-
-def require_columns(data: pd.DataFrame, names: Iterable[str]) -> None:
-    """Refuse a name that is not exactly one column."""
-    for name in names:
-        if not isinstance(name, str | int):
-            raise DataError(f"Expected the name of a column, not a {type(name).__name__}.")
-        if name not in data.columns:
-            raise DataError(f"The data have no column {name!r}. {suggestion(name, data.columns)}")
-        if not isinstance(data.columns.get_loc(name), int):
-            raise DataError(f"The data have more than one column named {name!r}.")
-
-
-def select_rows(
-    data: Any,
-    needed: Iterable[str],
-    *,
-    cluster: Clusters = None,
-    sample_weights: str | None = None,
-    needed_where: Iterable[tuple[Iterable[str], Flags]] = (),
-    two_way: bool = False,
-) -> tuple[pd.DataFrame, Sample]:
-    """Apply the one mask, for missing values and for sampling weights of zero.
-
-    Parameters
-    ----------
-    needed : iterable of str
-        Columns that every row must have.
-    needed_where : iterable of (columns, mask)
-        Columns that only the marked rows of `data` must have.
-    two_way : bool
-        Whether the model allows two columns of clusters.
-
-    Returns
-    -------
-    frame : pandas.DataFrame
-        The rows kept, with the columns named, as NumPy numbers wherever they are numbers.
-    sample : Sample
-        The same rows, as yet without columns.
-    """
-    data = as_frame(data)
-    if len(ways := cluster_columns(cluster)) > 1 and not two_way:
-        raise SpecificationError("This model has no two-way clusters. Give cluster= one column.")
-    design = [name for name in (*ways, sample_weights) if name is not None]
-    demands: list[tuple[str, Flags | bool]] = [(name, True) for name in (*needed, *design)]
-    demands += [(name, mask) for names, mask in needed_where for name in names]
-    data = with_derived(data, (name for name, _ in demands))
-    require_columns(data, (name for name, _ in demands))
-    columns = {name: data[name] for name, _ in demands}
-    lacking = np.zeros(len(data), dtype=bool)
-    for name, mask in demands:
-        lacking |= np.asarray(columns[name].array.isna()) & mask
-    if lacking.all():
-        gaps = [name for name, column in columns.items() if column.isna().any()]
-        cause = f"each lacks one of {listing(gaps)}" if gaps else "the data are empty"
-        raise DataError(f"No rows are left to estimate from: {cause}.")
-    used, weights = ~lacking, None
-    if sample_weights is not None:
-        weights = _sampling_weights(columns[sample_weights][used])
-        used[used] = weights > 0
-        weights = weights[weights > 0] / weights[weights > 0].mean()
-    kept = slice(None) if used.all() else used
-    index, every = data.index[kept], isinstance(kept, slice)
-    plain = {name: plain_values(c if every else c.iloc[kept]) for name, c in columns.items()}
-    frame = pd.DataFrame(plain, index=index, copy=False)
-    dropped = int(lacking.sum())
-    sample = Sample(index, dropped, weights=weights, weightless=len(data) - dropped - len(index))
-    if sample.weightless:
-        sample = replace(sample, counted=used[~lacking], periods=data.index[~lacking])
-    if ways:
-        sample = _clustered(sample, [columns[name].iloc[kept] for name in ways])
-    return frame, sample
-
-
-def cluster_columns(cluster: Clusters) -> list[str]:
-    """Read ``cluster=``."""
-    if not isinstance(cluster, list | tuple):
-        return [] if cluster is None else [cluster]  # type: ignore[list-item]
-    if len(cluster) not in (1, 2) or len(set(map(str, cluster))) < len(cluster):
-        raise SpecificationError(
-            f"cluster= takes the name of a column, or a list of two different ones; got "
-            f"{listing(cluster) or 'an empty list'}."
-        )
-    return list(cluster)
-
-
-def complete_rows(data: pd.DataFrame, rows: Flags | Ints, names: Iterable[str]) -> pd.DataFrame:
-    """Return some complete rows, typed as if the others did not exist: those may hold anything."""
-    names = list(dict.fromkeys(names))
-    return select_rows(with_derived(data, names)[names].iloc[rows], names)[0]
-
-
-def plain_values(column: pd.Series) -> Any:
-    """Turn nullable, Arrow and object columns into the NumPy or categorical array they mean."""
-    if column.dtype == np.float64:  # the common case, which needs none of the questions below
-        return column.to_numpy(copy=True)
-    if isinstance(column.dtype, pd.CategoricalDtype):
-        return column.cat.remove_unused_categories().array
-    if column.dtype == object and pd.api.types.infer_dtype(column) == "decimal":
-        column = column.map(float, na_action="ignore")
-    if column.dtype == object:
-        with np.errstate(invalid="ignore"):  # pandas 2 tries to make an integer of inf
-            column = column.convert_dtypes()
-    if pd.api.types.is_complex_dtype(column):
-        raise DataError(f"Column {column.name!r} holds complex numbers.")
-    if isinstance(column.dtype, pd.StringDtype | pd.ArrowDtype) and column.dtype.kind in "OU":
-        # formulaic knows text only in the type that pandas gives it by default.
-        usual = str(column.dtype) == "str"
-        return column.array if usual else column.to_numpy(object, na_value=np.nan)
-    if not pd.api.types.is_numeric_dtype(column):
-        return column.array
-    if pd.api.types.is_integer_dtype(column) and not column.hasnans:
-        return column.to_numpy(dtype=np.int64, copy=True)
-    return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
-
-
-def _clustered(sample: Sample, columns: list[pd.Series]) -> Sample:
-    codes, values = zip(*(pd.factorize(column, sort=True) for column in columns), strict=True)
-    names = [column.name for column in columns]
-    if len(columns) == 1:
-        labels = pd.Index(values[0], name=names[0])
-        return _require_clusters(replace(sample, clusters=codes[0], cluster_labels=labels))
-    units, pairs = pd.factorize(codes[0] * len(values[1]) + codes[1], sort=True)
-    ways = np.divmod(pairs, len(values[1]))
-    labels = pd.MultiIndex(list(values), list(ways), names=names)
-    both = TwoWay(ways=dict(zip(map(str, names), ways, strict=True)))
-    return _require_clusters(
-        replace(sample, clusters=units, cluster_labels=labels, dependence=both)
-    )
-
-
-def _require_clusters(sample: Sample) -> Sample:
+def require_clusters(sample: Sample) -> Sample:
+    """Return the sample, unless it has only one cluster in some way."""
     for name, count in sample.cluster_counts.items():
         if count < 2:
             raise DataError(f"Column {name!r} has one value, so there is only one cluster.")
     return sample
-
-
-def _sampling_weights(column: pd.Series) -> Floats:
-    name: Any = column.name
-    frame = pd.DataFrame({name: plain_values(column)}, index=column.index)
-    weights = numeric_column(frame, name)
-    if (weights < 0).any():
-        raise DataError(
-            f"The sample weights {name!r} are negative in rows {listing(frame.index[weights < 0])}."
-        )
-    if not weights.any():
-        raise DataError(f"The sample weights {name!r} are all zero.")
-    return weights
-
-
-def check_finite(values: Floats, index: pd.Index, what: str, advice: str = "") -> None:
-    """Refuse values that are infinite or NaN, naming the rows."""
-    bad = ~np.isfinite(values)
-    if bad.any():
-        rows = "row" if bad.sum() == 1 else "rows"
-        raise DataError(f"{what} is not finite in {rows} {listing(index[bad])}. {advice}".strip())
-
-
-def numeric_column(frame: pd.DataFrame, name: str, *, allow_missing: bool = False) -> Floats:
-    """Return a column of a selected frame as finite numbers."""
-    column = frame[name]
-    if not pd.api.types.is_numeric_dtype(column):
-        text = pd.to_numeric(column.astype(object), errors="coerce").isna() & column.notna()
-        if text.any():
-            raise DataError(
-                f"Column {name!r} must hold numbers, but row {frame.index[text][0]} holds "
-                f"{column[text].iloc[0]!r}."
-            )
-        column = pd.to_numeric(column.astype(object))
-    plain = column.dtype == np.float64
-    values: Floats = column.to_numpy() if plain else column.to_numpy(float, na_value=np.nan)
-    checked = np.where(np.isnan(values), 0.0, values) if allow_missing else values
-    check_finite(checked, frame.index, f"Column {name!r}")
-    return values

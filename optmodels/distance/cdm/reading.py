@@ -16,8 +16,10 @@ from optmodels.likelihood.changes import kept_variables
 from optmodels.numerics.linalg import require_full_rank
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
+from optmodels.sample.frames import as_frame, numeric_column
 from optmodels.sample.index import LinearIndex
-from optmodels.sample.sample import Sample, as_frame, numeric_column, select_rows
+from optmodels.sample.mask import select_rows
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats
 
 _KINDS = ("count", "interval", "binary", "censored", "continuous")

@@ -29,7 +29,8 @@ from optmodels.estimators.tilting import Tilt
 from optmodels.games.parts import changed_covariates, fitted_rows, require_complete, split_rows
 from optmodels.games.private.players import Players, Values
 from optmodels.numerics.linalg import standard_errors
-from optmodels.sample.sample import Sample, select_rows
+from optmodels.sample.mask import select_rows
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats
 
 

@@ -21,7 +21,7 @@ from optmodels.equations.rows import Row
 from optmodels.estimators.tilting import inside_hull
 from optmodels.games.parts import Cell
 from optmodels.numerics.linalg import dependent_columns, describe_dependence
-from optmodels.sample.sample import numeric_column
+from optmodels.sample.frames import numeric_column
 from optmodels_solvers.arrays import Expression, Floats
 
 

@@ -20,7 +20,8 @@ from optmodels.games.private.players import Players
 from optmodels.games.private.uniqueness import Uniqueness, examine
 from optmodels.report.axes import UNIFORM, axes, literal
 from optmodels.report.summary import Summary, estimate_lines, summarise
-from optmodels.sample.sample import Sample, as_frame
+from optmodels.sample.frames import as_frame
+from optmodels.sample.sample import Sample
 
 _MOST_SHOWN = 24  # beliefs and shares in a summary
 

@@ -14,7 +14,7 @@ from optmodels.games.public.estimation import PublicSpecification, fitted_belief
 from optmodels.games.public.identification import several_equilibria
 from optmodels.games.public.markets import Markets
 from optmodels.numerics.linalg import standard_errors
-from optmodels.sample.sample import as_frame
+from optmodels.sample.frames import as_frame
 from optmodels_solvers.arrays import Floats
 
 

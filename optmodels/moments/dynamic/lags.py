@@ -10,8 +10,9 @@ import pandas as pd
 from optmodels.base.errors import DataError, SpecificationError
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
+from optmodels.sample.frames import as_frame, require_columns
+from optmodels.sample.mask import select_rows
 from optmodels.sample.panel import Panel, whole_periods
-from optmodels.sample.sample import as_frame, require_columns, select_rows
 from optmodels.sample.syntax import QUOTED, top_level
 from optmodels_solvers.arrays import Floats, Ints
 

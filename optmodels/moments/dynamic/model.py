@@ -25,8 +25,9 @@ from optmodels.numerics.tolerances import ROUNDING
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
 from optmodels.sample.index import LinearIndex
+from optmodels.sample.mask import select_rows
 from optmodels.sample.panel import Panel
-from optmodels.sample.sample import Sample, select_rows
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 

@@ -12,7 +12,7 @@ from optmodels.engine.fit import Fit
 from optmodels.production.laws import SURVIVAL
 from optmodels.production.panel import LAG
 from optmodels.production.panel_moments import PanelMoments
-from optmodels.sample.sample import numeric_column, require_columns
+from optmodels.sample.frames import numeric_column, require_columns
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 Trim = float | tuple[float, float]

@@ -22,7 +22,7 @@ from optmodels.production.proxy.polynomials import Polynomial
 from optmodels.production.proxy.programs import LeastSquares
 from optmodels.production.proxy.reading import ProxyData, centred, raw
 from optmodels.production.result import ProxyResult
-from optmodels.sample.sample import as_frame
+from optmodels.sample.frames import as_frame
 from optmodels.sample.separation import require_no_separation
 from optmodels_solvers.arrays import Expression, Flags, Floats, Ints
 

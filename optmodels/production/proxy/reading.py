@@ -19,7 +19,8 @@ from optmodels.production.laws import Sieve, Term
 from optmodels.production.panel import LAG, FirmYears, warn_of_levels
 from optmodels.production.panel_moments import FIRST_YEAR, LATER
 from optmodels.production.proxy.polynomials import Polynomial
-from optmodels.sample.sample import as_frame, require_columns, select_rows
+from optmodels.sample.frames import as_frame, require_columns
+from optmodels.sample.mask import select_rows
 from optmodels_solvers.arrays import Floats
 
 _HEAPED = 0.02  # the share of rows at a proxy's lowest value that rounding does not explain

@@ -14,7 +14,7 @@ from optmodels.production.rd.diagnostics import lacking_prices
 from optmodels.production.rd.instruments import column_of, instruments_for
 from optmodels.production.rd.result import ProductionResult
 from optmodels.production.rd.steps import SearchedProduction
-from optmodels.sample.sample import as_frame
+from optmodels.sample.frames import as_frame
 
 
 class Production(Model[ProductionResult]):
