@@ -14,6 +14,7 @@ from optmodels.engine.fit import Settings
 from optmodels.engine.instance import Instance, Optimum
 from optmodels.equations.restrictions import clipped
 from optmodels.equations.rows import read_values
+from optmodels.numerics.distinct import Distinct
 from optmodels.numerics.tolerances import SAME_POINT
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.route import Leg, keeping_route, record
@@ -47,7 +48,7 @@ def best_optimum(instance: Instance, settings: Settings) -> tuple[Optimum, pd.Da
         record(*(leg if found and end is found[0] else leg._replace(residuals=()) for leg in legs))
     if not found:  # solving from the first names the cause
         return instance.optimise(settings.solver, starts[0]), None
-    optima = _distinct(instance, found)
+    optima = _table_of_optima(instance, found)
     optima.attrs["failed"] = len(ends) - len(found)
     return instance.optimise(settings.solver, found[0].theta), optima
 
@@ -73,16 +74,10 @@ def _explore(instance: Instance, solver: Solver, start: Floats) -> tuple[_End | 
     return _End(sign * objective, objective, optimum.theta), legs
 
 
-def _distinct(instance: Instance, found: Sequence[_End]) -> pd.DataFrame:
+def _table_of_optima(instance: Instance, found: Sequence[_End]) -> pd.DataFrame:
     close = SAME_POINT * instance.estimator.formulation.parameter_scale(found[0].theta)
-    groups: list[list[_End]] = []
-    for end in found:
-        same = (group for group in groups if (np.abs(end.theta - group[0].theta) <= close).all())
-        if group := next(same, None):
-            group.append(end)
-        else:
-            groups.append([end])
-    table = pd.DataFrame([group[0].theta for group in groups], columns=list(instance.model.theta))
-    table.insert(0, "starts", [len(group) for group in groups], allow_duplicates=True)
-    table.insert(0, "objective", [group[0].objective for group in groups], allow_duplicates=True)
+    optima = Distinct(lambda a, b: bool((np.abs(a.theta - b.theta) <= close).all()), found)
+    table = pd.DataFrame([end.theta for end in optima.found], columns=list(instance.model.theta))
+    table.insert(0, "starts", optima.counts, allow_duplicates=True)
+    table.insert(0, "objective", [end.objective for end in optima.found], allow_duplicates=True)
     return table.rename_axis("optimum")

@@ -6,11 +6,13 @@ from typing import Any, NamedTuple
 
 from optmodels.base.arguments import require_choice
 from optmodels.equations.expressions import exp, expit, log_expit, norm_cdf, norm_logcdf
+from optmodels_solvers.arrays import Expression
 
 
 class Link(NamedTuple):
     """A symmetric distribution function F, with its logarithm and the `slope` of that.
 
+    `density_slope` is that of the logarithm of its density, ``f'/f``.
     `probit_ratio` is roughly that of its coefficients to a probit's.
     """
 
@@ -18,6 +20,7 @@ class Link(NamedTuple):
     cdf: Callable[[Any], Any]
     log_cdf: Callable[[Any], Any]
     slope: Callable[[Any], Any]
+    density_slope: Callable[[Any], Any]
     probit_ratio: float
 
 
@@ -39,8 +42,16 @@ def _probit_slope(index: Any) -> Any:
     return exp(-(index**2) / 2 - norm_logcdf(index)) / math.sqrt(2 * math.pi)
 
 
-LOGIT = Link("logit", expit, log_expit, _logit_slope, 1.7)
-PROBIT = Link("probit", norm_cdf, norm_logcdf, _probit_slope, 1.0)
+def _logit_density_slope(index: Expression) -> Expression:
+    return 1 - 2 * expit(index)
+
+
+def _probit_density_slope(index: Expression) -> Expression:
+    return -index
+
+
+LOGIT = Link("logit", expit, log_expit, _logit_slope, _logit_density_slope, 1.7)
+PROBIT = Link("probit", norm_cdf, norm_logcdf, _probit_slope, _probit_density_slope, 1.0)
 
 
 def read_link(name: Any) -> Link:

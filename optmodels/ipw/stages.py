@@ -2,22 +2,19 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import Any, Self
 
 import numpy as np
 
+from optmodels.equations.binary_start import binary_scoring
 from optmodels.equations.expressions import log
 from optmodels.equations.links import Link
 from optmodels.ipw.columns import PASSED
-from optmodels.numerics.descent import binary_scoring
 from optmodels.numerics.linalg import require_full_rank
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import Sample
 from optmodels.sample.separation import require_no_separation
 from optmodels_solvers.arrays import Flags, Floats
-
-_SCORING_STEPS = 100
 
 
 @dataclass(frozen=True)
@@ -112,13 +109,6 @@ def selection_start(stages: Sequence[Stage], sample: Sample) -> dict[str, float]
         name, terms = first.name if len(group) == 1 else "retention", list(first.attributes)
         require_full_rank(x, terms, f"attributes of {name!r}")
         require_no_separation(x, passed, terms, repr(name), sample, positions)
-        signed, fisher = x * np.where(passed, 1, -1)[:, None], partial(_fisher, first.link)
-        values = binary_scoring(signed, weight, first.link.log_cdf, fisher, _SCORING_STEPS)
+        values = binary_scoring(x * np.where(passed, 1, -1)[:, None], weight, first.link)
         start |= dict(zip(first.parameters, values, strict=True))
     return start
-
-
-def _fisher(link: Link, index: Floats) -> tuple[Floats, Floats]:
-    """Return each row's score and its expected information."""
-    score = link.slope(index)
-    return score, score * link.slope(-index)

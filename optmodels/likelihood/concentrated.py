@@ -15,6 +15,7 @@ import pandas as pd
 from optmodels.base.errors import ConvergenceError, SpecificationError
 from optmodels.engine.fit import Fit
 from optmodels.engine.formulation import Preparation
+from optmodels.engine.means import mean_errors
 from optmodels.equations.equilibrium import Entries
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import read_values, write_values
@@ -23,7 +24,6 @@ from optmodels.estimators.likelihood_starts import LikelihoodStarts
 from optmodels.likelihood.marginal import Effect, Mean
 from optmodels.numerics.descent import ascend
 from optmodels.sample.effects import Effects, Projection
-from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.route import Leg, record
 from optmodels_solvers.scaling import Scaling
@@ -186,28 +186,15 @@ class MeanWithEffects(Mean):
     fit: Fit
     y: Floats
 
-    @cached_property
-    def _errors(self) -> Floats:
-        """Each unit's share in the error of the coefficients."""
-        fit = self.fit
-        if (bread := fit.inference.variance.bread) is not None:
-            return self._sample.by_unit(fit.specification.contributions(fit) @ bread.T)
-        return np.full((1, len(fit.theta)), np.nan) if fit.influence is None else fit.unit_errors()
-
-    @property
-    def _sample(self) -> Sample:
-        assert self.fit.sample is not None
-        return self.fit.sample
-
-    def variance(self, effect: Effect) -> float:
-        sample, mean, w = self._sample, np.exp(self.index), self.weights
+    def standard_error(self, effect: Effect) -> float:
+        sample, mean, w = self.fit.sample, np.exp(self.index), self.weights
+        assert sample is not None
         assert sample.effects is not None
         # A row's surprise moves its groups' effects, and with them all their rows' means.
         shares = Projection(sample.effects, w * mean).fit((effect.rows / mean)[:, None])
         rows = effect.rows + (sample.effects.dummies @ shares)[:, 0] * (self.y - mean)
-        own = sample.by_unit((w * (rows - np.average(rows, weights=w)) / len(w))[:, None])
-        units = own + self._errors @ effect.gradient[:, None]
-        return float(sample.dependence.sandwich(np.eye(1), units)[0, 0]) * self.fit.factor
+        weights, slopes = w[:, None] / len(w), effect.gradient[None]
+        return float(mean_errors(self.fit, rows[:, None], weights, slopes, follow="sandwich")[0])
 
 
 class StartsWithEffects(LikelihoodStarts):

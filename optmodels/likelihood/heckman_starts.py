@@ -13,18 +13,16 @@ import numpy as np
 from numpy.random import Generator
 
 from optmodels.base.errors import IdentificationError
+from optmodels.equations.binary_start import binary_scoring
 from optmodels.equations.density import Density
-from optmodels.equations.expressions import norm_logcdf
-from optmodels.equations.links import inverse_mills
+from optmodels.equations.links import PROBIT, inverse_mills
 from optmodels.equations.restrictions import Restrictions
 from optmodels.estimators.likelihood_starts import LikelihoodStarts
-from optmodels.numerics.descent import ascend, binary_scoring
+from optmodels.numerics.descent import ascend
 from optmodels.numerics.linalg import least_squares, require_full_rank
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
 
-_PROBIT_STEPS = 25  # enough to converge, or to be seen to be separated
-_LEAST_CURVATURE = 1e-9  # of a row that is predicted all but perfectly
 # The squares of the shares of the Mills ratio and of the outcome that the regressors leave, at
 # which the one is a combination of them and the other is fitted exactly.
 _COLLINEAR, _EXACT_FIT = 1e-14, 1e-26
@@ -47,11 +45,6 @@ def signed_regressors(sample: Sample, names: Sequence[str]) -> Floats:
     return signed
 
 
-def _probit_derivatives(index: Floats) -> tuple[Floats, Floats]:
-    mills = inverse_mills(index)
-    return mills, np.maximum(mills * (mills + index), _LEAST_CURVATURE)
-
-
 class Steps:
     """The two steps in closed form and by Newton's method, for starting values only.
 
@@ -72,7 +65,7 @@ class Steps:
             signed_regressors(sample, choice),
         )
         require_full_rank(sample.matrix(choice), choice)
-        self.probit = binary_scoring(w, weights, norm_logcdf, _probit_derivatives, _PROBIT_STEPS)
+        self.probit = binary_scoring(w, weights, PROBIT)
 
         propensity, weights = w[seen] @ self.probit, weights[seen]
         x, y = sample.matrix(names)[seen], sample.columns[outcome][seen]

@@ -15,9 +15,8 @@ import pandas as pd
 from optmodels.base.errors import warn
 from optmodels.base.value import Value
 from optmodels.engine.estimates import Estimates, estimate_table
-from optmodels.equations.links import LOGIT, Link
+from optmodels.equations.links import Link
 from optmodels.likelihood.changes import OFFSET, Change, Columns
-from optmodels.numerics.linalg import standard_errors
 from optmodels_solvers.arrays import Floats
 
 Curve = Callable[[Floats], tuple[Floats, Floats, Floats]]  # F and its first two derivatives
@@ -33,8 +32,9 @@ def probability(link: Link) -> Curve:
     """Return the `Curve` of a binary choice."""
 
     def curve(t: Floats) -> tuple[Floats, Floats, Floats]:
-        density = (chance := link.cdf(t)) * link.slope(t)
-        return chance, density, density * (1 - 2 * chance if link.name == LOGIT.name else -t)
+        chance = link.cdf(t)
+        density = chance * link.slope(t)
+        return chance, density, density * link.density_slope(t)
 
     return curve
 
@@ -80,21 +80,21 @@ class Mean(Value):
         gradient = self._gradient(bend * rate, self.slopes) + self._gradient(slope, by)
         return Effect(label, slope * rate, gradient)
 
-    def variance(self, effect: Effect) -> float:
+    def standard_error(self, effect: Effect) -> float:
         """Return that of the average effect."""
-        return float(effect.gradient @ self.estimates.cov @ effect.gradient)
+        variance = effect.gradient @ self.estimates.cov @ effect.gradient
+        return float(np.sqrt(np.maximum(variance, 0.0)))
 
     def table(self, changes: Iterable[Change], level: float, prefix: str = "") -> pd.DataFrame:
         """Return the average effects, with the columns of `estimate_table`."""
-        averages, variances = {}, []
+        averages, errors = {}, []
         for effect in map(self.effect, changes):
             averages[prefix + effect.label] = average = self.weights @ effect.rows / len(self.index)
-            variances.append(self.variance(effect) if np.isfinite(average) else np.nan)
+            errors.append(self.standard_error(effect) if np.isfinite(average) else np.nan)
             if not np.isfinite(average):
                 warn(
                     f"There is no marginal effect of {effect.label!r}: a term jumps with it, has "
                     "no finite slope in some row, or depends on other rows. Make that term a "
                     "column of the data, or compare the means of two predictions."
                 )
-        errors = standard_errors(np.diag(variances))
-        return estimate_table(pd.Series(averages, dtype=float), errors, level)
+        return estimate_table(pd.Series(averages, dtype=float), np.array(errors), level)

@@ -12,7 +12,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import splu
 
-from optmodels.numerics.linalg import lengths, triangular_root
+from optmodels.numerics.linalg import lengths
 from optmodels.numerics.tolerances import OVERFLOW, ROUNDING
 from optmodels_solvers.arrays import Flags, Floats, largest
 from optmodels_solvers.route import Leg, record
@@ -157,7 +157,6 @@ def minpack(
 _NEWTON_STEPS, _NEWTON_HALVINGS = 12, 4
 _AT_TOP = 5e-19  # in log likelihood: 1e-9 standard errors
 _LEVEL = 1e-13  # a relative loss of height that is only the rounding of a sum
-_SCORED, _SLACK = 1e-12, 1e-6  # in log likelihood: the gain that ends scoring; the loss it bears
 _BFGS_STEPS = 100
 _NEAR_ENOUGH = 1e-2  # the square of a distance in standard errors
 _ARMIJO = 1e-4  # the usual share of the promised fall that a step must deliver
@@ -208,31 +207,6 @@ def ascend(
         at, count = trial, count + 1
     record(Leg("Newton's method", count, tuple((2 * abs(gain)) ** 0.5 for gain in gains)))
     return at.theta
-
-
-def binary_scoring(
-    signed: Floats,
-    weights: Floats,
-    log_cdf: Callable[[Floats], Floats],
-    derivatives: Callable[[Floats], tuple[Floats, Floats]],
-    steps: int,
-) -> Floats:
-    """Maximise ``weights @ log_cdf(signed @ b)``, given each row's score and its information."""
-    whitener = np.linalg.inv(triangular_root(signed * np.sqrt(weights)[:, None]))
-    x, position = signed @ whitener, np.zeros(len(whitener))
-    height = weights @ log_cdf(x @ position)
-    for _ in range(steps):
-        score, information = derivatives(x @ position)
-        gradient = (weights * score) @ x
-        step = np.linalg.lstsq((x.T * (weights * information)) @ x, gradient)[0]
-        gain = gradient @ step
-        while (reached := weights @ log_cdf(x @ (position + step))) < height - _SLACK:
-            step /= 2
-        position, height = position + step, reached
-        if gain < _SCORED:
-            break
-    record(Leg("scoring of a binary choice", None))
-    return whitener @ position
 
 
 class Slope(NamedTuple):

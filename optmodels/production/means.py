@@ -8,6 +8,7 @@ import pandas as pd
 
 from optmodels.engine.estimates import estimate_table
 from optmodels.engine.fit import Fit
+from optmodels.engine.means import mean_errors
 from optmodels.equations.rows import Parameters, Row, RowModel
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags
@@ -29,7 +30,7 @@ class RowMeans:
         functions: Callable[[Row, Parameters], Mapping[str, Any]],
         over: Mapping[str, Flags | bool],
     ) -> None:
-        self._fit, self._sample, rows = fit, sample, RowModel(sample, fit.estimates.names)
+        self._fit, rows = fit, RowModel(sample, fit.estimates.names)
         compiled = rows.compile(lambda row: functions(row, rows.theta), list(over))
         weights = np.column_stack([sample.row_weights * marked for marked in over.values()])
         self._values, self._weights = compiled.values(fit.theta)[0], weights / weights.sum(axis=0)
@@ -38,14 +39,7 @@ class RowMeans:
 
     def table(self) -> pd.DataFrame:
         """Return the means, with the columns of `to_frame`."""
-        fit, values, weights = self._fit, self._values, self._weights
-        means, slopes = np.sum(weights * values, axis=0), self.slopes.to_numpy()
-        variances = np.sum(slopes @ fit.estimates.cov * slopes, axis=1)
-        if not fit.estimates.withheld:
-            varies = [np.ptp(line[w > 0]) > 0 for line, w in zip(values.T, weights.T, strict=True)]
-            own = self._sample.by_unit(weights * (values - means)) * varies
-            errors = fit.unit_errors() if fit.influence is None else fit.influence.to_numpy()
-            shared = own * (own + 2 * errors[:, : len(fit.theta)] @ slopes.T)
-            variances += fit.factor * shared.sum(axis=0)
-        errors = np.sqrt(np.maximum(variances, 0.0))
+        values, weights = self._values, self._weights
+        means = np.sum(weights * values, axis=0)
+        errors = mean_errors(self._fit, values, weights, self.slopes.to_numpy(), follow="cov")
         return estimate_table(pd.Series(means, self.slopes.index), errors)

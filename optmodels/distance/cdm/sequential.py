@@ -29,6 +29,8 @@ from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Fit, Remarks, Settings, Step
 from optmodels.engine.formulation import Adjoint, Constants, Covariance, Estimator, Solved, Variance
 from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.engine.inherited import Inherited
+from optmodels.engine.means import mean_influence
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.expressions import norm_cdf, norm_pdf
 from optmodels.equations.links import inverse_mills
@@ -97,14 +99,14 @@ class Sequential(Chain):
         columns = [self.first_stage.names.index(name) for name in self.b1]
         return self.first_stage.fits["research"].row_errors()[:, columns]
 
-    def inherited(self, theta: Floats) -> Floats:
-        """Return how far each row moves the sums of the moments by way of b1."""
+    def inherited(self, theta: Floats) -> Inherited:
+        """Return the error of b1, and how it moves the sums of the moments."""
         at = self._also_in_b1.at(np.append(theta, list(self.b1.values())))
-        return self._b1_errors @ at.jacobian[:, len(theta) :].T
+        return Inherited(self._b1_errors, at.jacobian[:, len(theta) :])
 
     def rows(self, theta: Floats) -> Floats:
         """Return each row's whole share in the sums of the moments."""
-        return self.conditions.at(theta).rows + self.inherited(theta)
+        return self.inherited(theta).added_to(self.conditions.at(theta).rows)
 
     def contributions(self, fit: Fit) -> Floats:
         return self.rows(fit.theta)
@@ -154,18 +156,19 @@ class Sequential(Chain):
         own = fit.unit_errors() if not fit.estimates.withheld else np.nan * self.rows(fit.theta)
         sample, values = self.sample, fit.estimates.values | self.b1
         errors = np.hstack([own[: len(sample.units)], sample.by_unit(self._b1_errors)])
-        by_name, shares = dict(zip(values, errors.T, strict=True)), sample.row_weights / len(sample)
-        research = self._research(sample.columns, values)
+        shares, research = sample.row_weights / len(sample), self._research(sample.columns, values)
+        densities, slopes = {}, []
         for tie in self.ties[:-1]:
             x = _regressors(tie, sample.columns, research)
             t, alpha = _index(x, values), values[tie.alphas["research"]]
             x |= {f"research.{k}": alpha * sample.columns[k] for k in tie.w["research"]}
-            density, name = np.asarray(norm_pdf(t)), f"(density {tie.equation})"
-            values[name] = float(shares @ density)
-            sampled = sample.by_unit((shares * (density - values[name]))[:, None])[:, 0]
-            by_name[name] = sampled - _index({k: shares * t * density @ x[k] for k in x}, by_name)
-        root, theta = np.array(list(by_name.values())), np.array(list(values.values()))
-        return Estimates.joint([fit.estimates], list(values), theta, root @ root.T * fit.factor)
+            densities[f"(density {tie.equation})"] = density = np.asarray(norm_pdf(t))
+            slopes.append([-(shares * t * density) @ x[k] if k in x else 0.0 for k in values])
+        rows = np.column_stack(list(densities.values()))
+        of_means = mean_influence(sample, rows, shares[:, None], np.array(slopes), errors)
+        root, theta = np.hstack([errors, of_means]), np.append(list(values.values()), shares @ rows)
+        cov = root.T @ root * fit.factor
+        return Estimates.joint([fit.estimates], [*values, *densities], theta, cov)
 
     def remarks(self, theta: Floats) -> Remarks:
         return self._remarks
@@ -228,5 +231,6 @@ class AfterTobit(GMM):
 
     def estimated_constants(self, solved: Solved, adjoint: Adjoint) -> Constants:
         model = solved.model
-        moved = self.steps.sample.by_unit(self.steps.inherited(read_values(model.theta)))
-        return Constants(moved @ adjoint.of_constraints(model.moment, model.moments) / self.count)
+        of_moments = adjoint.of_constraints(model.moment, model.moments) / self.count
+        inherited = self.steps.inherited(read_values(model.theta))
+        return inherited.constants(self.steps.sample, of_moments)

@@ -17,6 +17,7 @@ from optmodels.base.errors import ConvergenceError, SolveError, SpecificationErr
 from optmodels.equations.rows import Row, RowModel, read_values, write_values
 from optmodels.games.parts import Cell, label_index
 from optmodels.games.private.players import Players
+from optmodels.numerics.distinct import Distinct
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.bridge.compiler import Compiler
 from optmodels_solvers.bridge.row_functions import RowFunctions
@@ -29,6 +30,10 @@ _RESPONSES = 20
 _FURTHER = 600  # starts, after those asked for, while there are signs of more equilibria
 # Newton's method converges in a few steps, or it is lost and another start is cheaper.
 _ITERATIONS = 25
+
+
+def _same_beliefs(beliefs: Floats, others: Floats) -> bool:
+    return bool(np.abs(beliefs - others).max() <= SAME_BELIEFS)
 
 
 class FixedPoint:
@@ -111,16 +116,11 @@ class FixedPoint:
 
     def search(self, count: int, seed: int) -> list[Floats]:
         """Return the distinct equilibria that some starts lead to, in sorted order."""
-        found: list[Floats] = []
-
-        def add(starts: Iterable[Floats]) -> None:
-            for beliefs in self._solutions(starts):
-                if all(np.abs(beliefs - other).max() > SAME_BELIEFS for other in found):
-                    found.append(beliefs)
-
-        add(self._starts(count, seed))
-        found += [] if found else [self.first()]
-        add(islice(self._further_starts(found, seed), _FURTHER))
+        equilibria = Distinct(_same_beliefs, self._solutions(self._starts(count, seed)))
+        found = equilibria.found
+        if not found:
+            equilibria.add(self.first())
+        equilibria.extend(self._solutions(islice(self._further_starts(found, seed), _FURTHER)))
         if not self._complete(found):
             warn(
                 f"The search may have missed equilibria for {listing(c.name for c in self.cells)}: "

@@ -8,12 +8,12 @@ import pandas as pd
 
 from optmodels.api.result import Result
 from optmodels.base.errors import warn
+from optmodels.engine.means import mean_errors
 from optmodels.games.parts import changed_covariates, fitted_rows
 from optmodels.games.private.equilibrium import read_values_of
 from optmodels.games.public.estimation import PublicSpecification, fitted_beliefs
 from optmodels.games.public.identification import several_equilibria
 from optmodels.games.public.markets import Markets
-from optmodels.numerics.linalg import standard_errors
 from optmodels.sample.frames import as_frame
 from optmodels_solvers.arrays import Floats
 
@@ -102,21 +102,13 @@ class PublicResult(Result):
         # A payoff that is set moves no more with its estimate.
         slopes = changed.belief_slopes(theta, new) * (theta == self._fit.theta)
         slopes -= markets.belief_slopes(self._fit.theta, old)
+        of_means = np.tensordot(shares, slopes, 1)
+        errors = mean_errors(self._fit, new - old, shares[:, None], of_means, follow="influence")
         table = {
             "baseline": shares @ old,
             "counterfactual": shares @ new,
             "change": shares @ (new - old),
             "direct": shares @ (responses.to(old) - old),
-            "std_error": self._mean_errors(new - old, shares, np.tensordot(shares, slopes, 1)),
+            "std_error": errors,
         }
         return pd.DataFrame(table, pd.Index(markets.players, name="belief"))
-
-    def _mean_errors(self, values: Floats, shares: Floats, slopes: Floats) -> Floats:
-        """Return the standard errors of means over markets, which have some `slopes` in theta."""
-        fit = self._fit
-        if fit.estimates.withheld:
-            return np.full(len(slopes), np.nan)
-        errors = fit.unit_errors() if fit.influence is None else self.influence.to_numpy()
-        sampling = self._markets.sample.by_unit(shares[:, None] * (values - shares @ values))
-        influence = sampling + errors @ slopes.T
-        return standard_errors(fit.factor * influence.T @ influence)

@@ -19,6 +19,7 @@ from optmodels.engine.formulation import (
     Variance,
     too_few_units,
 )
+from optmodels.engine.inherited import Inherited
 from optmodels.engine.instance import optimise
 from optmodels.equations.density import LikelihoodAt
 from optmodels.equations.rows import Row, RowModel, read_values
@@ -97,17 +98,19 @@ class TwoStep(PseudoLikelihood):
         super().__init__(markets, np.transpose([each.values for each in chances]))
         self.chances = chances
 
-    def _by_first_step(self, theta: Floats) -> Floats:
-        """Return how each market moves the sum of the scores, through the first step."""
-        pairs = zip(self.chances, self.score_slopes(theta).swapaxes(0, 1), strict=True)
-        return np.asarray(sum(first.errors @ (first.slopes.T @ slopes) for first, slopes in pairs))
+    def inherited(self, theta: Floats) -> Inherited:
+        """Return the error of the first step's coefficients, with the players side by side."""
+        by_player = zip(self.chances, self.score_slopes(theta).swapaxes(0, 1), strict=True)
+        slopes = [in_belief.T @ first.slopes for first, in_belief in by_player]
+        return Inherited(np.hstack([first.errors for first in self.chances]), np.hstack(slopes))
 
     def contributions(self, theta: Floats) -> Floats:
-        return super().contributions(theta) + self._by_first_step(theta)
+        return self.inherited(theta).added_to(super().contributions(theta))
 
     def estimated_constants(self, solved: Solved, adjoint: Adjoint) -> Constants:
-        moves = self.markets.sample.by_unit(self._by_first_step(read_values(solved.model.theta)))
-        return Constants(-moves @ adjoint.of_variables(solved.model.theta))
+        theta = solved.model.theta
+        of_scores = -adjoint.of_variables(theta)  # F is the gradient of minus the log likelihood
+        return self.inherited(read_values(theta)).constants(self.markets.sample, of_scores)
 
     def warnings(self, at: LikelihoodAt, bread: Floats, cov: Floats) -> list[str]:
         return self._bias(at.theta, bread, standard_errors(cov)) + [

@@ -6,15 +6,14 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from optmodels.api.model import Model
 from optmodels.base.arguments import require_count
 from optmodels.base.errors import DataError, SpecificationError, warn
+from optmodels.equations.binary_start import binary_scoring
 from optmodels.equations.expressions import norm_cdf
-from optmodels.equations.links import inverse_mills
+from optmodels.equations.links import PROBIT, inverse_mills
 from optmodels.equations.rows import Parameters, Row
-from optmodels.numerics.descent import binary_scoring
 from optmodels.production.laws import SURVIVAL, Values
 from optmodels.production.panel import LAG
 from optmodels.production.proxy.methods import SolvedInTurn
@@ -24,10 +23,9 @@ from optmodels.production.proxy.reading import ProxyData, centred, raw
 from optmodels.production.result import ProxyResult
 from optmodels.sample.frames import as_frame
 from optmodels.sample.separation import require_no_separation
-from optmodels_solvers.arrays import Expression, Flags, Floats, Ints
+from optmodels_solvers.arrays import Expression, Flags, Ints
 
 _FATE = "fate"  # 1 for a firm that survives the year, -1 for one that exits, 0 in the last year
-_SCORING_STEPS = 50
 _EXODUS = 0.5  # the share of a year's firms whose leaving is more likely the survey's doing
 
 
@@ -68,13 +66,7 @@ class LeastSquaresStages(SolvedInTurn):
         rows = np.flatnonzero(fate)
         x = self.survival.matrix(self.sample.columns)[rows]
         require_no_separation(x, fate[rows] > 0, names, "survival", self.sample, rows)
-
-        def derivatives(index: Floats) -> tuple[Floats, Floats]:
-            ratio = inverse_mills(index)
-            return ratio, ratio * (ratio + index)
-
-        signed, ones = x * fate[rows, None], np.ones(len(rows))
-        probit = binary_scoring(signed, ones, special.log_ndtr, derivatives, _SCORING_STEPS)
+        probit = binary_scoring(x * fate[rows, None], np.ones(len(rows)), PROBIT)
         return estimates | dict(zip(names, probit.tolist(), strict=True))
 
 

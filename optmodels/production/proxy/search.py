@@ -8,6 +8,7 @@ from collections.abc import Iterable, Mapping
 import numpy as np
 
 from optmodels.numerics.descent import End, minpack
+from optmodels.numerics.distinct import Distinct
 from optmodels.numerics.linalg import triangular_root
 from optmodels.numerics.tolerances import OVERFLOW
 from optmodels.production.panel import LAG
@@ -88,13 +89,13 @@ class LastStage:
     def minima(self, points: Iterable[Floats]) -> list[End]:
         """Return the distinct minima that descents reach, the lowest first; or the lowest end."""
         ends = sorted(map(self.descend, points), key=lambda end: end.objective)
-        reach, distinct = _ENDLESS * self._now.std(), list[End]()
-        for end in ends:
-            gaps = (np.linalg.norm(self._root @ (end.x - other.x)) for other in distinct)
-            finite = end.settled and np.linalg.norm(self._root @ end.x) < reach
-            if finite and all(gap > _SAME for gap in gaps):
-                distinct.append(end)
-        return distinct or ends[:1]
+        reach = _ENDLESS * self._now.std()
+        finite = (end for end in ends if end.settled and self._size(end.x) < reach)
+        return Distinct(lambda a, b: self._size(a.x - b.x) <= _SAME, finite).found or ends[:1]
+
+    def _size(self, b: Floats) -> float:
+        """Return the root mean square of ``x'b``."""
+        return float(np.linalg.norm(self._root @ b))
 
     @np.errstate(all="ignore")
     def is_root(self, end: End) -> bool:

@@ -12,6 +12,7 @@ from optmodels.base.parallel import run_tasks
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import write_values
 from optmodels.numerics.descent import End, minpack
+from optmodels.numerics.distinct import Distinct
 from optmodels.numerics.linalg import lengths
 from optmodels.production.panel import LAG
 from optmodels.production.rd.equation import IN_DEMAND, PRICE_OF
@@ -155,25 +156,29 @@ class Search:
         terminal = sys.stderr is not None and sys.stderr.isatty()
         with keeping_route():  # workers could not report theirs
             ends = run_tasks(self._descend, points, "Starting points", progress=terminal or None)
-            minima = self._distinct([first, *ends], usable)
+            minima = self._refined([first, *ends], usable)
         record(Leg(f"a search by descents from {len(points)} points", None))
         return [self._objective.completed(end.x) for end in minima] or [theta]
 
-    def _distinct(self, ends: Sequence[End], usable: Callable[[Floats], bool]) -> list[End]:
+    def _refined(self, ends: Sequence[End], usable: Callable[[Floats], bool]) -> list[End]:
         """Refine the lowest ends. Those that keep falling are on their way to infinity."""
         seen: list[Floats] = []
-        minima: list[End] = []
+        minima = Distinct[End](lambda a, b: _same(a.x, b.x))
         for rough in sorted(ends, key=lambda end: np.nan_to_num(end.objective, nan=np.inf)):
-            if len(minima) >= _KEPT and rough.objective > 1.02 * minima[0].objective:
+            heights = [end.objective for end in minima.found]
+            if len(heights) >= _KEPT and rough.objective > 1.02 * min(heights):
                 break
-            if any(np.abs(rough.x - x).max() < _SAME for x in seen):
+            if any(_same(rough.x, x) for x in seen):
                 continue
             end = self._descend(rough.x, _FINE)
-            new = all(np.abs(end.x - other.x).max() > _SAME for other in minima)
-            if new and end.settled and usable(self._objective.completed(end.x)):
-                minima = sorted([*minima, end], key=lambda end: end.objective)
+            if end.settled and end not in minima and usable(self._objective.completed(end.x)):
+                minima.add(end)
             seen += [rough.x, end.x]
-        return minima[:_KEPT]
+        return sorted(minima.found, key=lambda end: end.objective)[:_KEPT]
+
+
+def _same(x: Floats, other: Floats) -> bool:
+    return bool(np.abs(x - other).max() < _SAME)
 
 
 def _linearised(
