@@ -8,15 +8,17 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from optmodels.base.errors import DataError, SpecificationError, listing, warn
+from optmodels.base.errors import DataError, listing, warn
 from optmodels.sample.frames import numeric_column, require_columns
 from optmodels.sample.mask import select_rows
+from optmodels.sample.names import require_one_role
 from optmodels.sample.panel import Panel, whole_periods
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 LAG = "_lag"
 _ROW = "(row)"
+_PRICES = ("wage", "materials_price", "price")  # one deflator may serve for several
 # Signs of levels: a range that no log has, or the skewness of a lognormal with a deviation of 0.55
 # in a column that is more than a dummy or a class.
 _WIDEST_LOG, _SKEWED, _FEW_VALUES = 100, 2, 10
@@ -63,7 +65,8 @@ class FirmYears(Panel):
         any of the roles `inputs` only pads the panel, and is no sign that the firm exists.
         """
         require_columns(data, [firm, time, *roles.values()])
-        _require_distinct({"firm": firm, "time": time, **roles})
+        given = {"firm": firm, "time": time, **roles}
+        require_one_role(data, {role: [name] for role, name in given.items()}, may_share=_PRICES)
         numbered = data.assign(**{_ROW: np.arange(len(data))})
         dated = select_rows(numbered, [firm, time, _ROW])[0]
         keys = pd.MultiIndex.from_arrays(
@@ -169,15 +172,6 @@ def warn_of_levels(name: str, values: Floats) -> None:
 
 def _skewness(values: Floats) -> float:
     return float(np.mean((values - values.mean()) ** 3) / values.std() ** 3)
-
-
-def _require_distinct(roles: Mapping[str, str]) -> None:
-    # Prices may share a column, as when one deflator serves output and materials.
-    seen: dict[str, str] = {}
-    for role, name in roles.items():
-        if name in seen and "price" not in role:
-            raise SpecificationError(f"Column {name!r} is given as both {seen[name]}= and {role}=.")
-        seen[name] = role
 
 
 def _derived(columns: dict[str, Floats]) -> dict[str, Floats]:

@@ -62,6 +62,12 @@ def test_year_dummies_stand_in_for_prices():
     assert np.ptp(gap.groupby("year").mean()) < 0.03  # in the last year too, which has no dummy
 
 
+def test_prices_may_share_a_column(panel, build):
+    with pytest.warns(om.OptModelsWarning, match="redundant instrument"):
+        columns = specification_of(build(panel, materials_price="w")).sample.columns
+    assert_allclose(columns["materials_price"], columns["wage"])
+
+
 def test_gross_output_without_input_prices_always_warns(panel, build):
     model = build(panel, wage=None, materials_price=None, price=None, rd=None)
     with pytest.warns(om.OptModelsWarning) as caught:
@@ -271,6 +277,9 @@ def changed(column, value):
         (None, {"instruments": ["k", "w"]}, om.IdentificationError, "only 4 instruments"),
         (None, {"capital": "kk"}, om.DataError, "no column 'kk'"),
         (None, {"capital": "l"}, om.SpecificationError, "both labor= and capital="),
+        (None, {"price": "l"}, om.SpecificationError, "both labor= and price="),
+        (None, {"materials_price": "m"}, om.SpecificationError, "materials= and materials_price="),
+        (None, {"price": "year"}, om.SpecificationError, "both time= and price="),
         (None, {"competition": "imperfect"}, om.SpecificationError, "demand_shifter="),
         (None, {"materials": None}, om.SpecificationError, "materials="),
         (None, {"instruments": "interacted", "rd": None}, om.SpecificationError, "rd="),
