@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
@@ -33,6 +32,7 @@ from optmodels.report.columns import Column, columns_of, fit_column
 from optmodels.report.markup import ruled
 from optmodels.report.stored import versioned
 from optmodels.report.summary import Summary, estimate_lines
+from optmodels.sample.names import require_distinct_names
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Ints
 
@@ -69,8 +69,7 @@ class JointFits(Value):
         names = self.names or [
             f"{k}.{term}" for k, fit in fits.items() for term in fit.estimates.names
         ]
-        if repeated := [name for name, count in Counter(names).items() if count > 1]:
-            raise SpecificationError(f"Two estimates would be named {listing(repeated)}.")
+        require_distinct_names(names, "Two estimates would be named {all}.")
         if self.places is None:
             cov = linalg.block_diag(*(part.cov for part in parts))
         else:

@@ -1,20 +1,20 @@
 """The variables of Appendix A of Crépon, Duguet and Mairesse (1998)."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import require_choice, require_count
 from optmodels.base.errors import DataError, SpecificationError, listing, warn
+from optmodels.base.types import Data
 from optmodels.sample.frames import as_frame, numeric_column, require_columns
-from optmodels_solvers.arrays import Floats
+from optmodels.sample.panel import Panel, read_panel
+from optmodels_solvers.arrays import Flags, Floats
 
 _SUMMED = 1e-9  # the relative rounding in a total of sales
 
 
 def knowledge_capital(
-    data: Any,
+    data: Data,
     *,
     firm: str,
     time: str,
@@ -57,20 +57,20 @@ def knowledge_capital(
         )
     require_choice("entrants", entrants, ("steady", "zero"))
     require_count("max_gap", max_gap, 0)
-    data = _keyed(data, firm, time)
-    spending = _amounts(data, rd, allow_missing=True)
+    frame = _keyed(data, firm, time)
+    spending = _amounts(frame, rd, allow_missing=True)
     if deflator is not None:
-        prices = _amounts(data, deflator, allow_missing=True)
-        _refuse(data, prices == 0, f"The deflator {deflator!r} is zero")
+        prices = _amounts(frame, deflator, allow_missing=True)
+        _refuse(frame, prices == 0, f"The deflator {deflator!r} is zero")
         spending = spending / prices
-    periods = numeric_column(data, time)
-    _refuse(data, periods % 1 != 0, f"The period {time!r} is not a whole number")
+    periods = numeric_column(frame, time)
+    _refuse(frame, periods % 1 != 0, f"The period {time!r} is not a whole number")
 
     distinct, period = np.unique(periods, return_inverse=True)
     # A stretch with no data is shortened to one that is still too long to bridge.
     period = np.cumsum(np.minimum(np.diff(distinct, prepend=distinct[0]), max_gap + 2))[period]
     period = period.astype(int)
-    code, firms = pd.factorize(data[firm])
+    code, firms = pd.factorize(frame[firm])
     flows = np.full((period.max() + 1, len(firms)), np.nan)
     flows[period, code] = spending
     flows = _bridged(flows, max_gap)
@@ -88,11 +88,11 @@ def knowledge_capital(
             stock[t, known[t] & ~resumed[t - 1]] = 0.0
         carried = (1 - depreciation) * stock[t - 1] + flows[t - 1]
         stock[t] = np.where(known[t - 1], carried, stock[t])
-    return pd.Series(stock[period, code], data.index, name="knowledge_capital")
+    return pd.Series(stock[period, code], frame.index, name="knowledge_capital")
 
 
 def market_share(
-    data: Any, *, firm: str, market: str, sales: str, market_sales: str | None = None
+    data: Data, *, firm: str, market: str, sales: str, market_sales: str | None = None
 ) -> pd.Series:
     """Return each firm's average market share, with its own sales in each market as weights.
 
@@ -111,18 +111,18 @@ def market_share(
     pandas.Series
         A fraction, indexed by firm. It is NaN for a firm with no sales.
     """
-    data = _keyed(data, firm, market)
-    own = _amounts(data, sales)
+    frame = _keyed(data, firm, market)
+    own = _amounts(frame, sales)
     if market_sales is None:
-        whole = _totals(own, data[market])
+        whole = _totals(own, frame[market])
     else:
-        whole = _amounts(data, market_sales)
-        _refuse(data, own > whole * (1 + _SUMMED), f"{sales!r} exceeds {market_sales!r}")
+        whole = _amounts(frame, market_sales)
+        _refuse(frame, own > whole * (1 + _SUMMED), f"{sales!r} exceeds {market_sales!r}")
     shares = own / np.where(whole > 0, whole, 1.0)
-    return _sales_weighted(shares, own, data[firm]).rename("market_share")
+    return _sales_weighted(shares, own, frame[firm]).rename("market_share")
 
 
-def equivalent_activities(data: Any, *, firm: str, market: str, sales: str) -> pd.Series:
+def equivalent_activities(data: Data, *, firm: str, market: str, sales: str) -> pd.Series:
     """Return each firm's equivalent number of activities: one over the Herfindahl of its sales.
 
     Parameters
@@ -137,10 +137,10 @@ def equivalent_activities(data: Any, *, firm: str, market: str, sales: str) -> p
     pandas.Series
         Indexed by firm: n for a firm with equal sales in n markets, NaN for one with no sales.
     """
-    data = _keyed(data, firm, market)
-    own = _amounts(data, sales)
-    whole = _totals(own, data[firm])
-    herfindahl = _sales_weighted(own / np.where(whole > 0, whole, 1.0), own, data[firm])
+    frame = _keyed(data, firm, market)
+    own = _amounts(frame, sales)
+    whole = _totals(own, frame[firm])
+    herfindahl = _sales_weighted(own / np.where(whole > 0, whole, 1.0), own, frame[firm])
     return (1 / herfindahl).rename("equivalent_activities")
 
 
@@ -165,18 +165,20 @@ def _bridged(flows: Floats, max_gap: int) -> Floats:
     return np.where(after - before <= max_gap + 1, last + progress * (following - last), np.nan)
 
 
-def _keyed(data: Any, *keys: str) -> pd.DataFrame:
-    """Return the data, if `keys` name each row once."""
-    frame = as_frame(data)
+def _keyed(data: Data, firm: str, within: str) -> pd.DataFrame:
+    """Return the data, if each firm has one row for each period or market, as `within` names."""
+    frame, keys = as_frame(data), (firm, within)
     require_columns(frame, keys)
     if frame.empty:
         raise DataError("The data are empty.")
     for key in keys:
         _refuse(frame, frame[key].isna().to_numpy(), f"Column {key!r} is missing")
-    if (again := frame.duplicated(list(keys)).to_numpy()).any():
-        pair = " and ".join(f"{key} {frame[key][again].iloc[0]}" for key in keys)
-        raise DataError(f"There is more than one row for {pair}. Drop or add up the repeats.")
-    return frame
+
+    def repeats(panel: Panel) -> str:
+        pair = " and ".join(f"{key} {frame[key][panel.repeated].iloc[0]}" for key in keys)
+        return f"There is more than one row for {pair}. Drop or add up the repeats."
+
+    return read_panel(frame, firm, pd.factorize(frame[within])[0], repeats)[0].data
 
 
 def _amounts(data: pd.DataFrame, name: str, *, allow_missing: bool = False) -> Floats:
@@ -186,6 +188,6 @@ def _amounts(data: pd.DataFrame, name: str, *, allow_missing: bool = False) -> F
     return values
 
 
-def _refuse(data: pd.DataFrame, bad: Any, fault: str) -> None:
+def _refuse(data: pd.DataFrame, bad: Flags, fault: str) -> None:
     if bad.any():
         raise DataError(f"{fault} in rows {listing(data.index[bad])}.")

@@ -19,7 +19,7 @@ from optmodels.sample.formulas import Terms
 from optmodels.sample.frames import require_columns, with_derived
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.mask import complete_rows, select_rows
-from optmodels.sample.panel import Panel
+from optmodels.sample.panel import Panel, read_panel
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Ints
 
@@ -34,17 +34,18 @@ class Waves(Panel):
         everywhere = np.ones(len(data), bool)
         advice = "A row without it would pass for attrition."
         require_present(data, [unit, wave], everywhere, "The identifier", advice)
-        unit_codes, units = pd.factorize(data[unit], sort=True)
-        wave_codes, waves = _ordered(data[wave])
+        period, waves = _ordered(data[wave])
         if len(waves) < 2:
             raise DataError(f"A panel needs at least two waves, but {wave!r} has {len(waves)}.")
-        units = pd.Index(units, name=unit)
-        panel = cls(data=data, units=units, unit=unit_codes, period=wave_codes, labels=waves)
-        if (twice := panel.repeated).any():
-            pairs = zip(units[unit_codes[twice]], wave_codes[twice], strict=True)
+
+        def repeats(panel: Panel) -> str:
+            twice = panel.repeated
+            pairs = zip(panel.units[panel.unit[twice]], panel.period[twice], strict=True)
             named = (f"{unit} {label}, {wave} {waves[at]}" for label, at in pairs)
-            raise DataError(f"There is more than one row for {listing(named)}.")
-        return panel
+            return f"There is more than one row for {listing(named)}."
+
+        panel, _ = read_panel(data, unit, period, repeats, sort_units=True)
+        return cls(data=data, units=panel.units, unit=panel.unit, period=period, labels=waves)
 
     @property
     def waves(self) -> list[str]:
@@ -77,7 +78,7 @@ def _ordered(column: pd.Series) -> tuple[Ints, list[str]]:
     return np.argsort(order)[codes], [labels[at] for at in order]
 
 
-def read_panel(
+def read_long(
     outcome: Formulas | Function,
     panel: Waves,
     selection: str | None,

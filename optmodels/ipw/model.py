@@ -9,7 +9,7 @@ from optmodels.api.model import Model
 from optmodels.equations.links import read_link
 from optmodels.ipw.blocks import read_outcome
 from optmodels.ipw.equations import WeightedMoments
-from optmodels.ipw.long import Waves, read_panel
+from optmodels.ipw.long import Waves, read_long
 from optmodels.ipw.result import IPWResult
 from optmodels.ipw.sensitivity import Sensitivity, compare_assumptions
 from optmodels.ipw.wide import read_wide
@@ -133,7 +133,7 @@ class IPW(Model[IPWResult]):
         IPW
         """
         model = cls.__new__(cls)
-        plan, sample = read_panel(
+        plan, sample = read_long(
             read_outcome(outcome, params),
             Waves.read(as_frame(data), unit, wave),
             selection,

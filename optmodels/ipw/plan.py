@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import TypeVar
@@ -10,7 +9,6 @@ from typing import TypeVar
 import numpy as np
 from scipy import linalg
 
-from optmodels.base.errors import SpecificationError, listing
 from optmodels.ipw.blocks import Block, LinearBlock
 from optmodels.ipw.stages import Stage
 from optmodels.numerics.linalg import (
@@ -20,6 +18,7 @@ from optmodels.numerics.linalg import (
     triangular_root,
 )
 from optmodels.sample.index import LinearIndex
+from optmodels.sample.names import require_distinct_names
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
 
@@ -47,11 +46,11 @@ class MomentPlan:
 
     def __post_init__(self) -> None:
         for names in (self.coefficients + self.selection_parameters, self.moments):
-            if repeated := [name for name, count in Counter(names).items() if count > 1]:
-                raise SpecificationError(
-                    f"Two parameters or moments would be named {listing(repeated)}. "
-                    "Rename the equation, the parameter or the column."
-                )
+            require_distinct_names(
+                names,
+                "Two parameters or moments would be named {all}. Rename the equation, the "
+                "parameter or the column.",
+            )
 
     @property
     def equations(self) -> dict[tuple[str, ...], list[LinearBlock]]:

@@ -9,15 +9,14 @@ import numpy as np
 import pandas as pd
 
 from optmodels.base.errors import DataError, listing, warn
-from optmodels.sample.frames import numeric_column, require_columns
+from optmodels.sample.frames import numeric_column, plain_values, require_columns
 from optmodels.sample.mask import select_rows
 from optmodels.sample.names import require_one_role
-from optmodels.sample.panel import Panel, whole_periods
+from optmodels.sample.panel import ROW, Panel, read_panel
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 LAG = "_lag"
-_ROW = "(row)"
 _PRICES = ("wage", "materials_price", "price")  # one deflator may serve for several
 # Signs of levels: a range that no log has, or the skewness of a lognormal with a deviation of 0.55
 # in a column that is more than a dummy or a class.
@@ -67,34 +66,37 @@ class FirmYears(Panel):
         require_columns(data, [firm, time, *roles.values()])
         given = {"firm": firm, "time": time, **roles}
         require_one_role(data, {role: [name] for role, name in given.items()}, may_share=_PRICES)
-        numbered = data.assign(**{_ROW: np.arange(len(data))})
-        dated = select_rows(numbered, [firm, time, _ROW])[0]
-        keys = pd.MultiIndex.from_arrays(
-            [dated[firm], whole_periods(dated, time)], names=[firm, time]
-        )
-        unit, units = pd.factorize(dated[firm])
-        every = Panel(data=dated, units=units, unit=unit, period=whole_periods(dated, time))
-        if every.repeated.any():
-            name, year = keys[every.repeated][0]
-            raise DataError(
+
+        def keys_of(panel: Panel) -> pd.MultiIndex:
+            firms = pd.Series(plain_values(panel.data[firm]))
+            return pd.MultiIndex.from_arrays([firms, panel.period], names=[firm, time])
+
+        def repeats(panel: Panel) -> str:
+            keys = keys_of(panel)
+            name, year = keys[panel.repeated][0]
+            return (
                 f"{firm} {name} has more than one row for {time} {year}, in rows "
-                f"{listing(dated.index[keys.isin([(name, year)])])}. Keep one row for each firm "
-                "and year."
+                f"{listing(panel.data.index[keys.isin([(name, year)])])}. Keep one row for each "
+                "firm and year."
             )
-        frame = select_rows(numbered, [firm, time, _ROW, *roles.values(), *labels])[0]
-        complete = np.isin(dated[_ROW], frame[_ROW])
+
+        every, dated = read_panel(data, firm, time, repeats)
+        numbered = data.assign(**{ROW: np.arange(len(data))})
+        frame = select_rows(numbered, [firm, time, ROW, *roles.values(), *labels])[0]
+        keys, complete = keys_of(every), np.isin(dated, frame[ROW])
         activity = [name for role, name in roles.items() if role in ("output", *inputs)]
-        active = data[activity].notna().any(axis=1).to_numpy()[dated[_ROW]]
+        active = data[activity].notna().any(axis=1).to_numpy()[dated]
         keys, incomplete = keys[complete], keys[active & ~complete]
         columns = {role: numeric_column(frame, name) for role, name in roles.items()}
-        if "rd" in columns and (negative := columns["rd"] < 0).any():
+        if "rd" in columns and (columns["rd"] < 0).any():
+            negative = frame.index[columns["rd"] < 0]
             raise DataError(
-                f"Column {roles['rd']!r} is negative in rows {listing(frame.index[negative])}. "
+                f"Column {roles['rd']!r} is negative in rows {listing(negative)}. "
                 "Give R&D expenditure in levels, not logs, with 0 for none."
             )
         unit, units = pd.factorize(keys.get_level_values(0))
         panel = cls(
-            data=data.iloc[frame[_ROW].to_numpy()].copy(),
+            data=data.iloc[frame[ROW].to_numpy()].copy(),
             units=units,
             unit=unit,
             period=every.period[complete],
@@ -104,7 +106,7 @@ class FirmYears(Panel):
             incomplete=incomplete,
             dropped=len(data) - len(frame),
         )
-        if (panel.previous < 0).all():
+        if not panel.has_lags:
             raise DataError(
                 f"No firm has complete rows in two consecutive periods. {time!r} must count "
                 "periods in steps of one."
@@ -137,11 +139,11 @@ class FirmYears(Panel):
 
         A row that is only a lag needs no instruments, cluster or weight.
         """
-        numbered = self.data.assign(**{_ROW: np.arange(len(self.data))})[self.previous >= 0]
+        numbered = self.data.assign(**{ROW: np.arange(len(self.data))})[self.previous >= 0]
         frame, sample = select_rows(
-            numbered, [_ROW, *instruments], cluster=cluster, sample_weights=sample_weights
+            numbered, [ROW, *instruments], cluster=cluster, sample_weights=sample_weights
         )
-        rows = frame[_ROW].to_numpy()
+        rows = frame[ROW].to_numpy()
         sample = replace(sample, dropped=sample.dropped + self.dropped)
         given = {str(name): numeric_column(frame, name) for name in instruments}
         return sample.with_columns(self.with_lags(rows)), rows, given

@@ -1,48 +1,43 @@
 """A long table whose lags go by the value of time, and ``L(x, k)`` in a formula."""
 
 import re
-from dataclasses import dataclass, field
-from typing import Any
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from optmodels.base.errors import DataError, SpecificationError
+from optmodels.base.types import Data
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
 from optmodels.sample.frames import as_frame, require_columns
 from optmodels.sample.mask import select_rows
-from optmodels.sample.panel import Panel, whole_periods
+from optmodels.sample.names import require_one_role
+from optmodels.sample.panel import ROW, Panel, read_panel
 from optmodels.sample.syntax import QUOTED, top_level
 from optmodels_solvers.arrays import Floats, Ints
 
-ROW = "(row)"
 _LAG = re.compile(r"(?<![\w.])L\s*\(")
 _BY_ROW = re.compile(r"(?<!\w)(lag|shift|diff|pct_change)\s*\(")
 
 
-def read_panel(data: Any, unit: str, time: str) -> Panel:
+def sorted_panel(data: Data, unit: str, time: str) -> Panel:
     """Return the rows that have a unit and a period, sorted by both and numbered in `ROW`."""
-    require_columns(data := as_frame(data), [unit, time])
-    if unit == time:
-        raise SpecificationError(f"Column {unit!r} is given as both unit= and time=.")
-    dated, sample = select_rows(
-        data.assign(**{ROW: np.arange(len(data))}), [time, ROW], cluster=unit
-    )
-    period = whole_periods(dated, time)
-    order = np.lexsort([period, sample.unit_of_row])
-    panel = Panel(
-        data=data.iloc[dated[ROW].to_numpy()[order]].assign(**{ROW: np.arange(len(order))}),
-        units=sample.units,
-        unit=sample.unit_of_row[order],
-        period=period[order],
-    )
-    if len(again := np.flatnonzero(panel.repeated)):
-        raise DataError(
-            f"{unit} {panel.units[panel.unit[again[0]]]} has more than one row for {time} "
-            f"{panel.period[again[0]]}. Keep one row for each unit and period."
+    frame = as_frame(data)
+    require_one_role(frame, {"unit": [unit], "time": [time]})
+    select_rows(frame, [time], cluster=unit)  # the units are clusters, so one alone is refused
+
+    def repeats(panel: Panel) -> str:
+        first = np.argmax(panel.repeated)
+        return (
+            f"{unit} {panel.units[panel.unit[first]]} has more than one row for {time} "
+            f"{panel.period[first]}. Keep one row for each unit and period."
         )
-    if (panel.previous < 0).all():
+
+    panel, rows = read_panel(frame, unit, time, repeats, sort_units=True, sort_rows=True)
+    panel = replace(panel, data=panel.data.assign(**{ROW: np.arange(len(rows))}))
+    if not panel.has_lags:
         raise DataError(
             f"No {unit} is seen in two consecutive periods. {time!r} must number the periods in "
             "steps of one."
@@ -68,7 +63,7 @@ class Lags:
     """
 
     panel: Panel
-    made: dict[str, Any] = field(default_factory=dict)
+    made: dict[str, ExtensionArray] = field(default_factory=dict)
     sources: dict[str, dict[str, int]] = field(default_factory=dict)
 
     @property
@@ -83,10 +78,12 @@ class Lags:
                 f"{by_row[1]}() goes by row, and could take another unit's value. Write L(x, 1) "
                 "for a lag, and I(x - L(x, 1)) for a difference."
             )
-        if not (calls := list(_LAG.finditer(unquoted))):
+        calls = list(_LAG.finditer(unquoted))
+        if not calls:
             return text
         start, inside = calls[-1].span()  # the last one holds no other
-        if (length := top_level(text[inside:]).find(")")) < 0:
+        length = top_level(text[inside:]).find(")")
+        if length < 0:
             raise SpecificationError(f"A parenthesis is not closed in {text[start:]!r}.")
         name = self._add(text[inside : inside + length])
         return self.resolve(f"{text[:start]}`{name}`{text[inside + length + 1 :]}")

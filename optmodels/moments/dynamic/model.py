@@ -18,7 +18,7 @@ from optmodels.moments.dynamic.equations import (
     change,
 )
 from optmodels.moments.dynamic.instruments import as_moments, read_ranges
-from optmodels.moments.dynamic.lags import ROW, Lags, read_panel, taken
+from optmodels.moments.dynamic.lags import Lags, sorted_panel, taken
 from optmodels.moments.result import MomentResult
 from optmodels.numerics.linalg import require_full_rank
 from optmodels.numerics.tolerances import ROUNDING
@@ -26,7 +26,7 @@ from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.mask import select_rows
-from optmodels.sample.panel import Panel
+from optmodels.sample.panel import ROW, Panel
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
@@ -97,7 +97,8 @@ class DynamicPanel(Model[DynamicResult]):
     ) -> None:
         for flag in {"time_effects": time_effects, "system": system, "collapse": collapse}.items():
             require_flag(*flag)
-        lags = Lags(panel := read_panel(data, unit, time))
+        panel = sorted_panel(data, unit, time)
+        lags = Lags(panel)
         text = lags.resolve(formula) if isinstance(formula, str) else formula
         equation = Equation.parse(text, instruments=True)
         frame, _ = select_rows(lags.data, [ROW, *equation.variables(lags.data)])

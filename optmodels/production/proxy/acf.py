@@ -137,8 +137,19 @@ class ACF(Model[ProxyResult]):
         cluster: str | None = None,
     ) -> None:
         require_choice("instruments", instruments, ("exact", "lags"))
-        keys, inputs = (firm, time, output, rd, cluster), {"free": free, "state": state}
-        read = ProxyData(data, keys, inputs, controls, proxy=proxy, proxy_may_be_input=True)
+        inputs = {"free": free, "state": state}
+        read = ProxyData(
+            data,
+            inputs,
+            controls,
+            firm=firm,
+            time=time,
+            output=output,
+            rd=rd,
+            cluster=cluster,
+            proxy=proxy,
+            proxy_may_be_input=True,
+        )
         if proxy_is_input := str(proxy) in read.inputs:
             warn(
                 f"The proxy {proxy!r} is also an input. Unless its price varies across firms, the "

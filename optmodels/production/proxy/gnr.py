@@ -162,8 +162,18 @@ class GNR(Model[ProxyResult]):
         cluster: str | None = None,
     ) -> None:
         require_count("constant_degree", constant_degree)
-        keys, inputs = (firm, time, output, rd, cluster), {"flexible": flexible, "fixed": fixed}
-        read = ProxyData(data, keys, inputs, controls, share=share)
+        inputs = {"flexible": flexible, "fixed": fixed}
+        read = ProxyData(
+            data,
+            inputs,
+            controls,
+            firm=firm,
+            time=time,
+            output=output,
+            rd=rd,
+            cluster=cluster,
+            share=share,
+        )
         (free, fixed), columns = read.groups, read.panel.columns
         if len(free) > 1:
             raise SpecificationError("flexible= is one column. Add up the intermediate inputs.")

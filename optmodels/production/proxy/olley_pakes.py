@@ -176,8 +176,18 @@ class OlleyPakes(Model[ProxyResult]):
     ) -> None:
         if not isinstance(exit, bool | np.bool_):
             raise SpecificationError("exit= is True or False: exits are read off the firms' rows.")
-        keys, inputs = (firm, time, output, rd, cluster), {"free": free, "state": state}
-        read = ProxyData(data, keys, inputs, controls, proxy=proxy)
+        inputs = {"free": free, "state": state}
+        read = ProxyData(
+            data,
+            inputs,
+            controls,
+            firm=firm,
+            time=time,
+            output=output,
+            rd=rd,
+            cluster=cluster,
+            proxy=proxy,
+        )
         data = as_frame(data)
         if lacking := int((data[proxy].isna() & data[output].notna()).sum()):
             warn(
@@ -217,8 +227,18 @@ class LevinsohnPetrin(Model[ProxyResult]):
         law_degree: int = 3,
         cluster: str | None = None,
     ) -> None:
-        keys, inputs = (firm, time, output, rd, cluster), {"free": free, "state": state}
-        read = ProxyData(data, keys, inputs, controls, proxy=proxy)
+        inputs = {"free": free, "state": state}
+        read = ProxyData(
+            data,
+            inputs,
+            controls,
+            firm=firm,
+            time=time,
+            output=output,
+            rd=rd,
+            cluster=cluster,
+            proxy=proxy,
+        )
         super().__init__(
             _specify(type(self).__name__, read, proxy, degree, law_degree, None), ProxyResult
         )

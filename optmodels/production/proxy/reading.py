@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import math
-from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -14,34 +13,42 @@ import pandas as pd
 from optmodels.base.arguments import require_count
 from optmodels.base.errors import DataError, IdentificationError, SpecificationError, listing, warn
 from optmodels.base.limits import require_size
+from optmodels.base.types import Data
 from optmodels.numerics.linalg import require_full_rank
 from optmodels.production.laws import Sieve, Term
 from optmodels.production.panel import LAG, FirmYears, warn_of_levels
 from optmodels.production.panel_moments import FIRST_YEAR, LATER
 from optmodels.production.proxy.polynomials import Polynomial
-from optmodels.sample.frames import as_frame, require_columns
+from optmodels.sample.frames import as_frame
 from optmodels.sample.mask import select_rows
+from optmodels.sample.names import require_distinct_names, require_one_role
 from optmodels_solvers.arrays import Floats
 
 _HEAPED = 0.02  # the share of rows at a proxy's lowest value that rounding does not explain
+_NAMED_TWICE = "Two parameters would be named {first}. Rename that column."
+_PROXY_AS_INPUT = dict.fromkeys(
+    [("free", "proxy"), ("state", "proxy")],
+    "A proxy that is also an input leaves its elasticity unidentified. For gross output use "
+    "om.GNR.",
+)
 
 
-def raw(names: Iterable[Any]) -> dict[str, str]:
+def raw(names: Iterable[object]) -> dict[str, str]:
     """Map the user's names to the panel's columns, whose names no role of the panel can have."""
     return {str(name): f"({name})" for name in names}
 
 
-def centred(names: Iterable[Any]) -> dict[str, str]:
+def centred(names: Iterable[object]) -> dict[str, str]:
     """Map them to their deviations from the mean, whose powers keep their digits."""
     return {str(name): f"centred({name})" for name in names}
 
 
-def lagged(names: Iterable[Any]) -> dict[str, str]:
+def lagged(names: Iterable[object]) -> dict[str, str]:
     """Name last year's deviations. A user's own column may well be called ``l_lag``."""
     return {f"lag({name})": key + LAG for name, key in centred(names).items()}
 
 
-def listed(given: Any) -> list[Any]:
+def listed(given: str | Iterable[str]) -> list[str]:
     """Read one column's name, or several."""
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
 
@@ -60,35 +67,40 @@ class ProxyData:
 
     Parameters
     ----------
-    keys : (firm, time, output, rd, cluster)
     inputs : mapping of str to column or columns
         By the argument that named them: first those that respond within the year, then the others.
-    proxy, share : str, optional
+    controls : column or columns, or None
+    firm, time, output : str
+    rd, cluster, proxy, share : str, optional
     """
 
     def __init__(
         self,
-        data: Any,
-        keys: tuple[str, str, str, str | None, str | None],
-        inputs: Mapping[str, Any],
-        controls: Any,
+        data: Data,
+        inputs: Mapping[str, str | Iterable[str]],
+        controls: str | Iterable[str] | None,
         *,
+        firm: str,
+        time: str,
+        output: str,
+        rd: str | None,
+        cluster: str | None,
         proxy: str | None = None,
         share: str | None = None,
         proxy_may_be_input: bool = False,
     ) -> None:
-        firm, time, output, rd, cluster = keys
         self.cluster = firm if cluster is None else cluster
         groups = {argument: listed(names) for argument, names in inputs.items()}
-        for argument in (argument for argument, names in groups.items() if not names):
-            raise SpecificationError(f"{argument}= must name at least one column.")
+        empty = [argument for argument, names in groups.items() if not names]
+        if empty:
+            raise SpecificationError(f"{empty[0]}= must name at least one column.")
         every = [name for names in groups.values() for name in names]
         controls = [] if controls is None else listed(controls)
         single = {"firm": firm, "time": time, "output": output, "rd": rd, "share": share}
         single["proxy"] = None if proxy_may_be_input and proxy in every else proxy
         given = {role: [name] for role, name in single.items() if name is not None}
         data = as_frame(data)
-        _require_one_role(data, {**groups, "controls": controls, **given})
+        require_one_role(data, {**groups, "controls": controls, **given}, advice=_PROXY_AS_INPUT)
         variables = [*every, *controls, *given.get("proxy", [])]
         roles: dict[str, str] = {
             role: x for role, (x,) in given.items() if role in ("output", "rd", "share")
@@ -139,7 +151,9 @@ class ProxyData:
         if f"phi.{proxy}" not in terms.terms:
             raise IdentificationError(f"The proxy {proxy!r} is a combination of the state inputs.")
         terms |= Polynomial.complete(raw(free), 1)
-        if lost := [x for x in free if x not in terms.independent(self.panel.columns).terms]:
+        independent = terms.independent(self.panel.columns).terms
+        lost = [name for name in free if name not in independent]
+        if lost:
             raise IdentificationError(
                 f"The free input {listing(lost)} does not vary given the states and the proxy, so "
                 "the first stage cannot estimate its elasticity. Use om.ACF."
@@ -161,7 +175,7 @@ class ProxyData:
             name: Term("all", 0, control=key + LAG) for name, key in centred(self.controls).items()
         }
         own = Sieve.for_rows(row, degree, states).terms
-        require_distinct_names([*shifts, "g_1", *own])
+        require_distinct_names([*shifts, "g_1", *own], _NAMED_TWICE)
         law = Sieve({**shifts, "g_1": Term("all", 0), **own}, random_walk=not degree)
         known = {k: t for k, t in reversed([*law.terms.items()]) if not (t.a or t.c)}
         design = [np.ones(len(row["output"])) * term.data_factor(row) for term in known.values()]
@@ -179,8 +193,9 @@ class ProxyData:
     ) -> dict[str, Any]:
         """Return the fields of a `ProxyMoments`; by default it has a moment for each parameter."""
         panel, parameters = self.panel, [*technology.terms, *law.terms, *others]
-        require_distinct_names(parameters)
-        if (count := int((panel.previous >= 0).sum())) <= len(technology.terms) + len(law.terms):
+        require_distinct_names(parameters, _NAMED_TWICE)
+        count = int((panel.previous >= 0).sum())
+        if count <= len(technology.terms) + len(law.terms):
             raise IdentificationError(
                 f"Only {count} rows have a previous year, too few for the law of motion and the "
                 "elasticities. Lower law_degree=, or add firms."
@@ -210,29 +225,6 @@ class ProxyData:
         }
 
 
-def require_distinct_names(names: Sequence[str]) -> None:
-    """Refuse a column that is named like one of the model's own parameters."""
-    for name in (name for name, count in Counter(names).items() if count > 1):
-        raise SpecificationError(f"Two parameters would be named {name!r}. Rename that column.")
-
-
-def _require_one_role(data: pd.DataFrame, given: Mapping[str, list[Any]]) -> None:
-    seen: dict[Any, str] = {}
-    for argument, names in given.items():
-        require_columns(data, names)
-        for name in names:
-            if name in seen:
-                advice = (
-                    " A proxy that is also an input leaves its elasticity unidentified. For gross "
-                    "output use om.GNR."
-                )
-                raise SpecificationError(
-                    f"Column {name!r} is given as both {seen[name]}= and {argument}=."
-                    + advice * (argument == "proxy" and seen[name] in ("free", "state"))
-                )
-            seen[name] = argument
-
-
 def _without_log_of_zero(data: pd.DataFrame, proxy: str) -> pd.DataFrame:
     values = pd.to_numeric(data[proxy].astype(object), errors="coerce")
     zero = np.isneginf(values.to_numpy(float, na_value=np.nan))
@@ -250,7 +242,8 @@ def _without_log_of_zero(data: pd.DataFrame, proxy: str) -> pd.DataFrame:
 def _check_proxy(name: str, values: Floats) -> None:
     if not np.ptp(values):
         raise DataError(f"The proxy {name!r} never varies, so it says nothing of productivity.")
-    if (count := int((values == values.min()).sum())) > max(2, _HEAPED * len(values)):
+    count = int((values == values.min()).sum())
+    if count > max(2, _HEAPED * len(values)):
         warn(
             f"The proxy {name!r} has its lowest value, {values.min():.4g}, in {count:,} rows. If "
             "that stands for zero or negative spending, it does not reveal their productivity. "

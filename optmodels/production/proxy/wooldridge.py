@@ -134,8 +134,18 @@ class Wooldridge(Model[ProxyResult]):
         law_degree: int = 1,
         cluster: str | None = None,
     ) -> None:
-        keys, inputs = (firm, time, output, rd, cluster), {"free": free, "state": state}
-        read = ProxyData(data, keys, inputs, controls, proxy=proxy)
+        inputs = {"free": free, "state": state}
+        read = ProxyData(
+            data,
+            inputs,
+            controls,
+            firm=firm,
+            time=time,
+            output=output,
+            rd=rd,
+            cluster=cluster,
+            proxy=proxy,
+        )
         first_stage = read.beside_control(read.groups[0], proxy, degree)
         control = Polynomial({k: x for k, x in first_stage.terms.items() if k not in read.inputs})
         law = read.law(law_degree, least=0)
