@@ -18,8 +18,7 @@ from optmodels.equations.rows import Parameters, Row
 from optmodels.equations.weights import Weight
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.estimators.moment_starts import MomentSearch
-from optmodels.ipw.blocks import FunctionBlock, LinearBlock
-from optmodels.ipw.plan import MomentPlan, pools
+from optmodels.ipw.plan import FunctionBlock, LinearBlock, MomentPlan, pools
 from optmodels.ipw.stages import inverse_probabilities
 from optmodels.numerics.descent import trust_region
 from optmodels.numerics.linalg import left_inverse, lengths, orthogonaliser, triangular_root

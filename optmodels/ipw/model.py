@@ -7,9 +7,9 @@ from typing import Any, Self
 
 from optmodels.api.model import Model
 from optmodels.equations.links import read_link
-from optmodels.ipw.blocks import read_outcome
 from optmodels.ipw.equations import WeightedMoments
 from optmodels.ipw.long import Waves, read_long
+from optmodels.ipw.plan import read_outcome
 from optmodels.ipw.result import IPWResult
 from optmodels.ipw.sensitivity import Sensitivity, compare_assumptions
 from optmodels.ipw.wide import read_wide

@@ -12,9 +12,16 @@ import pandas as pd
 
 from optmodels.base.errors import DataError, SpecificationError, listing, warn
 from optmodels.equations.links import Link
-from optmodels.ipw.blocks import Block, Formulas, Function, LinearBlock, Place, read_outcome
 from optmodels.ipw.columns import Columns, require_present, rows_of
-from optmodels.ipw.plan import MomentPlan
+from optmodels.ipw.plan import (
+    Block,
+    Formulas,
+    LinearBlock,
+    MomentFunction,
+    MomentPlan,
+    Place,
+    read_outcome,
+)
 from optmodels.ipw.stages import Stage
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
@@ -134,10 +141,12 @@ def read_wide(
     return plan, columns.sample(passed)
 
 
-def _read_baseline(given: Any, outcome: Formulas | Function, params: Any) -> Formulas | Function:
-    if callable(given) == isinstance(outcome, Function):
+def _read_baseline(
+    given: Any, outcome: Formulas | MomentFunction, params: Any
+) -> Formulas | MomentFunction:
+    if callable(given) == isinstance(outcome, MomentFunction):
         baseline = read_outcome(given, params)
-        if isinstance(baseline, Function) or isinstance(outcome, Function):
+        if isinstance(baseline, MomentFunction) or isinstance(outcome, MomentFunction):
             return baseline
         if baseline.equations.keys() == outcome.equations.keys():
             baseline.equations = {label: baseline.equations[label] for label in outcome.equations}
@@ -222,7 +231,7 @@ def _stages(
     return stages
 
 
-def _require_fixed_coding(*sides: Formulas | Function) -> None:
+def _require_fixed_coding(*sides: Formulas | MomentFunction) -> None:
     if learnt := [term for side in sides if isinstance(side, Formulas) for term in side.learnt]:
         raise SpecificationError(
             f"{listing(learnt)} would be coded differently in the baseline and the outcome, whose "
