@@ -20,8 +20,8 @@ from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from optmodels.base.errors import ConvergenceError, IdentificationError, SpecificationError, listing
 from optmodels.equations.rows import Parameters, Row, RowModel, read_values, write_values
-from optmodels.numerics.descent import Root, find_root
 from optmodels.numerics.linalg import lengths
+from optmodels.numerics.roots import NewtonEnd, find_root
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel, largest
 from optmodels_solvers.bridge.compiler import Compiler
@@ -293,7 +293,7 @@ class Equilibrated:
 
     def __init__(self, function: Any, theta: Floats, guess: Floats) -> None:
         self.theta, self._function, self._size = theta.copy(), function, len(guess)
-        self.root: Root = find_root(self._gaps, self._slopes, guess)
+        self.root: NewtonEnd = find_root(self._gaps, self._slopes, guess)
         self.x: Floats = self.root.x if self.root.regular else np.full(len(guess), np.nan)
 
     @property

@@ -22,7 +22,7 @@ _LETTERS = {"price": "p", "demand_shifter": "z"}
 
 
 @dataclass(frozen=True)
-class Choices:
+class ProductionChoices:
     """The arguments of `Production`, with the defaults filled in.
 
     Attributes
@@ -50,7 +50,7 @@ class Choices:
         degree: Any,
         instruments: Any,
         proxy: Any,
-    ) -> Choices:
+    ) -> ProductionChoices:
         roles = {role: name for role, name in columns.items() if name is not None}
         trend = None if isinstance(trend, str) and trend == "none" else trend
         require_choice("trend", trend, ("linear", "dummies", None))
@@ -95,7 +95,7 @@ class Choices:
         )
 
 
-def specify(panel: FirmYears, choices: Choices) -> tuple[OutputEquation, FirmYears]:
+def specify(panel: FirmYears, choices: ProductionChoices) -> tuple[OutputEquation, FirmYears]:
     """Return the equation, and the panel with its trend and dummies."""
     trend, degree = choices.trend, choices.degree
     inputs: list[str] = [

@@ -7,7 +7,7 @@ import numpy as np
 from optmodels.numerics.linalg import dependent_columns
 from optmodels.production.laws import Columns, label, monomials, product
 from optmodels.production.panel import LAG
-from optmodels.production.rd.choices import Choices
+from optmodels.production.rd.choices import ProductionChoices
 from optmodels.production.rd.equation import PRICE_OF, OutputEquation
 from optmodels_solvers.arrays import Floats
 
@@ -22,7 +22,7 @@ def column_of(instrument: str) -> str:
 
 
 def instruments_for(
-    choices: Choices, equation: OutputEquation, columns: Columns, own: Columns
+    choices: ProductionChoices, equation: OutputEquation, columns: Columns, own: Columns
 ) -> tuple[dict[str, Floats], dict[str, Factors]]:
     """Return the instruments by name, and the variables that each of a standard set is made of."""
     competitive = choices.instruments == "competitive"
@@ -52,7 +52,7 @@ def _time_instruments(
 
 
 def _standard_set(
-    choices: Choices, equation: OutputEquation, columns: Columns
+    choices: ProductionChoices, equation: OutputEquation, columns: Columns
 ) -> dict[str, Factors]:
     """Return the factors of each instrument, other than the constant and time."""
     kind, degree = choices.instruments, choices.degree

@@ -9,7 +9,7 @@ from optmodels.api.model import Model
 from optmodels.base.errors import IdentificationError, add_advice
 from optmodels.numerics.linalg import dependent_columns, require_full_rank
 from optmodels.production.panel import FirmYears, warn_of_levels
-from optmodels.production.rd.choices import Choices, specify
+from optmodels.production.rd.choices import ProductionChoices, specify
 from optmodels.production.rd.diagnostics import lacking_prices
 from optmodels.production.rd.instruments import column_of, instruments_for
 from optmodels.production.rd.result import ProductionResult
@@ -100,7 +100,7 @@ class Production(Model[ProductionResult]):
         given = {"output": output, "labor": labor, "capital": capital, "materials": materials}
         given |= {"wage": wage, "materials_price": materials_price, "price": price}
         given |= {"demand_shifter": demand_shifter, "rd": rd}
-        choices = Choices.read(given, trend, competition, degree, instruments, proxy)
+        choices = ProductionChoices.read(given, trend, competition, degree, instruments, proxy)
         equation, panel = specify(
             FirmYears.read(as_frame(data), firm, time, choices.roles), choices
         )

@@ -13,10 +13,10 @@ from optmodels.equations.weights import Weight, instrument_parts
 from optmodels.production.laws import Columns, Sieve, Values
 from optmodels.production.panel import LAG
 from optmodels.production.panel_moments import PanelMoments
-from optmodels.production.rd.choices import Choices
+from optmodels.production.rd.choices import ProductionChoices
 from optmodels.production.rd.equation import OutputEquation
 from optmodels.production.rd.instruments import column_of
-from optmodels.production.rd.objective import Concentrated
+from optmodels.production.rd.objective import ConcentratedGMM
 from optmodels.production.rd.search import Guesses
 from optmodels_solvers.arrays import Expression, Floats
 
@@ -31,7 +31,7 @@ class ProductionMoments(PanelMoments):
     """
 
     equation: OutputEquation
-    choices: Choices
+    choices: ProductionChoices
     factors: Mapping[str, tuple[str, ...]]
 
     def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
@@ -59,11 +59,11 @@ class ProductionMoments(PanelMoments):
         root = np.vstack(rooted()) / len(sample.units) ** 0.5
         return Weight.inverse_of(root, partial(instrument_parts, sample, rooted))
 
-    def concentrated(self, weight: Weight) -> Concentrated:
+    def concentrated(self, weight: Weight) -> ConcentratedGMM:
         whitened = (weight.root @ z.T for z in self.instruments(1))
         centre = [(self.centre or {}).get(name, 0.0) for name in self.names]
         offset = weight.root @ centre * len(self.sample)
-        return Concentrated(self.equation, self.sample.columns, offset, *whitened)
+        return ConcentratedGMM(self.equation, self.sample.columns, offset, *whitened)
 
     def start(self) -> Floats:
         objective = self.concentrated(self.weight())

@@ -12,7 +12,7 @@ from optmodels_solvers.arrays import Floats
 _OVERFLOWED = 1e100  # a gap that no descent accepts, and whose square is still finite
 
 
-class Concentrated:
+class ConcentratedGMM:
     """The whitened moments as a function of the nonlinear parameters x alone.
 
     x holds the equation's technology, the coefficients of q on orthonormal polynomials, and the

@@ -16,7 +16,7 @@ from optmodels.numerics.distinct import Distinct
 from optmodels.numerics.linalg import lengths
 from optmodels.production.panel import LAG
 from optmodels.production.rd.equation import IN_DEMAND, PRICE_OF
-from optmodels.production.rd.objective import Concentrated
+from optmodels.production.rd.objective import ConcentratedGMM
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.bridge.compiler import linearise
 from optmodels_solvers.route import Leg, keeping_route, record
@@ -32,7 +32,7 @@ class Guesses:
     The log of that share is a constant plus ``log(expit(q))``, which is about ``q / 2``.
     """
 
-    def __init__(self, objective: Concentrated) -> None:
+    def __init__(self, objective: ConcentratedGMM) -> None:
         self._objective = objective
         equation, row = objective.equation, objective.row
         regressors = [row[name] for name in (*equation.inputs, *equation.time_terms)]
@@ -94,7 +94,7 @@ def _regress(outcome: Floats, regressors: Sequence[Floats]) -> Floats:
 class Search:
     """Descents of one objective."""
 
-    def __init__(self, objective: Concentrated) -> None:
+    def __init__(self, objective: ConcentratedGMM) -> None:
         self._objective = objective
         self._rules, self._limits = np.empty((0, objective.size)), np.empty((2, 0))
 

@@ -14,7 +14,7 @@ from optmodels.equations.weights import Weight
 from optmodels.estimators.moment_starts import GMMStarts, MomentSearch
 from optmodels.production.rd import diagnostics
 from optmodels.production.rd.moments import ProductionMoments
-from optmodels.production.rd.objective import Concentrated
+from optmodels.production.rd.objective import ConcentratedGMM
 from optmodels.production.rd.one_step import OneStep
 from optmodels.production.rd.search import Search
 from optmodels_solvers.arrays import Floats
@@ -26,7 +26,7 @@ _FIFTH_BELOW = 1.25  # errors a fifth too small make a 95% interval cover 88%
 class ConcentratedSearch(MomentSearch):
     """Descends on the `concentrated` objective of a weight, where no bound is in the way."""
 
-    concentrated: Callable[[Weight], Concentrated]
+    concentrated: Callable[[Weight], ConcentratedGMM]
 
     def descend(
         self, theta: Floats, weight: Weight, lower: Any = -np.inf, upper: Any = np.inf
