@@ -7,10 +7,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.api.model import Model
+from optmodels.api.model import Model, R
 from optmodels.api.problem import parts_of
 from optmodels.api.result import Result
 from optmodels.base.errors import OptModelsError, SolveError, SpecificationError
+from optmodels.base.types import MethodChoice, SolverChoice
 from optmodels.engine.edits import Edits
 from optmodels.engine.estimation import infer
 from optmodels.engine.formulation import Preparation
@@ -34,7 +35,10 @@ _COLUMNS = [
 
 
 def compare_solvers(
-    model: Model[Any], method: Any = None, solvers: Iterable[Any] | None = None, **options: Any
+    model: Model[R],
+    method: MethodChoice = None,
+    solvers: Iterable[SolverChoice] | None = None,
+    **options: Any,
 ) -> pd.DataFrame:
     """Solve one estimator with each of several solvers.
 
@@ -62,14 +66,17 @@ def compare_solvers(
     """
     if not isinstance(model, Model):
         raise SpecificationError(f"compare_solvers takes a model, not {type(model).__name__}.")
-    chosen = available() if solvers is None else [solvers] if isinstance(solvers, str) else solvers
+    if solvers is None:
+        solvers = available()
+    elif isinstance(solvers, str):
+        solvers = [solvers]
     options.setdefault("presolve", False)
     step, settings, instance = parts_of(model.formulate(method, **options))
     step.estimator.guard.check(step.estimator.start, Edits(instance.model))
-    rows: dict[str, dict[str, Any]] = {}
+    rows: dict[str, dict[str, object]] = {}
     reference: Result | None = None
-    for choice in chosen:
-        row: dict[str, Any] = {"certified": False, "status": "not run", "error": ""}
+    for choice in solvers:
+        row: dict[str, object] = {"certified": False, "status": "not run", "error": ""}
         try:
             choice = as_solver(choice)
             own = instance.clone()
@@ -89,7 +96,7 @@ def compare_solvers(
     return pd.DataFrame(list(rows.values()), pd.Index(list(rows), name="solver"), _COLUMNS)
 
 
-def _describe(report: SolveReport) -> dict[str, Any]:
+def _describe(report: SolveReport) -> dict[str, object]:
     facts = ("status", "objective", "iterations", "seconds")
     return {name: getattr(report, name) for name in facts} | asdict(report.certificate)
 
@@ -102,7 +109,7 @@ def _differences(fit: Result, reference: Result) -> dict[str, float]:
     }
 
 
-def _label(choice: Any) -> str:
+def _label(choice: SolverChoice) -> str:
     if not isinstance(choice, Solver):
         return str(choice)
     options = ", ".join(f"{name}={value}" for name, value in choice.options.items())

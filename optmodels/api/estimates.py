@@ -1,10 +1,9 @@
 """The members that a result and a stack of results share."""
 
-from typing import Any
-
 import pandas as pd
 
 from optmodels.base.arguments import require_choice
+from optmodels.base.types import Constraints, Formulas, Quantities, UserFunction
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.report.plugin import Tabulated
@@ -16,7 +15,7 @@ class Estimated(Tabulated):
     def __init__(self, estimates: Estimates) -> None:
         self._estimates = estimates
 
-    def __setattr__(self, name: str, value: Any) -> None:
+    def __setattr__(self, name: str, value: object) -> None:
         if not name.startswith("_"):
             raise AttributeError("A Result is immutable.")
         super().__setattr__(name, value)
@@ -47,7 +46,7 @@ class Estimated(Tabulated):
         return self.to_frame()["pvalue"]
 
     def conf_int(
-        self, level: float = 0.95, method: str = "wald", params: Any = None
+        self, level: float = 0.95, method: str = "wald", params: Quantities = None
     ) -> pd.DataFrame:
         """Return Wald intervals, in the columns ``lower`` and ``upper``.
 
@@ -61,7 +60,7 @@ class Estimated(Tabulated):
         require_choice("method", method, ["wald"])
         return self._estimates.intervals(level, params)
 
-    def wald(self, constraints: Any, *, alternative: str = "two-sided") -> HypothesisTest:
+    def wald(self, constraints: Constraints, *, alternative: str = "two-sided") -> HypothesisTest:
         """Test equality constraints by the Wald statistic.
 
         Parameters
@@ -79,7 +78,7 @@ class Estimated(Tabulated):
         """
         return self._estimates.wald(constraints, alternative)
 
-    def delta(self, function: Any, level: float = 0.95) -> pd.DataFrame:
+    def delta(self, function: Formulas | UserFunction, level: float = 0.95) -> pd.DataFrame:
         """Estimate functions of the parameters, with standard errors by the delta method.
 
         Parameters

@@ -1,10 +1,16 @@
 """The base of every model."""
 
-from collections.abc import Sequence
 from typing import Any, Generic, TypeVar
 
 from optmodels.api.problem import Problem, parts_of, warned
 from optmodels.api.result import Result
+from optmodels.base.types import (
+    Constraints,
+    MethodChoice,
+    ParameterValues,
+    SolverChoice,
+    StartingPoints,
+)
 from optmodels.engine.estimation import estimate, formulate, instance_for
 from optmodels.engine.fit import Settings, Specification
 from optmodels.equations.restrictions import Bounds, Restrictions
@@ -21,19 +27,19 @@ class Model(Generic[R]):
 
     def formulate(
         self,
-        method: Any = None,
+        method: MethodChoice = None,
         *,
-        solver: Any = "ipopt",
-        constraints: Any = None,
+        solver: SolverChoice = "ipopt",
+        constraints: Constraints = None,
         bounds: Bounds | None = None,
-        start: Any = None,
+        start: ParameterValues | None = None,
         cov: str | None = None,
         small_sample: bool = False,
-        starts: int | Sequence[Any] | None = None,
+        starts: StartingPoints = None,
         seed: int = 0,
         n_jobs: int | None = None,
         presolve: bool = True,
-        **options: Any,
+        **options: object,
     ) -> Problem[R]:
         """State the estimator as a Pyomo model, which can be printed, edited and solved.
 
@@ -61,19 +67,19 @@ class Model(Generic[R]):
 
     def fit(
         self,
-        method: Any = None,
+        method: MethodChoice = None,
         *,
-        solver: Any = "ipopt",
-        constraints: Any = None,
+        solver: SolverChoice = "ipopt",
+        constraints: Constraints = None,
         bounds: Bounds | None = None,
-        start: Any = None,
+        start: ParameterValues | None = None,
         cov: str | None = None,
         small_sample: bool = False,
-        starts: int | Sequence[Any] | None = None,
+        starts: StartingPoints = None,
         seed: int = 0,
         n_jobs: int | None = None,
         presolve: bool = True,
-        **options: Any,
+        **options: object,
     ) -> R:
         """Estimate the model. Short for ``formulate(...).solve()``.
 
@@ -140,7 +146,9 @@ def specification_of(model: Model[Any]) -> Specification:
     return model._specification  # noqa: SLF001
 
 
-def fit_quietly(model: Model[R], method: Any, solver: Solver, start: Any = None) -> R:
+def fit_quietly(
+    model: Model[R], method: MethodChoice, solver: Solver, start: ParameterValues | None = None
+) -> R:
     """Fit a model that is one step of another, which passes its warnings on."""
     problem = model.formulate(method, solver=solver, start=start)
     return model._result(estimate(*parts_of(problem)))  # noqa: SLF001

@@ -1,9 +1,9 @@
 """Monte Carlo studies of estimators."""
 
 import warnings
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -17,9 +17,12 @@ from optmodels.base.errors import (
     warn,
 )
 from optmodels.base.parallel import run_tasks, streams
+from optmodels.base.types import Seed
 from optmodels.numerics.tolerances import ROUNDING
 
 __all__ = ["monte_carlo"]
+
+Simulated = TypeVar("Simulated")  # one sample, in whatever form the user's estimators take it
 
 _MEASURES = (
     "truth", "bias", "median_bias", "std_dev", "rmse", "std_error", "coverage", "median_length",
@@ -36,11 +39,11 @@ class _Outcome:
 
 
 @dataclass(frozen=True)
-class _Replication:
+class _Replication(Generic[Simulated]):
     """All the estimators on one sample, as a function of its random stream."""
 
-    simulate: Callable[[np.random.Generator], Any]
-    estimators: Mapping[str, Callable[[Any], Any]]
+    simulate: Callable[[np.random.Generator], Simulated]
+    estimators: Mapping[str, Callable[[Simulated], Any]]
     truth: Mapping[str, float] | None
     level: float
     interval: str | None
@@ -57,8 +60,9 @@ class _Replication:
             warnings.simplefilter("ignore", OptModelsWarning)
             return {k: self._outcome(k, data, pd.Series(truth)) for k in self.estimators}
 
-    def _outcome(self, name: str, data: Any, truth: pd.Series) -> _Outcome:
-        own = data.copy() if isinstance(data, pd.DataFrame) else data  # one may change its data
+    def _outcome(self, name: str, data: Simulated, truth: pd.Series) -> _Outcome:
+        # An estimator may change its data.
+        own: Any = data.copy() if isinstance(data, pd.DataFrame) else data
         try:
             fit = self.estimators[name](own)
         except OptModelsError as error:
@@ -105,7 +109,7 @@ def _measures(draws: pd.DataFrame) -> list[float]:
 def _summary(outcomes: Sequence[_Outcome], level: float, names: Sequence[str]) -> pd.DataFrame:
     """Return one estimator's rows; those of `names`, without numbers, if it always failed."""
     done = [outcome for outcome in outcomes if not outcome.error]
-    rows: dict[Any, list[float]] = {name: [np.nan] * len(_MEASURES) for name in names}
+    rows: dict[Hashable, list[float]] = {name: [np.nan] * len(_MEASURES) for name in names}
     if done:
         draws = pd.concat([outcome.table for outcome in done])
         rows = {name: _measures(group) for name, group in draws.groupby(level=0, sort=False)}
@@ -116,14 +120,14 @@ def _summary(outcomes: Sequence[_Outcome], level: float, names: Sequence[str]) -
 
 
 def monte_carlo(
-    simulate: Callable[[np.random.Generator], Any],
-    estimators: Mapping[str, Callable[[Any], Any]],
+    simulate: Callable[[np.random.Generator], Simulated],
+    estimators: Mapping[str, Callable[[Simulated], Any]],
     reps: int,
     *,
     truth: Mapping[str, float] | None = None,
     level: float = 0.95,
     interval: str | None = None,
-    seed: Any = 0,
+    seed: Seed = 0,
     n_jobs: int | None = None,
     progress: bool | None = None,
 ) -> pd.DataFrame:
@@ -181,7 +185,12 @@ def monte_carlo(
     task = _Replication(simulate, estimators, truth, level, interval)
     results = run_tasks(task, streams(seed, reps), "Monte Carlo", n_jobs=n_jobs, progress=progress)
     seen = [o.table.index for result in results for o in result.values() if o.table is not None]
-    names = list(seen[0]) if seen else [""] if truth is None else list(dict(truth))
+    if seen:
+        names = list(seen[0])
+    elif truth is not None:
+        names = list(dict(truth))
+    else:
+        names = [""]
     tables = {}
     for name in estimators:
         outcomes = [result[name] for result in results]

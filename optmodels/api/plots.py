@@ -1,7 +1,6 @@
 """Plots of a result. A model with plots of its own subclasses `Plots`."""
 
 from collections.abc import Iterable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,6 +8,7 @@ from scipy import special
 
 from optmodels.base.arguments import require_known
 from optmodels.base.errors import SpecificationError
+from optmodels.base.types import Axes
 from optmodels.engine.fit import Fit
 from optmodels.engine.influence import explained_influence
 from optmodels.inference.profile import intervals_of, profile_curve
@@ -24,7 +24,7 @@ class Plots:
     def __init__(self, fit: Fit) -> None:
         self._fit = fit
 
-    def weights(self, ax: Any = None, *, label: int = 5) -> Any:
+    def weights(self, ax: Axes | None = None, *, label: int = 5) -> Axes:
         """Plot each row's or cluster's weight against 1, its weight in a plain average.
 
         Parameters
@@ -33,13 +33,16 @@ class Plots:
         label : int, default 5
             Name this many of those farthest from 1.
         """
-        if (weights := self._fit.inference.weights) is None:
+        weights = self._fit.inference.weights
+        if weights is None:
             raise SpecificationError("This estimator has no weights to plot.")
         ax = self._by_unit(weights * len(weights), 1, label, ax)
         ax.set_ylabel("n \u00d7 weight")
         return ax
 
-    def influence(self, param: str | None = None, ax: Any = None, *, label: int = 5) -> Any:
+    def influence(
+        self, param: str | None = None, ax: Axes | None = None, *, label: int = 5
+    ) -> Axes:
         """Plot how far each row or cluster moves an estimate, in standard errors.
 
         Parameters
@@ -58,7 +61,7 @@ class Plots:
         ax.set_ylabel(f"influence on {literal(param)}, in standard errors")
         return ax
 
-    def _by_unit(self, values: pd.Series, centre: float, label: int, ax: Any) -> Any:
+    def _by_unit(self, values: pd.Series, centre: float, label: int, ax: Axes | None) -> Axes:
         ax, count, sample = axes(ax), len(values), self._fit.sample
         size = float(np.clip(150 / np.sqrt(count), 1, 20))
         ax.scatter(np.arange(count), values, s=size, linewidths=0, rasterized=count > 10_000)
@@ -77,11 +80,11 @@ class Plots:
     def coefficients(
         self,
         params: str | Iterable[str] | None = None,
-        ax: Any = None,
+        ax: Axes | None = None,
         *,
         level: float = 0.95,
         method: str = "wald",
-    ) -> Any:
+    ) -> Axes:
         """Plot estimates with their confidence intervals.
 
         Parameters
@@ -100,7 +103,9 @@ class Plots:
         ax.set_xlabel(f"estimate and {100 * level:g}% {method.replace('wald', 'Wald')} interval")
         return ax
 
-    def profile(self, param: str, ax: Any = None, *, level: float = 0.95, points: int = 25) -> Any:
+    def profile(
+        self, param: str, ax: Axes | None = None, *, level: float = 0.95, points: int = 25
+    ) -> Axes:
         """Plot the ratio statistic against one parameter, beside Wald's parabola.
 
         Parameters
@@ -133,7 +138,7 @@ class Plots:
         ax.legend(loc="upper center")
         return ax
 
-    def convergence(self, ax: Any = None) -> Any:
+    def convergence(self, ax: Axes | None = None) -> Axes:
         """Plot the solver's residuals by iteration, after those of the descent to its start.
 
         Most of the way is often gone before the solver begins. With ``presolve=False`` it is all
@@ -148,7 +153,8 @@ class Plots:
             ax.semilogy(values.clip(lower=np.finfo(float).eps / 2), marker="o", label=name)
         first, descent = 0, self._fit.descent
         if descent is not None:
-            steps = np.arange(first := -len(descent.residuals), 0)
+            first = -len(descent.residuals)
+            steps = np.arange(first, 0)
             heights = np.maximum(descent.residuals, np.finfo(float).eps / 2)
             ax.scatter(steps, heights, color="0.4", marker="s", label=f"before: {descent.work}")
             ax.axvspan(first - 0.5, -0.5, color="0.93", zorder=0)

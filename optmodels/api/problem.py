@@ -1,11 +1,12 @@
 """An estimator's Pyomo model, open to edits, and the way from it to a Result."""
 
 import os
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
 from optmodels.base.errors import warn
+from optmodels.base.types import SolverChoice, StartingPoints
 from optmodels.engine.edits import Statement
 from optmodels.engine.estimation import cross_checked, estimate
 from optmodels.engine.fit import Fit, Settings, Step
@@ -41,10 +42,10 @@ class Problem(Generic[R]):
 
     def solve(
         self,
-        solver: Any = None,
+        solver: SolverChoice | None = None,
         *,
         cov: str | None = None,
-        starts: int | Sequence[Any] | None = None,
+        starts: StartingPoints = None,
         seed: int | None = None,
         n_jobs: int | None = None,
     ) -> R:
@@ -113,6 +114,6 @@ def warned(fit: Fit) -> Fit:
     return fit
 
 
-def parts_of(problem: Problem[Any]) -> tuple[Step, Settings, Instance]:
+def parts_of(problem: Problem[R]) -> tuple[Step, Settings, Instance]:
     """Return the arguments of `estimate` that a problem holds."""
     return problem._step, problem._settings, problem._instance  # noqa: SLF001

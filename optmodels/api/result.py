@@ -4,13 +4,14 @@ from __future__ import annotations
 
 import math
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import pandas as pd
 
 from optmodels.api.estimates import Estimated
 from optmodels.api.plots import Plots
 from optmodels.api.problem import Problem
+from optmodels.base.types import JSON, Constraints, Quantities, Seed, SolverChoice
 from optmodels.engine.fit import Fit
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.influence import added_estimates, explained_influence
@@ -36,7 +37,7 @@ class Result(Estimated):
         super().__init__(fit.estimates)
         self._fit = fit
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type[Self], tuple[Fit]]:
         return type(self), (self._fit,)
 
     def __repr__(self) -> str:
@@ -149,7 +150,12 @@ class Result(Estimated):
         return Plots(self._fit)
 
     def conf_int(
-        self, level: float = 0.95, method: str = "wald", params: Any = None, *, solver: Any = None
+        self,
+        level: float = 0.95,
+        method: str = "wald",
+        params: Quantities = None,
+        *,
+        solver: SolverChoice | None = None,
     ) -> pd.DataFrame:
         """Return confidence intervals.
 
@@ -178,12 +184,12 @@ class Result(Estimated):
 
     def conf_region(
         self,
-        params: Any,
+        params: Quantities,
         level: float = 0.95,
         method: str = "profile",
         *,
         points: int = 40,
-        solver: Any = None,
+        solver: SolverChoice | None = None,
     ) -> ConfidenceRegion:
         """Return a joint confidence region for two quantities.
 
@@ -209,10 +215,10 @@ class Result(Estimated):
         reps: int = 999,
         *,
         method: str = "pairs",
-        constraints: Any = None,
+        constraints: Constraints = None,
         warm: bool = False,
-        seed: Any = 0,
-        solver: Any = None,
+        seed: Seed = 0,
+        solver: SolverChoice | None = None,
         n_jobs: int | None = None,
         progress: bool | None = None,
     ) -> Bootstrap:
@@ -251,7 +257,11 @@ class Result(Estimated):
         return bootstrap(self._fit, plan, reps, seed, n_jobs, progress)
 
     def lr_test(
-        self, constraints: Any, *, solver: Any = None, alternative: str = "two-sided"
+        self,
+        constraints: Constraints,
+        *,
+        solver: SolverChoice | None = None,
+        alternative: str = "two-sided",
     ) -> HypothesisTest:
         """Test equality constraints by solving again under them.
 
@@ -277,7 +287,7 @@ class Result(Estimated):
         """Return the estimates, tests, weights and solver report as text."""
         return summarise(self._fit)
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> JSON:
         """Return the result as strict JSON values, in a format that later releases keep reading.
 
         A number that is not finite becomes None. The weights, one for each row, are left out.
@@ -292,5 +302,6 @@ def fit_of(result: Result) -> Fit:
 
 @columns_of.register
 def _columns(result: Result, by_equation: bool) -> list[Column]:
-    column, outcomes = fit_column(fit := fit_of(result)), fit.specification.outcomes
+    fit = fit_of(result)
+    column, outcomes = fit_column(fit), fit.specification.outcomes
     return column.split(outcomes) if by_equation and len(outcomes) > 1 else [column]

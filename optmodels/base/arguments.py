@@ -1,9 +1,9 @@
 """Checks on the plain arguments that many functions take."""
 
 import inspect
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterable, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -14,13 +14,13 @@ from optmodels_solvers.arrays import Floats
 T = TypeVar("T")
 
 
-def require_choice(argument: str, value: Any, choices: Collection[str | None]) -> None:
+def require_choice(argument: str, value: object, choices: Collection[str | None]) -> None:
     """Refuse a value that is not one of the choices."""
     if not (isinstance(value, str | None) and value in choices):
         raise SpecificationError(f"Unknown {argument} {value!r}. {suggestion(value, choices)}")
 
 
-def require_count(argument: str, value: Any, least: int = 1) -> None:
+def require_count(argument: str, value: object, least: int = 1) -> None:
     """Refuse what is not a whole number of at least `least`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise SpecificationError(
@@ -28,27 +28,28 @@ def require_count(argument: str, value: Any, least: int = 1) -> None:
         )
 
 
-def require_flag(argument: str, value: Any) -> None:
+def require_flag(argument: str, value: object) -> None:
     """Refuse what is neither True nor False, such as the text "no"."""
     if not isinstance(value, bool | np.bool_):
         raise SpecificationError(f"{argument}= must be True or False, not {value!r}.")
 
 
-def require_level(level: Any) -> None:
+def require_level(level: object) -> None:
     """Refuse a confidence level outside (0, 1)."""
     if not (isinstance(level, Real) and 0 < float(level) < 1):
         raise SpecificationError(f"level must lie between 0 and 1, as 0.95 does; got {level!r}.")
 
 
-def require_known(names: Iterable[Any], known: Collection[Any], fault: str) -> None:
+def require_known(names: Iterable[Hashable], known: Collection[Hashable], fault: str) -> None:
     """Refuse the first name that is not known; `fault` has ``{}`` where it goes."""
-    if unknown := [name for name in names if name not in known]:
+    unknown = [name for name in names if name not in known]
+    if unknown:
         raise SpecificationError(
             f"{fault.replace('{}', repr(unknown[0]))}. {suggestion(unknown[0], known)}"
         )
 
 
-def finite_values(given: Any, names: Sequence[str], argument: str) -> Floats:
+def finite_values(given: object, names: Sequence[str], argument: str) -> Floats:
     """Read one finite number for each name."""
     values = as_numbers(given)
     if values.shape != (len(names),) or not np.isfinite(values).all():
@@ -56,7 +57,7 @@ def finite_values(given: Any, names: Sequence[str], argument: str) -> Floats:
     return values
 
 
-def as_numbers(given: Any) -> Floats:
+def as_numbers(given: object) -> Floats:
     """Return an array of floats, or a lone NaN for what is not numbers."""
     try:
         return np.array(given, dtype=float)
@@ -64,7 +65,7 @@ def as_numbers(given: Any) -> Floats:
         return np.array(np.nan)
 
 
-def declared_parameters(params: Any) -> tuple[list[str], Floats]:
+def declared_parameters(params: object) -> tuple[list[str], Floats]:
     """Read ``params={name: start}``."""
     if not isinstance(params, Mapping | pd.Series) or not len(params):
         raise SpecificationError("params= must map each parameter's name to a starting value.")
@@ -75,12 +76,13 @@ def declared_parameters(params: Any) -> tuple[list[str], Floats]:
 
 
 def with_options(
-    function: Callable[..., T], options: Mapping[str, Any], *args: Any, method: Any
+    function: Callable[..., T], options: Mapping[str, object], *args: object, method: object
 ) -> T:
     """Call `function` with a method's options, refusing any that it has no keyword for."""
     parameters = inspect.signature(function).parameters.values()
     known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
-    if unknown := [name for name in options if name not in known]:
+    unknown = [name for name in options if name not in known]
+    if unknown:
         offer = f"Its own options are {listing(known)}." if known else "It has none of its own."
         raise SpecificationError(f"The method {method!r} has no option {unknown[0]!r}. {offer}")
     return function(*args, **options)

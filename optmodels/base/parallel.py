@@ -6,14 +6,16 @@ import threading
 import time
 from collections.abc import Callable, Iterable, Sequence
 from numbers import Integral
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from optmodels.base.arguments import require_count
 from optmodels.base.errors import SpecificationError
+from optmodels.base.types import Seed
 
 T = TypeVar("T")
+Item = TypeVar("Item")
 
 _QUIET_SECONDS = 2.0
 _LONG_SECONDS = 1.0  # of a task, beside which a full collection costs little
@@ -22,7 +24,7 @@ _turn = threading.RLock()
 _thread = threading.local()
 
 
-def _run(task: Callable[[Any], T], item: Any) -> T:
+def _run(task: Callable[[Item], T], item: Item) -> T:
     with _turn:
         outer, _thread.busy = getattr(_thread, "busy", False), True
         started = time.process_time()
@@ -47,8 +49,8 @@ def _workers(n_jobs: int | None) -> int:
 
 
 def run_tasks(
-    task: Callable[[Any], T],
-    items: Sequence[Any],
+    task: Callable[[Item], T],
+    items: Sequence[Item],
     label: str,
     *,
     n_jobs: int | None = None,
@@ -86,7 +88,7 @@ def run_tasks(
     return list(results)
 
 
-def streams(seed: Any, count: int) -> list[np.random.SeedSequence]:
+def streams(seed: Seed, count: int) -> list[np.random.SeedSequence]:
     """Return a random stream for each task. The first ones do not depend on `count`."""
     if isinstance(seed, np.random.Generator):
         seed = int(seed.integers(2**63))

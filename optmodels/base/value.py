@@ -26,7 +26,7 @@ class Value:
         super().__init_subclass__()
         dataclass(frozen=True, eq=False, repr=False, kw_only=True)(cls)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
 
 

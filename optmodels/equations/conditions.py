@@ -114,7 +114,8 @@ class Conditions(Value):
         raise DataError(f"At the starting values, the moments overflow. {advice}")
 
     def require_invertible(self, at: MomentsAt) -> None:
-        if error := at.singularity(self.names):
+        error = at.singularity(self.names)
+        if error:
             raise error
 
     def flatness(self, theta: Floats) -> IdentificationError | None:
@@ -128,6 +129,7 @@ class Conditions(Value):
         return None
 
     def efficient_weight(self, theta: Floats) -> Weight:
+        """Return ``inv(S / N)``, for N units: the efficient weight of Hansen (1982)."""
         at = self.at(theta)
         self.require_invertible(at)
         root = np.linalg.inv(at.whitener).T / np.sqrt(len(at.units))
@@ -137,6 +139,7 @@ class Conditions(Value):
         return self.at(theta).covariance_parts(a, v) / len(self.sample.units)
 
     def _variance_parts(self, theta: Floats, a: Floats, v: Floats) -> Floats:
+        """Return each unit's part in ``v' V a``, where V is the diagonal of the variances."""
         rows = self.at(theta).rows
         return self.sample.by_unit((rows - rows.mean(axis=0)) ** 2 @ (a * v[:, None])) / len(rows)
 

@@ -5,11 +5,11 @@ import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise, permutations
-from typing import Any
 
 import numpy as np
 
 from optmodels.base.errors import SpecificationError, suggestion, warn
+from optmodels.base.types import UserFunction
 from optmodels.sample.syntax import top_level
 from optmodels_solvers.arrays import Expression
 from optmodels_solvers.functions import FUNCTIONS
@@ -19,7 +19,7 @@ _TOKEN = re.compile(
     r"`(?P<quoted>[^`]*)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
     r"|(?P<name>[^\W\d][\w.]*)|(?P<equals>(?<![<>=!])=(?!=))|(?P<power>\^)|(?P<comment>#)"
 )
-_OPERATORS: dict[type, Callable[..., Any]] = {
+_OPERATORS: dict[type, Callable[..., Expression]] = {
     ast.Add: operator.add,
     ast.Sub: operator.sub,
     ast.Mult: operator.mul,
@@ -40,7 +40,9 @@ Relation = tuple[float | None, Expression, float | None]
 class _Reader:
     """Reads one string with Python's grammar, after hiding each name behind a placeholder."""
 
-    def __init__(self, text: str, theta: Mapping[str, Any], kind: str = "constraint") -> None:
+    def __init__(
+        self, text: str, theta: Mapping[str, Expression], kind: str = "constraint"
+    ) -> None:
         self._text, self._kind = text, kind
         self._theta = theta
         self._words: dict[str, re.Match[str]] = {}
@@ -79,8 +81,9 @@ class _Reader:
     def _word(self, node: ast.expr) -> re.Match[str] | None:
         return self._words.get(node.id) if isinstance(node, ast.Name) else None
 
-    def value(self, node: ast.expr) -> Any:
-        if word := self._word(node):
+    def value(self, node: ast.expr) -> Expression:
+        word = self._word(node)
+        if word:
             if word["number"]:
                 return np.float64(word["number"])
             name = word["name"] or word["quoted"]
@@ -117,7 +120,9 @@ class _Reader:
             raise self.error(f"{text} is both a parameter and a function of others. {advice}")
         warn(f"In {self._text[:200]!r}, {text} is read as a function of other parameters. {advice}")
 
-    def _apply(self, function: Callable[..., Any], *parts: Any) -> Any:
+    def _apply(
+        self, function: Callable[..., Expression], *parts: ast.expr | Expression
+    ) -> Expression:
         arguments = [self.value(part) if isinstance(part, ast.expr) else part for part in parts]
         if any(map(is_expression, arguments)):
             arguments = [a if is_expression(a) else float(a) for a in arguments]
@@ -143,7 +148,7 @@ class _Reader:
         return found
 
 
-def parse_constraint(text: str, theta: Mapping[str, Any]) -> dict[str, Relation]:
+def parse_constraint(text: str, theta: Mapping[str, Expression]) -> dict[str, Relation]:
     """Read relations such as ``a + b = 1`` or ``0 <= a <= 1``, perhaps several with commas.
 
     Each becomes ``lower <= left - right <= upper`` under a label, which for a single relation
@@ -156,7 +161,7 @@ def parse_constraint(text: str, theta: Mapping[str, Any]) -> dict[str, Relation]
     return {text: relations.popitem()[1]} if len(relations) == 1 else relations
 
 
-def as_function(texts: Any) -> Callable[[Mapping[str, Any]], dict[str, Any]]:
+def as_function(texts: object) -> Callable[[Mapping[str, Expression]], dict[str, Expression]]:
     """Read text such as ``a / b``, a list of those, or a dict of them by label."""
     listed = texts if isinstance(texts, Mapping | list | tuple) else [texts]
     values = listed.values() if isinstance(listed, Mapping) else listed
@@ -165,11 +170,12 @@ def as_function(texts: Any) -> Callable[[Mapping[str, Any]], dict[str, Any]]:
             "delta takes a function, such as lambda theta: theta['a'] ** 2, or text like 'a / b'."
         )
 
-    def value(text: str, theta: Mapping[str, Any]) -> Any:
+    def value(text: str, theta: Mapping[str, Expression]) -> Expression:
         if text in theta:
             return theta[text]
         reader = _Reader(text, theta, "function")
-        if not is_expression(expression := reader.value(reader.tree())):
+        expression = reader.value(reader.tree())
+        if not is_expression(expression):
             raise reader.error("it has no parameter in it.")
         return expression
 
@@ -200,13 +206,14 @@ def _coefficients(term: str, names: Sequence[str]) -> list[str]:
     return [name for name in names if pattern.fullmatch(plain(name))]
 
 
-def spelled_out(null: Any, names: Sequence[str]) -> list[Any]:
+def spelled_out(null: str | UserFunction, names: Sequence[str]) -> list[str | UserFunction]:
     """Turn terms, such as ``C(year), x``, into a constraint on each coefficient; keep the rest."""
     if not isinstance(null, str) or re.search("[=<>]", top_level(null)):
         return [null]
     chosen = []
     for term in [null] if null in names else _split(null, ","):
-        if not (own := _coefficients(term, names)):
+        own = _coefficients(term, names)
+        if not own:
             terms = dict.fromkeys(re.sub(r"\[.*?\](?=:|$)", "", name) for name in names)
             raise SpecificationError(
                 f"Cannot read the constraint {term.strip()[:200]!r}: it needs one of =, <= and >=, "

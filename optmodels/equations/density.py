@@ -132,7 +132,12 @@ class LikelihoodAt:
         return all(np.max(np.abs(part)) < _HUGE for part in parts)
 
     def _spectrum_of(self, free: Flags) -> tuple[Floats, Floats, Floats]:
-        """Return the information's scale, and its absolute eigenvalues and vectors once scaled."""
+        """Return the information's scale, and its absolute eigenvalues and vectors once scaled.
+
+        Among the `free` parameters, ``information = D V diag(e) V' D``, where D is diagonal and
+        gives ``V diag(e) V'`` a unit diagonal. These are D's diagonal, ``abs(e)`` and V. An
+        eigenvalue that is zero to rounding is taken as one, so that steps stay finite.
+        """
         information = self.information[np.ix_(free, free)]
         squares = np.abs(np.diag(information))
         if not squares.all():
@@ -167,13 +172,20 @@ class LikelihoodAt:
         return solution
 
     def newton_step(self, held: Flags) -> tuple[Floats, float]:
-        """Return Newton's step in the parameters that are not held, and the gain it promises."""
+        """Return Newton's step in the parameters that are not held, and the gain it promises.
+
+        For the gradient g and the information H, they are ``inv(H) g`` and ``g' inv(H) g / 2``.
+        """
         step = self.solve(self.gradient, held)
         return step, float(self.gradient @ step) / 2
 
     @cached_property
     def dispersion(self) -> float:
-        """The scores' variance over the information: near one unless it is a pseudo-likelihood."""
+        """The scores' variance over the information: near one unless it is a pseudo-likelihood.
+
+        It is ``trace(inv(H) sum_i s_i s_i') / k``, for the information H and k parameters. The two
+        matrices agree in a correct model (White 1982).
+        """
         inverse = self.inverse_root
         ratio = np.sum(inverse * (self.outer_product @ inverse)) / len(self.theta)
         # In a perfect fit the scores are rounding errors in terms of this size.

@@ -1,14 +1,14 @@
 """Restrictions ``g(beta, pi)`` at a first-stage estimate, with their derivatives and covariance."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
 from optmodels.base.errors import DataError, IdentificationError, SpecificationError, listing
+from optmodels.base.types import UserFunction
 from optmodels.base.value import Value
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.rows import Parameters, parameter_model
@@ -179,6 +179,11 @@ class DistanceConditions(Value):
 
     @np.errstate(all="ignore")
     def at(self, theta: Floats) -> RestrictionsAt:
+        """Evaluate g, ``dg/dbeta`` and ``D = dg/dpi``.
+
+        By the delta method g has the covariance ``Psi = D Omega D'``. With ``R'R = Omega``, the
+        covariance of pi, ``R D'`` is a root of it.
+        """
         compiled, point = self._compiled[1], np.append(theta, list(self.pi.values()))
         derivative = np.zeros((compiled.size, len(point)))
         np.add.at(derivative, compiled.jacobian_entries, compiled.jacobian(point))
@@ -212,7 +217,7 @@ class DistanceConditions(Value):
 
 
 def record_restrictions(
-    function: Callable[[Any, Any], Any], parameters: Sequence[str], estimates: Sequence[str]
+    function: UserFunction, parameters: Sequence[str], estimates: Sequence[str]
 ) -> RecordedFunction:
     """Record ``function(beta, pi)``, with pi in the place of a row of data."""
     if not callable(function):

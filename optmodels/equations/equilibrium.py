@@ -1,7 +1,8 @@
 """Entries x that equations ``h(x, theta) = 0`` tie to the parameters.
 
 A program holds x as variables and h as constraints. Starts, units and covariances need x and its
-derivative at a given theta, which Newton's method supplies here.
+derivative at a given theta, which Newton's method supplies here. The program is the MPEC of Su and
+Judd (2012).
 """
 
 from __future__ import annotations
@@ -10,7 +11,7 @@ from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
 from functools import cached_property
-from typing import Any, Protocol
+from typing import Protocol
 
 import numpy as np
 import pandas as pd
@@ -24,7 +25,7 @@ from optmodels.numerics.linalg import lengths
 from optmodels.numerics.roots import NewtonEnd, find_root
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel, largest
-from optmodels_solvers.bridge.compiler import Compiler
+from optmodels_solvers.bridge.compiler import Compiler, VectorFunction
 from optmodels_solvers.bridge.shared_equations import Placement, SharedEquations
 from optmodels_solvers.templates import RowIndex, RowVar
 
@@ -36,7 +37,8 @@ _LEAST_UNIT = 1e-3  # of an entry that hardly moves with theta, against the usua
 def declare_entries(model: PyomoModel, entries: Mapping[str, pd.Series]) -> list[Component]:
     """Add a Var for each block of entries, which counts them from zero."""
     for name, start in entries.items():
-        model.add_component(name, variable := RowVar(pyo.RangeSet(0, len(start) - 1)))
+        variable = RowVar(pyo.RangeSet(0, len(start) - 1))
+        model.add_component(name, variable)
         variable.write(start.to_numpy(float))
     return [model.component(name) for name in entries]
 
@@ -50,10 +52,15 @@ class SolvedEntries(Protocol):
     def regular(self) -> bool: ...
 
     @property
-    def response(self) -> Floats: ...
+    def response(self) -> Floats:
+        """``dx/dtheta``, of shape (p, k) for p entries and k parameters."""
 
     def hessian_term(self, slope: Floats) -> Floats:
-        """Return what they add to the Hessian of a function with this `slope` in x."""
+        """Return ``sum_j slope[j] d2x_j/dtheta2``, of shape (k, k).
+
+        With ``slope = df/dx``, it is the part of the Hessian of ``f(theta, x(theta))`` that is due
+        to the curvature of x.
+        """
 
 
 class Entries(ABC):
@@ -136,8 +143,8 @@ class EquilibriumSystem(Entries):
         )
         self._k = len(model.theta)
         self._solved: OrderedDict[bytes, Floats] = OrderedDict()
-        self._latest: Equilibrated | None = None
-        self._near: Equilibrated | None = None
+        self._latest: SolvedEquilibrium | None = None
+        self._near: SolvedEquilibrium | None = None
         self._require_square()
 
     @classmethod
@@ -160,7 +167,7 @@ class EquilibriumSystem(Entries):
         gaps = {name: (gap, row.index) for name, gap in of_row(row, rows.theta).items()}
         return cls(rows.model, entries, {}, gaps)
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_latest": None, "_near": None}  # a factorisation does not pickle
 
     def _label(self, position: int) -> str:
@@ -182,7 +189,8 @@ class EquilibriumSystem(Entries):
         own, size = variables >= self._k, self._shared.function.size
         pairs = functions[own], variables[own] - self._k
         pattern = sparse.csr_matrix((np.ones(own.sum()), pairs), (size, size))
-        if (free := np.flatnonzero(maximum_bipartite_matching(pattern, "row") < 0)).size:
+        free = np.flatnonzero(maximum_bipartite_matching(pattern, "row") < 0)
+        if free.size:
             raise IdentificationError(
                 f"The equations leave {listing(map(self._label, free.tolist()))} free: too few of "
                 "them hold it. Each entry needs an equation of its own."
@@ -211,7 +219,7 @@ class EquilibriumSystem(Entries):
         """Begin a new fit from the starting values, so that no earlier one steers it."""
         self._latest = self._near = None
 
-    def at(self, theta: Floats, guess: Floats | None = None) -> Equilibrated:
+    def at(self, theta: Floats, guess: Floats | None = None) -> SolvedEquilibrium:
         """Return the equilibrium near `guess`; by default the one that the last leads to."""
         latest, near = self._latest, self._near
         known = latest is not None and np.array_equal(latest.theta, theta)
@@ -222,7 +230,7 @@ class EquilibriumSystem(Entries):
             guesses.append(near.x + near.response @ (theta - near.theta))
         for each in (*guesses, self.start):
             if each is not None:
-                self._latest = found = Equilibrated(self._shared.function, theta, each)
+                self._latest = found = SolvedEquilibrium(self._shared.function, theta, each)
                 if found.root.regular:
                     self._near = found
                     break
@@ -248,7 +256,8 @@ class EquilibriumSystem(Entries):
 
     def initialise(self, model: PyomoModel) -> None:
         """Put a model's entries at the equilibrium of its parameters, if one is found."""
-        if (found := self.at(read_values(model.theta))).root.regular:
+        found = self.at(read_values(model.theta))
+        if found.regular:
             for name, part in self._blocks(found.x).items():
                 write_values(model.component(name), part)
 
@@ -268,7 +277,9 @@ class EquilibriumSystem(Entries):
         """Return units for the entries, given a root of the information on theta.
 
         A step of one standard error in theta then moves them by a length of about one in all, so
-        that the certificate's curvature does not fade with their number.
+        that the certificate's curvature does not fade with their number. With ``R'R`` the
+        information and ``D = dx/dtheta``, entry j of p has the unit
+        ``sqrt(p D_j inv(R'R) D_j')``.
         """
         found, sizes = self.follow(model), np.zeros(len(self.start))
         if root is not None and found.regular and np.isfinite(root).all():
@@ -282,7 +293,7 @@ class EquilibriumSystem(Entries):
         return units
 
 
-class Equilibrated:
+class SolvedEquilibrium:
     """The equilibrium that Newton's method reaches from a guess.
 
     Attributes
@@ -291,27 +302,28 @@ class Equilibrated:
         NaN unless `root` is regular.
     """
 
-    def __init__(self, function: Any, theta: Floats, guess: Floats) -> None:
+    def __init__(self, function: VectorFunction, theta: Floats, guess: Floats) -> None:
         self.theta, self._function, self._size = theta.copy(), function, len(guess)
-        self.root: NewtonEnd = find_root(self._gaps, self._slopes, guess)
+        self.root: NewtonEnd = find_root(self._gaps, self._jacobian_in_entries, guess)
         self.x: Floats = self.root.x if self.root.regular else np.full(len(guess), np.nan)
 
     @property
     def regular(self) -> bool:
         return self.root.regular
 
-    def _point(self, x: Floats) -> Any:
+    def _point(self, x: Floats) -> Floats:
         spare = np.zeros(len(self._function.lifted))
         return self._function.completed(np.concatenate([self.theta, x, spare]))
 
-    def _gaps(self, x: Floats) -> Any:
+    def _gaps(self, x: Floats) -> Floats:
         return self._function.values(self._point(x))
 
-    def _jacobian(self, x: Floats) -> Any:
-        entries = self._function.jacobian(point := self._point(x)), self._function.jacobian_entries
+    def _jacobian(self, x: Floats) -> sparse.csc_array:
+        point = self._point(x)
+        entries = self._function.jacobian(point), self._function.jacobian_entries
         return sparse.csc_array(entries, (self._function.size, len(point)))
 
-    def _slopes(self, x: Floats) -> Any:
+    def _jacobian_in_entries(self, x: Floats) -> sparse.csc_array:
         return self._jacobian(x)[:, len(self.theta) :]
 
     def is_near(self, x: Floats) -> bool:
@@ -319,26 +331,35 @@ class Equilibrated:
         return self.root.regular and largest(self.x - x) <= _SAME * max(largest(self.x), _SAME)
 
     @cached_property
-    def _moves(self) -> Floats:
+    def _total_derivative(self) -> Floats:
         """The derivatives in theta of theta, of the entries and of the lifted sums."""
         count = len(self.theta)
         if not self.root.regular:
             return np.full((count + self._function.size, count), np.nan)
-        forces = self._jacobian(self.x)[:, :count].toarray()
-        return np.vstack([np.eye(count), -self.root.solve(forces)])
+        in_theta = self._jacobian(self.x)[:, :count].toarray()
+        return np.vstack([np.eye(count), -self.root.solve(in_theta)])
 
     @property
     def response(self) -> Floats:
-        """``D = -inv(h_x) h_theta``."""
-        return self._moves[len(self.theta) :][: self._size]
+        """``dx/dtheta = -inv(h_x) h_theta``, of shape (p, k): the implicit function theorem."""
+        return self._total_derivative[len(self.theta) :][: self._size]
 
     def hessian_term(self, slope: Floats) -> Floats:
-        """Return what the equations add to the Hessian of a function with this `slope` in x."""
+        """Return ``sum_j slope[j] d2x_j/dtheta2``, of shape (k, k), without forming any d2x_j.
+
+        Differentiating ``h(x(theta), theta) = 0`` twice gives it as ``Z' (sum_j y_j H_j) Z``, where
+
+            y = -inv(h_x)' slope        (p,), the equations' multipliers
+            Z = [I; dx/dtheta]          (k + p, k)
+            H_j                         (k + p, k + p), the Hessian of h_j in (theta, x)
+
+        A sum that the bridge has lifted into a variable counts as one more entry, with slope zero.
+        """
         if not self.root.regular:
             return np.full((len(self.theta),) * 2, np.nan)
-        function, moves = self._function, self._moves
+        function, derivative = self._function, self._total_derivative
         multipliers = -self.root.solve(np.pad(slope, (0, function.size - len(slope))), "T")
         values = function.hessian(self._point(self.x), multipliers)
-        half = sparse.coo_array((values, function.hessian_entries()), (len(moves),) * 2)
-        reduced: Floats = moves.T @ (half @ moves)
+        half = sparse.coo_array((values, function.hessian_entries()), (len(derivative),) * 2)
+        reduced: Floats = derivative.T @ (half @ derivative)
         return reduced + reduced.T

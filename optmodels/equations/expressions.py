@@ -1,69 +1,68 @@
 """Functions for row expressions. Each also works on numbers and arrays."""
 
-from typing import Any
-
 import numpy as np
 import pyomo.core as pyo
 
+from optmodels_solvers.arrays import Expression
 from optmodels_solvers.templates import call, is_expression
 
 
-def exp(x: Any) -> Any:
+def exp(x: Expression) -> Expression:
     """Return the exponential of `x`."""
     return call("exp", x)
 
 
-def expm1(x: Any) -> Any:
+def expm1(x: Expression) -> Expression:
     """Return ``exp(x) - 1``, accurately for small `x`."""
     return call("expm1", x)
 
 
-def log(x: Any) -> Any:
+def log(x: Expression) -> Expression:
     """Return the natural logarithm of `x`."""
     return call("log", x)
 
 
-def log1p(x: Any) -> Any:
+def log1p(x: Expression) -> Expression:
     """Return ``log(1 + x)``, accurately for small `x`."""
     return call("log1p", x)
 
 
-def sqrt(x: Any) -> Any:
+def sqrt(x: Expression) -> Expression:
     """Return the square root of `x`."""
     return call("sqrt", x)
 
 
-def expit(x: Any) -> Any:
+def expit(x: Expression) -> Expression:
     """Return the logistic distribution function, ``1 / (1 + exp(-x))``."""
     return call("expit", x)
 
 
-def log_expit(x: Any) -> Any:
+def log_expit(x: Expression) -> Expression:
     """Return ``log(expit(x))``, accurately in both tails."""
     return call("log_expit", x)
 
 
-def norm_pdf(x: Any) -> Any:
+def norm_pdf(x: Expression) -> Expression:
     """Return the standard normal density."""
     return call("norm_pdf", x)
 
 
-def norm_cdf(x: Any) -> Any:
+def norm_cdf(x: Expression) -> Expression:
     """Return the standard normal distribution function."""
     return call("norm_cdf", x)
 
 
-def norm_logcdf(x: Any) -> Any:
+def norm_logcdf(x: Expression) -> Expression:
     """Return ``log(norm_cdf(x))``, accurately in both tails."""
     return call("norm_logcdf", x)
 
 
-def gammaln(x: Any) -> Any:
+def gammaln(x: Expression) -> Expression:
     """Return the logarithm of the gamma function."""
     return call("gammaln", x)
 
 
-def where(condition: Any, then: Any, otherwise: Any) -> Any:
+def where(condition: Expression, then: Expression, otherwise: Expression) -> Expression:
     """Choose between two expressions, row by row.
 
     Parameters

@@ -75,7 +75,10 @@ def _positions(names: Sequence[str], among: Sequence[str]) -> list[int]:
 
 
 class JointAt:
-    """Sums at one value of theta: S of the scores' squares, A of ``dpsi``, B of ``psi psi'``."""
+    """Sums at one value of theta: S of the scores' squares, A of ``dpsi``, B of ``psi psi'``.
+
+    With k parameters and m moments psi, S is (k, k), A is (m, k) and B is (m, m).
+    """
 
     def __init__(self, joint: ConstrainedDensity, theta: Floats) -> None:
         self.joint, self.conditions, self.sample = joint, joint.conditions, joint.density.sample
@@ -124,6 +127,7 @@ class JointAt:
 
     @cached_property
     def whitener(self) -> Floats:
+        """M, of shape (m, m), with ``M B M' = I`` but for the ridge."""
         return inverse_transpose(self._noise_root)
 
     @cached_property
@@ -133,14 +137,18 @@ class JointAt:
 
     @property
     def correlated_moments(self) -> list[str]:
-        """The moments that are correlated with some score, beyond what chance would give."""
+        """The moments that are correlated with some score, beyond what chance would give.
+
+        For score a and centred moment b, ``t = sum_i s_ia psi_ib / sqrt(sum_i s_ia**2 psi_ib**2)``
+        is about standard normal if they are not. The k m tests share one level, by Bonferroni.
+        """
         if not self.joint.may_read_outcomes:
             return []
         scores, moments = self.density.scores, self.moments.rows - self.moments.rows.mean(axis=0)
         errors = np.sqrt((scores**2).T @ moments**2)
         t = np.abs(scores.T @ moments) / np.where(errors > 0, errors, 1.0)
-        tied = t.max(axis=0) > -special.ndtri(_FALSE_ALARM / t.size / 2)
-        return list(compress(self.conditions.names, tied))
+        correlated = t.max(axis=0) > -special.ndtri(_FALSE_ALARM / t.size / 2)
+        return list(compress(self.conditions.names, correlated))
 
     def block_whiteners(self) -> Iterator[tuple[Sequence[str], Floats]]:
         """Yield each block of moments with its whitener."""
@@ -151,7 +159,9 @@ class JointAt:
     def block_roots(self) -> Iterator[tuple[Sequence[str], Floats]]:
         """Yield each block of parameters with a root of its information.
 
-        For the first block, which all rows share, that is net of the other blocks.
+        For the first block, which all rows share, that is net of the other blocks: the Schur
+        complement ``I_11 - I_12 inv(I_22) I_21``, whose root is the last corner of a triangular
+        root of I with that block ordered last.
         """
         shared, *others = self.joint.parameter_blocks
         order = [name for block in (*others, shared) for name in block]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 from optmodels.base.arguments import require_choice
 from optmodels.equations.expressions import exp, expit, log_expit, norm_cdf, norm_logcdf
@@ -17,28 +17,28 @@ class Link(NamedTuple):
     """
 
     name: str
-    cdf: Callable[[Any], Any]
-    log_cdf: Callable[[Any], Any]
-    slope: Callable[[Any], Any]
-    density_slope: Callable[[Any], Any]
+    cdf: Callable[[Expression], Expression]
+    log_cdf: Callable[[Expression], Expression]
+    slope: Callable[[Expression], Expression]
+    density_slope: Callable[[Expression], Expression]
     probit_ratio: float
 
 
-def log_norm_pdf(x: Any) -> Any:
+def log_norm_pdf(x: Expression) -> Expression:
     """Return the logarithm of the standard normal density."""
     return -(x**2) / 2 - math.log(2 * math.pi) / 2
 
 
-def inverse_mills(index: Any) -> Any:
+def inverse_mills(index: Expression) -> Expression:
     """Return ``phi(index) / Phi(index)``."""
     return exp(log_norm_pdf(index) - norm_logcdf(index))
 
 
-def _logit_slope(index: Any) -> Any:
+def _logit_slope(index: Expression) -> Expression:
     return expit(-index)
 
 
-def _probit_slope(index: Any) -> Any:
+def _probit_slope(index: Expression) -> Expression:
     return exp(-(index**2) / 2 - norm_logcdf(index)) / math.sqrt(2 * math.pi)
 
 
@@ -54,7 +54,7 @@ LOGIT = Link("logit", expit, log_expit, _logit_slope, _logit_density_slope, 1.7)
 PROBIT = Link("probit", norm_cdf, norm_logcdf, _probit_slope, _probit_density_slope, 1.0)
 
 
-def read_link(name: Any) -> Link:
+def read_link(name: str) -> Link:
     """Return the link that ``link=`` names."""
     links = {link.name: link for link in (LOGIT, PROBIT)}
     require_choice("link", name, links)

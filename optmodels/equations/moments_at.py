@@ -104,14 +104,24 @@ class MomentsAt:
         return self._functions.hessian(self.theta, direction, self._sample.by_row(unit_weights))
 
     def covariance_slope(self, direction: Floats) -> Floats:
-        """Return the (m, k) matrix whose column j is ``dS/dtheta_j @ direction``."""
+        """Return the (m, k) matrix whose column j is ``dS/dtheta_j @ direction``.
+
+        With ``S = sum_il K_il h_i h_l'`` for the sample's kernel K, ``u_i = sum_l K_il h_l`` and
+        ``G_i = dh_i/dtheta``, it is ``sum_i (u_i'direction) G_i + u_i (direction' G_i)``. This is
+        the derivative in the correction of Windmeijer (2005).
+        """
         summed = self._sample.dependence.kernel_sum(self.deviations)
         if self._shares is not None:
             summed = summed - self._shares @ summed
         return self.weighted_jacobian(summed @ direction) + summed.T @ self.gradients(direction)
 
     def covariance_parts(self, a: Floats, v: Floats) -> Floats:
-        """Return ``v' dS a`` for a change in each independent unit's weight."""
+        """Return ``v' dS a`` for a change in each independent unit's weight.
+
+        For `v` of shape (m,) and `a` of shape (m, k), row i of the (N, k) result is
+        ``(v'd_i) (d_i'a)``, with d the `deviations`. If S is centred, with
+        ``c = sum_l share_l d_l``, then ``(v'd_i) (c'a) + (v'c) (d_i'a)`` is taken off.
+        """
         left, right = self.deviations @ v, self.deviations @ a
         parts: Floats = left[:, None] * right
         if self._shares is not None:  # the unit moves the mean too
@@ -153,7 +163,11 @@ class MomentsAt:
 
     @cached_property
     def _spectrum(self) -> tuple[Floats, Floats]:
-        """Return the standard deviations of combinations of the moments, and those combinations."""
+        """Return the standard deviations of combinations of the moments, and those combinations.
+
+        With D the diagonal of the moments' sizes, ``R inv(D) = U diag(s) V'``. These are s, of
+        shape (m,) and falling, and ``C = V' inv(D)``, of shape (m, m), so ``C S C' = diag(s**2)``.
+        """
         # In a perfect fit the moments are rounding errors in terms of this size.
         terms = np.abs(self.jacobian) @ np.abs(self.theta) / len(self.rows)
         sizes = self._sizes
@@ -178,6 +192,7 @@ class MomentsAt:
         return [int(at) for at in pivots[: len(self.total) - self.rank]]
 
     def _whitener(self, vanished: float) -> Floats:
+        """Return ``inv(diag(s)) C`` of `_spectrum`, with `vanished` for each s that is zero."""
         deviations, combinations = self._spectrum
         kept = np.arange(len(deviations)) < self.rank
         return combinations / np.where(kept, deviations, vanished)[:, None]
@@ -193,7 +208,10 @@ class MomentsAt:
         return self.whitener @ self.jacobian
 
     def unit_steps(self, movable: Flags | bool = True) -> Floats:
-        """Return for each whitened moment the step in theta that comes closest to adding one."""
+        """Return for each whitened moment the step in theta that comes closest to adding one.
+
+        That is the pseudo-inverse of ``M G``, of shape (k, m), in the `movable` parameters.
+        """
         scale = lengths(self.slope)
         return np.linalg.pinv(self.slope / scale * movable, rcond=ROUNDING) / scale[:, None]
 
@@ -204,12 +222,13 @@ class MomentsAt:
 
     @property
     def j_statistic(self) -> float:
-        """``total' S^-1 total``."""
+        """``total' inv(S) total``, the J statistic of Hansen (1982)."""
         return float(np.sum((self.whitener @ self.total) ** 2))
 
     def free_directions(self, binding: Floats, names: Sequence[str]) -> Floats:
         """Return the directions in which theta may move, refusing any that is not identified."""
-        if (key := binding.tobytes()) not in self._free:
+        key = binding.tobytes()
+        if key not in self._free:
             slope = self._whitener(1.0) @ self.jacobian
             self._free[key] = identified_directions(slope, binding, names)
         return self._free[key]
@@ -230,6 +249,7 @@ class MomentsAt:
         vanished = self._spectrum[1][self.rank :]
         if not len(vanished):
             return None
+        # A vanished combination does no harm if it pins parameters: C G then has full row rank.
         pinning = vanished @ self.jacobian / lengths(self._whitener(1.0) @ self.jacobian)
         if np.linalg.matrix_rank(pinning, tol=_PINS) == len(vanished):
             return None

@@ -4,7 +4,7 @@ import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Real
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ import pyomo.core as pyo
 from pyomo.core.expr import Expr_ifExpression, UnaryFunctionExpression
 
 from optmodels.base.errors import SpecificationError, warn
+from optmodels.base.types import Returned, RowValues, UserFunction
 from optmodels.equations.rows import Parameters, parameter_model
 from optmodels_solvers import templates
 from optmodels_solvers.arrays import Expression, PyomoModel
@@ -34,7 +35,7 @@ def explaining_misuse() -> Iterator[None]:
         ) from error
 
 
-def named(returned: Any, stem: str) -> dict[str, Any]:
+def named(returned: Returned, stem: str) -> dict[str, Expression]:
     """Name what a function returned: a dict keeps its keys, and a list counts from zero."""
     if isinstance(returned, Mapping | pd.Series):
         items = {str(name): value for name, value in returned.items()}
@@ -47,7 +48,7 @@ def named(returned: Any, stem: str) -> dict[str, Any]:
     return items
 
 
-def numeric(expressions: Mapping[str, Any]) -> dict[str, Expression]:
+def numeric(expressions: Mapping[str, Expression]) -> dict[str, Expression]:
     """Refuse whatever is not a number or an expression with a numeric value."""
     for name, value in expressions.items():
         symbolic = templates.is_expression(value) and value.is_numeric_type()
@@ -64,7 +65,8 @@ def make_room(expressions: Iterable[Expression]) -> int:
     Pyomo copies an expression by recursion, and so does the bridge.
     """
     level, depth = [each for each in expressions if templates.is_expression(each)], 0
-    while level and (depth := depth + 1) <= _DEEPEST:
+    while level and depth < _DEEPEST:
+        depth += 1
         inner = (n.args for n in level if n.is_expression_type() and not templates.is_lookup(n))
         level = list(
             {id(a): a for args in inner for a in args if templates.is_expression(a)}.values()
@@ -85,7 +87,7 @@ def _allow_depth(depth: int) -> None:
 
 def with_parameters(
     expression: Expression,
-    theta: Mapping[str, Any],
+    theta: Mapping[str, Expression],
     row: Any = None,
     memo: dict[int, Expression] | None = None,
 ) -> Expression:
@@ -99,7 +101,8 @@ def with_parameters(
             return row[key]
         if not node.is_variable_type():
             return None
-        if isinstance(source := node.parent_component(), templates.RowVar):
+        source = node.parent_component()
+        if isinstance(source, templates.RowVar):
             return row.entry(source.local_name, node.index())
         return theta[node.index()]
 
@@ -111,7 +114,7 @@ class _RecordingRow:
 
     __iter__ = None  # it does not know the data's columns, so it cannot list them
 
-    def __init__(self, model: Any, lookups: dict[str, Expression]) -> None:
+    def __init__(self, model: PyomoModel, lookups: dict[str, Expression]) -> None:
         self._model = model
         self._index = templates.RowIndex(model.rows)
         self._lookups = lookups
@@ -121,25 +124,26 @@ class _RecordingRow:
             self._lookups[column] = templates.lookup(self._model.data, column, self._index)
         return self._lookups[column]
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_"):
             raise AttributeError(name)
         raise SpecificationError(f"A row has no {name!r}: read each column as row['name'].")
 
 
-def _varies(node: Any) -> bool:
+def _varies(node: Expression) -> bool:
     return templates.is_expression(node) and bool(node.is_potentially_variable())
 
 
 def _check_switches(name: str, expression: Expression) -> None:
     """Refuse an expression that jumps in the parameters, and warn of one that may."""
-    switches = []
+    switches = []  # for each one, whether it is certain to jump
 
     def note(node: Expression) -> Expression | None:
+        rounds = isinstance(node, UnaryFunctionExpression) and node.getname() in ("floor", "ceil")
         if isinstance(node, Expr_ifExpression) and _varies(node.args[0]):
             switches.append(not any(map(_varies, node.args[1:])))
-        elif isinstance(node, UnaryFunctionExpression) and node.getname() in ("floor", "ceil"):
-            switches.extend([True] if _varies(node) else [])
+        elif rounds and _varies(node):
+            switches.append(True)
         return node if templates.is_lookup(node) else None
 
     templates.rebuild(expression, note, {})
@@ -171,10 +175,10 @@ class RecordedFunction:
 
     def __init__(
         self,
-        function: Callable[..., Any],
+        function: UserFunction,
         parameters: Iterable[str],
         stem: str,
-        more: Callable[[PyomoModel, Any], Any] | None = None,
+        more: Callable[[PyomoModel, RowValues], object] | None = None,
     ) -> None:
         """Record the function. `more` makes a third argument from the model and the row."""
         if not callable(function):
@@ -194,7 +198,7 @@ class RecordedFunction:
         for name, expression in returned.items():
             _check_switches(name, expression)
 
-    def __call__(self, row: Any, theta: Mapping[str, Any]) -> dict[str, Expression]:
+    def __call__(self, row: RowValues, theta: Mapping[str, Expression]) -> dict[str, Expression]:
         _allow_depth(self._depth)  # this may be another process
         memo: dict[int, Expression] = {}
         return {k: with_parameters(v, theta, row, memo) for k, v in self.expressions.items()}

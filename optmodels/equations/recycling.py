@@ -18,7 +18,7 @@ class Recycler:
         self.spare: list[tuple[Hashable, Any]] = []
         self.used: list[tuple[Hashable, Any]] = []
 
-    def __reduce__(self) -> tuple[Any, ...]:
+    def __reduce__(self) -> tuple[type["Recycler"], tuple[()]]:
         return Recycler, ()
 
     @contextmanager
@@ -48,9 +48,13 @@ def recycled(
 ) -> T:
     """Return what the last draw had under the same `key`, if it can `move` here; or `make` it."""
     recycler = _current.get()
-    if recycler is None or recycler.sample is not sample or (wanted := key()) is None:
+    if recycler is None or recycler.sample is not sample:
+        return make()
+    wanted = key()
+    if wanted is None:
         return make()
     fitting = (at for at, (old, item) in enumerate(recycler.spare) if old == wanted and move(item))
-    item: T = make() if (at := next(fitting, None)) is None else recycler.spare.pop(at)[1]
+    position = next(fitting, None)
+    item: T = make() if position is None else recycler.spare.pop(position)[1]
     recycler.used.append((wanted, item))
     return item

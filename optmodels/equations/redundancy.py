@@ -23,7 +23,8 @@ def _nearby(theta: Floats, size: Floats, reaches: Iterable[float]) -> Iterator[F
 def redundant_moments(conditions: Conditions, theta: Floats) -> Dependent:
     """Find the moments that are combinations of earlier ones at `theta` and at points near it."""
     at = conditions.at(theta)
-    if not at.finite or not (dependent := dependent_columns(at.rows, conditions.names)):
+    dependent = dependent_columns(at.rows, conditions.names) if at.finite else {}
+    if not dependent:
         return {}
     size = np.sqrt(len(at.units)) / lengths(at.slope)
     points = map(conditions.at, _nearby(theta, size, np.repeat([0.3, 0.03, 0.003], 2)))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Container, Iterable, Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import pyomo.core as pyo
 
 from optmodels.base.errors import SpecificationError, listing
+from optmodels.base.types import Constraints, Quantities
 from optmodels.equations.constraint_text import Relation, parse_constraint, spelled_out
 from optmodels.equations.recording import explaining_misuse, named, numeric, with_parameters
 from optmodels.equations.rows import Parameters, parameter_model, read_values, write_values
@@ -40,7 +41,10 @@ class Restrictions:
 
     @classmethod
     def parse(
-        cls, constraints: Any, names: Iterable[str], bounds: Bounds | None = None
+        cls,
+        constraints: Constraints | Restrictions,
+        names: Iterable[str],
+        bounds: Bounds | None = None,
     ) -> Restrictions:
         """Read what ``constraints=`` accepts: text, a function of theta, or a list of those."""
         if isinstance(constraints, Restrictions):
@@ -49,9 +53,8 @@ class Restrictions:
             return cls()
         owner = parameter_model(names)
         theta = Parameters(owner.theta.items())
-        several = isinstance(constraints, list | tuple)
         relations: dict[str, Relation] = {}
-        for item in constraints if several else [] if constraints is None else [constraints]:
+        for item in _listed(constraints):
             if isinstance(item, str):
                 relations |= parse_constraint(item, theta)
             elif callable(item):
@@ -66,12 +69,12 @@ class Restrictions:
         return cls(owner, relations, _read_bounds({} if bounds is None else bounds, theta))
 
     @classmethod
-    def of_null(cls, constraints: Any, names: Sequence[str]) -> Restrictions:
+    def of_null(cls, constraints: Constraints | Restrictions, names: Sequence[str]) -> Restrictions:
         """Read what a test accepts: those, and terms whose coefficients are all to be zero."""
         if isinstance(constraints, Restrictions) or constraints is None:
             return cls.parse(constraints, names)
-        items = constraints if isinstance(constraints, list | tuple) else [constraints]
-        return cls.parse([each for item in items for each in spelled_out(item, names)], names)
+        items = [each for item in _listed(constraints) for each in spelled_out(item, names)]
+        return cls.parse(items, names)
 
     def __bool__(self) -> bool:
         return bool(self.relations or self.bounds or self.fixed)
@@ -115,6 +118,13 @@ class Restrictions:
         return linearise(gaps, self.owner.theta)
 
 
+def _listed(constraints: Constraints) -> Sequence[Any]:
+    """Return the items of ``constraints=``, not yet checked."""
+    if constraints is None:
+        return []
+    return constraints if isinstance(constraints, list | tuple) else [constraints]
+
+
 def clipped(theta: Floats, names: Sequence[str], bounds: Bounds) -> Floats:
     """Return a copy of `theta`, moved inside the bounds."""
     theta = theta.copy()
@@ -124,7 +134,7 @@ def clipped(theta: Floats, names: Sequence[str], bounds: Bounds) -> Floats:
     return theta
 
 
-def _read_bounds(bounds: Any, theta: Parameters) -> Bounds:
+def _read_bounds(bounds: Bounds, theta: Parameters) -> Bounds:
     try:
         read = {
             name: tuple(None if limit is None else float(limit) for limit in (lower, upper))
@@ -140,13 +150,13 @@ def _read_bounds(bounds: Any, theta: Parameters) -> Bounds:
     return {name: theta[name].bounds for name in read}
 
 
-def _unused(label: str, taken: Any) -> str:
+def _unused(label: str, taken: Container[str]) -> str:
     while label in taken:
         label += "'"
     return label
 
 
-def _relation(label: str, expression: Any) -> Relation:
+def _relation(label: str, expression: Expression) -> Relation:
     """Read a relation, or an expression that is to be zero."""
     if not is_expression(expression) or not expression.is_potentially_variable():
         raise SpecificationError(f"The constraint {label!r} has no parameter in it: {expression}.")
@@ -179,7 +189,8 @@ class Targets:
     def at_estimate(self, theta: Floats) -> tuple[Floats, Floats]:
         """Return the values and their Jacobian, which must be finite."""
         values, jacobian = self.linearised(theta)
-        if (bad := ~(np.isfinite(values) & np.isfinite(jacobian).all(axis=1))).any():
+        bad = ~(np.isfinite(values) & np.isfinite(jacobian).all(axis=1))
+        if bad.any():
             raise SpecificationError(
                 f"{listing(np.array(self.labels)[bad])} or its derivative is not finite at the "
                 "estimate."
@@ -192,7 +203,7 @@ class Targets:
         return [Targets(self.owner, [label], [expression]) for label, expression in pairs]
 
 
-def read_targets(names: Sequence[str], params: Any) -> Targets:
+def read_targets(names: Sequence[str], params: Quantities) -> Targets:
     """Read ``params=``: None for all, a name, a list of names, or a function of theta."""
     owner = parameter_model(names)
     theta = Parameters(owner.theta.items())
@@ -200,6 +211,10 @@ def read_targets(names: Sequence[str], params: Any) -> Targets:
         with explaining_misuse():
             returned = numeric(named(params(theta), "f"))
         return Targets(owner, list(returned), list(returned.values()))
-    several = isinstance(params, Iterable) and not isinstance(params, str)
-    labels = list(names if params is None else params if several else [params])
+    if params is None:
+        labels = list(names)
+    elif isinstance(params, Iterable) and not isinstance(params, str):
+        labels = list(params)
+    else:
+        labels = [params]
     return Targets(owner, labels, [theta[label] for label in labels])

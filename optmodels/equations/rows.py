@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
-from typing import Any
+from typing import NoReturn
 
 import numpy as np
 import pyomo.core as pyo
@@ -10,7 +10,7 @@ import pyomo.core as pyo
 from optmodels.base.errors import SpecificationError, suggestion
 from optmodels.base.limits import require_size
 from optmodels.sample.sample import Sample
-from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
+from optmodels_solvers.arrays import Component, Expression, Floats, Ints, PyomoModel
 from optmodels_solvers.bridge.row_functions import RowFunctions
 from optmodels_solvers.templates import (
     DataTable,
@@ -30,15 +30,17 @@ _CLUSTER = "(cluster)"
 _SAMPLE_WEIGHT = "(sample weight)"
 
 
-class Parameters(dict[str, Any]):
+class Parameters(dict[str, Expression]):
     """The ``theta`` that functions receive: variables by name."""
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> NoReturn:
         raise SpecificationError(f"There is no parameter {name!r}. {suggestion(name, self)}")
 
 
 def parameter_model(
-    names: Iterable[str], title: str = "parameters", kind: Any = pyo.ConcreteModel
+    names: Iterable[str],
+    title: str = "parameters",
+    kind: Callable[[str], PyomoModel] = pyo.ConcreteModel,
 ) -> PyomoModel:
     """Return a Pyomo model that has only ``theta[name]``."""
     model = kind(title)
@@ -111,7 +113,7 @@ class Row:
         return row_sum(summand, self.index)
 
 
-def _data(sample: Sample) -> dict[str, Any]:
+def _data(sample: Sample) -> dict[str, Floats | Ints]:
     design = {_CLUSTER: sample.clusters, _SAMPLE_WEIGHT: sample.weights}
     return {**sample.columns, **{name: each for name, each in design.items() if each is not None}}
 
@@ -149,7 +151,8 @@ class RowModel:
             name = "rows_" + re.sub(r"\W+", "_", cell)
             while hasattr(model, name):
                 name += "_"
-            model.add_component(name, subset := RowSubset(positions))
+            subset = RowSubset(positions)
+            model.add_component(name, subset)
             self.cells.append(Row(model, sample, cell, RowIndex(subset)))
 
     def total(self, summand: Callable[[Row], Expression]) -> Expression:
@@ -176,7 +179,9 @@ class RowModel:
         terms = [(summand(peer), j, peer[_CLUSTER]) for peer, j in zip(peers, indices, strict=True)]
         return {row: sum(group_sum(*term, row[_CLUSTER]) for term in terms) for row in self.cells}
 
-    def unit_total(self, variable: RowVar, summand: Callable[[Expression], Expression]) -> Any:
+    def unit_total(
+        self, variable: RowVar, summand: Callable[[Expression], Expression]
+    ) -> Expression:
         """Sum a function of a variable's entry over all units."""
         index = RowIndex(self.units)
         return row_sum(summand(lookup(variable, index)), index)

@@ -1,6 +1,6 @@
 """Functions of a row as functions of the parameters alone, with any equilibrium following them."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
 from scipy import sparse
@@ -18,6 +18,14 @@ class TotalFunctions:
     """`RowFunctions` of theta and an equilibrium's entries, with total derivatives in theta.
 
     With an `origin` and a `basis`, they are functions of t, where ``theta = origin + basis t``.
+
+    For ``f(theta, x(theta))``, with k parameters and p entries, the chain rule gives
+
+        Z        = [basis; dx/dtheta basis]                             (k + p, k)
+        gradient = f_z Z                                                z = (theta, x)
+        Hessian  = Z' f_zz Z + basis' (sum_j f_xj d2x_j/dtheta2) basis
+
+    The last sum is the entries' ``hessian_term``.
     """
 
     def __init__(
@@ -46,7 +54,7 @@ class TotalFunctions:
 
     def jacobian(self, theta: Floats, weights: Floats | None = None) -> Floats:
         point, found, basis = self._at(theta)
-        return self._partial.jacobian(point, weights) @ _moves(found, basis)
+        return self._partial.jacobian(point, weights) @ _total_derivative(found, basis)
 
     def combined(self, theta: Floats, combination: Floats) -> Floats:
         return self.values(theta)[0] @ combination
@@ -56,19 +64,19 @@ class TotalFunctions:
 
     def gradient(self, theta: Floats, combination: Floats, weights: Floats) -> Floats:
         point, found, basis = self._at(theta)
-        return self._partial.gradient(point, combination, weights) @ _moves(found, basis)
+        return self._partial.gradient(point, combination, weights) @ _total_derivative(found, basis)
 
     def gradients(self, theta: Floats, combination: Floats) -> Floats:
         point, found, basis = self._at(theta)
-        return self._partial.gradients(point, combination, _moves(found, basis))
+        return self._partial.gradients(point, combination, _total_derivative(found, basis))
 
     @np.errstate(all="ignore")
     def hessian(self, theta: Floats, combination: Floats, weights: Floats | None = None) -> Floats:
         point, found, basis = self._at(theta)
-        moves, half = _moves(found, basis), np.zeros((len(theta), len(theta)))
+        derivative, half = _total_derivative(found, basis), np.zeros((len(theta), len(theta)))
         for (rows, columns), block in self._partial.half_hessian(point, combination, weights):
             entries = block.ravel(), (rows.ravel(), columns.ravel())
-            half += moves.T @ (sparse.coo_array(entries, (len(point),) * 2) @ moves)
+            half += derivative.T @ (sparse.coo_array(entries, (len(point),) * 2) @ derivative)
         slope = (combination @ self._partial.jacobian(point, weights))[len(theta) :]
         hessian: Floats = half + half.T + basis.T @ found.hessian_term(slope) @ basis
         return hessian
@@ -78,7 +86,8 @@ Functions = RowFunctions | TotalFunctions
 _OfRow = Callable[[Row, Parameters], Mapping[str, Expression]]
 
 
-def _moves(found: SolvedEntries, basis: Floats) -> Floats:
+def _total_derivative(found: SolvedEntries, basis: Floats) -> Floats:
+    """Return Z, the derivative of theta and the entries in t."""
     return np.vstack([basis, found.response @ basis])
 
 
@@ -109,9 +118,14 @@ def compile_sample(
     """Compile named functions of a row, unless the last draw of a bootstrap has done so."""
     if equilibrium is not None:
         return compile_rows(RowModel(sample, parameters), of_row, names, equilibrium)
+
+    def key() -> Hashable | None:
+        shape = sample.shape
+        return shape and (shape, tuple(parameters), tuple(names))
+
     return recycled(
         sample,
-        lambda: (shape := sample.shape) and (shape, tuple(parameters), tuple(names)),
+        key,
         lambda: _Compiled(RowModel(sample, parameters), of_row, names),
         lambda compiled: compiled.move_to(sample, of_row),
     ).functions

@@ -3,14 +3,15 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from collections.abc import Callable, Hashable, Iterator, Mapping, Sequence
+from typing import Any, NoReturn
 
 import numpy as np
 import pandas as pd
 from pyomo.common.gc_manager import PauseGC
 
 from optmodels.base.errors import DataError, SpecificationError, listing, suggestion
+from optmodels.base.types import Data, RowValues, UserFunction
 from optmodels.equations.equilibrium import EquilibriumSystem, declare_entries
 from optmodels.equations.recording import (
     RecordedFunction,
@@ -24,7 +25,12 @@ from optmodels.sample.frames import numeric_column
 from optmodels.sample.mask import select_rows
 from optmodels.sample.sample import Sample
 from optmodels_solvers import templates
-from optmodels_solvers.arrays import Component, Expression, PyomoModel
+from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
+
+# The starting values of a block of entries, by label or in order.
+StartingEntries = pd.Series | Mapping[Any, float] | Sequence[float] | Floats
+# From a block's name and the parts of a label that reads a row, that row's position in the block.
+_PositionInRow = Callable[[str, Sequence[Expression]], Expression]
 
 # The estimators' own components, beside which the entries stand in the Pyomo model.
 _TAKEN = (
@@ -62,7 +68,7 @@ class Equilibrium:
     [11.8, 12.6]
     """
 
-    def __init__(self, entries: Mapping[str, Any], equations: Callable[[Any, Any], Any]) -> None:
+    def __init__(self, entries: Mapping[str, StartingEntries], equations: UserFunction) -> None:
         if not (isinstance(entries, Mapping) and entries):
             raise SpecificationError("entries must be a dict of starting values, such as Series.")
         if not callable(equations):
@@ -71,7 +77,7 @@ class Equilibrium:
         self.equations = equations
 
 
-def _starting_values(name: str, given: Any) -> pd.Series:
+def _starting_values(name: str, given: StartingEntries) -> pd.Series:
     if not isinstance(name, str) or name in _TAKEN or hasattr(parameter_model([]), name):
         raise SpecificationError(f"{name!r} cannot name entries: the Pyomo model uses that name.")
     try:
@@ -80,7 +86,8 @@ def _starting_values(name: str, given: Any) -> pd.Series:
         raise SpecificationError(f"The entries {name!r} must be a Series of numbers.") from None
     if start.empty:
         raise SpecificationError(f"There are no entries in {name!r}.")
-    if not (finite := np.isfinite(start.to_numpy())).all():
+    finite = np.isfinite(start.to_numpy())
+    if not finite.all():
         raise DataError(f"{name!r} has no finite start for {listing(start.index[~finite])}.")
     if start.index.has_duplicates:
         repeats = listing(start.index[start.index.duplicated()].unique())
@@ -88,14 +95,16 @@ def _starting_values(name: str, given: Any) -> pd.Series:
     return start
 
 
-class _Block(Mapping[Any, Expression]):
-    """``x[name]``: entries by label. `by_row` gives the positions for a key that reads a row."""
+class _Block(Mapping[Hashable, Expression]):
+    """``x[name]``: entries by label. The equations read no rows, so have no `position_in_row`."""
 
-    def __init__(self, variable: Component, labels: pd.Index, by_row: Any) -> None:
-        self._variable, self._by_row = variable, by_row
+    def __init__(
+        self, variable: Component, labels: pd.Index, position_in_row: _PositionInRow | None
+    ) -> None:
+        self._variable, self._position_in_row = variable, position_in_row
         self._positions = {label: at for at, label in enumerate(labels)}
 
-    def __iter__(self) -> Iterator[Any]:
+    def __iter__(self) -> Iterator[Hashable]:
         return iter(self._positions)
 
     def __len__(self) -> int:
@@ -104,12 +113,14 @@ class _Block(Mapping[Any, Expression]):
     def __contains__(self, label: object) -> bool:
         return label in self._positions
 
-    def __getitem__(self, label: Any) -> Expression:
+    def __getitem__(self, label: Hashable | Expression) -> Expression:
         name, parts = self._variable.local_name, label if isinstance(label, tuple) else (label,)
-        if symbols := [part for part in parts if templates.is_expression(part)]:
+        symbols: list[Expression] = [part for part in parts if templates.is_expression(part)]
+        if symbols:
             if any(part.is_potentially_variable() for part in symbols):
                 raise SpecificationError(f"A label of {name!r} may depend on the data alone.")
-            return templates.lookup(self._variable, self._by_row(name, parts))
+            assert self._position_in_row is not None
+            return templates.lookup(self._variable, self._position_in_row(name, parts))
         if label not in self._positions:
             raise SpecificationError(f"{name!r} has no entry with the label {label!r}.")
         return self._variable[self._positions[label]]
@@ -118,11 +129,18 @@ class _Block(Mapping[Any, Expression]):
 class _Entries(dict[str, _Block]):
     """The ``x`` that functions receive."""
 
-    def __init__(self, model: PyomoModel, entries: Mapping[str, pd.Series], by_row: Any) -> None:
+    def __init__(
+        self,
+        model: PyomoModel,
+        entries: Mapping[str, pd.Series],
+        position_in_row: _PositionInRow | None,
+    ) -> None:
         pairs = zip(entries.items(), declare_entries(model, entries), strict=True)
-        super().__init__({name: _Block(v, start.index, by_row) for (name, start), v in pairs})
+        super().__init__(
+            {name: _Block(v, start.index, position_in_row) for (name, start), v in pairs}
+        )
 
-    def __missing__(self, name: str) -> Any:
+    def __missing__(self, name: str) -> NoReturn:
         raise SpecificationError(f"There are no entries {name!r}. {suggestion(name, self)}")
 
 
@@ -136,7 +154,7 @@ class UserFunctions:
 
     def __init__(self, parameters: list[str], equilibrium: Equilibrium | None) -> None:
         self._parameters, self._functions = parameters, list[RecordedFunction]()
-        self._keys: dict[str, tuple[str, Sequence[Any]]] = {}
+        self._keys: dict[str, tuple[str, Sequence[Expression]]] = {}
         self.system: EquilibriumSystem | None = None
         if equilibrium is None:
             return
@@ -148,7 +166,7 @@ class UserFunctions:
             gaps = named(equilibrium.equations(x, Parameters(model.theta.items())), "h")
         self.system = EquilibriumSystem(model, equilibrium.entries, numeric(gaps), {})
 
-    def record(self, function: Any, stem: str) -> RecordedFunction:
+    def record(self, function: UserFunction, stem: str) -> RecordedFunction:
         """Call a function of ``(row, theta)``, with x too if there is an equilibrium."""
         if self.system is not None and callable(function):
             try:
@@ -161,20 +179,20 @@ class UserFunctions:
         self._functions.append(RecordedFunction(function, self._parameters, stem, more))
         return self._functions[-1]
 
-    def _entries(self, model: PyomoModel, row: Any) -> _Entries:
-        def by_row(name: str, parts: Sequence[Any]) -> Expression:
+    def _entries(self, model: PyomoModel, row: RowValues) -> _Entries:
+        def position_in_row(name: str, parts: Sequence[Expression]) -> Expression:
             column = f"(position in {name} of {', '.join(map(str, parts))})"
             self._keys[column] = name, parts
             return row[column]
 
         assert self.system is not None
-        return _Entries(model, self.system.entries, by_row)
+        return _Entries(model, self.system.entries, position_in_row)
 
     def columns(self, function: RecordedFunction) -> list[str]:
         """Return the columns of the user's data that a function reads."""
         return [column for column in function.columns if column not in self._keys]
 
-    def sample(self, data: Any, **design: Any) -> Sample:
+    def sample(self, data: Data, **design: Any) -> Sample:
         """Return the rows that have all the columns read, with each label's position."""
         read = [column for function in self._functions for column in self.columns(function)]
         frame, sample = select_rows(data, read, **design)
@@ -198,7 +216,8 @@ class UserFunctions:
         positions = (
             known.to_flat_index().astype(object).get_indexer(wanted.to_flat_index().astype(object))
         )
-        if (unknown := positions < 0).any():
+        unknown = positions < 0
+        if unknown.any():
             raise DataError(
                 f"{name!r} has no entry with the label {listing(wanted[unknown].unique())}, which "
                 f"rows {listing(sample.index[unknown], 4)} look up. Its labels are "
@@ -207,7 +226,7 @@ class UserFunctions:
         return positions
 
 
-def _columns_in(expressions: Sequence[Any]) -> set[str]:
+def _columns_in(expressions: Sequence[Expression]) -> set[str]:
     found: set[str] = set()
 
     def note(node: Expression) -> Expression | None:
@@ -221,7 +240,7 @@ def _columns_in(expressions: Sequence[Any]) -> set[str]:
     return found
 
 
-def _labels(part: Any, frame: pd.DataFrame, sample: Sample) -> Any:
+def _labels(part: Expression, frame: pd.DataFrame, sample: Sample) -> Any:
     """Return one part of a key in every row: a column, a formula in columns, or a constant."""
     if templates.is_lookup(part):
         return frame[part.args[1]].to_numpy()

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.signedinteger[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
+Numbers: TypeAlias = Floats | float  # one value a row, or one value for all
 
 # Pyomo ships no types. These names say what is meant.
 Expression: TypeAlias = Any
@@ -32,7 +33,7 @@ def as_slice(positions: Ints) -> Ints | slice:
     return positions
 
 
-def crossing(rows: Ints | slice, columns: Ints | slice) -> tuple[Any, Any]:
+def crossing(rows: Ints | slice, columns: Ints | slice) -> tuple[Ints | slice, Ints | slice]:
     """Return the index of a matrix's entries in these rows and columns."""
     return (
         (rows, columns)

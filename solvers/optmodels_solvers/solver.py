@@ -1,8 +1,9 @@
 """The choice of a solver and its options."""
 
+from collections.abc import Callable
 from importlib.util import find_spec
 from types import ModuleType
-from typing import Any
+from typing import Any, Protocol
 
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.backends import ITERATIONS, Outcome, Request
@@ -35,6 +36,16 @@ def _backend(name: str) -> ModuleType:
     return load(f"optmodels_solvers.backends.{name}")
 
 
+class PyomoSolver(Protocol):
+    """A solver as Pyomo's ``SolverFactory`` returns it."""
+
+    @property
+    def solve(self) -> Callable[..., object]: ...
+
+    @property
+    def available(self) -> Callable[..., object]: ...
+
+
 class Solver:
     """A solver with its options.
 
@@ -54,8 +65,11 @@ class Solver:
     Solver('uno', preset='filtersqp', max_iterations=50)
     """
 
-    def __init__(self, name: Any = "ipopt", *, log: bool = False, **options: Any) -> None:
-        self._given = self._program = None
+    def __init__(
+        self, name: str | PyomoSolver = "ipopt", *, log: bool = False, **options: Any
+    ) -> None:
+        self._given: PyomoSolver | None = None
+        self._program: str | None = None
         if not isinstance(name, str):
             if not (hasattr(name, "solve") and hasattr(name, "available")):
                 raise SpecificationError(
@@ -76,14 +90,14 @@ class Solver:
         options = "".join(f", {key}={value!r}" for key, value in self.options.items())
         return f"Solver({self.name!r}{options})"
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         # Pyomo's solver objects do not pickle: one is made again from name, program and options.
         program = None if self._given is None else _backend("external").program_of(self._given)
         kept = {"_given": None, "_program": program or self._program, "options": options_of(self)}
         return vars(self) | kept
 
 
-def _given(solver: Solver) -> Any:
+def _given(solver: Solver) -> PyomoSolver | None:
     return solver._given  # noqa: SLF001
 
 
@@ -94,9 +108,11 @@ def options_of(solver: Solver) -> dict[str, Any]:
     return own | solver.options
 
 
-def _pyomo_solver(solver: Solver) -> Any:
+def _pyomo_solver(solver: Solver) -> PyomoSolver:
     name, given, external = solver.name.removeprefix(_PYOMO), _given(solver), _backend("external")
-    found = external.find(name, solver._program) if given is None else given  # noqa: SLF001
+    found: PyomoSolver | None = given
+    if found is None:
+        found = external.find(name, solver._program)  # noqa: SLF001
     if found is not None and external.is_available(found):
         return found
     install = "Run: pip install 'optmodels[pounce]'." if "pounce" in name else ""
@@ -127,6 +143,6 @@ def run(
     return outcome
 
 
-def as_solver(solver: Any) -> Solver:
+def as_solver(solver: str | Solver | PyomoSolver) -> Solver:
     """Accept what ``solver=`` accepts."""
     return solver if isinstance(solver, Solver) else Solver(solver)
