@@ -3,7 +3,6 @@
 import inspect
 import pkgutil
 from importlib import import_module, resources
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -40,7 +39,9 @@ def load(name: str) -> pd.DataFrame:
     return frame
 
 
-def simulate(name: str, n: int | None = None, *, seed: Any = 0, **design: Any) -> pd.DataFrame:
+def simulate(
+    name: str, n: int | None = None, *, seed: int | np.random.Generator | None = 0, **design: object
+) -> pd.DataFrame:
     """Return simulated data from one of the models.
 
     Parameters
@@ -65,9 +66,10 @@ def simulate(name: str, n: int | None = None, *, seed: Any = 0, **design: Any) -
         )
     simulator = import_module(f"{simulators.__name__}.{name}").simulate
     options = list(inspect.signature(simulator).parameters)[1:]
-    for option in design.keys() - set(options):
+    unknown = [option for option in design if option not in options]
+    if unknown:
         raise SpecificationError(
-            f"The simulator {name!r} has no option {option!r}. It has {', '.join(options)}."
+            f"The simulator {name!r} has no option {unknown[0]!r}. It has {', '.join(options)}."
         )
     if n is not None:
         if not (isinstance(n, int | np.integer) and n > 0):

@@ -3,9 +3,8 @@
 import io
 import os
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from pathlib import Path
-from typing import Any
 
 import pyomo.core as pyo
 from pyomo.core.expr import Expr_ifExpression, UnaryFunctionExpression
@@ -17,9 +16,15 @@ from optmodels_solvers.functions import FUNCTIONS
 
 MAX_NODES = 30_000_000  # several gigabytes, and some minutes
 
+# What has been written out: the nodes for each index and row, and the totals of each group sum.
+_Memos = dict[Hashable, dict[int, Expression]]
+
 
 def expanded(
-    expression: Expression, memos: dict[Any, Any] | None = None, index: Any = None, row: Any = None
+    expression: Expression,
+    memos: _Memos | None = None,
+    index: templates.RowIndex | None = None,
+    row: int | None = None,
 ) -> Expression:
     """Write out every row sum of an expression, with `index` standing at `row`.
 
@@ -57,7 +62,7 @@ def expanded(
     return inner(expression)
 
 
-def _group_totals(node: Expression, memos: dict[Any, Any]) -> dict[int, Expression]:
+def _group_totals(node: Expression, memos: _Memos) -> dict[int, Expression]:
     """Write out a sum within groups once for each group, whose rows then share it."""
     if id(node) not in memos:
         summand, index, group, _ = templates.split_group_sum(node)
@@ -125,7 +130,7 @@ def expand(model: PyomoModel) -> PyomoModel:
         )
     ordinary = model.clone()
     ordinary.__class__ = pyo.ConcreteModel
-    memos: dict[Any, Any] = {}
+    memos: _Memos = {}
     replaced = []  # kept alive, as the memos know their parts by id
     for constraint in ordinary.component_data_objects(pyo.Constraint):
         lower, body, upper = constraint.to_bounded_expression()

@@ -2,14 +2,13 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 from scipy import special
 
 from optmodels_solvers import special as smooth
-from optmodels_solvers.arrays import Expression
+from optmodels_solvers.arrays import Expression, Floats
 
 _ROOT_TWO_PI = float(np.sqrt(2 * np.pi))
 
@@ -30,40 +29,47 @@ class ElementaryFunction:
         The same function in operators of the NL format; None where that has no way to say it.
     """
 
-    value: Callable[[Any], Any]
-    slope: Callable[[Any, Any], Any] | None
-    curvature: Callable[[Any, Any, Any], Any] | None
+    value: Callable[[Floats], Floats]
+    slope: Callable[[Floats, Floats], Floats] | None
+    curvature: Callable[[Floats, Floats, Floats], Floats] | None
     ordinary: Callable[[Expression], Expression] | None = None
 
 
-def _norm_pdf(x: Any) -> Any:
+def _norm_pdf(x: Floats) -> Floats:
     return np.exp(-0.5 * x * x) / _ROOT_TWO_PI
 
 
-def _inverse_mills(x: Any, log_cdf: Any) -> Any:
+def _inverse_mills(x: Floats, log_cdf: Floats) -> Floats:
+    """Return ``phi(x) / Phi(x)``, given ``log Phi(x)``."""
     if np.min(x, initial=0.0) > -8:  # further out the exponent cancels; erfcx is exact but slow
         return np.exp(-0.5 * x * x - log_cdf) / _ROOT_TWO_PI
-    return (2 / _ROOT_TWO_PI) / special.erfcx(-x / np.sqrt(2))
+    scaled_tail: Floats = special.erfcx(-x / np.sqrt(2))
+    return (2 / _ROOT_TWO_PI) / scaled_tail
 
 
-def _expit(x: Any) -> Any:
-    return special.expit(x)
+def _expit(x: Floats) -> Floats:
+    values: Floats = special.expit(x)
+    return values
 
 
-def _log_expit(x: Any) -> Any:
-    return special.log_expit(x)
+def _log_expit(x: Floats) -> Floats:
+    values: Floats = special.log_expit(x)
+    return values
 
 
-def _norm_cdf(x: Any) -> Any:
-    return special.ndtr(x)
+def _norm_cdf(x: Floats) -> Floats:
+    values: Floats = special.ndtr(x)
+    return values
 
 
-def _norm_logcdf(x: Any) -> Any:
-    return special.log_ndtr(x)
+def _norm_logcdf(x: Floats) -> Floats:
+    values: Floats = special.log_ndtr(x)
+    return values
 
 
-def _gammaln(x: Any) -> Any:
-    return special.gammaln(x)
+def _gammaln(x: Floats) -> Floats:
+    values: Floats = special.gammaln(x)
+    return values
 
 
 FUNCTIONS: dict[str, ElementaryFunction] = {

@@ -3,6 +3,23 @@
 Their matrix ``[[H, J'], [J, 0]]`` is never formed. Separable variables, such as one weight for
 each row, are eliminated first, which is linear in their number. What is left is reduced to the
 null space of the constraints, where its eigenvalues are the curvature.
+
+With the separable variables first, and with the constraints that hold some of them ("soft") before
+those that hold none ("hard"),
+
+    H = [[D,  C],        J = [[A, B],
+         [C', E]]             [0, F]]
+
+D is diagonal or, in a convex program without soft constraints, sparse. Elimination leaves
+
+    E - C' inv(D) C      the Hessian of the rest
+    G = B - A inv(D) C   the slope of the soft constraints in the rest
+    W = A inv(D) A'      how readily the separable variables meet those constraints
+
+Combinations of soft constraints on which W vanishes are "rigid", and restrict the rest as F does.
+With Z an orthonormal basis of the directions that both leave open, the reduced Hessian is
+
+    Z' (E - C' inv(D) C + G' pinv(W) G) Z
 """
 
 from contextlib import suppress
@@ -13,7 +30,16 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg, splu
 
-from optmodels_solvers.arrays import Flags, Floats, Ints, as_slice, crossing, joined, largest
+from optmodels_solvers.arrays import (
+    Flags,
+    Floats,
+    Ints,
+    Matrix,
+    as_slice,
+    crossing,
+    joined,
+    largest,
+)
 from optmodels_solvers.certificate import binding
 from optmodels_solvers.layout import MatrixLayout
 from optmodels_solvers.scaling import ScaledProgram
@@ -44,7 +70,7 @@ class _Matrix:
             counts[each.rows] += np.count_nonzero(columns[each.columns])
         return counts
 
-    def block(self, rows: Flags, columns: Flags) -> Any:
+    def block(self, rows: Flags, columns: Flags) -> Matrix:
         """Cut a block: dense, unless it is large and mostly empty."""
         down, across = np.cumsum(rows) - 1, np.cumsum(columns) - 1
         shape = np.count_nonzero(rows), np.count_nonzero(columns)
@@ -73,14 +99,15 @@ class _Matrix:
         return block
 
 
-def _dense(matrix: Any) -> Any:
-    return matrix.toarray() if sparse.issparse(matrix) else matrix
+def _dense(matrix: Any) -> Floats:
+    dense: Floats = matrix.toarray() if sparse.issparse(matrix) else matrix
+    return dense
 
 
 class _NullSpace:
     """An orthonormal `basis` of the null space of J, and whether its rows are `dependent`."""
 
-    def __init__(self, jacobian: Any) -> None:
+    def __init__(self, jacobian: Matrix) -> None:
         count, size = jacobian.shape
         self._factors = None
         few_open = 0 <= size - count < size / 4
@@ -103,12 +130,14 @@ class _NullSpace:
         self.basis, self.dependent = right[rank:].T, rank < count
         self._inverse = left[:, :rank] / sizes[:rank], right[:rank]
 
-    def _projected(self, vectors: Floats) -> Any:
+    def _projected(self, vectors: Floats) -> Floats:
+        """Solve ``[[I, J'], [J, 0]] [x; y] = [vectors; 0]``: x is their part in the null space."""
         assert self._factors is not None
         padding = self._factors.shape[0] - len(vectors)
-        return self._factors.solve(np.pad(vectors, ((0, padding), (0, 0))))
+        solution: Floats = self._factors.solve(np.pad(vectors, ((0, padding), (0, 0))))
+        return solution
 
-    def multipliers(self, vectors: Floats) -> Any:
+    def multipliers(self, vectors: Floats) -> Floats:
         """Return y with ``J'y = vectors``."""
         if self._factors is not None:
             return self._projected(vectors)[len(vectors) :]
@@ -147,7 +176,9 @@ class KKT:
         if hessian.counts(apart, len(s))[rest].any():
             self._cross = self._cross + hessian.block(rest, apart).T
         self._own = jacobian.block(soft, apart)
-        self._ties = sparse.csr_array(hessian.block(apart, apart)) if self._tied else None
+        self._coupled_hessian = (
+            sparse.csr_array(hessian.block(apart, apart)) if self._coupled else None
+        )
         scaled, own = self._divided(self._cross), self._own
         if not sparse.issparse(own) and mostly_zero(own):
             self._own = own = compressed(own)
@@ -161,13 +192,15 @@ class KKT:
         self._basis = basis = self._null.basis @ self._within.basis
         self.dependent = self._null.dependent or self._within.dependent
         cost = self._yielding.T @ self._slope @ basis
-        self._sizes, self._directions = np.linalg.eigh(basis.T @ self._bent(basis) + cost.T @ cost)
+        self._sizes, self._directions = np.linalg.eigh(
+            basis.T @ self._hessian_times(basis) + cost.T @ cost
+        )
 
-    def _divided(self, columns: Any) -> Any:
+    def _divided(self, columns: Matrix) -> Matrix:
         """Divide by the Hessian of the separable variables."""
-        if self._ties is None:
+        if self._coupled_hessian is None:
             return columns / self._pivots
-        matrix = self._ties + sparse.tril(self._ties, -1).T
+        matrix = self._coupled_hessian + sparse.tril(self._coupled_hessian, -1).T
         solved = np.zeros(columns.shape)
         for line, column in zip(solved.T, _dense(columns).T, strict=True):
             line[:], unfinished = cg(matrix, column, rtol=_SOLVED, atol=_SOLVED)
@@ -175,8 +208,8 @@ class KKT:
                 raise np.linalg.LinAlgError
         return solved
 
-    def _bent(self, u: Floats) -> Any:
-        """Multiply by the rest's Hessian, once the separable variables have adjusted."""
+    def _hessian_times(self, u: Floats) -> Any:
+        """Return ``(E - C' inv(D) C) u``: the rest's Hessian, once the others have adjusted."""
         if not sparse.issparse(self._cross) and 2 * u.shape[1] > len(u):
             return (_dense(self._hessian) - self._cross.T @ self._scaled) @ u
         return self._hessian @ u - self._cross.T @ (self._scaled @ u)
@@ -188,18 +221,21 @@ class KKT:
         separable, counts = self.nlp.separable & free, partial(jacobian.counts, size=len(active))
 
         # A constraint on one separable variable is a bound.
-        if (single := active & (counts(free) == 1)).any():
+        single = active & (counts(free) == 1)
+        if single.any():
             rows, columns = jacobian.layout.rows, jacobian.layout.columns
             pinned = columns[single[rows] & separable[columns]]
             free[pinned] = separable[pinned] = False
         apart = separable & (diagonal > _LEAST_PIVOT)
         one, other, _ = hessian.others  # separable variables are not mixed, so in no rectangle
-        tied = apart[one] & apart[other] & (one != other)
-        self._tied = self.nlp.convex and tied.any() and not (active & (counts(apart) > 0)).any()
-        if not self._tied:
-            apart[one[tied]] = False
-        unbent = np.flatnonzero(separable & (diagonal <= _LEAST_PIVOT))
-        free[unbent[active.sum() + _SPARE :]] = False
+        coupled = apart[one] & apart[other] & (one != other)
+        self._coupled = (
+            self.nlp.convex and coupled.any() and not (active & (counts(apart) > 0)).any()
+        )
+        if not self._coupled:
+            apart[one[coupled]] = False
+        uncurved = np.flatnonzero(separable & (diagonal <= _LEAST_PIVOT))
+        free[uncurved[active.sum() + _SPARE :]] = False
         self._apart, self._rest = apart, free & ~apart
         self._soft = active & (counts(apart) > 0)
         self._hard = active & ~self._soft & (counts(self._rest) > 0)
@@ -241,7 +277,7 @@ class KKT:
         soft = self._yielding @ (self._yielding.T @ (self._slope @ u))
         y = np.zeros((len(self._soft), u.shape[1]))
         if forces is not None:
-            left = forces - self._bent(u)
+            left = forces - self._hessian_times(u)
             rigid = self._within.multipliers(self._null.basis.T @ (left - self._slope.T @ soft))
             y[self._soft] = soft = soft + self._rigid @ rigid
             y[self._hard] = self._null.multipliers(left - self._slope.T @ soft)

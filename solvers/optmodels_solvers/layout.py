@@ -1,6 +1,7 @@
 """A linear change of coordinates, applied to vectors and to sparse matrices of fixed pattern."""
 
 from collections import defaultdict
+from collections.abc import Callable
 from functools import cached_property, lru_cache
 from itertools import product
 from typing import Any, Literal, NamedTuple
@@ -40,7 +41,7 @@ class Axis:
     def __len__(self) -> int:
         return len(self.raw)
 
-    def _by_block(self, vector: Floats, apply: Any) -> Floats:
+    def _by_block(self, vector: Floats, apply: Callable[[Floats, Floats], Floats]) -> Floats:
         for matrix, start, stop in zip(self.matrices, self.edges, self.edges[1:], strict=False):
             vector[start:stop] = apply(matrix, vector[start:stop])
         return vector
@@ -129,7 +130,7 @@ class _Tile:
             product = np.matmul(tile, self._right.T, out=out)
             return np.multiply(product, self._left[:, None], out=product)
         mixed = (sparse.csr_array(self._left) if mostly_zero(self._left) else self._left) @ tile
-        apply: Any = np.multiply if self._right.ndim == 1 else np.matmul
+        apply: np.ufunc = np.multiply if self._right.ndim == 1 else np.matmul
         return np.asarray(apply(mixed, self._right.T, out=out))
 
     def _filled(self, values: Split) -> Floats:
@@ -191,7 +192,7 @@ class MatrixLayout:
             return rows[chosen], columns[chosen], chosen
 
         self._tiles: list[_Tile] = []
-        self._triangles: list[tuple[_Tile, Any]] = []
+        self._triangles: list[tuple[_Tile, tuple[Ints, Ints]]] = []
         self.rectangles: list[Rectangle] = []
         size = 0
         for a, b in sorted({*present, *pieces} - {plain}):
@@ -201,7 +202,8 @@ class MatrixLayout:
             if symmetric and a == b:
                 self._triangles.append((tile, _upper_triangle(len(tile.rows))))
                 continue
-            span = slice(size, size := size + tile.shape[0] * tile.shape[1])
+            span = slice(size, size + tile.shape[0] * tile.shape[1])
+            size = span.stop
             lines = (tile.columns, tile.rows) if symmetric else (tile.rows, tile.columns)
             self._tiles.append(tile)
             self.rectangles.append(Rectangle(*lines, span, symmetric))
@@ -276,7 +278,8 @@ def _by_block(axis: Axis, raw: Ints) -> list[tuple[int, tuple[Ints, Ints]]]:
     places = axis.place[raw]
     blocks = axis.block.take(places)
     kept = np.flatnonzero(np.bincount(blocks)[: len(axis.matrices) + 1]).tolist()
-    return [(block, (at := np.flatnonzero(blocks == block), places[at])) for block in kept]
+    members = {block: np.flatnonzero(blocks == block) for block in kept}
+    return [(block, (at, places[at])) for block, at in members.items()]
 
 
 _upper_triangle = lru_cache(8)(np.triu_indices)

@@ -55,7 +55,9 @@ class Program:
     def _check_bounds(self) -> None:
         state = self.state
         outside = state.fixed & ((state.values < state.lower) | (state.values > state.upper))
-        for number in np.flatnonzero(outside | (state.lower > state.upper))[:1]:
+        impossible = np.flatnonzero(outside | (state.lower > state.upper))
+        if len(impossible):
+            number = impossible[0]
             raise InfeasibleError(
                 f"No value of {self.variables.name(number)} is allowed: its bounds are "
                 f"{state.lower[number]:g} and {state.upper[number]:g}"
@@ -74,7 +76,8 @@ class Program:
 
 def _only_objective(model: PyomoModel) -> Component:
     for kind in _UNSUPPORTED:
-        for component in model.component_objects(kind, active=True):
+        component = next(model.component_objects(kind, active=True), None)
+        if component is not None:
             raise SpecificationError(f"{component.name} is not a smooth constraint.")
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1:

@@ -102,7 +102,8 @@ def _require_met(program: Program, x: Floats, rows: Ints) -> None:
     """Refuse a violated constraint in which nothing can move."""
     values = program.functions.values(x)[rows + 1] if len(rows) else np.empty(0)
     met = np.isclose(values, np.clip(values, program.lower[rows], program.upper[rows]), *_MET)
-    for row in rows[~met][:1]:
+    if not met.all():
+        row = rows[~met][0]
         raise InfeasibleError(
             f"The constraint {program.name(row)} is violated, and has no variable that is free to "
             "move. Check it against the fixed values."
@@ -168,7 +169,8 @@ class ScaledProgram:
         self._latest: dict[str, tuple[bytes, Any]] = {}
         if not scaling.objective_known:
             curvature = self.hessian(self.start, np.zeros(len(self.lower)), 1.0)
-            if 0 < (size := max(largest(self.gradient(self.start)), largest(curvature))) < np.inf:
+            size = max(largest(self.gradient(self.start)), largest(curvature))
+            if 0 < size < np.inf:
                 self._weight *= float(np.clip(size, 1, _STEEPEST)) / size
 
     @property

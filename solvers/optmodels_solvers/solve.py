@@ -318,7 +318,8 @@ def _solution(nlp: ScaledProgram, y: Floats, report: SolveReport, kkt: KKT | Non
         costs[held] = program.functions.gradient(nlp.model_point(s), combination)[held]
     multipliers = multipliers * pressed[1:]
     # Pyomo's dual is the objective's slope in the right side.
-    if isinstance(dual := program.model.component("dual"), pyo.Suffix) and dual.import_enabled():
+    dual = program.model.component("dual")
+    if isinstance(dual, pyo.Suffix) and dual.import_enabled():
         dual.clear()
         dual.update(
             zip(program.constraints, (0.0 - program.sign * multipliers).tolist(), strict=False)

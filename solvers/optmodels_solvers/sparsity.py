@@ -6,12 +6,12 @@ A grid needs no index for each entry, which with a variable for each row is most
 from collections.abc import Sequence
 from functools import reduce
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import sparse
 
-from optmodels_solvers.arrays import Floats, Ints, in_rows, joined
+from optmodels_solvers.arrays import Floats, Ints, Numbers, in_rows, joined
 
 Entries = tuple[Ints, Ints]  # the rows and the columns of an array of values, in its shape
 
@@ -36,7 +36,7 @@ def mostly_zero(matrix: Floats) -> bool:
     return bool(np.count_nonzero(probes) < _EMPTY * probes.size)
 
 
-def compressed(matrix: Floats) -> Any:
+def compressed(matrix: Floats) -> sparse.sparray:
     """Return a sparse array, in a tenth of the time that SciPy takes to make one."""
     if not matrix.flags.c_contiguous and matrix.flags.f_contiguous:
         return compressed(matrix.T).T
@@ -44,14 +44,14 @@ def compressed(matrix: Floats) -> Any:
     return sparse.csr_array((matrix[rows, columns], (rows, columns)), matrix.shape)
 
 
-def _dense_product(left: Floats, right: Floats, weights: Any) -> Floats:
+def _dense_product(left: Floats, right: Floats, weights: Numbers) -> Floats:
     if not np.ndim(weights):
         return np.asarray(left @ right.T * weights)
     left, right = (left, right * weights) if len(right) < len(left) else (left * weights, right)
     return left @ right.T
 
 
-def cross_product(left: Floats, right: Floats, weights: Any = 1.0) -> Floats:
+def cross_product(left: Floats, right: Floats, weights: Numbers = 1.0) -> Floats:
     """Return ``left diag(weights) right'``, with a weight for each column or one for all."""
     if max(len(left), len(right)) < _WIDE and left.shape[1] > 2 * _BLOCK:
         blocks = (slice(first, first + _BLOCK) for first in range(0, left.shape[1], _BLOCK))

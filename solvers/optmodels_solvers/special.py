@@ -1,7 +1,6 @@
 """Two functions that are smooth at zero, where their textbook formulas lose every digit."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,7 +8,7 @@ import pyomo.core as pyo
 from numpy.polynomial import polynomial
 from scipy import special
 
-from optmodels_solvers.arrays import Expression, Floats
+from optmodels_solvers.arrays import Expression, Floats, Numbers
 
 _SERIES_EXACT = 1e-6  # the square of an x up to which six terms are exact to rounding
 _LOG1P_SERIES = (-1.0) ** np.arange(12) / np.arange(1, 13)
@@ -25,14 +24,17 @@ _LOG1P, _STIRLING = (
 )
 
 
-def _horner(coefficients: Floats, x: Any) -> Any:
+def _horner(coefficients: Floats, x: Floats | Expression) -> Floats | Expression:
+    """Return ``sum_j coefficients[j] x**j``."""
     total = float(coefficients[-1])
     for coefficient in coefficients[-2::-1].tolist():
         total = total * x + coefficient
     return total
 
 
-def _pieced(series: Floats, reach: float, formula: Callable[[Any], Any], x: Any) -> Any:
+def _pieced(
+    series: Floats, reach: float, formula: Callable[[Floats], Floats], x: Numbers
+) -> Floats:
     """Evaluate `series` within `reach` of zero, and `formula` elsewhere."""
     x = np.asarray(x, dtype=float)
     near = np.abs(x) < reach
@@ -45,52 +47,55 @@ def _pieced(series: Floats, reach: float, formula: Callable[[Any], Any], x: Any)
     return values
 
 
-def log1p_ratio(x: Any) -> Any:
+def log1p_ratio(x: Numbers) -> Floats:
     """Return ``log(1 + x) / x``."""
     return _pieced(_LOG1P[0], _LOG1P_REACH, lambda x: np.log1p(x) / x, x)
 
 
-def log1p_ratio_slope(x: Any, f: Any) -> Any:
+def log1p_ratio_slope(x: Numbers, f: Numbers) -> Floats:
     """Return the first derivative of `log1p_ratio`, given its value."""
     return _pieced(_LOG1P[1], _LOG1P_REACH, lambda x: (1 / (1 + x) - f) / x, x)
 
 
-def log1p_ratio_curvature(x: Any, f: Any, d: Any) -> Any:
+def log1p_ratio_curvature(x: Numbers, f: Numbers, d: Numbers) -> Floats:
     """Return the second derivative of `log1p_ratio`, given the first."""
     return _pieced(_LOG1P[2], _LOG1P_REACH, lambda x: -(1 / (1 + x) ** 2 + 2 * d) / x, x)
 
 
-def _remainder(t: Any) -> Any:
+def _remainder(t: Floats) -> Floats:
     z = 1 / t
-    return special.gammaln(z) - (z - 0.5) * np.log(z) + z - 0.5 * np.log(2 * np.pi)
+    remainder: Floats = special.gammaln(z) - (z - 0.5) * np.log(z) + z - 0.5 * np.log(2 * np.pi)
+    return remainder
 
 
-def _remainder_slope(t: Any) -> Any:
-    return -(special.digamma(1 / t) + np.log(t) + t / 2) / t**2
+def _remainder_slope(t: Floats) -> Floats:
+    slope: Floats = -(special.digamma(1 / t) + np.log(t) + t / 2) / t**2
+    return slope
 
 
-def _remainder_curvature(t: Any) -> Any:
-    return (special.zeta(2, 1 / t) - t - t**2 / 2) / t**4 - 2 * _remainder_slope(t) / t
+def _remainder_curvature(t: Floats) -> Floats:
+    trigamma: Floats = special.zeta(2, 1 / t)
+    return (trigamma - t - t**2 / 2) / t**4 - 2 * _remainder_slope(t) / t
 
 
-def _stirling(order: int, formula: Callable[[Any], Any], t: Any) -> Any:
+def _stirling(order: int, formula: Callable[[Floats], Floats], t: Numbers) -> Floats:
     # Counts repeat and gamma functions are slow, so each distinct argument is taken once.
     codes, distinct = pd.factorize(np.ravel(t), use_na_sentinel=False)
     values = _pieced(_STIRLING[order], 1 / _STIRLING_SHIFT, formula, distinct)
     return values[codes].reshape(np.shape(t))[()]
 
 
-def stirling_remainder(t: Any) -> Any:
+def stirling_remainder(t: Numbers) -> Floats:
     """Return what Stirling's formula leaves of ``log Gamma(1/t)``: about t/12, for t >= 0."""
     return _stirling(0, _remainder, t)
 
 
-def stirling_remainder_slope(t: Any, f: Any) -> Any:
+def stirling_remainder_slope(t: Numbers, f: Numbers) -> Floats:
     """Return the first derivative of `stirling_remainder`."""
     return _stirling(1, _remainder_slope, t)
 
 
-def stirling_remainder_curvature(t: Any, f: Any, d: Any) -> Any:
+def stirling_remainder_curvature(t: Numbers, f: Numbers, d: Numbers) -> Floats:
     """Return the second derivative of `stirling_remainder`."""
     return _stirling(2, _remainder_curvature, t)
 

@@ -6,7 +6,7 @@ Every use of Pyomo's lightly documented template classes is in this module.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import numpy as np
 import pyomo.core as pyo
@@ -30,7 +30,7 @@ NOT_A_NUMBER_ERRORS = (PyomoException, TemplateExpressionError, TypeError, Attri
 class RowSumModel(pyo.ConcreteModel):  # type: ignore[misc]
     """A model that may hold row sums, which Pyomo's own writers and solvers cannot read."""
 
-    def write(self, *args: Any, **kwargs: Any) -> Any:
+    def write(self, *args: object, **kwargs: object) -> NoReturn:
         raise SpecificationError(
             "This model states each sum once, for one row, which Pyomo's writers and solvers "
             "cannot read. Use problem.write(path) or problem.solve(solver), or give them the "
@@ -43,10 +43,10 @@ class RowIndex(template_expr.IndexTemplate):  # type: ignore[misc]
 
     __slots__ = ()
 
-    def getname(self, *args: Any, **kwargs: Any) -> str:
+    def getname(self, *args: object, **kwargs: object) -> str:
         return "i"
 
-    def __deepcopy__(self, memo: dict[Any, Any]) -> Any:
+    def __deepcopy__(self, memo: dict[int, object]) -> Expression:
         # Pyomo shares templates between clones, which would tie a clone to the original's set.
         return numeric_expr.NumericValue.__deepcopy__(self, memo)
 
@@ -56,7 +56,7 @@ class PeerIndex(RowIndex):
 
     __slots__ = ()
 
-    def getname(self, *args: Any, **kwargs: Any) -> str:
+    def getname(self, *args: object, **kwargs: object) -> str:
         return "j"
 
 
@@ -78,7 +78,7 @@ class _Positions:
     def __repr__(self) -> str:
         return np.array2string(self.array, threshold=6, separator=", ")
 
-    def __deepcopy__(self, memo: dict[Any, Any]) -> _Positions:
+    def __deepcopy__(self, memo: dict[int, object]) -> _Positions:
         return self
 
 
@@ -96,20 +96,23 @@ class RowSubset(FiniteSetOf):  # type: ignore[misc]
 class _Arrays:
     """Columns by name as the default rule of a Param, shared between clones."""
 
-    def __init__(self, columns: Mapping[str, Any]) -> None:
+    def __init__(self, columns: Mapping[str, Floats | Ints]) -> None:
         self.columns = columns
 
-    def __call__(self, block: Component, name: str, row: int) -> Any:
-        return self.columns[name][row].item()
+    def __call__(self, block: Component, name: str, row: int) -> float:
+        value: float = self.columns[name][row].item()
+        return value
 
-    def __deepcopy__(self, memo: dict[Any, Any]) -> _Arrays:
+    def __deepcopy__(self, memo: dict[int, object]) -> _Arrays:
         return self
 
 
 class DataTable(IndexedParam):  # type: ignore[misc]
     """A Param ``data[column, row]`` that reads from arrays."""
 
-    def __init__(self, names: Component, rows: Component, columns: Mapping[str, Any]) -> None:
+    def __init__(
+        self, names: Component, rows: Component, columns: Mapping[str, Floats | Ints]
+    ) -> None:
         self.arrays = _Arrays(columns)
         super().__init__(names, rows, default=self.arrays, within=pyo.Any)
 
@@ -137,7 +140,7 @@ class RowVar(IndexedVar):  # type: ignore[misc]
         entry.set_value(float(self.array[row]), skip_validation=True)
         return entry
 
-    def _pprint(self) -> Any:
+    def _pprint(self) -> tuple[object, ...]:
         headers, _, fields, describe = super()._pprint()
         shown = [(row, self[row]) for row in range(min(len(self), 5))]
         return [*headers, ("Shown", f"first {len(shown)}")], shown, fields, describe
@@ -174,16 +177,16 @@ class _PlainLookup:
 
     __slots__ = ()
 
-    def __getattr__(self, name: str) -> Any:
+    def __getattr__(self, name: str) -> NoReturn:
         raise AttributeError(f"an expression has no attribute {name!r}")
 
-    def __ne__(self, other: Any) -> Any:
+    def __ne__(self, other: object) -> Expression:
         return NotEqualExpression((self, other))
 
-    def __array_function__(self, function: Any, *_: Any) -> Any:
+    def __array_function__(self, function: Callable[..., object], *_: object) -> NoReturn:
         raise TypeError(f"numpy.{function.__name__} was given one row's value, not a column")
 
-    def _apply_operation(self, parts: Any) -> Any:
+    def _apply_operation(self, parts: Sequence[Expression]) -> Expression:
         # Pyomo's own returns the variable, which `pyo.value` cannot take the logarithm of.
         return pyo.value(parts[0][tuple(parts[1:])])
 
@@ -196,7 +199,7 @@ class _VarLookup(_PlainLookup, template_expr.Numeric_GetItemExpression):  # type
     __slots__ = ()
 
 
-def lookup(component: Component, *keys: Any) -> Expression:
+def lookup(component: Component, *keys: Expression) -> Expression:
     """Return ``component[keys]`` for keys that depend on a row index."""
     kind = _VarLookup if component.ctype is pyo.Var else _DataLookup
     return kind((component, *keys))
@@ -250,7 +253,7 @@ def is_expression(value: object) -> bool:
     return isinstance(value, PyomoObject)
 
 
-def call(name: str, argument: Any) -> Any:
+def call(name: str, argument: Expression) -> Expression:
     """Apply a function of `FUNCTIONS` to an expression, a number or an array."""
     function = FUNCTIONS[name].value
     if not is_expression(argument):
@@ -295,7 +298,7 @@ def members(index: RowIndex) -> Any:
     return np.array(list(rows))
 
 
-def take(column: Floats, rows: Any, key: Expression) -> Floats:
+def take(column: Floats, rows: Ints, key: Expression) -> Floats:
     """Return ``column[rows]``, without a copy where `key` is an index over all rows."""
     whole = is_index(key) and key._set.ctype is pyo.RangeSet and len(rows) == len(column)
     return column if whole else column[rows]
@@ -338,11 +341,15 @@ def _copy_from_parts(
     return node.create_node_with_local_data(parts)
 
 
-def alike(ones: Sequence[Any], others: Sequence[Any], seen: set[Any] | None = None) -> bool:
+def alike(
+    ones: Sequence[Expression],
+    others: Sequence[Expression],
+    seen: set[tuple[int, int]] | None = None,
+) -> bool:
     """Tell whether expressions apply the same operations to the same components and numbers."""
     seen = set() if seen is None else seen
 
-    def same(one: Any, other: Any) -> bool:
+    def same(one: Expression, other: Expression) -> bool:
         if one is other or (id(one), id(other)) in seen:
             return True
         if type(one) is not type(other) or is_row_sum(one):

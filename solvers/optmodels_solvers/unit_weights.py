@@ -44,9 +44,11 @@ def mass_parts(solution: Solution, masses: Component, dx: Floats, dy: Floats) ->
     counts = np.bincount(pairs // len(x), minlength=ordinary.size)
     binds = np.ones(ordinary.size, dtype=bool)
     binds[1 : 1 + len(program.constraints)] = solution.binding(program.constraints)
-    if not (sums := binds & (counts > 1)).any():
+    sums = binds & (counts > 1)
+    if not sums.any():
         return np.zeros((len(numbers), dx.shape[1]))
-    if (ties := np.flatnonzero(sums & (counts < _FEWEST))).size:
+    ties = np.flatnonzero(sums & (counts < _FEWEST))
+    if ties.size:
         name = program.name(ties[0] - 1) if ties[0] else "the objective"
         raise SpecificationError(f"{name} ties particular weights together")
     rows, columns = ordinary.hessian_entries()

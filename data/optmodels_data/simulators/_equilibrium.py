@@ -1,7 +1,6 @@
 """What the games' simulators share."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 
@@ -13,7 +12,7 @@ NODES, _WEIGHTS = np.polynomial.hermite_e.hermegauss(48)
 MASSES = _WEIGHTS / _WEIGHTS.sum()
 
 
-def require_whole(least: int, most: float = np.inf, **counts: Any) -> None:
+def require_whole(least: int, most: float = np.inf, **counts: object) -> None:
     """Refuse an option that is not a whole number within limits."""
     for name, count in counts.items():
         if not (isinstance(count, int | np.integer) and least <= count <= most):

@@ -4,9 +4,10 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 from scipy import special
 
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Flags, Floats, Numbers
 from optmodels_solvers.errors import SpecificationError
 
 _BURN_IN = 15
@@ -90,7 +91,7 @@ def simulate(
         performs = keenness + 0.6 * zeal + 0.4 * (size - 4) + omega > 0
         r = 2.2 + 0.6 * (size - 4) + omega + 0.4 * zeal + rng.normal(0, 0.6, n)
         rate = np.maximum(0.1 + 0.15 * (size - k) + 0.2 * omega + rng.normal(0, 0.15, n), 0)
-        year: dict[str, Any] = {"firm": np.arange(1, n + 1), "year": 1989 + t, "y": y}
+        year: dict[str, ArrayLike] = {"firm": np.arange(1, n + 1), "year": 1989 + t, "y": y}
         year |= {"l": used["labor"], "k": k, "w": prices["labor"], "p": p, "z": z}
         year |= {} if value_added else {"m": used["materials"], "pm": prices["materials"]}
         year |= {"rd": performs * np.exp(r), "investment": rate * np.exp(k), "omega": omega}
@@ -118,7 +119,7 @@ def simulate(
     return frame
 
 
-def _polynomial(coefficients: dict[str, float], h: Floats, r: Floats) -> Any:
+def _polynomial(coefficients: dict[str, float], h: Floats, r: Floats) -> Numbers:
     powers = {name: name.partition("_")[2] for name in coefficients}
     return sum(
         value * h ** powers[name].count("h") * r ** powers[name].count("r")
@@ -126,12 +127,14 @@ def _polynomial(coefficients: dict[str, float], h: Floats, r: Floats) -> Any:
     )
 
 
-def _expected(omega: Floats, r: Floats, performs: Any) -> Any:
+def _expected(omega: Floats, r: Floats, performs: Flags) -> Floats:
     with_rd, without = _polynomial(_PERFORMERS, omega, r), _polynomial(_NONPERFORMERS, omega, r)
     return np.where(performs, with_rd, without)
 
 
-def _monopoly_price(base: Floats, curvature: float, market: Floats, z: Floats) -> tuple[Any, Any]:
+def _monopoly_price(
+    base: Floats, curvature: float, market: Floats, z: Floats
+) -> tuple[Floats, Floats]:
     """Return the log price at which planned output meets demand, and log marginal revenue.
 
     Log demand is `market` less the integral of the elasticity ``1 + exp(q)`` from 0 to p.

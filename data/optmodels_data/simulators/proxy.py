@@ -1,9 +1,8 @@
 """An unbalanced panel of firms, with the proxies for productivity that common data have."""
 
-from typing import Any
-
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from optmodels_solvers.errors import SpecificationError
 
@@ -39,7 +38,7 @@ def simulate(
     k, omega, w = rng.normal(3, 0.5, n), np.zeros(n), rng.normal(0, 0.2, n)
     first = np.where(rng.random(n) < 1 / 3, rng.integers(1, periods, n), 1)
     alive = np.ones(n, dtype=bool)
-    years: list[dict[str, Any]] = []
+    years: list[dict[str, ArrayLike]] = []
     for t in range(1 - _BURN_IN, periods + 1):
         rd = (omega + rng.normal(0, 0.5, n) > 0) * np.exp(1 + omega + rng.normal(0, 0.8, n))
         export = 1.0 * (omega + rng.normal(0, 0.5, n) > 0.2)
@@ -57,7 +56,12 @@ def simulate(
             y = beta["l"] * labor + beta["k"] * k + omega + e
             share = w + labor - y
         i = 0.8 * k + 1.2 * omega - 1.3
-        year: dict[str, Any] = {"firm": np.arange(1, n + 1), "year": 2000 + t, "y": y, "l": labor}
+        year: dict[str, ArrayLike] = {
+            "firm": np.arange(1, n + 1),
+            "year": 2000 + t,
+            "y": y,
+            "l": labor,
+        }
         year |= {"k": k, "m": m, "i": i, "w": w, "log_share": share, "rd": rd, "export": export}
         years.append(year | {"omega": omega, "seen": alive & (t >= first)})
         # The floor depends on planned capital, since Olley and Pakes's probit must foresee it.
@@ -72,7 +76,7 @@ def simulate(
     frame = frame[frame.pop("seen")].sort_values(["firm", "year"], ignore_index=True)
     law = {"export": _EXPORT, "persistence": _PERSISTENCE, "rd_elasticity": _RD}
     frame.attrs["truth"] = beta | {f"elasticity({x})": b for x, b in beta.items()} | law
-    columns: dict[str, Any] = {"firm": "firm", "time": "year", "output": "y"}
+    columns: dict[str, object] = {"firm": "firm", "time": "year", "output": "y"}
     if gross_output:
         columns |= {"fixed": ["l", "k"], "flexible": "m", "share": "log_share"}
     else:

@@ -82,7 +82,7 @@ def warm_barrier(nlp: ScaledProgram, multipliers: Floats | None) -> float:
     return float(np.clip(_BELOW_RESIDUAL * residual, _LEAST_BARRIER, COLD_BARRIER))
 
 
-def set_option(setter: Callable[[str, Any], Any], name: str, value: Any) -> None:
+def set_option(setter: Callable[[str, object], object], name: str, value: object) -> None:
     """Pass an option to a solver that minds its type, taking 5 for 5.0."""
     value = value.item() if isinstance(value, np.generic) else value
     try:

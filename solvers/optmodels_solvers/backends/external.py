@@ -66,7 +66,7 @@ def program_of(solver: Any) -> str | None:
     return None if configured is None else configured.path()
 
 
-def _run(solver: Any, model: PyomoModel, options: dict[str, Any]) -> str:
+def _run(solver: Any, model: PyomoModel, options: dict[str, object]) -> str:
     """Solve, load any point that was found, and return the status."""
     if _is_newer(solver):
         quiet = {"load_solutions": False, "raise_exception_on_nonoptimal_result": False}

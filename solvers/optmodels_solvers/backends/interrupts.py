@@ -5,7 +5,9 @@ from __future__ import annotations
 import signal
 import threading
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
+
+T = TypeVar("T")
 
 
 class CallbackGuard:
@@ -23,8 +25,8 @@ class CallbackGuard:
     def tripped(self) -> bool:
         return self._interrupted or self._error is not None
 
-    def wrap(self, callback: Callable[..., Any]) -> Callable[..., Any]:
-        def guarded(*args: Any) -> Any:
+    def wrap(self, callback: Callable[..., T]) -> Callable[..., T]:
+        def guarded(*args: object) -> T:
             try:
                 return callback(*args)
             except BaseException as error:
@@ -33,7 +35,7 @@ class CallbackGuard:
 
         return guarded
 
-    def _note_interrupt(self, *_: Any) -> None:
+    def _note_interrupt(self, *_: object) -> None:
         self._interrupted = True
 
     def __enter__(self) -> CallbackGuard:
@@ -42,7 +44,7 @@ class CallbackGuard:
             self._handler = signal.signal(signal.SIGINT, self._note_interrupt)
         return self
 
-    def __exit__(self, *_: Any) -> None:
+    def __exit__(self, *_: object) -> None:
         if self._handler is not None:
             signal.signal(signal.SIGINT, self._handler)
         if self._interrupted:

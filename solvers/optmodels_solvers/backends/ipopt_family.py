@@ -20,7 +20,7 @@ from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.report import Iteration
 from optmodels_solvers.scaling import ScaledProgram
 
-OPTIONS: dict[str, Any] = {
+OPTIONS: dict[str, object] = {
     "tol": 1e-9,
     "compl_inf_tol": 1e-10,
     # Rounding can keep `tol` out of reach; this is still well inside the certificate.
@@ -77,7 +77,7 @@ class Callbacks:
         return self._nlp.hessian_layout.rows, self._nlp.hessian_layout.columns
 
     def intermediate(
-        self, mode: int, count: int, objective: float, primal: float, dual: float, *rest: Any
+        self, mode: int, count: int, objective: float, primal: float, dual: float, *rest: float
     ) -> bool:
         self.history[count] = Iteration(objective, primal, dual)
         return not self.guard.tripped
@@ -100,11 +100,11 @@ class StartCallbacks(Callbacks):
         return np.empty(0, np.intp), np.empty(0, np.intp)
 
 
-def _warm_start(nlp: ScaledProgram, y: Floats) -> tuple[dict[str, Any], dict[str, Floats]]:
+def _warm_start(nlp: ScaledProgram, y: Floats) -> tuple[dict[str, object], dict[str, Floats]]:
     """Return the options and the multipliers that start the solver from ``nlp.start``."""
     barrier = warm_barrier(nlp, y)
     pushes = ("bound_push", "bound_frac", "slack_bound_push", "slack_bound_frac", "mult_bound_push")
-    options: dict[str, Any] = {f"warm_start_{push}": barrier for push in pushes}
+    options: dict[str, object] = {f"warm_start_{push}": barrier for push in pushes}
     options |= {"warm_start_init_point": "yes", "mu_init": barrier}
     if barrier < _ARRIVED:  # times the distance to a far bound, this push would undo an optimum
         options["warm_start_mult_bound_push"] = barrier / 10_000
@@ -117,7 +117,7 @@ def run(
     make_problem: Any,
     nlp: ScaledProgram,
     request: Request,
-    own: dict[str, Any],
+    own: dict[str, object],
     kind: type[Callbacks] = Callbacks,
 ) -> Outcome:
     """Solve with a class that has cyipopt's interface, and options of that solver's `own`."""

@@ -2,13 +2,12 @@
 
 import re
 import warnings
-from typing import Any
 
 import numpy as np
 import scipy
 from scipy import optimize
 
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Floats, Numbers
 from optmodels_solvers.backends import Outcome, Request, Stop, rejected_option, warm_barrier
 from optmodels_solvers.certificate import COMPLEMENTARITY_TOLERANCE, TOLERANCE, Certificate, certify
 from optmodels_solvers.errors import SpecificationError
@@ -28,11 +27,11 @@ def version() -> str:
     return str(scipy.__version__)
 
 
-def _finite(values: Any) -> Any:
+def _finite(values: Numbers) -> Numbers:
     return np.nan_to_num(values, nan=_HUGE, posinf=_HUGE, neginf=-_HUGE)
 
 
-def _minimize(nlp: ScaledProgram, start: Floats, **arguments: Any) -> Any:
+def _minimize(nlp: ScaledProgram, start: Floats, **arguments: object) -> optimize.OptimizeResult:
     with warnings.catch_warnings(), np.errstate(all="ignore"):
         warnings.simplefilter("ignore")  # the certificate judges the outcome
         warnings.filterwarnings("error", "Unknown solver options", optimize.OptimizeWarning)
@@ -55,7 +54,7 @@ def _stalled(violations: list[float]) -> bool:
     return least > TOLERANCE and sum(each < _LEVEL * least for each in violations) >= _STALLED
 
 
-def _trust_constr(nlp: ScaledProgram, request: Request, options: dict[str, Any]) -> Outcome:
+def _trust_constr(nlp: ScaledProgram, request: Request, options: dict[str, object]) -> Outcome:
     none, history = np.zeros(len(nlp.lower)), []
     constraints = optimize.NonlinearConstraint(
         lambda s: _finite(nlp.constraints(s)),
@@ -65,10 +64,10 @@ def _trust_constr(nlp: ScaledProgram, request: Request, options: dict[str, Any])
         hess=lambda s, y: nlp.hessian_matrix(s, y, 0.0),
     )
 
-    def certificate(state: Any) -> Certificate:
+    def certificate(state: optimize.OptimizeResult) -> Certificate:
         return certify(nlp, state.x, state.v[0] if len(none) else none)
 
-    def done(intermediate_result: Any) -> bool:
+    def done(intermediate_result: optimize.OptimizeResult) -> bool:
         # Its own test is met long before the barrier has gone, so the certificate's replaces it.
         state = intermediate_result
         history.append(Iteration(state.fun, state.constr_violation, state.optimality))
@@ -107,7 +106,7 @@ def _trust_constr(nlp: ScaledProgram, request: Request, options: dict[str, Any])
     return Outcome(result.x, multipliers, stop, status, result.nit, history)
 
 
-def _slsqp(nlp: ScaledProgram, request: Request, options: dict[str, Any]) -> Outcome:
+def _slsqp(nlp: ScaledProgram, request: Request, options: dict[str, object]) -> Outcome:
     if len(nlp.start) > _SLSQP_VARIABLES:
         raise SpecificationError(
             f"SLSQP works on dense matrices, and this problem has {len(nlp.start):,} variables; "

@@ -5,7 +5,6 @@ import subprocess
 import sys
 from collections.abc import Callable
 from functools import cache
-from typing import Any
 
 import numpy as np
 import unopy
@@ -71,11 +70,11 @@ def _require_survival(choices: tuple[tuple[str, str], ...]) -> None:
             raise SpecificationError(f"This build of Uno cannot use {risky}.")
 
 
-def _model(nlp: ScaledProgram, multipliers: Floats | None, guard: CallbackGuard) -> Any:
+def _model(nlp: ScaledProgram, multipliers: Floats | None, guard: CallbackGuard) -> unopy.Model:
     size, count = len(nlp.start), len(nlp.lower)
 
-    def into(function: Callable[..., Floats]) -> Callable[..., Any]:
-        def fill(s: Floats, *args: Any) -> None:
+    def into(function: Callable[..., Floats]) -> Callable[..., None]:
+        def fill(s: Floats, *args: Floats) -> None:
             values = function(s[:size], *args[:-1])
             args[-1][: len(values)] = values
 
@@ -118,7 +117,7 @@ def solve(nlp: ScaledProgram, request: Request) -> Outcome:
     for name, value in options.items():
         set_option(solver.set_option, name, value)
 
-    def should_stop(s: Floats, *rest: Any) -> bool:
+    def should_stop(s: Floats, *rest: float) -> bool:
         feasibility, stationarity, _ = rest[-3:]
         history.append(Iteration(nlp.objective(s[: len(nlp.start)]), feasibility, stationarity))
         return guard.tripped

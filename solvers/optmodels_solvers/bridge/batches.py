@@ -11,10 +11,13 @@ from optmodels_solvers.bridge.derivatives import Derivatives, ForwardPass, patte
 from optmodels_solvers.bridge.graph import Graph, Node
 from optmodels_solvers.sparsity import Entries
 
+# A term without its numbers and variables: (operation, payload, *shapes of its arguments).
+_Shape = tuple[Any, ...]
+
 
 def _shape(
     node: Node, numbers: list[float], variables: list[int], lifted: Mapping[Node, int]
-) -> tuple[Any, ...]:
+) -> _Shape:
     """Describe a term without its numbers and variables, which are appended to the lists."""
     if node.op == "constant":
         numbers.append(node.payload)
@@ -40,9 +43,7 @@ class Batch:
         What `_shape` took out of each term.
     """
 
-    def __init__(
-        self, shape: tuple[Any, ...], outputs: Ints, numbers: Floats, variables: Ints
-    ) -> None:
+    def __init__(self, shape: _Shape, outputs: Ints, numbers: Floats, variables: Ints) -> None:
         self._outputs = outputs
         self._data: dict[Node, Floats] = {}
         self._atoms: dict[Node, tuple[Floats, Floats, Ints]] = {}
@@ -54,7 +55,7 @@ class Batch:
         ]
 
     def _build(
-        self, graph: Graph, shape: tuple[Any, ...], numbers: list[Any], variables: list[Any]
+        self, graph: Graph, shape: _Shape, numbers: list[Floats], variables: list[Ints]
     ) -> Node:
         if shape[0] == "constant":
             node = graph.by_row("column", None, None)
@@ -106,7 +107,7 @@ class Batch:
 
 def batches(terms: list[tuple[int, float, Node]], lifted: Mapping[Node, int]) -> list[Batch]:
     """Group ``(output, factor, term)`` by the term's shape. A `lifted` node is a variable."""
-    groups: dict[tuple[Any, ...], list[tuple[int, list[float], list[int]]]] = defaultdict(list)
+    groups: dict[_Shape, list[tuple[int, list[float], list[int]]]] = defaultdict(list)
     for output, factor, term in terms:
         numbers: list[float] = [factor]
         variables: list[int] = []

@@ -1,7 +1,7 @@
 """A list of Pyomo expressions, compiled into one vector function with two derivatives."""
 
 from collections import defaultdict
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from functools import cached_property
 from typing import Any, TypeVar
 
@@ -189,8 +189,8 @@ class Compiler:
 
     def __init__(self) -> None:
         self._lower = Lowering()
-        self._row_sums: dict[tuple[Any, ...], RowSums] = {}
-        self._stand_ins: dict[Any, int] = {}
+        self._row_sums: dict[Hashable, RowSums] = {}
+        self._stand_ins: dict[Hashable, int] = {}
         self._last: tuple[list[Expression], bool, VectorFunction] | None = None
 
     @property
@@ -241,13 +241,13 @@ class Compiler:
                 "An expression is nested too deeply to compile. Write a recursion as a sum."
             ) from None
 
-    def _stand_in(self, key: Any, count: int = 1) -> int:
+    def _stand_in(self, key: Hashable, count: int = 1) -> int:
         if key not in self._stand_ins:
             self._stand_ins[key] = self.variables.reserve(count)
         return self._stand_ins[key]
 
     def _assemble(
-        self, expressions: list[Any], parts: list[_Part], *, lift: bool
+        self, expressions: list[Expression], parts: list[_Part], *, lift: bool
     ) -> VectorFunction:
         graph, sums = self._lower.graph, self._lower.sums
         placed = _take_placed(expressions)
@@ -294,11 +294,13 @@ class Compiler:
         wide = _wide_sums(terms) if lift else {}
         inside = [term for each in by_index.values() for _, term in each]
         for level, number in enumerate(self._sums_within(terms + inside) if sums else ()):
-            linear.append((output := add_lifted(number, level), number, -1.0))
+            output = add_lifted(number, level)
+            linear.append((output, number, -1.0))
             add_sum(output, number, 1.0)
         above, stand_ins = len(lifted), {node: self._stand_in(node) for node in wide}
         for node, number in stand_ins.items():
-            linear.append((output := add_lifted(number, above + wide[node]), number, -1.0))
+            output = add_lifted(number, above + wide[node])
+            linear.append((output, number, -1.0))
             add_function(output, node)
         for placement, outputs in placed.items():
             shared = placement.equations.function
@@ -341,7 +343,7 @@ class Compiler:
         return sorted(found)
 
 
-def _take_placed(expressions: list[Any]) -> dict[Placement, list[int]]:
+def _take_placed(expressions: list[Expression]) -> dict[Placement, list[int]]:
     """Put zeros for the shared equations that are all there in order, and return their places."""
     places: dict[Placement, list[int]] = defaultdict(list)
     for at, expression in enumerate(expressions):

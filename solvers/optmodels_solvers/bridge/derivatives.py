@@ -1,14 +1,16 @@
 """Forward differentiation, to second order, of a kernel in its linear indices."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
+from optmodels_solvers.arrays import Numbers
 from optmodels_solvers.bridge.graph import COMPARISONS, Node
 from optmodels_solvers.functions import FUNCTIONS
 
 Pair = tuple[Node, Node]
+Key = TypeVar("Key", Node, Pair)  # of a first or a second derivative
 
 
 class Derivatives(NamedTuple):
@@ -18,9 +20,9 @@ class Derivatives(NamedTuple):
     pair of atoms appears once, in the order of their serials.
     """
 
-    value: Any
-    first: dict[Node, Any]
-    second: dict[Pair, Any]
+    value: Numbers
+    first: dict[Node, Numbers]
+    second: dict[Pair, Numbers]
 
 
 class Pattern(NamedTuple):
@@ -30,7 +32,7 @@ class Pattern(NamedTuple):
     second: list[Pair]
 
 
-def _times(left: Any, right: Any) -> Any:
+def _times(left: Numbers, right: Numbers) -> Numbers:
     if type(left) is float and left == 1.0:
         return right
     if type(right) is float and right == 1.0:
@@ -38,13 +40,16 @@ def _times(left: Any, right: Any) -> Any:
     return left * right
 
 
-def _accumulate(total: dict[Any, Any], terms: dict[Any, Any], factor: Any = 1.0) -> None:
+def _accumulate(
+    total: dict[Key, Numbers], terms: dict[Key, Numbers], factor: Numbers = 1.0
+) -> None:
     for key, term in terms.items():
         term = _times(factor, term)
         total[key] = total[key] + term if key in total else term
 
 
 def _product(left: Derivatives, right: Derivatives, order: int) -> Derivatives:
+    """The product rule: ``(uv)_a = u_a v + u v_a``, and ``(uv)_ab`` adds ``u_a v_b + u_b v_a``."""
     result = Derivatives(_times(left.value, right.value), {}, {})
     for one, other in ((left, right), (right, left)):
         _accumulate(result.first, one.first, other.value)
@@ -58,7 +63,10 @@ def _product(left: Derivatives, right: Derivatives, order: int) -> Derivatives:
     return result
 
 
-def _chain(inner: Derivatives, value: Any, slope: Any, curvature: Any) -> Derivatives:
+def _chain(
+    inner: Derivatives, value: Numbers, slope: Numbers, curvature: Numbers | None
+) -> Derivatives:
+    """The chain rule: ``f(u)_a = f' u_a`` and ``f(u)_ab = f' u_ab + f'' u_a u_b``."""
     result = Derivatives(value, {}, {})
     _accumulate(result.first, inner.first, slope)
     _accumulate(result.second, inner.second, slope)
@@ -69,7 +77,7 @@ def _chain(inner: Derivatives, value: Any, slope: Any, curvature: Any) -> Deriva
     return result
 
 
-def _falling_power(base: Any, exponent: Any, times: int) -> Any:
+def _falling_power(base: Numbers, exponent: Numbers, times: int) -> Numbers:
     """Return the derivative of that order of ``base**exponent``."""
     factor = exponent if times == 1 else exponent * (exponent - 1)
     if np.ndim(exponent):
@@ -91,7 +99,7 @@ class ForwardPass:
     """
 
     def __init__(
-        self, leaf: Callable[[Node], Any], order: int, *, both_branches: bool = False
+        self, leaf: Callable[[Node], Numbers | None], order: int, *, both_branches: bool = False
     ) -> None:
         self._leaf = leaf
         self._order = order
@@ -169,7 +177,7 @@ class ForwardPass:
                 return self(node.args[2])
         then, otherwise = self(node.args[1]), self(node.args[2])
 
-        def pick(one: dict[Any, Any], other: dict[Any, Any]) -> dict[Any, Any]:
+        def pick(one: dict[Key, Numbers], other: dict[Key, Numbers]) -> dict[Key, Numbers]:
             return {k: np.where(chosen, one.get(k, 0.0), other.get(k, 0.0)) for k in one | other}
 
         value = np.where(unknown, np.nan, np.where(chosen, then.value, otherwise.value))

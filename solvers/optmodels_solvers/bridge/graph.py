@@ -8,7 +8,7 @@ index ``x'b``, so that only a small function of such indices is ever differentia
 from __future__ import annotations
 
 from collections import defaultdict
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -63,11 +63,11 @@ class Graph:
     """Builds nodes in normal form."""
 
     def __init__(self) -> None:
-        self._nodes: dict[tuple[Any, ...], Node] = {}
+        self._nodes: dict[Hashable, Node] = {}
         self.zero = self.constant(0.0)
         self.one = self.constant(1.0)
 
-    def node(self, op: str, args: tuple[Node, ...] = (), payload: Any = None) -> Node:
+    def node(self, op: str, args: tuple[Node, ...] = (), payload: Hashable = None) -> Node:
         """Return the one node with these parts."""
         key = (op, args, payload)
         found = self._nodes.get(key)
@@ -242,7 +242,8 @@ def under(roots: Iterable[Node], stop: Callable[[Node], bool] = is_leaf) -> set[
     seen: set[Node] = set()
     pending = list(roots)
     while pending:
-        if (node := pending.pop()) not in seen:
+        node = pending.pop()
+        if node not in seen:
             seen.add(node)
             if not stop(node):
                 pending += node.args

@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from optmodels_solvers.arrays import Floats, Ints, in_rows, joined
+from optmodels_solvers.arrays import Floats, Ints, Numbers, in_rows, joined
 from optmodels_solvers.bridge.derivatives import (
     Derivatives,
     ForwardPass,
@@ -33,7 +33,8 @@ def _finite_design(design: Floats, value: Any) -> tuple[Floats, Any]:
 
     Such rows may sit in a branch not taken, and must not spoil matrix products by meeting a zero.
     """
-    if (finite := np.isfinite(design)).all():
+    finite = np.isfinite(design)
+    if finite.all():
         return design, value
     return np.where(finite, design, 0.0), np.where(finite.all(axis=0), value, np.nan)
 
@@ -52,7 +53,7 @@ class Atom:
 
     variables: Ints
     design: Floats | None = None
-    offset: Any = 0.0
+    offset: Numbers = 0.0
     stack: ColumnStack | None = None  # held, so that others can share it
 
     @classmethod
@@ -63,10 +64,11 @@ class Atom:
         parts = (stack.matrix, offset) if stack.finite else _finite_design(stack.matrix, offset)
         return cls(np.array(node.payload, dtype=np.intp), *parts, stack)
 
-    def value(self, x: Floats, rows: slice) -> Any:
+    def value(self, x: Floats, rows: slice) -> Floats:
         if self.design is None:
             return x[self.variables[rows]]
-        return x[self.variables] @ self.design[:, rows] + in_rows(self.offset, rows)
+        index: Floats = x[self.variables] @ self.design[:, rows] + in_rows(self.offset, rows)
+        return index
 
 
 @dataclass
@@ -135,7 +137,8 @@ class InnerSum:
                     design = self.terms.atoms[node].design
                     assert design is not None
                     lines[1 + self._lines[node], rows] += design[:, rows] * (factor * slope)
-        if (groups := self._groups) is not None:
+        groups = self._groups
+        if groups is not None:
             totals = np.array([np.bincount(groups.inner, line, groups.size) for line in lines])
             lines = totals.take(groups.outer, axis=1)
         self.design, self._value = _finite_design(lines[1:], lines[0])
@@ -146,7 +149,8 @@ class InnerSum:
 
     def pulled_back(self, weights: Floats) -> Floats:
         """Turn a weight on the sum in each row into one on each row of its terms."""
-        if (groups := self._groups) is None:
+        groups = self._groups
+        if groups is None:
             return weights
         return np.bincount(groups.outer, weights, groups.size).astype(float)[groups.inner]
 
@@ -259,7 +263,7 @@ class RowKernels:
             self._latest[rows.start] = key, order, derivatives
         return derivatives
 
-    def _leaf(self, x: Floats, rows: slice, node: Node) -> Any:
+    def _leaf(self, x: Floats, rows: slice, node: Node) -> Numbers | None:
         if node in self.atoms:
             return self.atoms[node].value(x, rows)
         return in_rows(self._data[node], rows) if node in self._data else None

@@ -1,6 +1,6 @@
 """Translation of Pyomo expressions into the bridge's graph."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from functools import cache, reduce
 from typing import Any
 
@@ -84,14 +84,15 @@ class Lowering:
         # Entries hold their Pyomo object, so that its id cannot be reused.
         self._seen: dict[int, tuple[Expression, Node]] = {}
         self._members: dict[int, tuple[templates.RowIndex, Any]] = {}
-        self._lookups: dict[tuple[Any, ...], tuple[Component, Node]] = {}
+        self._lookups: dict[Hashable, tuple[Component, Node]] = {}
         self._sum_numbers: dict[tuple[Node, int], int] = {}
         self._columns: list[tuple[Node, Callable[[], Floats]]] = []
         self._unchanged: list[Callable[[], bool]] = []
 
     def refresh(self) -> bool:
         """Forget what was lowered, and say so, if a mutable Param or a named Expression changed."""
-        if changed := not all(check() for check in self._unchanged):
+        changed = not all(check() for check in self._unchanged)
+        if changed:
             self._seen.clear()
             self._unchanged.clear()
         return changed
@@ -184,7 +185,7 @@ class Lowering:
             )
         return self.graph.by_row("group", GroupSum(body, inner, groups, count), outer_index)
 
-    def _lookup(self, component: Component, keys: tuple[Any, ...]) -> Node:
+    def _lookup(self, component: Component, keys: tuple[Expression, ...]) -> Node:
         if component.ctype is pyo.Param and component.mutable:
             node = self._new_lookup(component, keys)
             before = component.extract_values()
@@ -195,12 +196,12 @@ class Lowering:
             self._lookups[signature] = component, self._new_lookup(component, keys)
         return self._lookups[signature][1]
 
-    def _key_signature(self, key: Any) -> Any:
+    def _key_signature(self, key: Expression) -> object:
         if not templates.is_expression(key):
             return key
         return ("index", id(key)) if templates.is_index(key) else self(key)
 
-    def _key_values(self, key: Any) -> tuple[Any, Any]:
+    def _key_values(self, key: Expression) -> tuple[Any, templates.RowIndex | None]:
         """Return a key's value in each row, and the index that it depends on."""
         if not templates.is_expression(key):
             return key, None
@@ -211,7 +212,7 @@ class Lowering:
             raise SpecificationError(f"The subscript {key} depends on a variable.")
         return np.asarray(data_value(node)).astype(np.intp), node.index
 
-    def _new_lookup(self, component: Component, keys: tuple[Any, ...]) -> Node:
+    def _new_lookup(self, component: Component, keys: tuple[Expression, ...]) -> Node:
         values, indices = zip(*map(self._key_values, keys), strict=True)
         index = next((index for index in indices if index is not None), None)
         if index is None:
@@ -225,7 +226,8 @@ class Lowering:
                 column = np.asarray(component.arrays.columns[values[0]], dtype=float)
                 return templates.take(column, values[1], keys[1])
 
-            self._columns.append((node := self.graph.by_row("column", read(), index), read))
+            node = self.graph.by_row("column", read(), index)
+            self._columns.append((node, read))
             return node
         # An ordinary component has no array behind it, so it is read entry by entry.
         columns = (array.tolist() for array in np.broadcast_arrays(*values))

@@ -1,11 +1,10 @@
 """Values and sparse derivatives of all the sums over one row set."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 
-from optmodels_solvers.arrays import Floats, Ints
+from optmodels_solvers.arrays import Floats, Ints, Numbers
 from optmodels_solvers.bridge.derivatives import Pair
 from optmodels_solvers.bridge.kernels import Atom, InnerSum, RowKernels
 from optmodels_solvers.sparsity import Entries, cross_product
@@ -23,7 +22,7 @@ def _entries(left: _Side, right: _Side) -> Entries:
     return rows, columns
 
 
-def _contract(total: Floats, left: _Side, right: _Side, weight: Any, rows: slice) -> None:
+def _contract(total: Floats, left: _Side, right: _Side, weight: Numbers, rows: slice) -> None:
     """Add ``left diag(weight) right'`` on one chunk of rows to `total`."""
     designs = [a.design[:, rows] for a in (left, right) if a.design is not None]
     if not designs:
@@ -90,7 +89,7 @@ class RowSums:
         places = dict(zip(self._pairs, totals, strict=True))
         pulls = {node: np.zeros(self._rows.count) for node in self._inner}
         for rows in self._rows.chunks if self.hessian_entries else ():
-            curvatures: dict[Pair, Any] = {}
+            curvatures: dict[Pair, Numbers] = {}
             for kernel, local in self._rows.derivatives(x, rows, 2):
                 if not (local.second or pulls):
                     continue

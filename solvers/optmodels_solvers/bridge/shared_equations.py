@@ -42,7 +42,7 @@ class SharedEquations:
         self.count = len(ordinary) + sum(len(templates.set_of(index)) for _, index in by_row)
         self.function = compile(self)
 
-    def __deepcopy__(self, memo: dict[Any, Any]) -> SharedEquations:
+    def __deepcopy__(self, memo: dict[int, object]) -> SharedEquations:
         return self
 
 
@@ -53,7 +53,7 @@ class Placement:
         self.equations, self.variables = equations, variables
         self._memos: dict[int | None, dict[int, Expression]] = {}
 
-    def __getstate__(self) -> dict[str, Any]:
+    def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_memos": {}}
 
     def bodies(self) -> list[Expression]:
@@ -107,16 +107,18 @@ class PlacedEquation(NumericExpression):  # type: ignore[misc]
     def nargs(self) -> int:
         return 1
 
-    def create_node_with_local_data(self, args: Any, classtype: Any = None) -> Expression:
+    def create_node_with_local_data(
+        self, args: Sequence[Expression], classtype: type | None = None
+    ) -> Expression:
         return args[0]
 
-    def _apply_operation(self, result: Any) -> Any:
+    def _apply_operation(self, result: Sequence[Expression]) -> Expression:
         return pyo.value(result[0])
 
-    def _compute_polynomial_degree(self, result: Any) -> Any:
+    def _compute_polynomial_degree(self, result: Sequence[int | None]) -> int | None:
         return result[0]
 
-    def _to_string(self, values: Any, *_: Any) -> Any:
+    def _to_string(self, values: Sequence[str], *_: object) -> str:
         return values[0]
 
 

@@ -1,7 +1,6 @@
 """Columns of data side by side, once however many compiled functions read them."""
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Hashable, Sequence
 from weakref import WeakValueDictionary
 
 import numpy as np
@@ -27,10 +26,10 @@ class ColumnStack:
         self.finite = bool(np.isfinite(self.matrix.sum()))  # if not, the entries may still be
 
 
-_stacks: WeakValueDictionary[Any, ColumnStack] = WeakValueDictionary()
+_stacks: WeakValueDictionary[Hashable, ColumnStack] = WeakValueDictionary()
 
 
-def _key(node: Node) -> Any:
+def _key(node: Node) -> Hashable:
     parts = node.args if node.op == "multiply" else (node,)
     if any(part.args for part in parts):
         return object()  # like no other
