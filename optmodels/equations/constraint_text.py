@@ -1,5 +1,6 @@
 """Constraints written as text. They are parsed, never evaluated."""
 
+from typing import Any
 import ast
 import operator
 import re
@@ -161,7 +162,7 @@ def parse_constraint(text: str, theta: Mapping[str, Expression]) -> dict[str, Re
     return {text: relations.popitem()[1]} if len(relations) == 1 else relations
 
 
-def as_function(texts: object) -> Callable[[Mapping[str, Expression]], dict[str, Expression]]:
+def as_function(texts: Any) -> Callable[[Mapping[str, Expression]], dict[str, Expression]]:
     """Read text such as ``a / b``, a list of those, or a dict of them by label."""
     listed = texts if isinstance(texts, Mapping | list | tuple) else [texts]
     values = listed.values() if isinstance(listed, Mapping) else listed

@@ -4,13 +4,11 @@ from typing import Any, TypeAlias
 
 import numpy as np
 from numpy.typing import NDArray
-from scipy import sparse
 
 Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.signedinteger[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
 Numbers: TypeAlias = Floats | float  # one value a row, or one value for all
-Matrix: TypeAlias = Floats | sparse.sparray  # dense or sparse, whichever is cheaper
 
 # Pyomo ships no types. These names say what is meant.
 Expression: TypeAlias = Any

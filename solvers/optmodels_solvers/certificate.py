@@ -111,7 +111,10 @@ def _measured(nlp: ScaledProgram, s: Floats, y: Floats) -> Certificate:
 
 
 def fitted_multipliers(nlp: ScaledProgram, s: Floats) -> Floats:
-    """Find the multipliers that best satisfy stationarity, for a solver that gives none."""
+    """Find the multipliers that best satisfy stationarity, for a solver that gives none.
+
+    They minimise ``|gradient + J'y|``, over the active constraints and the variables off bounds.
+    """
     values = nlp.constraints(s)
     active = np.minimum(values - nlp.lower, nlp.upper - values) <= TOLERANCE
     inside = np.minimum(s - nlp.floor, nlp.ceiling - s) > TOLERANCE

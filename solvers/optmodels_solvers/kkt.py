@@ -24,26 +24,19 @@ With Z an orthonormal basis of the directions that both leave open, the reduced 
 
 from contextlib import suppress
 from functools import cached_property, partial
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import cg, splu
 
-from optmodels_solvers.arrays import (
-    Flags,
-    Floats,
-    Ints,
-    Matrix,
-    as_slice,
-    crossing,
-    joined,
-    largest,
-)
+from optmodels_solvers.arrays import Flags, Floats, Ints, as_slice, crossing, joined, largest
 from optmodels_solvers.certificate import binding
 from optmodels_solvers.layout import MatrixLayout
 from optmodels_solvers.scaling import ScaledProgram
 from optmodels_solvers.sparsity import compressed, flat, mostly_zero
+
+_Block: TypeAlias = Floats | sparse.sparray  # dense or sparse, whichever is cheaper
 
 # In scaled units, where curvatures and the lengths of constraints' gradients are about one.
 _LEAST_PIVOT = 1e-8  # below this a separable variable, or a constraint on those, is kept apart
@@ -70,7 +63,7 @@ class _Matrix:
             counts[each.rows] += np.count_nonzero(columns[each.columns])
         return counts
 
-    def block(self, rows: Flags, columns: Flags) -> Matrix:
+    def block(self, rows: Flags, columns: Flags) -> _Block:
         """Cut a block: dense, unless it is large and mostly empty."""
         down, across = np.cumsum(rows) - 1, np.cumsum(columns) - 1
         shape = np.count_nonzero(rows), np.count_nonzero(columns)
@@ -107,7 +100,7 @@ def _dense(matrix: Any) -> Floats:
 class _NullSpace:
     """An orthonormal `basis` of the null space of J, and whether its rows are `dependent`."""
 
-    def __init__(self, jacobian: Matrix) -> None:
+    def __init__(self, jacobian: _Block) -> None:
         count, size = jacobian.shape
         self._factors = None
         few_open = 0 <= size - count < size / 4
@@ -141,7 +134,9 @@ class _NullSpace:
         """Return y with ``J'y = vectors``."""
         if self._factors is not None:
             return self._projected(vectors)[len(vectors) :]
-        return self._inverse[0] @ (self._inverse[1] @ vectors)
+        left, right = self._inverse
+        multipliers: Floats = left @ (right @ vectors)
+        return multipliers
 
 
 class KKT:
@@ -196,7 +191,7 @@ class KKT:
             basis.T @ self._hessian_times(basis) + cost.T @ cost
         )
 
-    def _divided(self, columns: Matrix) -> Matrix:
+    def _divided(self, columns: _Block) -> _Block:
         """Divide by the Hessian of the separable variables."""
         if self._coupled_hessian is None:
             return columns / self._pivots

@@ -30,6 +30,9 @@ def row_parts(
 def mass_parts(solution: Solution, masses: Component, dx: Floats, dy: Floats) -> Floats:
     """Return the same for each entry of p, from the sums over it that were written out in Python.
 
+    With J the Jacobian of those sums, y their multipliers and H the Hessian of ``y @ sums``, entry
+    i has the part ``p_i (H dx + J'dy)_i + (J'y)_i dx_i``.
+
     Raises
     ------
     SpecificationError

@@ -127,7 +127,7 @@ def _polynomial(coefficients: dict[str, float], h: Floats, r: Floats) -> Numbers
     )
 
 
-def _expected(omega: Floats, r: Floats, performs: Flags) -> Floats:
+def _expected(omega: Floats, r: Floats, performs: Flags) -> Any:
     with_rd, without = _polynomial(_PERFORMERS, omega, r), _polynomial(_NONPERFORMERS, omega, r)
     return np.where(performs, with_rd, without)
 

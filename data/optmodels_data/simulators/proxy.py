@@ -1,5 +1,6 @@
 """An unbalanced panel of firms, with the proxies for productivity that common data have."""
 
+from typing import Any
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike
@@ -38,7 +39,7 @@ def simulate(
     k, omega, w = rng.normal(3, 0.5, n), np.zeros(n), rng.normal(0, 0.2, n)
     first = np.where(rng.random(n) < 1 / 3, rng.integers(1, periods, n), 1)
     alive = np.ones(n, dtype=bool)
-    years: list[dict[str, ArrayLike]] = []
+    years: list[dict[str, Any]] = []
     for t in range(1 - _BURN_IN, periods + 1):
         rd = (omega + rng.normal(0, 0.5, n) > 0) * np.exp(1 + omega + rng.normal(0, 0.8, n))
         export = 1.0 * (omega + rng.normal(0, 0.5, n) > 0.2)
@@ -56,7 +57,7 @@ def simulate(
             y = beta["l"] * labor + beta["k"] * k + omega + e
             share = w + labor - y
         i = 0.8 * k + 1.2 * omega - 1.3
-        year: dict[str, ArrayLike] = {
+        year: dict[str, Any] = {
             "firm": np.arange(1, n + 1),
             "year": 2000 + t,
             "y": y,

@@ -25,7 +25,7 @@ def version() -> str:
     return ".".join(map(str, cyipopt.IPOPT_VERSION))
 
 
-def _may_stand(nlp: ScaledProgram, request: Request) -> bool:
+def _start_is_optimal(nlp: ScaledProgram, request: Request) -> bool:
     """Tell whether IPOPT is likely to accept the start.
 
     Handing it the derivatives is then the whole cost, as cyipopt copies them entry by entry.
@@ -43,7 +43,7 @@ def solve(nlp: ScaledProgram, request: Request) -> Outcome:
     if talkative:
         logger.setLevel(logging.WARNING)
     try:
-        if _may_stand(nlp, request):
+        if _start_is_optimal(nlp, request):
             still, callbacks = replace(request, iterations=0), ipopt_family.StartCallbacks
             outcome = ipopt_family.run(cyipopt.Problem, nlp, still, _OPTIONS, callbacks)
             if outcome.stop is Stop.CONVERGED and largest(outcome.point - nlp.start) < _UNMOVED:

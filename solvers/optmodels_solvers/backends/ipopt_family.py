@@ -20,7 +20,7 @@ from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.report import Iteration
 from optmodels_solvers.scaling import ScaledProgram
 
-OPTIONS: dict[str, object] = {
+OPTIONS: dict[str, Any] = {
     "tol": 1e-9,
     "compl_inf_tol": 1e-10,
     # Rounding can keep `tol` out of reach; this is still well inside the certificate.

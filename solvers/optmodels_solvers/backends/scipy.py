@@ -1,5 +1,6 @@
 """SciPy's ``method`` "trust-constr" (the default) or "SLSQP" (dense, for small problems)."""
 
+from typing import Any
 import re
 import warnings
 
@@ -27,7 +28,7 @@ def version() -> str:
     return str(scipy.__version__)
 
 
-def _finite(values: Numbers) -> Numbers:
+def _finite(values: Numbers) -> Any:
     return np.nan_to_num(values, nan=_HUGE, posinf=_HUGE, neginf=-_HUGE)
 
 

@@ -210,7 +210,7 @@ class Graph:
             raise SpecificationError(f"The function {name!r} has no known derivatives.")
         if argument.op == "constant":
             with np.errstate(all="ignore"):
-                return self.constant(FUNCTIONS[name].value(argument.payload))
+                return self.constant(float(FUNCTIONS[name].value(argument.payload)))
         return self.node("call", (argument,), name)
 
     def compare(self, relation: str, left: Node, right: Node) -> Node:

@@ -38,6 +38,12 @@ class RowSums:
 
     The Hessian is ``P + P'``, and the entries given are those of ``P``. Every method takes an
     optional weight for each row, on top of the expressions' own factors.
+
+    A term is ``c_i f(u_i)``, with data c and indices ``u_ia = z_ia' x``. With the z_ia as the
+    columns of a design Z_a, of shape (variables, rows), the sum over rows i has
+
+        gradient = sum_a  Z_a (c f_a)
+        Hessian  = sum_ab Z_a diag(c f_ab) Z_b'
     """
 
     def __init__(self, rows: RowKernels) -> None:
@@ -87,11 +93,11 @@ class RowSums:
         own = self.hessian_entries[: len(self._pairs)]
         totals: list[Floats] = [np.zeros(rows.shape) for rows, _ in own]
         places = dict(zip(self._pairs, totals, strict=True))
-        pulls = {node: np.zeros(self._rows.count) for node in self._inner}
+        inner_weights = {node: np.zeros(self._rows.count) for node in self._inner}
         for rows in self._rows.chunks if self.hessian_entries else ():
             curvatures: dict[Pair, Numbers] = {}
             for kernel, local in self._rows.derivatives(x, rows, 2):
-                if not (local.second or pulls):
+                if not (local.second or inner_weights):
                     continue
                 factor = multipliers[kernel.outputs] @ kernel.factors[:, rows]
                 if weights is not None:
@@ -99,8 +105,8 @@ class RowSums:
                 for pair, second in local.second.items():
                     term = factor * second
                     curvatures[pair] = curvatures[pair] + term if pair in curvatures else term
-                for node in pulls.keys() & local.first.keys():
-                    pulls[node][rows] += factor * local.first[node]
+                for node in inner_weights.keys() & local.first.keys():
+                    inner_weights[node][rows] += factor * local.first[node]
             # A row without weight may sit in a branch not taken, where nothing need be finite.
             idle = None if weights is None or weights[rows].all() else weights[rows] == 0
             for (a, b), curvature in curvatures.items():
@@ -108,7 +114,7 @@ class RowSums:
                 weight = weight if idle is None else np.where(idle, 0.0, weight)
                 _contract(places[a, b], self._rows.atoms[a], self._rows.atoms[b], weight, rows)
         for node, sums in self._inner.items():
-            totals += sums.hessian(x, np.ones(1), self._rows.inner[node].pulled_back(pulls[node]))
+            totals += sums.hessian(x, np.ones(1), self._rows.inner[node].pulled_back(inner_weights[node]))
         return list(totals)
 
     def by_row(self, x: Floats, multipliers: Floats, dx: Floats, dy: Floats) -> Floats:
