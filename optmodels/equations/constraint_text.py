@@ -1,11 +1,11 @@
 """Constraints written as text. They are parsed, never evaluated."""
 
-from typing import Any
 import ast
 import operator
 import re
 from collections.abc import Callable, Mapping, Sequence
 from itertools import pairwise, permutations
+from typing import Any
 
 import numpy as np
 

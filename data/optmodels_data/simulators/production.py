@@ -68,7 +68,8 @@ def simulate(
 
     size, keenness = rng.normal(4, 1, n), rng.normal(size=n)
     k = size.copy()
-    omega, w, pm, z, taste, zeal, p = np.zeros((7, n))
+    omega, w, pm, z, taste, zeal = np.zeros((6, n))
+    p: Floats = np.zeros(n)
     years = []
     for t in range(1 - _BURN_IN, periods + 1):
         w, pm, z = moved(w, 0.85, 0.25), moved(pm, 0.6, 0.2), moved(z, 0.7, 0.5)

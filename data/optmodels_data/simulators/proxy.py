@@ -1,9 +1,9 @@
 """An unbalanced panel of firms, with the proxies for productivity that common data have."""
 
 from typing import Any
+
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike
 
 from optmodels_solvers.errors import SpecificationError
 
@@ -57,12 +57,7 @@ def simulate(
             y = beta["l"] * labor + beta["k"] * k + omega + e
             share = w + labor - y
         i = 0.8 * k + 1.2 * omega - 1.3
-        year: dict[str, Any] = {
-            "firm": np.arange(1, n + 1),
-            "year": 2000 + t,
-            "y": y,
-            "l": labor,
-        }
+        year: dict[str, Any] = {"firm": np.arange(1, n + 1), "year": 2000 + t, "y": y, "l": labor}
         year |= {"k": k, "m": m, "i": i, "w": w, "log_share": share, "rd": rd, "export": export}
         years.append(year | {"omega": omega, "seen": alive & (t >= first)})
         # The floor depends on planned capital, since Olley and Pakes's probit must foresee it.

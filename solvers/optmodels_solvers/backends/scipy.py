@@ -1,8 +1,8 @@
 """SciPy's ``method`` "trust-constr" (the default) or "SLSQP" (dense, for small problems)."""
 
-from typing import Any
 import re
 import warnings
+from typing import Any
 
 import numpy as np
 import scipy

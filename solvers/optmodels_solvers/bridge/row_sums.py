@@ -114,7 +114,9 @@ class RowSums:
                 weight = weight if idle is None else np.where(idle, 0.0, weight)
                 _contract(places[a, b], self._rows.atoms[a], self._rows.atoms[b], weight, rows)
         for node, sums in self._inner.items():
-            totals += sums.hessian(x, np.ones(1), self._rows.inner[node].pulled_back(inner_weights[node]))
+            totals += sums.hessian(
+                x, np.ones(1), self._rows.inner[node].pulled_back(inner_weights[node])
+            )
         return list(totals)
 
     def by_row(self, x: Floats, multipliers: Floats, dx: Floats, dy: Floats) -> Floats:
