@@ -74,7 +74,7 @@ class Plots:
                 name, point = literal(values.index[at]), (at, values.iloc[at])
                 ax.annotate(name, point, (3, 2), textcoords="offset points", fontsize="small")
         ax.set_xlabel(f"{'rows' if sample is None else sample.unit_name}, in order")
-        ax.xaxis.get_major_locator().set_params(integer=True)
+        ax.locator_params("x", integer=True)
         return ax
 
     def coefficients(
@@ -167,6 +167,6 @@ class Plots:
         ax.set_xlim(ends)
         title = literal(f"{report.solver}: {report.status}")
         ax.set(xlabel="iteration", ylabel="residual, scaled", title=title)
-        ax.xaxis.get_major_locator().set_params(integer=True, min_n_ticks=1)
+        ax.locator_params("x", integer=True, min_n_ticks=1)
         ax.legend()
         return ax
