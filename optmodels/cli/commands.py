@@ -6,12 +6,12 @@ from argparse import Namespace
 from dataclasses import fields
 from importlib import import_module
 from pathlib import Path
-from typing import Any
 
 import pandas as pd
 
 import optmodels as om
 from optmodels.base.errors import ConvergenceError, SpecificationError
+from optmodels.base.types import JSON
 from optmodels.cli import demos
 from optmodels.cli.specs import Spec
 from optmodels.cli.writing import write_whole
@@ -75,8 +75,9 @@ def demo(args: Namespace) -> None:
     import_module(f"{demos.__name__}.{args.name}").run()
 
 
-def _given(args: Namespace, keys: list[str]) -> dict[str, Any]:
-    return {key: value for key in keys if (value := getattr(args, key, None)) is not None}
+def _given(args: Namespace, keys: list[str]) -> JSON:
+    values = {key: getattr(args, key, None) for key in keys}
+    return {key: value for key, value in values.items() if value is not None}
 
 
 def _formula_spec(args: Namespace) -> Spec:
@@ -99,14 +100,15 @@ def _comparison(table: pd.DataFrame) -> str:
     return "\n".join([*aligned(rows), *errors])
 
 
-def _print_json(value: Any) -> None:
+def _print_json(value: object) -> None:
     print(json.dumps(value, indent=2, allow_nan=False))
 
 
 def _report(spec: Spec, args: Namespace) -> None:
     result = spec.fit()
     if args.weights_out is not None:
-        if (weights := getattr(result, "weights", None)) is None:
+        weights = getattr(result, "weights", None)
+        if weights is None:
             raise SpecificationError("This estimator has no weights for --weights-out to write.")
         rows = [(weights.index.name or "row", "weight"), *weights.items()]
         write_whole(args.weights_out, as_csv(rows), spec.inputs)

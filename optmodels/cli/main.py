@@ -5,7 +5,6 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
-from typing import Any
 
 from optmodels.base.errors import OptModelsError, OptModelsWarning
 from optmodels.cli.arguments import UsageError, parser
@@ -16,7 +15,7 @@ def _say(message: object) -> None:
     print("optmodels:", " ".join(str(message).splitlines()), file=sys.stderr)
 
 
-def _show_warning(message: Any, *_: Any, **__: Any) -> None:
+def _show_warning(message: Warning | str, *_: object, **__: object) -> None:
     _say(f"warning: {message}")
 
 

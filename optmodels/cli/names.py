@@ -1,6 +1,8 @@
 """The models that commands and spec files can name."""
 
-from typing import Any
+from typing import TypeVar
+
+T = TypeVar("T")
 
 FORMULA_MODELS = ("LinearIV", "Logit", "Probit", "Poisson", "NegativeBinomial")
 MODELS = (
@@ -11,6 +13,6 @@ MODELS = (
 )
 
 
-def model_name(given: Any) -> Any:
+def model_name(given: T) -> str | T:
     """Return the model's own spelling of a name given in any case."""
     return next((name for name in MODELS if name.lower() == str(given).lower()), given)

@@ -23,7 +23,8 @@ def queried(frame: pd.DataFrame, query: str) -> pd.DataFrame:
         raise SpecificationError(f"The query {query!r} is no condition, such as 'year == 85'.")
     code = Code(re.sub(rf"{QUOTED}|[&|]", lambda m: _WORDS.get(m[0], m[0]), query), masked=False)
     for name, value in _comparisons(code.tree):
-        if (name := code.aliases.get(name, name)) in frame:
+        name = code.aliases.get(name, name)
+        if name in frame:
             _require_same_kind(frame[name], value, query)
     return frame[kept]
 

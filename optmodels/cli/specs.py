@@ -7,7 +7,7 @@ import re
 import runpy
 import tomllib
 import unicodedata
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field, replace
 from operator import attrgetter
 from pathlib import Path
@@ -18,6 +18,7 @@ import pandas as pd
 import optmodels as om
 from optmodels.api.model import Model
 from optmodels.base.errors import DataError, SpecificationError, listing, suggestion
+from optmodels.base.types import JSON
 from optmodels.cli.names import MODELS, model_name
 from optmodels.cli.queries import queried
 from optmodels.files.delimited import decode
@@ -42,7 +43,7 @@ class Spec:
         The files read so far, by this spec and those within it.
     """
 
-    keys: Mapping[str, Any]
+    keys: JSON
     folder: Path = Path()
     inputs: list[Path] = field(default_factory=list)
 
@@ -73,7 +74,7 @@ class Spec:
         model, options = self.build()
         return model.fit(**options) if isinstance(model, Model) else model
 
-    def build(self) -> tuple[Any, dict[str, Any]]:
+    def build(self) -> tuple[Any, JSON]:
         """Return the model, and the arguments of its ``fit``."""
         keys = dict(self.keys)
         name, data, options = keys.pop("model", None), keys.pop("data", None), keys.pop("fit", {})
@@ -85,15 +86,14 @@ class Spec:
         keys, options = self._divide(name, keys, _keywords(make), options)
         _require(make, list(keys) if data is None else [*keys, "data"], name)
         arguments = {key: self._value(value, data) for key, value in keys.items()}
-        if isinstance(means := arguments.get("known_means"), dict):
+        means = arguments.get("known_means")
+        if isinstance(means, dict):
             arguments["known_means"] = {key: _by_market(value) for key, value in means.items()}
         if "data" in _keywords(make):
             arguments["data"] = self._data(data)
         return make(**arguments), self._fit_arguments(options)
 
-    def _divide(
-        self, name: str, keys: dict[str, Any], own: list[str], options: Any
-    ) -> tuple[dict[str, Any], dict[str, Any]]:
+    def _divide(self, name: str, keys: JSON, own: list[str], options: object) -> tuple[JSON, JSON]:
         """Separate the model's `own` keys from those of ``fit``, which join its `options`."""
         if not isinstance(options, dict):
             raise SpecificationError("fit must be a table of the arguments of fit().")
@@ -101,7 +101,9 @@ class Spec:
             raise SpecificationError("A stack has no [fit]: each of its fits has its own.")
         shared = [] if name == "stack" else [*_keywords(Model.fit), *_METHOD_OPTIONS]
         others = {key: value for key, value in keys.items() if key not in own}
-        for key in (key for key in others if key not in shared):
+        unknown = [key for key in others if key not in shared]
+        if unknown:
+            key = unknown[0]
             message = f"{name} has no argument {key!r}."
             if self.inputs:  # the keys come from a file, and not from the command line
                 message += f" {suggestion(key, own + shared)} A method's options go under [fit]."
@@ -110,11 +112,12 @@ class Spec:
             raise SpecificationError(f"{listing(twice)} stands both under [fit] and above it.")
         return {key: keys[key] for key in keys if key in own}, options | others
 
-    def _value(self, value: Any, data: Any = None) -> Any:
+    def _value(self, value: object, data: object = None) -> object:
         """Turn ``file.py:name`` into a function, and a table with a key ``model`` into a fit."""
         if value == "None":  # which TOML lacks
             return None
-        if isinstance(value, str) and (match := _FUNCTION.fullmatch(value)):
+        match = _FUNCTION.fullmatch(value) if isinstance(value, str) else None
+        if match:
             return self._function(self.folder / match[1], match[2])
         if isinstance(value, list):
             return [self._value(item, data) for item in value]
@@ -124,7 +127,7 @@ class Spec:
             return replace(self, keys=value | {"data": _inherited(data, value.get("data"))}).fit()
         return {key: self._value(item, data) for key, item in value.items()}
 
-    def _function(self, path: Path, name: str) -> Any:
+    def _function(self, path: Path, name: str) -> object:
         if not path.is_file():
             raise SpecificationError(f"There is no Python file {path}.")
         self.inputs.append(path)
@@ -136,13 +139,13 @@ class Spec:
             )
         return defined[name]
 
-    def _data(self, data: Any) -> pd.DataFrame:
+    def _data(self, data: object) -> pd.DataFrame:
         keys = _data_keys(data)
         query = keys.pop("query", None)
         frame = self._source(keys)
         return frame if query is None else queried(frame, query)
 
-    def _source(self, keys: dict[str, Any]) -> pd.DataFrame:
+    def _source(self, keys: JSON) -> pd.DataFrame:
         sources = [key for key in _SOURCES if isinstance(keys.get(key), str)]
         if len(sources) != 1:
             raise SpecificationError(f"data must be a path, or have one of {listing(_SOURCES)}.")
@@ -150,7 +153,9 @@ class Spec:
         if sources == ["simulate"]:
             return om.data.simulate(source, **keys)
         known = _keywords(Options) if sources == ["path"] else []
-        for key in (key for key in keys if key not in known):
+        unknown = [key for key in keys if key not in known]
+        if unknown:
+            key = unknown[0]
             raise SpecificationError(
                 f"data has no option {key!r}. {suggestion(key, ['query', *known])}"
             )
@@ -169,8 +174,8 @@ class Spec:
         word = re.compile(rf"(?<!\w){re.escape(column)}(?!\w)")
         return any(word.search(t) or _FUNCTION.fullmatch(t) or has_dot(t) for t in texts)
 
-    def _fit_arguments(self, options: Mapping[str, Any]) -> dict[str, Any]:
-        arguments = {key: self._value(value) for key, value in options.items()}
+    def _fit_arguments(self, options: JSON) -> JSON:
+        arguments: JSON = {key: self._value(value) for key, value in options.items()}
         if type(arguments.get("method")) in (int, float):
             arguments["method"] = om.CressieRead(arguments["method"])
         if isinstance(arguments.get("solver"), dict):
@@ -178,13 +183,15 @@ class Spec:
         return arguments
 
 
-def _data_keys(data: Any) -> dict[str, Any]:
-    return {} if data is None else dict(data) if isinstance(data, dict) else {"path": data}
+def _data_keys(data: object) -> JSON:
+    if data is None:
+        return {}
+    return dict(data) if isinstance(data, dict) else {"path": data}
 
 
-def _inherited(outer: Any, inner: Any) -> dict[str, Any] | None:
+def _inherited(outer_data: object, inner_data: object) -> JSON | None:
     """Return an inner fit's data: its own source, or else the outer one under both queries."""
-    outer, inner = _data_keys(outer), _data_keys(inner)
+    outer, inner = _data_keys(outer_data), _data_keys(inner_data)
     if inner.keys() & _SOURCES:
         return dict(inner)
     if "query" in outer and "query" in inner:
@@ -192,19 +199,19 @@ def _inherited(outer: Any, inner: Any) -> dict[str, Any] | None:
     return outer | inner or None
 
 
-def _by_market(means: Any) -> Any:
+def _by_market(means: object) -> object:
     """Read keys such as years as numbers, as they are in the data; TOML's keys are all text."""
     if not isinstance(means, dict):
         return means
     return {int(key) if re.fullmatch(r"-?\d+", key) else key: mean for key, mean in means.items()}
 
 
-def _keywords(function: Callable[..., Any]) -> list[str]:
+def _keywords(function: Callable[..., object]) -> list[str]:
     parameters = inspect.signature(function).parameters.values()
     return [p.name for p in parameters if p.name != "self" and p.kind is not p.VAR_KEYWORD]
 
 
-def _require(function: Callable[..., Any], given: list[str], name: str) -> None:
+def _require(function: Callable[..., object], given: list[str], name: str) -> None:
     parameters = inspect.signature(function).parameters
     needed = [
         key for key in _keywords(function) if parameters[key].default is inspect.Parameter.empty
@@ -213,7 +220,7 @@ def _require(function: Callable[..., Any], given: list[str], name: str) -> None:
         raise SpecificationError(f"{name} needs {listing(lacking)} in the spec.")
 
 
-def _strings(value: Any) -> Iterator[str]:
+def _strings(value: object) -> Iterator[str]:
     if isinstance(value, str):
         yield value
     elif isinstance(value, dict | list):

@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 from formulaic.transforms.contrasts import TreatmentContrasts
+from numpy.typing import ArrayLike
 
 from optmodels.api.model import Model, specification_of
 from optmodels.api.result import Result, fit_of
@@ -62,7 +63,8 @@ def pool(fits: Mapping[Any, Result], common: str | Iterable[str] | None = None) 
         for key, fit in first_stage.items()
         for term in fit.params.index
     }
-    if clash := [name for name, target in targets.items() if name == target and name in shared]:
+    clash = [name for name, target in targets.items() if name == target and name in shared]
+    if clash:
         raise SpecificationError(f"Two parameters would be named {listing(clash)}. Rename a fit.")
     model = MinimumDistance(
         lambda beta, pi: {name: pi[name] - beta[target] for name, target in targets.items()},
@@ -77,7 +79,8 @@ def pool(fits: Mapping[Any, Result], common: str | Iterable[str] | None = None) 
 
 
 def _independent(fits: Mapping[str, Result]) -> Stack:
-    samples = {key: sample for key, fit in fits.items() if (sample := fit_of(fit).sample)}
+    every = {key: fit_of(fit).sample for key, fit in fits.items()}
+    samples = {key: sample for key, sample in every.items() if sample}
     for (one, first), (other, second) in combinations(samples.items(), 2):
         grouped = all(each.clustered or each.of_units for each in (first, second))
         alike = grouped and first.units.name == second.units.name
@@ -109,7 +112,8 @@ def _require_same_coding(fits: Stack, shared: list[str]) -> None:
                 "C(g, contr.treatment('b')), or compute the columns on all the data first; or "
                 "leave these out of common=."
             )
-    if isinstance(y := getattr(first, "outcome", None), str) and _STANDARDISED.search(y):
+    y = getattr(first, "outcome", None)
+    if isinstance(y, str) and _STANDARDISED.search(y):
         warn(
             f"The outcome {y!r} takes its constants from each fit's own rows, so the coefficients "
             "may differ for that reason alone. Compute it on all the data first."
@@ -146,10 +150,11 @@ def _coded_differently(first: Specification, second: Specification) -> dict[str,
     return causes
 
 
-def _indices(value: Any) -> Iterator[LinearIndex]:
+def _indices(value: object) -> Iterator[LinearIndex]:
     """Find the coded equations among a model's fields, wherever it keeps them."""
     if isinstance(value, LinearIndex):
-        yield from [value] * (value.coding.spec is not None)
+        if value.coding.spec is not None:
+            yield value
     elif is_dataclass(value) and not isinstance(value, Sample | type):
         yield from _indices([getattr(value, each.name) for each in fields(value)])
     elif isinstance(value, list | tuple | Mapping):
@@ -157,7 +162,7 @@ def _indices(value: Any) -> Iterator[LinearIndex]:
             yield from _indices(item)
 
 
-def _codings(index: LinearIndex) -> dict[str, list[Any]]:
+def _codings(index: LinearIndex) -> dict[str, list[object]]:
     """Return what each factor took from the sample."""
     spec = index.coding.spec
     codings = {code: list(_leaves(spec.transform_state[code])) for code in index.coding.learnt}
@@ -171,7 +176,7 @@ def _codings(index: LinearIndex) -> dict[str, list[Any]]:
     return codings
 
 
-def _leaves(state: Any) -> Iterator[Any]:
+def _leaves(state: ArrayLike | Mapping[str, ArrayLike]) -> Iterator[object]:
     if isinstance(state, Mapping):
         for part in state.values():
             yield from _leaves(part)
@@ -179,7 +184,7 @@ def _leaves(state: Any) -> Iterator[Any]:
         yield from np.ravel(state).tolist()
 
 
-def _same(ours: list[Any], theirs: list[Any]) -> bool:
+def _same(ours: list[object], theirs: list[object]) -> bool:
     return len(ours) == len(theirs) and all(
         np.isclose(a, b, _SAME, 0) if isinstance(a, float) and isinstance(b, float) else a == b
         for a, b in zip(ours, theirs, strict=True)

@@ -22,6 +22,7 @@ from optmodels.base.errors import (
     suggestion,
     warn,
 )
+from optmodels.base.types import JSON
 from optmodels.base.value import Value
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.estimation import refit
@@ -65,6 +66,11 @@ class JointFits(Value):
 
     @cached_property
     def estimates(self) -> Estimates:
+        """All the parameters, with covariance ``E'E``.
+
+        E (units, parameters) has each fit's errors by unit side by side, and zeros where a fit
+        lacks the unit. Independent fits have their own covariances on the diagonal.
+        """
         fits, parts = self.fits, [fit.estimates for fit in self.fits.values()]
         names = self.names or [
             f"{k}.{term}" for k, fit in fits.items() for term in fit.estimates.names
@@ -139,7 +145,7 @@ class Stack(Estimated, Mapping[str, Result]):
         """The number of rows that any of the fits uses."""
         return self._joint.nobs
 
-    def __getitem__(self, name: Any) -> Result:
+    def __getitem__(self, name: object) -> Result:
         if str(name) not in self._fits:
             raise KeyError(f"There is no fit {name!r}. {suggestion(name, self._fits)}")
         return self._fits[str(name)]
@@ -156,7 +162,7 @@ class Stack(Estimated, Mapping[str, Result]):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    def to_dict(self) -> dict[str, Any]:
+    def to_dict(self) -> JSON:
         """Return the estimates and their covariance as strict JSON values."""
         members = {name: getattr(self, name).to_dict() for name in ("params", "std_errors", "cov")}
         return versioned({"model": "stack", "nobs": self.nobs, **members})
@@ -254,7 +260,7 @@ def stack(fits: Mapping[Any, Result]) -> Stack:
     return Stack(JointFits(results=fits, places=places, nobs=len(rows)))
 
 
-def named_fits(fits: Any, caller: str) -> dict[str, Result]:
+def named_fits(fits: object, caller: str) -> dict[str, Result]:
     """Read ``{name: fit}``, where a name may be anything that prints, such as a year."""
     if not isinstance(fits, Mapping) or not fits:
         raise SpecificationError(f"{caller} takes a dict of fits by name: {{'a': fit, 'b': fit}}.")

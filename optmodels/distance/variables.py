@@ -78,8 +78,9 @@ def knowledge_capital(
     known = np.isfinite(flows)
     resumed = known[1:] & ~known[:-1] & np.logical_or.accumulate(known)[:-1]
     if resumed.any():
+        restarted = firms[np.flatnonzero(resumed.any(axis=0))]
         warn(
-            f"The R&D of firms {listing(firms[resumed.any(axis=0)])} is unknown for more than "
+            f"The R&D of firms {listing(restarted)} is unknown for more than "
             f"{max_gap} periods in a row, so their stock starts again after the gap."
         )
     stock = flows / (growth + depreciation)

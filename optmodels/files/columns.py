@@ -10,10 +10,11 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import cached_property
 from itertools import compress, filterfalse
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeAlias
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from optmodels.base.errors import DataError, suggestion, warn
 from optmodels.files.grid import Grid
@@ -25,6 +26,8 @@ EXACT = 2**53  # whole numbers from here on lose digits as floats
 _CODES = 2000  # distinct numbers, beyond which a column is no classification
 _MONTH = re.compile(r"(0?[1-9]|1[0-2])\.(19|20)\d\d|(19|20)\d\d\.(0[1-9]|1[0-2])")
 _FEW = 50  # categories, as against identifiers
+
+Values: TypeAlias = np.ndarray | ExtensionArray  # of a column, as a DataFrame takes them
 
 
 @dataclass(frozen=True)
@@ -39,7 +42,7 @@ class Cells:
         If given, the cells are only the first ones, and these are all the rows' numbers.
     """
 
-    cells: Any
+    cells: np.ndarray
     rows: Ints
     delimiter: str | None
     stored: Flags | None = None
@@ -70,9 +73,11 @@ def plain_mark(first: Cells, options: Options, padded: Callable[[], bool]) -> st
 
 def typed_columns(
     table: Mapping[str, Cells], options: Options, needed: Callable[[str], bool]
-) -> dict[str, Any]:
+) -> dict[str, Values]:
     """Convert each column. One that is not `needed` stays text, and so cannot be at fault."""
-    for name in set(options.text) - set(table):
+    unknown = [name for name in options.text if name not in table]
+    if unknown:
+        name = unknown[0]
         raise DataError(
             f"The option text names {name!r}, which is no column. {suggestion(name, table)}"
         )
@@ -153,7 +158,7 @@ class _Column:
             map(_MONTH.fullmatch, compress(self.cells, self.typed))
         )
 
-    def converted(self, marks: _DecimalMarks) -> Any:
+    def converted(self, marks: _DecimalMarks) -> Values:
         if self.may_be_months and any(cell.startswith("0") for cell in self.written):
             return self.as_text(MISSING_NUMBER | self.declared)
         if self.marks:
@@ -181,15 +186,16 @@ class _Column:
         return self.as_text(MISSING | self.declared)
 
     @property
-    def _stored(self) -> Any:
-        return self.present & ~self.typed
+    def _stored(self) -> Flags:
+        stored: Flags = self.present & ~self.typed
+        return stored
 
-    def as_text(self, missing: frozenset[str]) -> Any:
+    def as_text(self, missing: frozenset[str]) -> Values:
         codes, words = pd.factorize(self.cells.astype(object))
         spelled = [None if w in missing else unicodedata.normalize("NFC", w) for w in words]
         return np.array(spelled, object)[codes]
 
-    def _as_numbers(self, decimal: str) -> Any:
+    def _as_numbers(self, decimal: str) -> Values:
         cells, numbers = self.cells, self._plain
         if numbers is None or (decimal == "," and not numbers.whole):
             cells, written = cells.copy(), self.written
@@ -221,7 +227,9 @@ class _Column:
             return
         cells, seen = dict.fromkeys(self.written), dict[str, str]()
         lines = "\n".join(["", *cells, ""])
-        for cell in cells if re.search(r"\n0\d", lines) or re.search(r"[.,]\d*0\n", lines) else ():
+        if not (re.search(r"\n0\d", lines) or re.search(r"[.,]\d*0\n", lines)):
+            return
+        for cell in cells:
             whole, _, fraction = cell.partition(decimal)
             if whole.isdigit() and (fraction.strip("0").isdigit() or decimal not in cell):
                 other = seen.setdefault(f"{whole.lstrip('0')}.{fraction.rstrip('0')}", cell)

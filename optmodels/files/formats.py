@@ -45,7 +45,8 @@ def packing(raw: bytes) -> str:
 
 def unpacked(raw: bytes, path: PurePath) -> tuple[bytes, str]:
     """Return the content of a file that may be compressed, and its kind."""
-    if (packed := packing(raw)) in _PACKED:
+    packed = packing(raw)
+    if packed in _PACKED:
         raw = _PACKED[packed][1](raw)
         path = path.with_suffix("") if path.suffix.lower() in (".gz", ".bz2", ".xz") else path
     elif raw.startswith(_ZIP) and zipfile.is_zipfile(io.BytesIO(raw)):

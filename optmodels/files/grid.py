@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from itertools import islice
-from typing import Any
 
 import numpy as np
 
@@ -35,7 +34,7 @@ class Grid:
         The cells that a sheet stores as numbers, whose decimal mark is therefore a point.
     """
 
-    cells: Any
+    cells: np.ndarray
     rows: Ints
     widths: Ints
     delimiter: str | None = None

@@ -53,7 +53,8 @@ def _header(head: Grid, options: Options) -> int:
     counts = words[:first].sum(axis=1)
     if data.any() and _is_header_of_years(head, first, numbers):
         return first
-    if data.any() and first and counts[-1] == (width := head.widths[first]):
+    if data.any() and first and counts[-1] == head.widths[first]:
+        width = head.widths[first]
         # A title with commas in it has as many words, but is longer, set apart, or a comment.
         apart = head.rows[:first] - np.arange(first) < head.rows[first - 1] - (first - 1)
         titles = apart | (counts > width) | np.strings.startswith(head.cells[:first, 0], "#")
@@ -75,7 +76,8 @@ def _is_header_of_years(head: Grid, at: int, numbers: Flags) -> bool:
         return [int(cell) for cell in cells] if all(map(_YEAR.fullmatch, cells)) else []
 
     filled = (head.cells != "").sum(axis=1)
-    rising = len(own := years(at)) > 1 and bool((np.diff(own) > 0).all())
+    own = years(at)
+    rising = len(own) > 1 and bool((np.diff(own) > 0).all())
     unnamed = filled[:at].max(initial=0) <= filled[at] - len(own) + 1
     return rising and unnamed and at + 1 < len(head) and not years(at + 1)
 
@@ -84,8 +86,9 @@ def _without_notes(body: Grid, options: Options) -> Grid:
     """Leave out the last rows if each is a lone remark, such as the source."""
     filled = body.cells != ""
     full = np.flatnonzero(filled.sum(axis=1) > 1)
-    if not len(full) or (end := full[-1] + 1) == len(body):
+    if not len(full) or full[-1] + 1 == len(body):
         return body
+    end = full[-1] + 1
     first = int(filled.any(axis=0).argmax())
     # In a column of names, a lone word is a unit without data unless the row is set apart.
     apart = body.rows[end] > body.rows[end - 1] + 1 or body.widths[end] == 1
@@ -140,7 +143,8 @@ def _names(header: Grid, body: Grid) -> dict[str, int]:
         or f"Unnamed: {at}"
         for at in np.flatnonzero(used)
     }
-    if repeated := [name for name, count in Counter(names.values()).items() if count > 1]:
+    repeated = [name for name, count in Counter(names.values()).items() if count > 1]
+    if repeated:
         raise DataError(
             f"The header in row {header.rows[0]} names more than one column {listing(repeated)}. "
             "Rename them, or give the row of names in the option header."

@@ -36,11 +36,12 @@ class Options:
             ("decimal", self.decimal in (".", ","), "'.' or ','"),
             ("encoding", _is_encoding(self.encoding), "an encoding such as 'cp1250'"),
         ]:
-            if (given := getattr(self, name)) is not None and not valid:
+            given = getattr(self, name)
+            if given is not None and not valid:
                 raise SpecificationError(f"The option {name} must be {expected}, not {given!r}.")
 
 
-def _is_row(value: Any) -> bool:
+def _is_row(value: object) -> bool:
     return isinstance(value, Integral) and int(value) >= 1
 
 

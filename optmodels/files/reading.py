@@ -125,9 +125,8 @@ def _stata(raw: bytes) -> pd.DataFrame:
     )
     frame: pd.DataFrame = load(io.BytesIO(raw))
     # Before pandas 3, yearly dates are objects.
-    if dates := [
-        name for name in frame if pd.api.types.infer_dtype(frame[name]).startswith("datetime")
-    ]:
+    dates = [name for name in frame if pd.api.types.infer_dtype(frame[name]).startswith("datetime")]
+    if dates:
         stored = load(io.BytesIO(raw), convert_dates=False, columns=dates)
         for name in dates:
             years = pd.DatetimeIndex(frame[name].astype("datetime64[s]")).year

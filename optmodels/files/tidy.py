@@ -14,6 +14,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from numpy.typing import NDArray
 
 from optmodels.base.errors import DataError
 from optmodels.files.columns import EXACT, Cells, plain_mark
@@ -33,7 +34,7 @@ class _UntidyError(Exception):
     pass
 
 
-def _require(condition: Any) -> None:
+def _require(condition: object) -> None:
     if not condition:
         raise _UntidyError
 
@@ -74,10 +75,9 @@ def _read(
     head = body[body.rows <= FIRST]
     padded = cache(lambda: _has_leading_zeros(np.frombuffer(raw, np.uint8), delimiter))
     marks = {
-        at: mark
+        at: plain_mark(Cells.of(head, at), options, padded)
         for name, at in positions.items()
         if needed(name) and name not in options.text
-        if (mark := plain_mark(Cells.of(head, at), options, padded))
     }
     decimal = "," if "," in marks.values() and delimiter != "," else "."
     numeric = {at: mark == "whole" for at, mark in marks.items() if mark in (decimal, "whole")}
@@ -96,7 +96,7 @@ def _read(
     return {name: columns[at] for name, at in positions.items()}, rows
 
 
-def _skeleton(raw: Any, delimiter: str) -> bytes:
+def _skeleton(raw: NDArray[np.uint8], delimiter: str) -> bytes:
     """Return the delimiters, quotation marks and ends of lines."""
     pieces, marks = np.array_split(raw, 1 + len(raw) // _PIECE), f'{delimiter}"\r\n'.encode()
     kept = (piece.compress((piece <= max(marks[1:])) | (piece == marks[0])) for piece in pieces)
@@ -104,7 +104,7 @@ def _skeleton(raw: Any, delimiter: str) -> bytes:
     return b"".join(piece.tobytes() for piece in kept).translate(None, others)
 
 
-def _has_leading_zeros(raw: Any, delimiter: str) -> bool:
+def _has_leading_zeros(raw: NDArray[np.uint8], delimiter: str) -> bool:
     """Tell whether a cell may begin as 01 does."""
     for start in range(0, len(raw), _PIECE):
         piece = raw[start : start + _PIECE + 2]
@@ -133,7 +133,7 @@ def _exactly() -> dict[str, Any]:
 
 
 def _parse(
-    file: Any,
+    file: str | io.BytesIO,
     skipped: int,
     delimiter: str,
     decimal: str,

@@ -1,5 +1,7 @@
 """Excel workbooks: the sheet that holds the data, and its cells."""
 
+from __future__ import annotations
+
 import io
 import re
 import warnings
@@ -7,7 +9,7 @@ import zipfile
 from dataclasses import replace
 from datetime import datetime, time
 from itertools import islice
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -15,6 +17,9 @@ from optmodels.base.errors import DataError, listing, suggestion, warn
 from optmodels.files.grid import HEAD, Grid
 from optmodels.files.options import Options
 from optmodels.files.spelling import is_number
+
+if TYPE_CHECKING:
+    from openpyxl.worksheet._read_only import ReadOnlyWorksheet
 
 # A cell with a formula and no value. One of the type "str" has the empty text as its value.
 _UNCALCULATED = re.compile(
@@ -37,7 +42,7 @@ def read_grid(raw: bytes, options: Options) -> Grid:
         return _grid(sheets[name])
 
 
-def _warn_of_uncalculated(raw: bytes, sheet: Any) -> None:
+def _warn_of_uncalculated(raw: bytes, sheet: ReadOnlyWorksheet) -> None:
     """Find formulas that openpyxl cannot tell from empty cells without a second pass."""
     with zipfile.ZipFile(io.BytesIO(raw)) as archive:
         cells = _UNCALCULATED.findall(archive.read(sheet._worksheet_path))  # noqa: SLF001
@@ -48,7 +53,7 @@ def _warn_of_uncalculated(raw: bytes, sheet: Any) -> None:
         )
 
 
-def _data_sheet(sheets: dict[str, Any]) -> str:
+def _data_sheet(sheets: dict[str, ReadOnlyWorksheet]) -> str:
     visible = [name for name, sheet in sheets.items() if sheet.sheet_state == "visible"]
     if len(visible) == 1:
         return visible[0]
@@ -66,7 +71,7 @@ def _holds_numbers(grid: Grid) -> bool:
     return any(sum(map(is_number, column)) >= len(column) / 2 > 0 for column in lower.T)
 
 
-def _grid(sheet: Any, most: int | None = None) -> Grid:
+def _grid(sheet: ReadOnlyWorksheet, most: int | None = None) -> Grid:
     sheet.reset_dimensions()  # some programs record a wrong size, which would cut the data short
     values = list(islice(sheet.iter_rows(values_only=True), most))
     grid = Grid.of((row, [*map(_text, cells)]) for row, cells in enumerate(values, 1))
@@ -76,7 +81,7 @@ def _grid(sheet: Any, most: int | None = None) -> Grid:
     return replace(grid, stored=stored, widths=np.full(len(grid), grid.cells.shape[1]))
 
 
-def _text(value: Any) -> str:
+def _text(value: object) -> str:
     if isinstance(value, datetime) and value.time() == time():
         value = value.date()
     return "" if value is None else str(value)

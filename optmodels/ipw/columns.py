@@ -50,7 +50,8 @@ def require_present(
     """Refuse missing values that cannot be dropped without biasing the estimate."""
     for name in names:
         require_columns(data, [name])
-        if (lacking := data[name].isna().to_numpy() & rows).any():
+        lacking = data[name].isna().to_numpy() & rows
+        if lacking.any():
             raise DataError(
                 f"{what} {name!r} is missing in {rows_of(data.index, lacking)}. {advice}"
             )

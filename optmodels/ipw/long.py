@@ -92,7 +92,8 @@ def read_long(
     """Check the arguments of `IPW.from_panel`, and return its plan and sample of units."""
     terms, total = _attributes(selection), len(panel.units)
     attributes, variables = terms.variables(panel.data), outcome.variables(panel.data)
-    panel = replace(panel, data=(data := with_derived(panel.data, [*attributes, *variables])))
+    data = with_derived(panel.data, [*attributes, *variables])
+    panel = replace(panel, data=data)
     require_columns(data, variables)
     answered = panel.unbroken(data[outcome.responses(data)].notna().all(axis=1).to_numpy())
     at_risk = answered & (panel.period < len(panel.waves) - 1)
@@ -154,7 +155,8 @@ def _observed(panel: Waves, variables: list[str], after_gap: str) -> tuple[Waves
         )
     if not complete.all():
         notes.append(f"Rows that count as absent, for a missing value: {(~complete).sum():,}.")
-    if (late := complete & ~kept).any():
+    late = complete & ~kept
+    if late.any():
         if after_gap == "error":
             raise DataError(
                 f"A unit is seen after a wave in which it was absent or incomplete: "

@@ -2,14 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any, Self
 
+import pandas as pd
+
 from optmodels.api.model import Model
+from optmodels.base.types import Constraints, Data, MethodChoice, SolverChoice, WeightChoice
 from optmodels.equations.links import read_link
 from optmodels.ipw.equations import WeightedMoments
 from optmodels.ipw.long import Waves, read_long
-from optmodels.ipw.plan import read_outcome
+from optmodels.ipw.plan import Outcome, read_outcome
 from optmodels.ipw.result import IPWResult
 from optmodels.ipw.sensitivity import Sensitivity, compare_assumptions
 from optmodels.ipw.wide import read_wide
@@ -64,14 +67,14 @@ class IPW(Model[IPWResult]):
 
     def __init__(
         self,
-        outcome: Any,
-        data: Any,
+        outcome: Outcome,
+        data: Data,
         selection: str | Sequence[str],
-        baseline: Any = None,
+        baseline: Outcome | None = None,
         link: str = "logit",
         *,
         probabilities: str | None = None,
-        params: Any = None,
+        params: Mapping[str, float] | pd.Series | None = None,
         cluster: str | None = None,
         sample_weights: str | None = None,
     ) -> None:
@@ -83,8 +86,8 @@ class IPW(Model[IPWResult]):
     @classmethod
     def from_panel(
         cls,
-        outcome: Any,
-        data: Any,
+        outcome: Outcome,
+        data: Data,
         unit: str,
         wave: str,
         selection: str | None,
@@ -93,7 +96,7 @@ class IPW(Model[IPWResult]):
         pooled: bool = False,
         pool_selection: bool = False,
         after_gap: str = "error",
-        params: Any = None,
+        params: Mapping[str, float] | pd.Series | None = None,
         cluster: str | None = None,
         sample_weights: str | None = None,
     ) -> Self:
@@ -150,16 +153,16 @@ class IPW(Model[IPWResult]):
     @classmethod
     def sensitivity(
         cls,
-        outcome: Any,
-        data: Any,
+        outcome: Outcome,
+        data: Data,
         stages: str | Sequence[str],
         attributes: str,
         *,
-        wald: Any = None,
+        wald: Constraints = None,
         models: str | None = None,
-        methods: Sequence[Any] = ("cue", "twostep"),
-        first_step: Any = None,
-        solver: Any = "ipopt",
+        methods: Sequence[MethodChoice] = ("cue", "twostep"),
+        first_step: WeightChoice | None = None,
+        solver: SolverChoice = "ipopt",
         **arguments: Any,
     ) -> Sensitivity:
         """Fit the same outcome under each of Inkmann's assumptions on selection.
@@ -188,7 +191,7 @@ class IPW(Model[IPWResult]):
         Sensitivity
         """
 
-        def build(frame: Any, selection: list[str]) -> IPW:
+        def build(frame: pd.DataFrame, selection: list[str]) -> IPW:
             return cls(outcome, frame, selection, **arguments)
 
         return compare_assumptions(

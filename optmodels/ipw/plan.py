@@ -4,13 +4,15 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
+import pandas as pd
 from scipy import linalg
 
 from optmodels.base.arguments import declared_parameters
 from optmodels.base.errors import SpecificationError, listing
+from optmodels.base.types import UserFunction
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.rows import Parameters, Row
 from optmodels.ipw.columns import PASSED, Columns
@@ -27,6 +29,8 @@ from optmodels.sample.index import LinearIndex
 from optmodels.sample.names import require_distinct_names
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Flags, Floats, Ints
+
+Outcome = str | Mapping[str, str] | UserFunction  # a formula, several by name, or a function
 
 
 @dataclass(frozen=True)
@@ -123,7 +127,7 @@ class Place:
 class Formulas:
     """One formula, or a dict of them. `equations` holds them by the prefix of their parameters."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: str | Mapping[str, str]) -> None:
         named = (
             {f"{k}.": v for k, v in given.items()} if isinstance(given, Mapping) else {"": given}
         )
@@ -135,13 +139,13 @@ class Formulas:
         self.learnt: list[str] = []  # terms whose coding depends on the rows, as center(x) does
         self.indices: list[LinearIndex] = []
 
-    def variables(self, data: Any) -> list[str]:
+    def variables(self, data: pd.DataFrame) -> list[str]:
         return [name for equation in self.equations.values() for name in equation.variables(data)]
 
-    def responses(self, data: Any) -> list[str]:
+    def responses(self, data: pd.DataFrame) -> list[str]:
         return [name for each in self.equations.values() for name in each.outcome.variables(data)]
 
-    def blocks(self, frame: Any, places: list[Place], columns: Columns) -> list[Block]:
+    def blocks(self, frame: pd.DataFrame, places: list[Place], columns: Columns) -> list[Block]:
         """Code the terms once on `frame`, and return a block for each equation and place."""
         blocks: list[Block] = []
         for label, equation in self.equations.items():
@@ -162,19 +166,19 @@ class Formulas:
 class MomentFunction:
     """A user's moment function, with the starting values of its parameters."""
 
-    def __init__(self, function: Any, params: Any) -> None:
+    def __init__(self, function: UserFunction, params: object) -> None:
         names, values = declared_parameters(params)
         self.start = dict(zip(names, values, strict=True))
         self.indices: list[LinearIndex] = []
         self._function = RecordedFunction(function, names, "g")
         self.description = f"moments {listing(self._function.names)}"
 
-    def variables(self, data: Any) -> list[str]:
+    def variables(self, data: pd.DataFrame) -> list[str]:
         return self._function.columns
 
     responses = variables
 
-    def blocks(self, frame: Any, places: list[Place], columns: Columns) -> list[Block]:
+    def blocks(self, frame: pd.DataFrame, places: list[Place], columns: Columns) -> list[Block]:
         """Return a block for each place."""
         values = {name: numeric_column(frame, name) for name in self._function.columns}
         return [
@@ -183,7 +187,7 @@ class MomentFunction:
         ]
 
 
-def read_outcome(given: Any, params: Any) -> Formulas | MomentFunction:
+def read_outcome(given: Outcome, params: object) -> Formulas | MomentFunction:
     """Read a formula, a dict of formulas or a moment function."""
     if callable(given):
         return MomentFunction(given, params)
@@ -256,7 +260,8 @@ class MomentPlan:
         blocks: list[Block] = []
         dropped: dict[str, list[str]] = {}
         for group in pools(self.blocks):
-            if linear := [block for block in group if isinstance(block, LinearBlock)]:
+            linear = [block for block in group if isinstance(block, LinearBlock)]
+            if linear:
                 dropped |= dependent_columns(_instruments(linear, sample), linear[0].names)
             for block in group:
                 if isinstance(block, LinearBlock):
@@ -292,7 +297,8 @@ class MomentPlan:
             group = {at: s for at, s in enumerate(stages) if s.attributes and s.prefix == prefix}
             x = [sample.matrix(s.attributes.values())[s.at_risk(sample)] for s in group.values()]
             mixes.append(np.eye(x[0].shape[1]))
-            if (mix := _mix(np.vstack(x))) is not None:
+            mix = _mix(np.vstack(x))
+            if mix is not None:
                 for at, stage in group.items():
                     keys = store(mix, stage.parameters, stage.attributes.values(), stage.depth)
                     stages[at], mixes[-1] = replace(stage, instruments=keys), mix

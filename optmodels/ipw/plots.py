@@ -1,13 +1,13 @@
 """The plots of an `IPW` fit."""
 
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from optmodels.api.plots import Plots
 from optmodels.base.errors import SpecificationError, suggestion
+from optmodels.base.types import Axes, Data, Options
 from optmodels.engine.fit import Fit
 from optmodels.ipw.equations import WeightedMoments
 from optmodels.report.axes import GUIDE, UNIFORM, axes, literal
@@ -20,12 +20,12 @@ _GROUPS, _BINS = 10, 30
 class IPWPlots(Plots):
     """The plots of an `IPW` fit."""
 
-    def __init__(self, fit: Fit, balance: Callable[[Any], pd.DataFrame]) -> None:
+    def __init__(self, fit: Fit, balance: Callable[[Data | None], pd.DataFrame]) -> None:
         super().__init__(fit)
         self._model, self._balance = fit.specified(WeightedMoments), balance
         self._weighting = self._model.weighting(fit.theta)
 
-    def selection(self, ax: Any = None) -> Any:
+    def selection(self, ax: Axes | None = None) -> Axes:
         """Plot the probabilities of selection against the implied weights, or else the residuals.
 
         In an overidentified model this is Inkmann's Figure 2, scaled so that an average row stands
@@ -45,10 +45,10 @@ class IPWPlots(Plots):
             self._implied(self._model.sample.by_row(weights.to_numpy() * len(weights)), ax)
         return ax
 
-    def _implied(self, scaled: Floats, ax: Any) -> None:
+    def _implied(self, scaled: Floats, ax: Axes) -> None:
         weighting, selected = self._weighting, self._weighting.selected
         relative = weighting.probabilities / np.average(selected, weights=weighting.sampling)
-        style = {"s": 10, "alpha": 0.6, "linewidths": 0}
+        style: Options = {"s": 10, "alpha": 0.6, "linewidths": 0}
         for label, rows, colour in (
             ("not selected", ~selected, _LOST),
             ("selected", selected, _KEPT),
@@ -59,13 +59,13 @@ class IPWPlots(Plots):
         ax.set(xlabel="implied weight, times n", ylabel="probability over the share selected")
         ax.legend()
 
-    def _residuals(self, ax: Any) -> None:
+    def _residuals(self, ax: Axes) -> None:
         weighting, (name, residuals) = self._weighting, self._model.residuals(self._fit.theta)
         p, u, w = (
             values[weighting.selected]
             for values in (weighting.probabilities, residuals, weighting.inverse[-1])
         )
-        style = {"alpha": 0.3, "linewidths": 0, "rasterized": len(p) > 10_000}
+        style: Options = {"alpha": 0.3, "linewidths": 0, "rasterized": len(p) > 10_000}
         ax.scatter(p, u, 10 * w / w.mean(), _KEPT, label="selected rows, sized by weight", **style)
         ax.axhline(0, **GUIDE)
         tenth = np.searchsorted(np.sort(p), p) * _GROUPS // len(p)  # ties stay together
@@ -74,7 +74,7 @@ class IPWPlots(Plots):
         ax.set(xlabel="probability of selection", ylabel=literal(name))
         ax.legend()
 
-    def overlap(self, stage: str | None = None, ax: Any = None) -> Any:
+    def overlap(self, stage: str | None = None, ax: Axes | None = None) -> Axes:
         """Plot a stage's probabilities: upwards for the rows that passed, downwards for those lost.
 
         Each half has its own scale, so that a small group shows as clearly as a large one.
@@ -96,7 +96,12 @@ class IPWPlots(Plots):
         known = ~np.isnan(fitted)
         edges = np.histogram_bin_edges(fitted[known], _BINS)
         up, down = (np.histogram(fitted[known & rows], edges)[0] for rows in (passed, ~passed))
-        style = {"width": np.diff(edges), "align": "edge", "edgecolor": "white", "linewidth": 0.5}
+        style: Options = {
+            "width": np.diff(edges),
+            "align": "edge",
+            "edgecolor": "white",
+            "linewidth": 0.5,
+        }
         ax.bar(edges[:-1], up, color=_KEPT, label=f"passed ({up.sum():,})", **style)
         unknown = (chosen.at_risk(weighting.sample) & ~known).sum()
         label = f"lost ({down.sum():,}" + (f", and {unknown:,} with no value)" if unknown else ")")
@@ -106,7 +111,7 @@ class IPWPlots(Plots):
         ax.legend()
         return ax
 
-    def balance(self, attributes: Any = None, ax: Any = None) -> Any:
+    def balance(self, attributes: Data | None = None, ax: Axes | None = None) -> Axes:
         """Plot the standardised differences of ``fit.balance(attributes)``.
 
         Parameters
@@ -129,7 +134,7 @@ class IPWPlots(Plots):
         return ax
 
 
-def _mirror(ax: Any, above: int, below: int) -> None:
+def _mirror(ax: Axes, above: int, below: int) -> None:
     """Give equal room to counts up to `above` over the axis, and up to `below` under it."""
     from matplotlib.ticker import MaxNLocator
 

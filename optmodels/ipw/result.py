@@ -1,13 +1,13 @@
 """A fit of `IPW`, with the diagnostics of its weights."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from optmodels.api.result import Result
 from optmodels.base.errors import DataError
+from optmodels.base.types import Data
 from optmodels.ipw.diagnostics import Weighting
 from optmodels.ipw.equations import WeightedMoments
 from optmodels.ipw.first_step import Combinations
@@ -76,7 +76,7 @@ class IPWResult(MomentResult):
         """
         return self._weighting.overlap()
 
-    def balance(self, attributes: Any = None) -> pd.DataFrame:
+    def balance(self, attributes: Data | None = None) -> pd.DataFrame:
         """Compare the selected rows' attributes with their target, before and after weighting.
 
         Parameters

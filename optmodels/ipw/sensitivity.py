@@ -13,6 +13,7 @@ import pandas as pd
 from optmodels.api.model import Model
 from optmodels.api.result import fit_of
 from optmodels.base.errors import OptModelsWarning, SpecificationError, errors_within, warn
+from optmodels.base.types import Constraints, MethodChoice, Options, SolverChoice, WeightChoice
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.ipw.result import IPWResult
 from optmodels.ipw.wide import Declared, stages_passed
@@ -98,7 +99,8 @@ def _columns(sensitivity: Sensitivity, by_equation: bool) -> list[Column]:
     columns = []
     for key, fit in sensitivity.fits.items():
         wald = {"Wald": sensitivity.wald[key]} if sensitivity.wald else {}
-        column = fit_column(whole := fit_of(fit))
+        whole = fit_of(fit)
+        column = fit_column(whole)
         one_equation = "" in whole.specification.outcomes  # several have a prefix each
         columns.append(
             replace(
@@ -119,11 +121,11 @@ def compare_assumptions(
     data: pd.DataFrame,
     stages: str | Sequence[str],
     attributes: str,
-    wald: Any,
+    wald: Constraints,
     models: str | None,
-    methods: Sequence[Any],
-    first_step: Any,
-    solver: Any,
+    methods: MethodChoice | Sequence[MethodChoice],
+    first_step: WeightChoice | None,
+    solver: SolverChoice,
 ) -> Sensitivity:
     """Fit each model by each method; see `IPW.sensitivity`."""
     names = [stages] if isinstance(stages, str) else list(stages)
@@ -137,8 +139,8 @@ def compare_assumptions(
     letters = sorted(set(selections) - {"E"}) if models is None else list(models)
     if not letters or set(letters) - set(selections):
         raise SpecificationError(f"models= takes letters of {''.join(sorted(selections))!r} here.")
-    methods = list(methods) if isinstance(methods, list | tuple) else [methods]
-    if not methods:
+    chosen: list[Any] = list(methods) if isinstance(methods, list | tuple) else [methods]
+    if not chosen:
         raise SpecificationError("methods= must name at least one method.")
 
     built, fits = {}, {}
@@ -147,9 +149,9 @@ def compare_assumptions(
             built[letter] = build(
                 _as_one(data, declared) if letter == "D" else data, selections[letter]
             )
-    for method in methods:
+    for method in chosen:
         stepwise = first_step is not None and str(method).lower() in ("twostep", "iterated")
-        options = {"first_step": first_step} if stepwise else {}
+        options: Options = {"first_step": first_step} if stepwise else {}
         for letter, model in built.items():
             with _labelled(f"Model {letter} by {method}"):
                 fits[str(method), letter] = model.fit(method, solver=solver, **options)

@@ -5,7 +5,6 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,6 +18,7 @@ from optmodels.ipw.plan import (
     LinearBlock,
     MomentFunction,
     MomentPlan,
+    Outcome,
     Place,
     read_outcome,
 )
@@ -46,7 +46,7 @@ class Declared:
     equation: Equation | None
 
     @classmethod
-    def parse(cls, text: Any, data: pd.DataFrame) -> Declared:
+    def parse(cls, text: object, data: pd.DataFrame) -> Declared:
         if not isinstance(text, str):
             raise SpecificationError(
                 "selection= takes a formula such as 'observed ~ w1 + w2', the name of a 0/1 "
@@ -69,14 +69,15 @@ class Declared:
     def indicator(self, data: pd.DataFrame) -> Floats:
         """Return 0 or 1 for each row, or NaN where it is missing."""
         names = self.variables(data)
-        require_columns(data := with_derived(data, names), names)
+        data = with_derived(data, names)
+        require_columns(data, names)
         present = data[names].notna().all(axis=1).to_numpy()
         if not present.any():
             raise DataError(f"There are no rows with a value of {self.name!r}.")
-        values = (self.equation or Equation.of_columns(self.name, [], intercept=False)).indicator(
-            data
-        )[1]
-        if (other := present & (values != 0) & (values != 1)).any():
+        equation = self.equation or Equation.of_columns(self.name, [], intercept=False)
+        values = equation.indicator(data)[1]
+        other = present & (values != 0) & (values != 1)
+        if other.any():
             raise DataError(
                 f"{self.name!r} must be 0 or 1, but is not in {rows_of(data.index, other)}."
             )
@@ -84,13 +85,13 @@ class Declared:
 
 
 def read_wide(
-    outcome: Any,
+    outcome: Outcome,
     data: pd.DataFrame,
-    selection: Any,
-    baseline: Any,
+    selection: str | Sequence[str],
+    baseline: Outcome | None,
     link: Link,
     probabilities: str | None,
-    params: Any,
+    params: object,
     **survey: str | None,
 ) -> tuple[MomentPlan, Sample]:
     """Check the arguments of `IPW`, and return its plan and sample."""
@@ -129,7 +130,7 @@ def read_wide(
         stages, passed = [Stage(declared[-1].name, 0, link, known=key)], selected.astype(int)
     place = Place(len(stages), selected, slice(None))
     blocks = later.blocks(complete_rows(data, selected, later.variables(data)), [place], columns)
-    description = f"{later.description} | selection: {'; '.join(texts)}"
+    description = f"{later.description} | selection: {'; '.join(map(str, texts))}"
     description += "" if known is None else f", with probabilities {probabilities}"
     if earlier is not None:
         place = Place(0, passed >= 0, slice(None), "baseline.")
@@ -142,7 +143,7 @@ def read_wide(
 
 
 def _read_baseline(
-    given: Any, outcome: Formulas | MomentFunction, params: Any
+    given: Outcome, outcome: Formulas | MomentFunction, params: object
 ) -> Formulas | MomentFunction:
     if callable(given) == isinstance(outcome, MomentFunction):
         baseline = read_outcome(given, params)
@@ -162,7 +163,8 @@ def stages_passed(declared: Sequence[Declared], data: pd.DataFrame) -> tuple[Int
     values = np.array([stage.indicator(data) for stage in declared])
     passed: Ints = np.cumprod(values == 1, axis=0).sum(axis=0)
     for depth, stage in enumerate(declared):
-        if (skipped := (values[depth] == 1) & (passed < depth)).any():
+        skipped = (values[depth] == 1) & (passed < depth)
+        if skipped.any():
             earlier = declared[passed[skipped][0]].name
             raise DataError(
                 f"{stage.name!r} is 1 without the earlier stage {earlier!r} in "
@@ -207,7 +209,8 @@ def _select(
     )
     for names, rows in demands:
         gaps = data[list(dict.fromkeys(names))].isna()[rows]
-        if (lacking := gaps.any(axis=1).to_numpy()).any():
+        lacking = gaps.any(axis=1).to_numpy()
+        if lacking.any():
             warn(
                 f"Dropped for lack of {listing(gaps.columns[gaps.any()])}: "
                 f"{rows_of(gaps.index, lacking)}. The weights do not correct for that. To have "
@@ -232,7 +235,8 @@ def _stages(
 
 
 def _require_fixed_coding(*sides: Formulas | MomentFunction) -> None:
-    if learnt := [term for side in sides if isinstance(side, Formulas) for term in side.learnt]:
+    learnt = [term for side in sides if isinstance(side, Formulas) for term in side.learnt]
+    if learnt:
         raise SpecificationError(
             f"{listing(learnt)} would be coded differently in the baseline and the outcome, whose "
             "coefficients are shared. Compute the columns beforehand, with the same constants."
@@ -251,7 +255,8 @@ def _shared(baseline: Sequence[Block], outcome: Sequence[Block]) -> list[Block]:
                     f"{listing(own, 20)} do not match {listing(names, 20)}. Write the same kinds "
                     "of term, with the same categories, in the same order."
                 )
-            if moved := [(a, b) for a, b in zip(own, names, strict=True) if a != b and a in names]:
+            moved = [(a, b) for a, b in zip(own, names, strict=True) if a != b and a in names]
+            if moved:
                 warn(
                     f"Terms are paired by position, so the baseline's {moved[0][0]!r} has the "
                     f"coefficient of the outcome's {moved[0][1]!r}. Reorder them if that is wrong."

@@ -1,10 +1,16 @@
 """What all plots share."""
 
-from typing import Any
+from __future__ import annotations
+
+from typing import TYPE_CHECKING
 
 from optmodels.base.errors import SpecificationError
+from optmodels.base.types import Axes, Options
 
-GUIDE = {"color": "0.5", "linewidth": 0.8}
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+GUIDE: Options = {"color": "0.5", "linewidth": 0.8}
 UNIFORM = 1e-6  # scaled weights this close to one differ by the solver's rounding alone
 
 
@@ -13,14 +19,18 @@ def literal(name: object) -> str:
     return str(name).replace("$", r"\$")
 
 
-def axes(ax: Any = None) -> Any:
+def axes(ax: Axes | None = None) -> Axes:
     """Return `ax`, or else the axes of a new figure."""
-    if ax is not None:
-        return ax
+    return new_figure().add_subplot() if ax is None else ax
+
+
+def new_figure() -> Figure:
+    """Return an empty figure of pyplot's."""
     try:
         from matplotlib import pyplot
     except ImportError:
         raise SpecificationError(
             "Plots need matplotlib. Install it with: pip install 'optmodels[plot]'"
         ) from None
-    return pyplot.subplots(layout="constrained")[1]
+    figure: Figure = pyplot.figure(layout="constrained")
+    return figure

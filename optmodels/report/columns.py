@@ -8,7 +8,6 @@ from __future__ import annotations
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from functools import partial, singledispatch
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -87,7 +86,8 @@ def _of_equation(
     own = table[[owner == prefix or (main and not owner) for owner in owners]]
     # A regressor called sigma keeps its prefix, beside the parameter of that name.
     taken = {name for name in own.index if not name.startswith(prefix)}
-    return own.rename(index=lambda n: n if (bare := n.removeprefix(prefix)) in taken else bare)
+    bare = {name: name.removeprefix(prefix) for name in own.index}
+    return own.rename(index=lambda name: name if bare[name] in taken else bare[name])
 
 
 def fit_column(fit: Fit) -> Column:
@@ -110,14 +110,15 @@ def fit_column(fit: Fit) -> Column:
 
 
 @singledispatch
-def columns_of(source: Any, by_equation: bool) -> list[Column] | None:
+def columns_of(source: object, by_equation: bool) -> list[Column] | None:
     """Return the columns of anything that has estimates, or None if it has none."""
     return None
 
 
 @columns_of.register
 def _of_frame(frame: pd.DataFrame, by_equation: bool) -> list[Column]:
-    if lacking := [name for name in ("estimate", "std_error") if name not in frame.columns]:
+    lacking = [name for name in ("estimate", "std_error") if name not in frame.columns]
+    if lacking:
         raise SpecificationError(
             f"A frame of estimates, as delta returns, needs the columns {listing(lacking)}."
         )
@@ -136,9 +137,9 @@ def _of_frame(frame: pd.DataFrame, by_equation: bool) -> list[Column]:
     return [Column(estimates)]
 
 
-def titled(sources: Any, by_equation: bool) -> list[tuple[str | None, list[Column]]]:
+def titled(sources: object, by_equation: bool) -> list[tuple[str | None, list[Column]]]:
     """Read one source, a list or a dict. Those of a dict have their keys as titles."""
-    named: list[tuple[str | None, Any]] = [(None, sources)]
+    named: list[tuple[str | None, object]] = [(None, sources)]
     if isinstance(sources, Mapping):
         named = [(str(title), source) for title, source in sources.items()]
     elif hasattr(sources, "__iter__") and not isinstance(sources, pd.DataFrame):
@@ -147,7 +148,8 @@ def titled(sources: Any, by_equation: bool) -> list[tuple[str | None, list[Colum
         raise SpecificationError("A table needs at least one fit.")
     found = []
     for at, (title, source) in enumerate(named, 1):
-        if (columns := columns_of(source, by_equation)) is None:
+        columns = columns_of(source, by_equation)
+        if columns is None:
             raise SpecificationError(
                 f"Column {title or f'({at})'} of the table is a {type(source).__name__}, not a "
                 "result of fit() or anything else with estimates."

@@ -16,7 +16,8 @@ from optmodels.report.columns import Column
 from optmodels.report.markup import Figure, Phrase
 from optmodels.report.summary import number
 
-Facts = list[tuple[str, list[Any]]]  # titles, each with a text, a number or None for each column
+Fact = str | float | None
+Facts = list[tuple[str, Sequence[Fact]]]  # titles, each with a fact for each column
 _DUMMY = re.compile(r"(?:C\(`?([^,()`]+)[^\[:]*|([^\[:()]+))\[.*\]")  # C(x)[T.2], or x[T.b]
 
 
@@ -29,7 +30,7 @@ def figure(value: float, digits: int | None) -> str:
     return number(value) if digits is None or math.isnan(value) else f"{value:.{digits}f}"
 
 
-def shown(value: Any, digits: int | None, *, journal: bool) -> str:
+def shown(value: Fact, digits: int | None, *, journal: bool) -> str:
     """Return a fact as a cell, which in a journal is centred, and shorter if it is large."""
     if value is None or isinstance(value, str):
         return value or ""
@@ -41,7 +42,7 @@ def shown(value: Any, digits: int | None, *, journal: bool) -> str:
     return kind(f"{value:,}" if isinstance(value, Integral) else figure(value, digits))
 
 
-def _said(rows: Mapping[str, list[Any]]) -> Facts:
+def _said(rows: Mapping[str, Sequence[Fact]]) -> Facts:
     """Leave out the rows that no column has."""
     return [(kind, row) for kind, row in rows.items() if any(v not in (None, "") for v in row)]
 
@@ -53,11 +54,11 @@ def heading(columns: Sequence[Column], *, journal: bool) -> Facts:
     return _said(rows | ({"Outcome": [column.outcome for column in columns]} if journal else {}))
 
 
-def own_rows(rows: Any, counts: Sequence[int], titles: Sequence[str]) -> Facts:
+def own_rows(rows: object, counts: Sequence[int], titles: Sequence[str]) -> Facts:
     """Read ``rows=``, given how many columns each fit has."""
     if not isinstance(rows, Mapping | None):
         raise SpecificationError("rows= must be a dict from a row's title to its values.")
-    facts = []
+    facts: Facts = []
     for title, given in (rows or {}).items():
         labelled = isinstance(given, pd.Series) and given.index.astype(str).isin(titles).any()
         if labelled or isinstance(given, Mapping):
@@ -105,7 +106,7 @@ def about(columns: Sequence[Column], *, journal: bool, estimators: bool) -> Fact
     # "maximum likelihood" alone does not say whether coefficients are a logit's or a probit's.
     models = {column.model for column in columns} - {""}
     named = len(models) > 1 or any(column.loglik is not None for column in columns)
-    rows: dict[str, list[Any]] = {}
+    rows: dict[str, Sequence[Fact]] = {}
     absorbed = {frozenset(each.split(":")): each for c in columns for each in c.absorbed if journal}
     present = [_effects(column) for column in columns if absorbed]
     for variables, effect in absorbed.items():
@@ -148,21 +149,28 @@ def _estimator(title: str, journal: bool) -> str:
     return _SHORT.get(bare, bare).replace("minimum distance", "MD") if journal else title
 
 
-def of_tests(columns: Sequence[Column], tests: Any, digits: int | None, *, one_line: bool) -> Facts:
+def of_tests(
+    columns: Sequence[Column],
+    tests: str | Sequence[str] | None,
+    digits: int | None,
+    *,
+    one_line: bool,
+) -> Facts:
     """Return the rows of the tests that ``tests=`` asks for."""
     offered = [column.diagnostics() if tests else column.tests() for column in columns]
     known = list(dict.fromkeys(name for each in offered for name in each))
     chosen = known if tests is None else [tests] if isinstance(tests, str) else list(tests)
     require_known(chosen, known, "No fit has a test {}")
-    rows: dict[str, list[Any]] = {}
+    rows: dict[str, Sequence[Fact]] = {}
     for name in chosen:
-        found = [test if (test := each.get(name)) and test.df else None for each in offered]
+        named = [each.get(name) for each in offered]
+        found = [test if test and test.df else None for test in named]
         if one_line:
-            rows[f"{name} test"] = [test and _in_one_line(test, digits) for test in found]
+            rows[f"{name} test"] = [_in_one_line(test, digits) if test else None for test in found]
             continue
-        rows[f"{name} statistic"] = [test and test.statistic for test in found]
-        rows[f"{name} df"] = [test and test.df for test in found]
-        rows[f"{name} p-value"] = [test and _PValue(test.pvalue) for test in found]
+        rows[f"{name} statistic"] = [test.statistic if test else None for test in found]
+        rows[f"{name} df"] = [test.df if test else None for test in found]
+        rows[f"{name} p-value"] = [_PValue(test.pvalue) if test else None for test in found]
     return _said(rows)
 
 

@@ -1,15 +1,21 @@
 """Estimates with their intervals, drawn for one fit or for several."""
 
+from __future__ import annotations
+
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import require_known
 from optmodels.base.errors import SpecificationError
-from optmodels.report.axes import GUIDE, axes, literal
+from optmodels.base.types import Axes
+from optmodels.report.axes import GUIDE, literal, new_figure
 from optmodels.report.columns import full_title, titled, with_titles
+
+if TYPE_CHECKING:
+    from matplotlib.lines import Line2D
 
 _MARKERS = "osD^v<>PX*"
 _SPREAD = 0.6  # of a parameter's row, over which the fits are spread
@@ -22,12 +28,14 @@ def slopes(names: Iterable[str]) -> list[str]:
 
 
 def draw_intervals(
-    tables: Sequence[pd.DataFrame], labels: Sequence[str], ax: Any
-) -> tuple[Any, list[Any]]:
+    tables: Sequence[pd.DataFrame], labels: Sequence[str], ax: Axes | None
+) -> tuple[Axes, list[Line2D]]:
     """Draw ``estimate``, ``lower`` and ``upper``, a row for each label; return axes and markers."""
-    own, ax, count = ax is None, axes(ax), len(tables)
-    if own:
-        ax.figure.set_figheight(1.2 + (0.15 + 0.15 * count) * len(labels) + 0.3 * (count > 1))
+    count = len(tables)
+    if ax is None:
+        figure = new_figure()
+        figure.set_figheight(1.2 + (0.15 + 0.15 * count) * len(labels) + 0.3 * (count > 1))
+        ax = figure.add_subplot()
     ax.axvline(0, **GUIDE)
     drawn = []
     for at, table in enumerate(tables):
@@ -46,12 +54,12 @@ def draw_intervals(
 
 
 def plot_coefficients(
-    fits: Any,
+    fits: object,
     params: str | Sequence[str] | Mapping[str, str] | None = None,
-    ax: Any = None,
+    ax: Axes | None = None,
     *,
     level: float = 0.95,
-) -> Any:
+) -> Axes:
     """Plot the estimates of several fits side by side, with their intervals.
 
     Parameters

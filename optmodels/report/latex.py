@@ -71,7 +71,9 @@ def _marked(found: re.Match[str]) -> str:
             text = rf"\{_ABOVE[mark]}{{{text}}}"
     for mark in filter(_BELOW.__contains__, marks):
         text = rf"\{_BELOW[mark]}{{{text}}}"
-    text = "{" + over + text + r"\kern-.1em'" * (_HORN in marks) + "}"
+    if _HORN in marks:
+        text += r"\kern-.1em'"
+    text = "{" + over + text + "}"
     return _T1.format(text) if "\u0328" in marks else text
 
 

@@ -1,7 +1,5 @@
 """The attributes by which the library maketables reads a result. It is never imported."""
 
-from typing import Any
-
 import pandas as pd
 
 from optmodels.report.columns import Column, columns_of
@@ -9,7 +7,7 @@ from optmodels.report.columns import Column, columns_of
 _NAMES = {"estimate": "b", "std_error": "se", "pvalue": "p", "lower": "ci95l", "upper": "ci95u"}
 
 
-def _column(source: Any) -> Column:
+def _column(source: object) -> Column:
     columns = columns_of(source, False)
     assert columns is not None
     return columns[0]
@@ -32,7 +30,7 @@ class Tabulated:
         return "+".join(_column(self).absorbed) or None
 
     @property
-    def __maketables_vcov_info__(self) -> dict[str, Any]:
+    def __maketables_vcov_info__(self) -> dict[str, str | None]:
         column = _column(self)
         return {"vcov_type": column.covariance, "clustervar": "+".join(column.clusters) or None}
 
@@ -40,7 +38,7 @@ class Tabulated:
     def __maketables_default_stat_keys__(self) -> list[str]:
         return [key for key in ("N", "r2", "ll") if self.__maketables_stat__(key) is not None]
 
-    def __maketables_stat__(self, key: str) -> Any:
+    def __maketables_stat__(self, key: str) -> float | None:
         column = _column(self)
         if key in ("r2", "fstat_1st"):
             start = "R²" if key == "r2" else "First-stage F"

@@ -1,21 +1,21 @@
 """A result as JSON values, in the format that users store."""
 
 from dataclasses import asdict
-from typing import Any
 
 import numpy as np
 
+from optmodels.base.types import JSON
 from optmodels.engine.fit import Fit
 
 FORMAT_VERSION = 1
 
 
-def versioned(members: dict[str, Any]) -> dict[str, Any]:
+def versioned(members: JSON) -> JSON:
     """Return the members as strict JSON values, headed by the version of the format."""
-    return {"format_version": FORMAT_VERSION, **_strict(members)}
+    return {"format_version": FORMAT_VERSION, **{k: _strict(v) for k, v in members.items()}}
 
 
-def stored_result(fit: Fit) -> dict[str, Any]:
+def stored_result(fit: Fit) -> JSON:
     """See `Result.to_dict`."""
     report, estimates, inference = fit.report, fit.estimates, fit.inference
     multipliers = inference.multipliers
@@ -48,7 +48,7 @@ def stored_result(fit: Fit) -> dict[str, Any]:
     )
 
 
-def _strict(value: Any) -> Any:
+def _strict(value: object) -> object:
     if isinstance(value, dict):
         return {key: _strict(item) for key, item in value.items()}
     value = value.item() if isinstance(value, np.generic) else value

@@ -82,11 +82,15 @@ def _heading(fit: Fit) -> Iterator[Field]:
     yield ("Covariance", f"{fit.cov_type}: {kind.description}")
 
 
+def _counted(count: int, noun: str) -> str:
+    return f"{count:,} {noun}s" if count > 1 else f"{count:,} {noun}"
+
+
 def _absorbed(effects: Effects) -> str:
     levels = zip(effects.names, effects.sizes, strict=True)
-    text = ", ".join(f"{name} ({size:,} level{'s' * (size > 1)})" for name, size in levels)
+    text = ", ".join(f"{name} ({_counted(size, 'level')})" for name, size in levels)
     if effects.singletons:
-        text += f"; {effects.singletons:,} singleton{'s' * (effects.singletons > 1)} dropped"
+        text += f"; {_counted(effects.singletons, 'singleton')} dropped"
     if effects.zeros:
         text += f"; {effects.zeros:,} dropped as zeros that the effects predict perfectly"
     return text
@@ -101,7 +105,8 @@ def _footing(fit: Fit) -> Iterator[Field]:
     for note in dict.fromkeys(test.note for test in fit.tests.values() if not test.df):
         if not (fit.estimates.withheld and note == fit.estimates.binding.invalidated):
             yield ("Tests", note)
-    if (weights := fit.inference.weights) is not None:
+    weights = fit.inference.weights
+    if weights is not None:
         scaled = weights * len(weights)
         negative = f"; {(scaled < 0).sum()} are negative" if (scaled < 0).any() else ""
         yield ("Weights", f"n*p from {scaled.min():.4f} to {scaled.max():.4f}{negative}")

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterable, Iterator, Mapping, Sequence
 from numbers import Integral, Real
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -13,6 +12,7 @@ from optmodels.report import footers, latex, markup
 from optmodels.report.columns import Column, full_title, titled, with_titles
 from optmodels.report.footers import Facts, figure, shown
 from optmodels.report.markup import Figure, Layout, Shown
+from optmodels_solvers.arrays import Floats
 
 _RENDERERS = {
     "text": markup.as_text,
@@ -24,11 +24,11 @@ _STARS = (0.1, 0.05, 0.01)
 _PARENTHESES = {"std_error": "Standard errors", "t": "t-values"}
 _PARTS = ["estimate", "std_error", "t", "pvalue"]
 
-_Row = tuple[str, list[Any]]  # a label, and each column's `_PARTS` or None
+_Row = tuple[str, list[Floats | None]]  # a label, and each column's `_PARTS` or None
 
 
 def table(
-    fits: Any,
+    fits: object,
     format: str = "text",
     *,
     params: Sequence[str] | Mapping[str, str] | None = None,
@@ -38,7 +38,7 @@ def table(
     style: str = "plain",
     caption: str | None = None,
     label: str | None = None,
-    rows: Mapping[str, Any] | None = None,
+    rows: Mapping[str, object] | None = None,
     parentheses: str = "std_error",
     by_equation: bool | None = None,
 ) -> str:
@@ -93,7 +93,8 @@ def table(
     if digits is not None and not (isinstance(digits, Integral) and digits >= 0):
         raise SpecificationError(f"digits= must be a number of decimals, not {digits!r}.")
     journal, levels = style == "journal", _levels(stars)
-    require_flag("by_equation", by_equation := journal if by_equation is None else by_equation)
+    by_equation = journal if by_equation is None else by_equation
+    require_flag("by_equation", by_equation)
     found = titled(fits, by_equation)
     titles, columns = map(list, zip(*with_titles(found), strict=True))
     body = _estimate_rows(params, columns, merge=by_equation)
@@ -127,7 +128,7 @@ def table(
     return Shown(_RENDERERS[format](layout), None if format == "latex" else markup.as_html(layout))
 
 
-def _levels(stars: Any) -> list[float]:
+def _levels(stars: bool | Sequence[float]) -> list[float]:
     if isinstance(stars, bool):
         return list(_STARS) if stars else []
     levels = list(stars) if isinstance(stars, Iterable) else [stars]
@@ -141,7 +142,9 @@ def _legend(levels: Sequence[float]) -> str:
     return legend and f" {legend}."
 
 
-def _estimate_rows(params: Any, columns: Sequence[Column], *, merge: bool) -> list[_Row]:
+def _estimate_rows(
+    params: Sequence[str] | Mapping[str, str] | None, columns: Sequence[Column], *, merge: bool
+) -> list[_Row]:
     """Return the rows that `params` asks for. With `merge`, those of one label share a row."""
     frames: list[pd.DataFrame] = [column.estimates(0.95)[_PARTS] for column in columns]
     bare = [dict(zip(frame.index, frame.to_numpy(), strict=True)) for frame in frames]

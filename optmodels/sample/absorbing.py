@@ -107,8 +107,9 @@ def separated(effects: Effects, x: Floats, zero: Flags) -> tuple[Flags, Floats]:
     index, size = np.zeros(len(zero)), np.sqrt(zero.sum())
     for _ in range(_SEARCHES if zero.any() else 0):
         weights = np.where(zero, np.exp(np.maximum(index, _FADED)), _STIFF)
-        forces = -weights * np.where(zero, 1.0, index)
-        slopes, levels = Projection(effects, weights).regress(x, forces, size)
+        # Newton's step is the weighted regression of -1, or of -index, on x and the dummies.
+        descent = -weights * np.where(zero, 1.0, index)
+        slopes, levels = Projection(effects, weights).regress(x, descent, size)
         step = x @ slopes + effects.dummies @ levels
         if step[zero].min() > _SETTLING:
             break
@@ -121,7 +122,8 @@ def separated(effects: Effects, x: Floats, zero: Flags) -> tuple[Flags, Floats]:
 
 def within(sample: Sample, names: Collection[str], outcome: str | None = None) -> Sample:
     """Replace columns by their residuals from the effects; by exact zeros if nothing is left."""
-    if (effects := sample.effects) is None:
+    effects = sample.effects
+    if effects is None:
         return sample
     projection, columns, removed = Projection(effects, sample.weights), {}, {}
     for name in names:

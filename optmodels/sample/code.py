@@ -3,13 +3,14 @@
 import ast
 import builtins
 import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterator
 from functools import cached_property
 from numbers import Number
-from typing import Any
+from typing import Any, TypeAlias
 
 import numpy as np
 import pandas as pd
+from formulaic import ModelSpec
 from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
@@ -17,12 +18,16 @@ from formulaic.utils.stateful_transforms import stateful_eval
 from optmodels.base.errors import SpecificationError, warn
 from optmodels.sample.frames import Derived, plain_values, require_columns
 from optmodels.sample.syntax import QUOTED
+from optmodels_solvers.arrays import Floats
 
 _BY_ROW = {"lag", "shift", "diff", "pct_change"}
 # These must see the rows that the sample mask would remove.
 _BEFORE_THE_MASK = _BY_ROW | {"isna", "notna", "isnull", "notnull", "isnan", "fillna"}
 _BASES = {"bs", "cc", "cr", "cs", "poly", "hashed"}
 _CALENDAR = re.compile(r"year|yr|quarter|qtr|month|week|day|hour", re.IGNORECASE)
+
+# What an evaluation took from its rows: its "summaries", and the constants of its "transforms".
+Learnt: TypeAlias = dict[str, dict[Any, Any]]
 
 
 class Code:
@@ -40,7 +45,8 @@ class Code:
         self.aliases: dict[str, str] = {}
 
     def _alias(self, column: str) -> str:
-        self.aliases[alias := f"column{len(self.aliases)}__"] = column
+        alias = f"column{len(self.aliases)}__"
+        self.aliases[alias] = column
         return alias
 
     @cached_property
@@ -101,7 +107,7 @@ class Code:
                     sizes.append(eval(ast.unparse(size), {}))
         return max(size for size in sizes if isinstance(size, int))
 
-    def evaluate(self, frame: pd.DataFrame, state: dict[str, Any], spec: Any = None) -> Any:
+    def evaluate(self, frame: pd.DataFrame, state: Learnt, spec: ModelSpec | None = None) -> Any:
         """Return the values on some rows.
 
         An empty `state` is filled with all that is learnt from them: the constants of ``center``
@@ -110,7 +116,7 @@ class Code:
         learning, summaries = not state, state.setdefault("summaries", {})
         transforms = state.setdefault("transforms", {})
 
-        def learn(place: int, value: Any) -> Any:
+        def learn(place: int, value: object) -> object:
             few = isinstance(value, np.ndarray | pd.Series) and np.shape(value)[:1] != (len(frame),)
             if few or isinstance(value, Number | np.generic | str | pd.Timestamp):
                 summaries[place] = value
@@ -124,7 +130,7 @@ class Code:
             set(scope),
             {call.func for call in ast.walk(fresh.tree) if isinstance(call, ast.Call)},
         )
-        others: dict[str, Any] = {"learn__": learn}
+        others: dict[str, object] = {"learn__": learn}
 
         def rewrite(node: ast.AST) -> ast.AST:
             at = places[node]
@@ -146,20 +152,20 @@ class Code:
         return stateful_eval(text, {**TRANSFORMS, **scope, **others}, None, keyed, spec)
 
 
-class _ByFunction(dict[str, Any]):
+class _ByFunction(dict[str, object]):
     """The transforms' states, by the name of the function in a call's text."""
 
-    def __init__(self, states: dict[str, Any]) -> None:
+    def __init__(self, states: dict[str, object]) -> None:
         self.states = states
 
     def __contains__(self, call: object) -> bool:
         return True
 
-    def __getitem__(self, call: str) -> Any:
+    def __getitem__(self, call: str) -> object:
         return self.states.setdefault(call.partition("(")[0], {})
 
 
-def has_learnt(state: Mapping[str, Any]) -> bool:
+def has_learnt(state: Learnt) -> bool:
     """Tell whether an evaluation took any constant from its rows."""
     return bool(state["summaries"]) or any(state["transforms"].values())
 
@@ -169,11 +175,13 @@ class Materialiser(PandasMaterializer):  # type: ignore[misc]
 
     INTERFACE_EXPLICIT_OVERRIDES = False  # or its metaclass asks for a decorator of its own
 
-    def _evaluate(self, expr: str, metadata: Any, spec: Any) -> tuple[Any, set[Any]]:
+    def _evaluate(self, expr: str, metadata: object, spec: ModelSpec) -> tuple[object, set[str]]:
         state = spec.transform_state.setdefault(expr, {})
         return Code(expr).evaluate(self.data, state, spec), set()
 
-    def _combine_columns(self, cols: Any, spec: Any, drop_rows: Any) -> Any:
+    def _combine_columns(
+        self, cols: list[tuple[str, Floats]], spec: ModelSpec, drop_rows: list[int]
+    ) -> object:
         if cols and spec.output == "numpy":  # column by column in memory, as they are read
             return np.stack([values for _, values in cols]).T
         return super()._combine_columns(cols, spec, drop_rows)
@@ -185,7 +193,8 @@ class _Unmasked(Derived):
     __slots__ = ()
 
     def compute(self, data: pd.DataFrame, *, again: bool = False) -> pd.Series:
-        code, state = Code(str(self), masked=False), dict[str, Any]()
+        code = Code(str(self), masked=False)
+        state: Learnt = {}
         names = [name for name in code.names if name in data or not hasattr(builtins, name)]
         require_columns(data, names)
         frame = pd.DataFrame({name: plain_values(data[name]) for name in names})
@@ -196,7 +205,9 @@ class _Unmasked(Derived):
             raise SpecificationError(f"Cannot evaluate {str(self)!r}: {error}") from None
         if again and has_learnt(state):
             warn_afresh(str(self))
-        if _called(code.tree) in _BY_ROW and "groupby" not in self and (key := _panel_key(data)):
+        takes_row_above = _called(code.tree) in _BY_ROW and "groupby" not in self
+        key = _panel_key(data) if takes_row_above else None
+        if key:
             warn(
                 f"{str(self)!r} takes the row above, but the data look like a panel by {key}, "
                 "where that row may be another unit's. Make the lag a column, with "
@@ -236,7 +247,7 @@ def _called(node: ast.AST) -> str | None:
     return getattr(function, "attr", None) or getattr(function, "id", None)
 
 
-def _with_children(node: ast.AST, change: Any) -> ast.AST:
+def _with_children(node: ast.AST, change: Callable[[ast.AST], ast.AST]) -> ast.AST:
     for name, child in ast.iter_fields(node):
         if isinstance(child, list):
             child[:] = [change(each) if isinstance(each, ast.AST) else each for each in child]

@@ -10,7 +10,7 @@ import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 from scipy import linalg
@@ -66,7 +66,7 @@ def in_every_period(values: Floats, counted: Flags | None) -> Floats:
     return series
 
 
-def read_kernel(argument: str, name: Any, bandwidth: Any, moments: Floats) -> Kernel:
+def read_kernel(argument: str, name: str, bandwidth: object, moments: Floats) -> Kernel:
     """Read ``hac=`` or ``smooth=``. A bandwidth not given is chosen for the `moments` by row."""
     known = _ANDREWS if argument == "hac" else _INDUCED
     require_choice(f"{argument} kernel", name, known)
@@ -82,7 +82,14 @@ def read_kernel(argument: str, name: Any, bandwidth: Any, moments: Floats) -> Ke
 
 
 def _andrews_bandwidth(name: str, moments: Floats) -> float:
-    """Apply the AR(1) rule of Andrews (1991), each moment scaled by its innovations' variance."""
+    """Apply the AR(1) rule of Andrews (1991), each moment scaled by its innovations' variance.
+
+    With ``moments`` (n, m), rho_j the autocorrelation of moment j, and q the kernel's order::
+
+        bandwidth = constant (alpha n)^(1 / (2q + 1))
+        alpha     = the mean of r_j^2, with weights (1 - rho_j)^-4
+        r_j       = 2 rho_j / (1 - rho_j^2) if q = 1, and 2 rho_j / (1 - rho_j)^2 if q = 2
+    """
     later, earlier = (part - part.mean(axis=0) for part in (moments[1:], moments[:-1]))
     variation = np.sum(earlier**2, axis=0)
     rho = np.sum(later * earlier, axis=0) / np.where(variation > 0, variation, 1.0)
@@ -224,7 +231,8 @@ class TwoWay(Dependence):
             "The two-way covariance is indefinite, so its negative eigenvalues were set to zero; "
             "the result depends on the units of the regressors."
         )
-        if negative := [name for name, v in zip(names, np.diag(cov), strict=True) if v < 0]:
+        negative = [name for name, v in zip(names, np.diag(cov), strict=True) if v < 0]
+        if negative:
             warning += (
                 f" The variance of {listing(negative, 20)} was negative, and the repaired standard "
                 "errors can be far too small."

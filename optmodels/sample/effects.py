@@ -5,7 +5,6 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import field, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -92,7 +91,7 @@ class Effects(Value):
         return [codes + start for codes, start in zip(self.codes, starts, strict=True)]
 
     @cached_property
-    def dummies(self) -> Any:
+    def dummies(self) -> sparse.csr_array:
         """D, a sparse matrix."""
         places, count = np.column_stack(self.positions).ravel(), len(self.codes)
         entries = np.ones(len(places)), places, np.arange(0, len(places) + 1, count)
@@ -165,7 +164,11 @@ class Effects(Value):
         return self.rank - Effects(codes=codes, levels=levels).rank + 1
 
     def predict(self, effects: Floats, data: pd.DataFrame) -> Floats:
-        """Return the sum of the effects of other rows; NaN where the sample does not tell it."""
+        """Return the sum of the effects of other rows; NaN where the sample does not tell it.
+
+        The effects are known only up to a v with ``D v = 0``. A row's sum is determined if it does
+        not move with v, and one random v shows that with probability one.
+        """
         draw = np.random.default_rng(0).standard_normal(len(effects))
         arbitrary = draw - Projection(self).fit((self.dummies @ draw)[:, None])[:, 0]
         parts = np.split(np.column_stack([effects, arbitrary]), np.cumsum(self.sizes)[:-1])
@@ -176,7 +179,8 @@ class Effects(Value):
             total += np.vstack([part, [np.nan, np.nan]])[known.get_indexer(asked)]
             complete &= keys.notna().all(axis=1).to_numpy()
         determined = np.abs(total[:, 1]) < _DETERMINED
-        if (lacking := complete & ~determined).any():
+        lacking = complete & ~determined
+        if lacking.any():
             warn(
                 f"There is no prediction for rows {listing(data.index[lacking])}: each is in a "
                 "group that the sample lacked, or in groups that its rows do not connect."
@@ -199,6 +203,13 @@ class Projection:
 
     The largest effect is swept out exactly. Conjugate gradients solve for the rest, whose normal
     equations are singular but consistent, so no level has to be left out.
+
+    Scale the dummies to length one under the weights W, and split them into D1 (n, l1) of the
+    largest effect and D2 (n, l2) of the rest. Then ``D1'W D1 = I``. With ``C = D2'W D1`` (l2, l1)
+    and ``A = D2'W D2`` (l2, l2), the normal equations ``D'WD a = b`` are::
+
+        (A - C C') a2 = b2 - C b1
+        a1 = b1 - C'a2
     """
 
     def __init__(self, effects: Effects, weights: Floats | None = None) -> None:
@@ -212,9 +223,9 @@ class Projection:
         self._cross = self._products([(places[a], places[largest]) for a in others], self._first)
         pairs = [(places[a], places[b]) for a in others for b in others if a != b]
         self._own = self._products(pairs, self._rest) + sparse.eye_array(self._rest.sum())
-        self._back = self._cross.T
+        self._cross_t = self._cross.T
 
-    def _products(self, pairs: list[tuple[Ints, Ints]], columns: Flags) -> Any:
+    def _products(self, pairs: list[tuple[Ints, Ints]], columns: Flags) -> sparse.sparray:
         """Return a block of the rest's rows of ``D'WD``, for dummies of length one."""
         total = sparse.csr_array((len(columns),) * 2)
         for pair in pairs:
@@ -223,24 +234,30 @@ class Projection:
         unit = sparse.diags_array(1 / self._lengths)
         return (unit @ total @ unit)[columns][:, self._rest].T
 
-    def _swept(self, rest: Floats) -> Any:
-        return self._own @ rest - self._cross @ (self._back @ rest)
+    def _swept(self, rest: Floats) -> Floats:
+        """Multiply by ``A - C C'``."""
+        product: Floats = self._own @ rest - self._cross @ (self._cross_t @ rest)
+        return product
 
     @cached_property
-    def _preconditioner(self) -> Any:
+    def _preconditioner(self) -> sparse.sparray:
         diagonal = 1 - self._cross.power(2).sum(axis=1)
         return sparse.diags_array(1 / np.maximum(diagonal, _LEAST_DIAGONAL))
 
     def rank_of_rest(self) -> int:
         """Return the rank of the other dummies, once the largest effect is swept out."""
-        swept = (self._own - self._cross @ self._back).toarray()
+        swept = (self._own - self._cross @ self._cross_t).toarray()
         spanned = swept.diagonal().max() <= _PIVOT  # LAPACK takes the first pivot untested
         return 0 if spanned else int(linalg.lapack.dpstrf(swept, tol=_PIVOT)[2])
 
-    def solve(self, forces: Floats, size: float) -> Floats:
-        """Return effects a with ``D'WD a = D'forces``, up to the rounding of a length `size`."""
-        effects = (forces @ self.effects.dummies) / self._lengths
-        if (count := int(self._rest.sum())) and size:
+    def solve(self, weighted: Floats, size: float) -> Floats:
+        """Return effects a with ``D'WD a = D'W y``, given ``weighted = W y`` (n,).
+
+        They hold up to the rounding of a vector of length `size`.
+        """
+        effects = (weighted @ self.effects.dummies) / self._lengths
+        count = int(self._rest.sum())
+        if count and size:
             target = effects[self._rest] - self._cross @ effects[self._first]
             rest, steps = cg(
                 LinearOperator((count, count), self._swept, dtype=float),
@@ -256,7 +273,7 @@ class Projection:
                     f"{steps:,} steps: too few rows, or rows of too little weight, connect their "
                     "groups. Absorb fewer effects, or keep a well connected set of groups."
                 )
-            effects[self._first] -= self._back @ rest
+            effects[self._first] -= self._cross_t @ rest
             effects[self._rest] = rest
         solution: Floats = effects / self._lengths
         return solution
@@ -268,17 +285,24 @@ class Projection:
         for effects, column in zip(fitted, columns.T, strict=True):
             # The tolerance is then against what varies within groups, however large the levels.
             means = np.bincount(codes, self.weights * column) / self._lengths[self._first] ** 2
-            forces = self.weights * (within := column - means[codes])
-            effects += self.solve(forces, np.sqrt(forces @ within))
+            within = column - means[codes]
+            weighted = self.weights * within
+            effects += self.solve(weighted, np.sqrt(weighted @ within))
             effects[self._first] += means
         return fitted.T
 
-    def regress(self, x: Floats, forces: Floats, size: float) -> tuple[Floats, Floats]:
-        """Return the coefficients and the effects that fit ``forces / weights``; see `solve`."""
-        effects = self.solve(forces, size)
+    def regress(self, x: Floats, weighted: Floats, size: float) -> tuple[Floats, Floats]:
+        """Regress y on x (n, k) and the dummies; `weighted` and `size` are as in `solve`.
+
+        By Frisch-Waugh-Lovell, with R (levels, k) the effects in x and ``u = x - D R``, the slopes
+        are ``b = (u'W u)^-1 u'W y`` and the effects ``solve(W y) - R b``.
+        """
+        effects = self.solve(weighted, size)
         if not x.shape[1]:
             return np.empty(0), effects
-        within = x - self.effects.dummies @ (removed := self.fit(x))
-        within /= (scale := lengths(within * np.sqrt(self.weights)[:, None]))
-        slopes = np.linalg.lstsq((within.T * self.weights) @ within, forces @ within)[0] / scale
+        removed = self.fit(x)
+        within = x - self.effects.dummies @ removed
+        scale = lengths(within * np.sqrt(self.weights)[:, None])
+        within /= scale
+        slopes = np.linalg.lstsq((within.T * self.weights) @ within, weighted @ within)[0] / scale
         return slopes, effects - removed @ slopes

@@ -5,10 +5,11 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
+from formulaic.parser.types import Term
 
 from optmodels.base.errors import DataError, SpecificationError, listing, warn
 from optmodels.sample.code import Code
@@ -140,7 +141,8 @@ class Equation:
 
     def indicator(self, data: pd.DataFrame) -> tuple[str, Floats]:
         """Return the outcome on all the data, NaN in the rows that lack it."""
-        data = with_derived(data, names := self.outcome.variables(data))
+        names = self.outcome.variables(data)
+        data = with_derived(data, names)
         frame, values = select_rows(data, names)[0], np.full(len(data), np.nan)
         name, values[data[names].notna().all(axis=1).to_numpy()] = self.response(frame)
         return name, values
@@ -185,7 +187,8 @@ class CodedEquation(NamedTuple):
 
 def require_binary(values: Floats, name: str, index: pd.Index) -> None:
     """Refuse an outcome that is not all zeros and ones."""
-    if (other := (values != 0) & (values != 1)).any():
+    other = (values != 0) & (values != 1)
+    if other.any():
         raise DataError(
             f"{name!r} must be 0 or 1, but is not in rows {listing(index[other], 4)}: the first "
             f"holds {values[other][0]:g}. Recode it, or write the outcome as I({name} > 0)."
@@ -195,7 +198,8 @@ def require_binary(values: Floats, name: str, index: pd.Index) -> None:
 def _split_effects(formula: str, *, allowed: bool) -> tuple[str, tuple[tuple[str, ...], ...]]:
     """Return a formula up to its bar, and the columns of each effect after that."""
     masked = top_level(formula)
-    if (bar := masked.find("|")) < 0:
+    bar = masked.find("|")
+    if bar < 0:
         return formula, ()
     if not allowed:
         raise SpecificationError(
@@ -233,14 +237,15 @@ def _check_roles(equation: Equation) -> None:
         if term in exogenous:
             raise SpecificationError(f"{str(term)!r} is both endogenous and exogenous.")
         read = _read_by(term)
-        if within := [other for other in exogenous if read and read <= _read_by(other)]:
+        within = [other for other in exogenous if read and read <= _read_by(other)]
+        if within:
             warn(
                 f"{str(term)!r} is endogenous, but {listing(map(str, within))} is taken as "
                 "exogenous. Unless that is meant, put it on the left side of the bracket."
             )
 
 
-def _read_by(term: Any) -> set[str]:
+def _read_by(term: Term) -> set[str]:
     alone = Terms((term,))
     coded = (name for code in alone.factors("python") for name in Code(code).names)
     return {*alone.factors("lookup"), *coded}

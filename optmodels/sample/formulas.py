@@ -41,7 +41,7 @@ class Design:
     """
 
     columns: Mapping[str, Floats]
-    spec: Any
+    spec: formulaic.ModelSpec
     afresh: tuple[str, ...] = ()
 
     @property
@@ -59,7 +59,7 @@ class Design:
 class Terms:
     """One side of a formula."""
 
-    terms: tuple[Any, ...]
+    terms: tuple[Term, ...]
 
     @classmethod
     def parse(cls, text: str, *, intercept: bool = True) -> Terms:
@@ -163,18 +163,19 @@ class Terms:
         levels = {name: frame[name].nunique() for name in text}
         for code in self.factors("python"):
             levels[code] = Code(code).width
-            if (found := re.match(r"C\(`?([^`,)]+)`?[,)]", code)) and found[1] in frame:
+            found = re.match(r"C\(`?([^`,)]+)`?[,)]", code)
+            if found and found[1] in frame:
                 levels[code] = frame[found[1]].nunique()
         return sum(math.prod(levels.get(f.expr, 1) for f in term.factors) for term in self.terms)
 
-    def materialise(self, frame: pd.DataFrame, like: Design | None) -> Any:
+    def materialise(self, frame: pd.DataFrame, like: Design | None) -> formulaic.ModelMatrix:
         """Return formulaic's matrix, which may hold values that are not finite."""
         formula = formulaic.SimpleFormula(self.terms, _ordering="none")
         frame = _with_truth_values(frame, self.factors("python"))
         for code in like.afresh if like else ():
             warn_afresh(code)
 
-        def evaluate(as_float: set[str]) -> Any:
+        def evaluate(as_float: set[str]) -> formulaic.ModelMatrix:
             rows = frame.astype(dict.fromkeys(as_float, float)).reset_index(drop=True)
             if like is not None:
                 return Materialiser(rows).get_model_matrix(like.spec)

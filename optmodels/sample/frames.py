@@ -29,7 +29,7 @@ def with_derived(data: pd.DataFrame, names: Iterable[str], *, again: bool = Fals
     return data.assign(**made) if made else data
 
 
-def as_frame(data: Any) -> pd.DataFrame:
+def as_frame(data: object) -> pd.DataFrame:
     """Return the user's data as a DataFrame, which must not be changed."""
     if isinstance(data, pd.DataFrame):
         # pandas would make a deep copy of the attrs for every column taken.
@@ -40,12 +40,13 @@ def as_frame(data: Any) -> pd.DataFrame:
     raise DataError(f"data must be a pandas or Polars DataFrame, not {type(data).__name__}.")
 
 
-def _from_polars(column: Any) -> Any:
+def _from_polars(column: Any) -> np.ndarray | pd.Categorical:
     kind = type(column.dtype).__name__
     if kind in ("Enum", "Categorical"):
         order = column.dtype.categories.to_list() if kind == "Enum" else None
         return pd.Categorical(column.to_numpy(), order)
-    return (column.cast(float) if kind == "Decimal" else column).to_numpy()
+    values: np.ndarray = (column.cast(float) if kind == "Decimal" else column).to_numpy()
+    return values
 
 
 def require_columns(data: pd.DataFrame, names: Iterable[str]) -> None:

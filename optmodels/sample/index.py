@@ -6,13 +6,14 @@ import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
+from formulaic import ModelMatrix
 from formulaic.errors import DataMismatchWarning
 
 from optmodels.base.errors import DataError, SpecificationError, listing, warn
+from optmodels.base.types import RowValues
 from optmodels.sample.formulas import Design, Terms
 from optmodels.sample.frames import numeric_column, require_columns, with_derived
 from optmodels.sample.mask import select_rows
@@ -55,7 +56,7 @@ class LinearIndex:
         names, coding = [name for name, _ in columns], replace(design, columns={})
         return cls(terms, names, terms.variables(frame), coding, absorbed), dict(columns)
 
-    def __call__(self, row: Any, theta: Mapping[str, Any]) -> Expression:
+    def __call__(self, row: RowValues, theta: Mapping[str, Expression]) -> Expression:
         return sum(theta[name] * row[name] for name in self.names)
 
     def predict(
@@ -97,7 +98,7 @@ class LinearIndex:
                 new |= ~data[name].isin(state.levels).to_numpy(dtype=bool)
         return new
 
-    def _matrix(self, frame: pd.DataFrame) -> Any:
+    def _matrix(self, frame: pd.DataFrame) -> ModelMatrix:
         spec = self.coding.spec
         if spec is None:
             return np.transpose(list(self.terms.design(frame, self.coding).columns.values()))

@@ -10,6 +10,7 @@ import numpy as np
 import pandas as pd
 
 from optmodels.base.errors import DataError, SpecificationError, listing
+from optmodels.base.types import Data
 from optmodels.sample.dependence import TwoWay
 from optmodels.sample.frames import (
     as_frame,
@@ -25,7 +26,7 @@ Clusters = str | Sequence[str] | None  # ``cluster=``: a column, or two
 
 
 def select_rows(
-    data: Any,
+    data: Data,
     needed: Iterable[str],
     *,
     cluster: Clusters = None,
@@ -52,7 +53,8 @@ def select_rows(
         The same rows, as yet without columns.
     """
     data = as_frame(data)
-    if len(ways := cluster_columns(cluster)) > 1 and not two_way:
+    ways = cluster_columns(cluster)
+    if len(ways) > 1 and not two_way:
         raise SpecificationError("This model has no two-way clusters. Give cluster= one column.")
     design = [name for name in (*ways, sample_weights) if name is not None]
     demands: list[tuple[str, Flags | bool]] = [(name, True) for name in (*needed, *design)]

@@ -130,7 +130,7 @@ class Sample:
         return np.ones(len(self)) if self.weights is None else self.weights
 
     @property
-    def shape(self) -> tuple[Any, ...] | None:
+    def shape(self) -> tuple[object, ...] | None:
         """All that a program's statement takes from the sample; None if it has cells."""
         if self.cells:
             return None

@@ -119,7 +119,11 @@ def _categories(present: Flags, rows: Flags, names: Sequence[str]) -> list[str]:
 
 
 def _open_directions(vectors: Floats, suspects: Flags, held: Floats) -> tuple[Floats, Floats]:
-    """Return a sparse basis of the directions that move only suspects, and its columns' scale."""
+    """Return a sparse basis of the directions that move only suspects, and its columns' scale.
+
+    They are the d with ``held @ d = 0`` and ``vectors[~suspects] @ d = 0``. The basis (k, p) is of
+    ``scale * d``, in echelon form, so that each direction involves few terms.
+    """
     root = triangular_root(vectors.T[:, ~suspects].T)
     scale = np.where(root.any(axis=0), lengths(root), lengths(vectors))
     free = null_space(held, scale)
@@ -134,10 +138,15 @@ def _open_directions(vectors: Floats, suspects: Flags, held: Floats) -> tuple[Fl
 
 
 def _all_separated(margins: Floats, names: list[str]) -> tuple[Flags, Flags]:
-    """Mark every row that some direction separates, and the columns that it takes."""
+    """Mark every row that some direction separates, and the columns that it takes.
+
+    `margins` (rows, p) holds ``a'd`` for each open direction d. A column of one sign separates its
+    rows by itself; otherwise `positive_rows` seeks a combination c with ``margins @ c >= 0``.
+    """
     found, used = np.zeros(len(margins), dtype=bool), np.zeros(len(names), dtype=bool)
     # A long enough step in the directions found so far keeps their rows separated.
-    while (moving := ~found & margins.any(axis=1)).any():
+    moving = margins.any(axis=1)
+    while moving.any():
         rest = margins[moving]
         alone = (rest > 0).any(axis=0) != (rest < 0).any(axis=0)
         if alone.any():
@@ -147,6 +156,7 @@ def _all_separated(margins: Floats, names: list[str]) -> tuple[Flags, Flags]:
             found[moving], used = more[0], used | np.isin(names, more[1])
         else:
             break
+        moving = moving & ~found
     return found, used
 
 
@@ -165,10 +175,10 @@ def separation_error(outcome: str, terms: list[str], sample: Sample, at: Ints) -
             "Drop those rows (this error's `rows`), merge their categories with others, or drop "
             "or fix the terms."
         )
+    noun = "rows" if len(rows) > 1 else "row"
     error = SeparationError(
         f"Separation: {outcome} is predicted perfectly by {listing(terms)} in {len(rows):,} "
-        f"row{'s' * (len(rows) > 1)} ({listing(rows, 4)}), so the likelihood has no maximum. "
-        + advice
+        f"{noun} ({listing(rows, 4)}), so the likelihood has no maximum. " + advice
     )
     vars(error).update(terms=terms, rows=rows, _positions=at)
     return error

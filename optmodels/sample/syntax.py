@@ -4,7 +4,6 @@ import math
 import re
 from collections import Counter
 from collections.abc import Iterable
-from typing import Any
 
 import formulaic
 from formulaic.errors import FormulaicError
@@ -28,7 +27,7 @@ def _plain_sum(text: str) -> list[str]:
     return names if plain and len(set(names)) == len(names) else []
 
 
-def read_terms(text: str) -> tuple[Any, ...]:
+def read_terms(text: str) -> tuple[Term, ...]:
     """Return formulaic's terms."""
     if has_dot(text):
         raise SpecificationError("This model does not read '.' as the other columns. Name them.")
@@ -39,7 +38,7 @@ def read_terms(text: str) -> tuple[Any, ...]:
         columns = [Factor(name, eval_method="lookup") for name in names if name[0].isalpha()]
         return tuple(Term([factor]) for factor in constant + columns)
     try:
-        parsed = formulaic.Formula(text if text.strip() else "1", _parser=_Parser())
+        parsed = formulaic.Formula(text if text.strip() else "1", _parser=_TermParser())
     except (FormulaicError, SyntaxError, RecursionError) as error:
         cause = str(error).splitlines()[0]
         raise SpecificationError(f"Cannot read the formula {text.strip()!r}: {cause}") from None
@@ -64,7 +63,8 @@ def has_dot(text: str) -> bool:
 
 def with_dot_as(text: str, columns: Iterable[str]) -> str:
     """Write out ``.`` as the sum of some columns."""
-    if not (dot := _DOT.search(top_level(text))):
+    dot = _DOT.search(top_level(text))
+    if not dot:
         return text
     terms = " + ".join(f"`{name}`" for name in columns)
     if not terms:
@@ -80,8 +80,8 @@ def as_arithmetic(outcome: str) -> str:
     return f"I({inner})" if re.search(r"[-*/]", top_level(inner)) else outcome
 
 
-class _Parser(DefaultFormulaParser):  # type: ignore[misc]
-    def get_terms_from_ast(self, ast: Any, *, context: Any) -> Any:
+class _TermParser(DefaultFormulaParser):  # type: ignore[misc]
+    def get_terms_from_ast(self, ast: ASTNode | Token | None, *, context: object) -> object:
         nodes = [ast] if isinstance(ast, ASTNode) else []
         for node in nodes:  # parents before children, without recursion: sums are long
             node.args = [_power_of_one(arg) for arg in node.args]
@@ -91,11 +91,11 @@ class _Parser(DefaultFormulaParser):  # type: ignore[misc]
         return super().get_terms_from_ast(ast, context=context)
 
 
-def _names_a_factor(arg: Any) -> bool:
+def _names_a_factor(arg: object) -> bool:
     return isinstance(arg, Token) and arg.kind in (Token.Kind.NAME, Token.Kind.PYTHON)
 
 
-def _power_of_one(node: Any) -> Any:
+def _power_of_one(node: ASTNode | Token) -> ASTNode | Token:
     """Read ``x**2`` as a square. To formulaic it is x crossed with itself, which is x."""
     if not (isinstance(node, ASTNode) and node.operator.symbol in ("**", "^")):
         return node
@@ -110,7 +110,7 @@ def _power_of_one(node: Any) -> Any:
     return Token(f"I({text} ** {power.token})", kind="python")
 
 
-def _require_few_terms(nodes: list[Any]) -> None:
+def _require_few_terms(nodes: list[ASTNode]) -> None:
     """Count the terms before they are made, which for ``a * b * ...`` doubles with each factor."""
     counts: dict[int, int] = {}
     for node in reversed(nodes):
@@ -118,16 +118,17 @@ def _require_few_terms(nodes: list[Any]) -> None:
         symbol, count = node.operator.symbol, sum(sizes)
         if symbol in ("*", ":"):
             count = math.prod(sizes) + (count if symbol == "*" else 0)
-        elif symbol in ("**", "^") and str(order := getattr(node.args[1], "token", "")).isdigit():
-            if int(order) * math.log(max(sizes[0], 2)) > math.log(_MAX_PRODUCTS):
+        elif symbol in ("**", "^") and str(getattr(node.args[1], "token", "")).isdigit():
+            order = int(node.args[1].token)
+            if order * math.log(max(sizes[0], 2)) > math.log(_MAX_PRODUCTS):
                 raise _too_many()
-            count = sum(math.comb(sizes[0], k + 1) for k in range(int(order)))
+            count = sum(math.comb(sizes[0], k + 1) for k in range(order))
         if count > MAX_COLUMNS:
             raise _too_many()
         counts[id(node)] = count
 
 
-def _warn_of_idle_removals(nodes: list[Any]) -> None:
+def _warn_of_idle_removals(nodes: list[ASTNode]) -> None:
     uses = Counter(arg.token for node in nodes for arg in node.args if _names_a_factor(arg))
     for node in nodes:
         last = node.args[-1] if node.operator.symbol == "-" else None

@@ -11,6 +11,7 @@ from formulaic.parser.types import Term
 
 from optmodels.base.arguments import as_numbers, require_choice
 from optmodels.base.errors import DataError, IdentificationError, SpecificationError, listing, warn
+from optmodels.base.types import Data
 from optmodels.distance.cdm.roles import Roles, separated
 from optmodels.likelihood.changes import kept_variables
 from optmodels.numerics.linalg import require_full_rank
@@ -27,7 +28,9 @@ _TAKEN = ("selection", "research", "productivity", "outcome", "sigma", "rho")
 _PILED_UP = 0.1  # a share of the rows at one value that rounding does not explain
 
 
-def read_innovations(innovation: Any, kind: Any) -> tuple[dict[str, str], dict[str, str]]:
+def read_innovations(
+    innovation: str | Mapping[str, str], kind: str | Mapping[str, str]
+) -> tuple[dict[str, str], dict[str, str]]:
     """Return the formula and the kind of each innovation, by its name."""
     formulas = dict(innovation) if isinstance(innovation, Mapping) else {"innovation": innovation}
     if not formulas:
@@ -47,16 +50,16 @@ def read_innovations(innovation: Any, kind: Any) -> tuple[dict[str, str], dict[s
 
 
 def read_equations(
-    data: Any,
+    data: Data,
     formulas: Mapping[str, str],
     kinds: Mapping[str, str],
-    offset: Any,
-    cutoffs: Any,
+    offset: str | None,
+    cutoffs: object,
     drop_separated: bool,
     **design: Any,
 ) -> tuple[Roles, Sample]:
     """Evaluate the formulas under one mask. Research is needed only where it is observed."""
-    cutoffs = _read_measure(kinds.values(), offset, cutoffs)
+    limits = _read_measure(kinds.values(), offset, cutoffs)
     data = as_frame(data)
     parsed = {role: Equation.parse(formula) for role, formula in formulas.items()}
     _refuse_latent_terms(parsed, data)
@@ -74,12 +77,13 @@ def read_equations(
             columns[_quotable(offset)] = numeric_column(frame, offset)
         kept = kept_variables(frame, (name for index in indices for name in index.variables))
         equations = Roles(
-            outcomes, regressors, kinds, indices, offset and _quotable(offset), cutoffs, kept
+            outcomes, regressors, kinds, indices, offset and _quotable(offset), limits, kept
         )
         sample = replace(sample, dropped=complete.dropped, weightless=complete.weightless)
         sample = sample.with_columns(columns)
         _check_columns(equations, sample)
-        if not (drop_separated and (found := separated(equations, sample))):
+        found = separated(equations, sample) if drop_separated else None
+        if not found:
             break
         rows, error = found
         if rows.all():
@@ -107,8 +111,9 @@ def _evaluated(
         )
     columns: dict[str, Floats] = {}
     outcomes, regressors, indices = {}, {}, []
-    for role in (role for role, equation in parsed.items() if not equation.regressors.terms):
-        raise SpecificationError(f"The {role} equation has no regressor.")
+    empty = [role for role, equation in parsed.items() if not equation.regressors.terms]
+    if empty:
+        raise SpecificationError(f"The {empty[0]} equation has no regressor.")
     distinct = dict.fromkeys(equation.regressors for equation in parsed.values())
     coded = {terms: LinearIndex.code(terms, frame) for terms in distinct}
     for role, equation in parsed.items():
@@ -129,7 +134,7 @@ def _quotable(name: str) -> str:
     return name.replace("`", "'")
 
 
-def _read_measure(kinds: Collection[str], offset: Any, cutoffs: Any) -> Floats:
+def _read_measure(kinds: Collection[str], offset: str | None, cutoffs: object) -> Floats:
     if offset is not None and "count" not in kinds:
         raise SpecificationError("offset= applies only to kind='count'.")
     if "interval" not in kinds:
@@ -157,7 +162,8 @@ def _refuse_latent_terms(parsed: Mapping[str, Equation], data: pd.DataFrame) -> 
     columns = {name for outcome in outcomes for name in _sole_columns(outcome, data)}
     for role, equation in parsed.items():
         endogenous = terms & set(map(str, equation.regressors.terms))
-        if names := sorted(endogenous or columns & _sole_columns(equation.regressors, data)):
+        names = sorted(endogenous or columns & _sole_columns(equation.regressors, data))
+        if names:
             raise SpecificationError(
                 f"{names[0]!r} is endogenous, so it cannot be in a regressor of the {role} "
                 "equation. Leave it out: latent research is implied in the innovation "
@@ -173,14 +179,16 @@ def _sole_columns(terms: Terms, data: pd.DataFrame) -> set[str]:
 
 
 def _check_columns(equations: Roles, sample: Sample) -> None:
-    if twice := [name for name, n in Counter(equations.outcomes.values()).items() if n > 1]:
+    twice = [name for name, n in Counter(equations.outcomes.values()).items() if n > 1]
+    if twice:
         raise SpecificationError(f"{listing(twice)} is the outcome of two equations.")
     x, kinds = equations.regressors, equations.kinds
     # No term may take the name of a latent regressor or a scale, in any reduced form that has it.
     reserved = {"selection": set(), "research": {"sigma", "rho", "research", "alpha", *kinds}}
     reserved |= {name: {"sigma", "research", "alpha", *kinds} for name in kinds}
     for role, names in x.items():
-        if taken := sorted(set(names) & reserved.get(role, {"research", *kinds})):
+        taken = sorted(set(names) & reserved.get(role, {"research", *kinds}))
+        if taken:
             raise SpecificationError(
                 f"The term {taken[0]!r} has the name of a parameter of the model. Rename the "
                 "column."
@@ -191,7 +199,8 @@ def _check_columns(equations: Roles, sample: Sample) -> None:
         values = sample.columns[name]
         if role in kinds:
             _check_innovation(name, kinds[role], len(equations.cutoffs) + 1, sample)
-        if (only := np.nanmin(values)) == np.nanmax(values):
+        only = np.nanmin(values)
+        if only == np.nanmax(values):
             raise IdentificationError(
                 f"{name!r}, the outcome of the {role} equation, never varies: it is {only:g} in "
                 "every row used."

@@ -1,7 +1,7 @@
 """The lags that ``gmm=`` asks for, as columns and as moments."""
 
 from collections.abc import Iterator, Mapping
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
@@ -50,7 +50,7 @@ class LagRange(NamedTuple):
             )
 
 
-def read_ranges(gmm: Any, lags: Lags, outcome: frozenset[str]) -> list[LagRange]:
+def read_ranges(gmm: object, lags: Lags, outcome: frozenset[str]) -> list[LagRange]:
     """Read ``gmm={variable: (first, last)}``, given the user's columns behind the `outcome`."""
     if not isinstance(gmm, Mapping) or not all(isinstance(name, str) for name in gmm):
         raise SpecificationError("gmm= must map variables to lags, as {'y': (2, None)} does.")
@@ -63,7 +63,8 @@ def read_ranges(gmm: Any, lags: Lags, outcome: frozenset[str]) -> list[LagRange]
                 f"all from the second on; got {pair!r}."
             )
         values, sources = lags.evaluate(name)
-        if outcome <= sources.keys() and first < (least := 2 - min(sources[k] for k in outcome)):
+        least = 2 - min(sources[k] for k in outcome) if outcome <= sources.keys() else 0
+        if first < least:
             raise SpecificationError(
                 f"The outcome {name!r} at lag {first} is correlated with the differenced error. "
                 f"Its lags in gmm= must begin at {least} or later."
@@ -73,7 +74,7 @@ def read_ranges(gmm: Any, lags: Lags, outcome: frozenset[str]) -> list[LagRange]
     return ranges
 
 
-def _is_lag(value: Any, least: int) -> bool:
+def _is_lag(value: object, least: int) -> bool:
     return (
         isinstance(value, int | np.integer) and not isinstance(value, bool) and int(value) >= least
     )

@@ -8,10 +8,9 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from optmodels.base.errors import DataError, SpecificationError
-from optmodels.base.types import Data
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
-from optmodels.sample.frames import as_frame, require_columns
+from optmodels.sample.frames import require_columns
 from optmodels.sample.mask import select_rows
 from optmodels.sample.names import require_one_role
 from optmodels.sample.panel import ROW, Panel, read_panel
@@ -22,11 +21,10 @@ _LAG = re.compile(r"(?<![\w.])L\s*\(")
 _BY_ROW = re.compile(r"(?<!\w)(lag|shift|diff|pct_change)\s*\(")
 
 
-def sorted_panel(data: Data, unit: str, time: str) -> Panel:
+def sorted_panel(data: pd.DataFrame, unit: str, time: str) -> Panel:
     """Return the rows that have a unit and a period, sorted by both and numbered in `ROW`."""
-    frame = as_frame(data)
-    require_one_role(frame, {"unit": [unit], "time": [time]})
-    select_rows(frame, [time], cluster=unit)  # the units are clusters, so one alone is refused
+    require_one_role(data, {"unit": [unit], "time": [time]})
+    select_rows(data, [time], cluster=unit)  # the units are clusters, so one alone is refused
 
     def repeats(panel: Panel) -> str:
         first = np.argmax(panel.repeated)
@@ -35,7 +33,7 @@ def sorted_panel(data: Data, unit: str, time: str) -> Panel:
             f"{panel.period[first]}. Keep one row for each unit and period."
         )
 
-    panel, rows = read_panel(frame, unit, time, repeats, sort_units=True, sort_rows=True)
+    panel, rows = read_panel(data, unit, time, repeats, sort_units=True, sort_rows=True)
     panel = replace(panel, data=panel.data.assign(**{ROW: np.arange(len(rows))}))
     if not panel.has_lags:
         raise DataError(

@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,6 +9,7 @@ import pandas as pd
 from optmodels.api.model import Model
 from optmodels.base.arguments import require_flag
 from optmodels.base.errors import DataError, IdentificationError, SpecificationError, listing, warn
+from optmodels.base.types import Data
 from optmodels.moments.dynamic.equations import (
     DIFFERENCED,
     PERIOD,
@@ -24,6 +24,7 @@ from optmodels.numerics.linalg import require_full_rank
 from optmodels.numerics.tolerances import ROUNDING
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
+from optmodels.sample.frames import as_frame
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.mask import select_rows
 from optmodels.sample.panel import ROW, Panel
@@ -86,7 +87,7 @@ class DynamicPanel(Model[DynamicResult]):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Data,
         *,
         unit: str,
         time: str,
@@ -97,7 +98,8 @@ class DynamicPanel(Model[DynamicResult]):
     ) -> None:
         for flag in {"time_effects": time_effects, "system": system, "collapse": collapse}.items():
             require_flag(*flag)
-        panel = sorted_panel(data, unit, time)
+        table = as_frame(data)
+        panel = sorted_panel(table, unit, time)
         lags = Lags(panel)
         text = lags.resolve(formula) if isinstance(formula, str) else formula
         equation = Equation.parse(text, instruments=True)
@@ -110,7 +112,8 @@ class DynamicPanel(Model[DynamicResult]):
         instrumented = _reading(index, lags, [sources, *(each.sources for each in ranges)])
         exogenous = [name for name in z if name not in instrumented]
         bracket = [frozenset(lags.behind(Terms((term,)))) for term in equation.endogenous.terms]
-        if doubtful := [name for name in _reading(index, lags, bracket) if name in exogenous]:
+        doubtful = [name for name in _reading(index, lags, bracket) if name in exogenous]
+        if doubtful:
             warn(
                 f"{listing(doubtful)} is taken as strictly exogenous, but reads a variable that is "
                 "endogenous. Unless that is meant, put it on the left side of the bracket."
@@ -121,7 +124,7 @@ class DynamicPanel(Model[DynamicResult]):
         effects = rows.time_effects(time, base) if time_effects else {}
         if not system:
             x = {name: values for name, values in x.items() if name != "Intercept"}
-        sample = rows.sample({outcome: y, **z, **x, **effects}, len(data))
+        sample = rows.sample({outcome: y, **z, **x, **effects}, len(table))
         _require_regressors(sample, [*effects, *x], system=system)
 
         standard = [Instrument(change(name), levels=False) for name in exogenous]
@@ -209,7 +212,8 @@ def _require_regressors(sample: Sample, names: list[str], *, system: bool) -> No
     if not names:
         raise SpecificationError("The formula has no regressor that differences would leave.")
     columns = sample.matrix(names if system else map(change, names))
-    if not system and (fixed := [k for k, x in zip(names, columns.T, strict=True) if not x.any()]):
+    fixed = [name for name, x in zip(names, columns.T, strict=True) if not x.any()]
+    if fixed and not system:
         raise IdentificationError(
             f"{listing(fixed)} never changes within a unit, so differences remove it with the "
             "unit's effect. Drop it, or use system=True."
@@ -222,5 +226,6 @@ def _notes(panel: Panel, time: str, exogenous: list[str]) -> Iterator[str]:
     if exogenous:
         yield f"Taken as strictly exogenous: {listing(exogenous, 30)}."
     periods = np.unique(panel.period)
-    if len(gaps := periods[:-1][np.diff(periods) > 1] + 1):
+    gaps = periods[:-1][np.diff(periods) > 1] + 1
+    if len(gaps):
         yield f"No row has {time} {listing(gaps.tolist())}; no difference spans such a gap."

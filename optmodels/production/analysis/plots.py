@@ -8,7 +8,7 @@ from optmodels.api.plots import Plots
 from optmodels.api.result import Result
 from optmodels.engine.fit import Fit
 from optmodels.production.analysis.productivity import Column, mean, productivity_of, quantiles
-from optmodels.report.axes import axes
+from optmodels.report.axes import axes, new_figure
 from optmodels_solvers.arrays import Floats
 
 
@@ -51,8 +51,7 @@ class ProductionPlots(Plots):
         if exogenous is not None:
             curves.append(("exogenous process", ":", *_centred(exogenous, weights)))
         if ax is None:
-            figure = axes().figure
-            figure.clear()
+            figure = new_figure()
             figure.set_size_inches(9, 4)
             ax = figure.subplots(1, 2)
         low, high = quantiles(g, w, [0.002, 0.998])
