@@ -9,9 +9,12 @@ import pandas as pd
 from optmodels.api.model import Model
 from optmodels.api.result import Result
 from optmodels.base.errors import SpecificationError
+from optmodels.base.types import Data
+from optmodels.games.parts import Payoffs
 from optmodels.games.private.equilibrium import Population, read_values_of, require_values
 from optmodels.games.private.estimation import GameSpecification
 from optmodels.games.private.investment import Firms
+from optmodels.games.private.known_means import GivenMeans
 from optmodels.games.private.result import GameResult, InvestmentResult
 from optmodels.games.private.uniqueness import Uniqueness, examine
 from optmodels.games.public.estimation import PublicSpecification
@@ -35,7 +38,7 @@ class BayesianGame(Model[R]):
             )
         return self._specification
 
-    def _population(self, payoffs: Any) -> Population:
+    def _population(self, payoffs: Payoffs) -> Population:
         return Population(self._typed.game, payoffs)
 
     def fit_unconstrained(self, **options: Any) -> Result:
@@ -56,7 +59,7 @@ class BayesianGame(Model[R]):
         """
         return Model(self._typed.unconstrained, Result).fit(**options)
 
-    def equilibrium(self, payoffs: Any) -> pd.DataFrame:
+    def equilibrium(self, payoffs: Payoffs) -> pd.DataFrame:
         """Solve for the beliefs that come true among the sample's players, at any payoffs.
 
         Parameters
@@ -71,12 +74,14 @@ class BayesianGame(Model[R]):
             One equilibrium, of perhaps several: a row for each cell and a column for each belief.
             With public information each market is a cell.
         """
-        if isinstance(public := self._specification, PublicSpecification):
-            require_values(public.parameters, values := read_values_of(public.parameters, payoffs))
+        public = self._specification
+        if isinstance(public, PublicSpecification):
+            values = read_values_of(public.parameters, payoffs)
+            require_values(public.parameters, values)
             return equilibrium_table(public.markets, public.read_values(values, "payoffs"))
         return self._population(payoffs).equilibrium()
 
-    def equilibria(self, payoffs: Any, *, starts: int = 30, seed: int = 0) -> pd.DataFrame:
+    def equilibria(self, payoffs: Payoffs, *, starts: int = 30, seed: int = 0) -> pd.DataFrame:
         """Search for several equilibria from random beliefs. The search may miss some.
 
         Parameters
@@ -94,7 +99,7 @@ class BayesianGame(Model[R]):
         """
         return self._population(payoffs).equilibria(starts, seed)
 
-    def uniqueness(self, payoffs: Any, *, points: int = 200) -> Uniqueness:
+    def uniqueness(self, payoffs: Payoffs, *, points: int = 200) -> Uniqueness:
         """Check the rank condition at an equilibrium, and the Gale-Nikaido condition on a grid.
 
         Parameters
@@ -161,19 +166,20 @@ class Game(BayesianGame[InvestmentResult]):
 
     def __init__(
         self,
-        data: Any,
+        data: Data,
         stay: str,
         invest: str,
         type: str,
         sigma: float | None = None,
         market: str | None = None,
-        known_means: Mapping[str, Any] | None = None,
+        known_means: GivenMeans | None = None,
         *,
         cluster: str | None = None,
         sample_weights: str | None = None,
     ) -> None:
-        design = {"cluster": cluster, "sample_weights": sample_weights}
-        firms = read_firms(as_frame(data), stay, invest, type, market, known_means, **design)
+        firms = read_firms(
+            as_frame(data), stay, invest, type, market, known_means, cluster, sample_weights
+        )
         description = f"{stay}; {invest}; types by {type}"
         description += "" if market is None else f"; {len(firms.groups)} markets by {market}"
         game = GameSpecification.of(firms.with_sigma(sigma), self.__class__.__name__, description)
@@ -270,7 +276,7 @@ class EntryGame(BayesianGame[R]):
     def __init__(
         self: "EntryGame[GameResult]",
         players: Mapping[str, str],
-        data: Any,
+        data: Data,
         type: str | None = None,
         common: str | Iterable[str] | None = None,
         *,
@@ -284,7 +290,7 @@ class EntryGame(BayesianGame[R]):
     def __init__(
         self: "EntryGame[PublicResult]",
         players: Mapping[str, str],
-        data: Any,
+        data: Data,
         type: str | None = None,
         common: str | Iterable[str] | None = None,
         *,
@@ -298,7 +304,7 @@ class EntryGame(BayesianGame[R]):
     def __init__(
         self: "EntryGame[GameResult | PublicResult]",
         players: Mapping[str, str],
-        data: Any,
+        data: Data,
         type: str | None = None,
         common: str | Iterable[str] | None = None,
         *,
@@ -311,7 +317,7 @@ class EntryGame(BayesianGame[R]):
     def __init__(
         self: "EntryGame[Any]",
         players: Mapping[str, str],
-        data: Any,
+        data: Data,
         type: str | None = None,
         common: str | Iterable[str] | None = None,
         *,
@@ -320,8 +326,9 @@ class EntryGame(BayesianGame[R]):
         cluster: str | None = None,
         sample_weights: str | None = None,
     ) -> None:
-        design = {"cluster": cluster, "sample_weights": sample_weights}
-        entrants = read_entrants(players, data, type, common, link, information, **design)
+        entrants = read_entrants(
+            players, data, type, common, link, information, cluster, sample_weights
+        )
         description = "; ".join([*players.values(), f"{link} shocks"])
         description += "" if type is None else f"; types by {type}"
         name = self.__class__.__name__

@@ -2,10 +2,9 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Collection, Hashable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -16,6 +15,8 @@ from optmodels.sample.frames import require_columns, with_derived
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
+
+Payoffs = Mapping[str, float] | pd.Series  # values of parameters, by name
 
 
 @dataclass(frozen=True)
@@ -99,7 +100,7 @@ class Cell:
         Its ``market`` and its ``type``, for whichever of those the game has.
     """
 
-    labels: Mapping[str, Any]
+    labels: Mapping[str, Hashable]
 
     @property
     def name(self) -> str:
@@ -148,7 +149,8 @@ def fitted_rows(data: pd.DataFrame, decisions: Sequence[Decision], sample: Sampl
 def require_complete(data: pd.DataFrame, names: Sequence[str]) -> None:
     """Refuse a counterfactual's data if they lack a value in some columns."""
     require_columns(data, names)
-    if (lacking := data[list(names)].isna().any(axis=1).to_numpy()).any():
+    lacking = data[list(names)].isna().any(axis=1).to_numpy()
+    if lacking.any():
         rows = listing(data.index[lacking])
         raise DataError(f"The counterfactual data have missing values in rows {rows}.")
 
@@ -159,7 +161,8 @@ def changed_covariates(decisions: Sequence[Decision], data: pd.DataFrame) -> dic
     for index in (d.index for d in decisions if d.index):
         require_complete(data, index.variables)
         columns |= index.recode(data)
-        if (undefined := np.isnan(columns[index.names[0]])).any():
+        undefined = np.isnan(columns[index.names[0]])
+        if undefined.any():
             first = data[index.variables][undefined].iloc[0].items()
             raise DataError(
                 f"In rows {listing(data.index[undefined])} the counterfactual data have a category "
@@ -195,13 +198,13 @@ def split_rows(
     return named, replace(sample, cells=dict(zip(named, positions, strict=True)))
 
 
-def _plain(label: Any) -> Any:
+def _plain(label: Hashable) -> Hashable:
     """Read 1997.0 as 1997: a column with a missing value holds whole numbers as floats."""
     label = label.item() if isinstance(label, np.generic) else label
     return int(label) if isinstance(label, float) and label.is_integer() else label
 
 
-def label_index(keys: Sequence[Mapping[str, Any]]) -> pd.Index:
+def label_index(keys: Sequence[Mapping[str, Hashable]]) -> pd.Index:
     """Return an index with a level for each label, in the order given."""
     table = pd.DataFrame([dict(key) or {"type": "all"} for key in keys])
     return table.set_index(list(table.columns)).index

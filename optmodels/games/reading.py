@@ -1,17 +1,17 @@
 """A game's formulas and data, read into its players."""
 
 from collections.abc import Iterable, Mapping, Sequence
-from typing import Any
 
 import pandas as pd
 
 from optmodels.base.arguments import require_choice
 from optmodels.base.errors import SpecificationError, suggestion
+from optmodels.base.types import Data
 from optmodels.equations.links import read_link
 from optmodels.games.parts import Decision, require_simultaneous, split_rows
 from optmodels.games.private.entry import Entrants
 from optmodels.games.private.investment import Firms
-from optmodels.games.private.known_means import KnownMeans
+from optmodels.games.private.known_means import GivenMeans, KnownMeans
 from optmodels.games.public.markets import Markets
 from optmodels.sample.equation import Equation
 from optmodels.sample.frames import as_frame
@@ -25,8 +25,9 @@ def read_firms(
     invest: str,
     type: str,
     market: str | None,
-    known_means: Any,
-    **design: Any,
+    known_means: GivenMeans | None,
+    cluster: str | None,
+    sample_weights: str | None,
 ) -> Firms:
     """Check the arguments of `Game`."""
     staying, investing = Equation.parse(stay), Equation.parse(invest)
@@ -42,7 +43,9 @@ def read_firms(
     needed = [*staying.variables(data), *investing.regressors.variables(data)]
     needed += [*known.columns, type, *([] if market is None else [market])]
     stayers = [(investing.outcome.variables(data), staying.selected(data))]
-    frame, sample = select_rows(data, needed, needed_where=stayers, **design)
+    frame, sample = select_rows(
+        data, needed, needed_where=stayers, cluster=cluster, sample_weights=sample_weights
+    )
     stays, stay_columns = Decision.read(
         "stay", staying, frame, rate="exit", strategic=("type_exit_rate", "overall_exit_rate")
     )
@@ -65,13 +68,14 @@ def read_firms(
 
 
 def read_entrants(
-    players: Any,
-    data: Any,
+    players: Mapping[str, str],
+    data: Data,
     type: str | None,
-    common: Any,
+    common: str | Iterable[str] | None,
     link: str,
     information: str,
-    **design: Any,
+    cluster: str | None,
+    sample_weights: str | None,
 ) -> Entrants | Markets:
     """Check the arguments of `EntryGame`."""
     require_choice("information", information, ("private", "public"))
@@ -89,7 +93,12 @@ def read_entrants(
     require_simultaneous(equations.values(), data)
     shared = [common] if isinstance(common, str) else list(() if common is None else common)
     needed = [name for equation in equations.values() for name in equation.variables(data)]
-    frame, sample = select_rows(data, needed if type is None else [*needed, type], **design)
+    frame, sample = select_rows(
+        data,
+        needed if type is None else [*needed, type],
+        cluster=cluster,
+        sample_weights=sample_weights,
+    )
     decisions, columns = [], dict[str, Floats]()
     for player, equation in equations.items():
         decision, own = Decision.read(
@@ -101,7 +110,8 @@ def read_entrants(
     sample = sample.with_columns(columns)
     if information == "public":
         return Markets(sample=sample, decisions=decisions, link=shocks)
-    cells, sample = split_rows(frame, sample, labels := {"type": type})
+    labels = {"type": type}
+    cells, sample = split_rows(frame, sample, labels)
     return Entrants(
         sample=sample, decisions=decisions, cells=cells, label_columns=labels, link=shocks
     )

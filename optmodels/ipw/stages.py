@@ -2,10 +2,11 @@
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
+from optmodels.base.types import RowValues
 from optmodels.equations.binary_start import binary_scoring
 from optmodels.equations.expressions import log
 from optmodels.equations.links import Link
@@ -14,7 +15,7 @@ from optmodels.numerics.linalg import require_full_rank
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import Sample
 from optmodels.sample.separation import require_no_separation
-from optmodels_solvers.arrays import Flags, Floats
+from optmodels_solvers.arrays import Expression, Flags, Floats
 
 
 @dataclass(frozen=True)
@@ -62,10 +63,10 @@ class Stage:
     def passed(self, sample: Sample) -> Flags:
         return sample.columns[PASSED] > self.depth
 
-    def _index(self, row: Any, theta: Mapping[str, Any]) -> Any:
+    def _index(self, row: RowValues, theta: Mapping[str, Expression]) -> Expression:
         return sum(theta[self.prefix + term] * row[key] for term, key in self.attributes.items())
 
-    def log_probability(self, row: Any, theta: Mapping[str, Any]) -> Any:
+    def log_probability(self, row: RowValues, theta: Mapping[str, Expression]) -> Expression:
         """Return the log probability of passing, for a symbolic row or for whole columns.
 
         That of an independent stage is a constant factor of the moments, and is left out.
@@ -74,7 +75,9 @@ class Stage:
             return self.link.log_cdf(self._index(row, theta))
         return 0 if self.known is None else log(row[self.known])
 
-    def score(self, row: Any, theta: Mapping[str, Any], passed: bool) -> dict[str, Any]:
+    def score(
+        self, row: RowValues, theta: Mapping[str, Expression], passed: bool
+    ) -> dict[str, Expression]:
         """Return the derivatives of a row's log likelihood."""
         index = self._index(row, theta)
         residual = self.link.slope(index) if passed else -self.link.slope(-index)

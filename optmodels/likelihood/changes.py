@@ -6,18 +6,22 @@ Terms are any code, so they are evaluated again at other values, coded as the sa
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, NamedTuple
+from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionArray
 
 from optmodels.base.value import Value
 from optmodels.sample.code import Code
 from optmodels.sample.formulas import Terms
 from optmodels.sample.index import LinearIndex
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Flags, Floats
 
-Columns = Mapping[str, Any]  # by coefficient: a number for each row, or one for all
+if TYPE_CHECKING:
+    from formulaic.transforms.contrasts import ContrastsState
+
+Columns = Mapping[str, Floats | float]  # by coefficient: a number for each row, or one for all
 OFFSET = "(offset)"
 _STEP = 1e-5  # near the cube root of rounding, where a difference of second order is best
 _ROUGH = 1e-2  # the share by which the slopes of two steps differ only at a jump or a pole
@@ -59,35 +63,44 @@ class Variable(Value):
         """The factors that read it."""
         terms = Terms(tuple(self._terms))
         codes = [c for c in terms.factors("python") if self.name in Code(c).columns(self.frame)]
-        return [self.name] * (self.name in terms.factors("lookup")) + codes
+        return [self.name, *codes] if self.name in terms.factors("lookup") else codes
 
     def changes(self) -> Iterator[Change]:
         """Yield one change, or one for each category but the base; none for a constant."""
-        values, spec = self.frame[self.name], self.index.coding.spec
+        values = self.frame[self.name]
         if (values == values.iloc[0]).all():
             return
         if set(self._factors) & set(self.index.coding.afresh):
             yield Change(self.name, None)
         elif values.dtype.kind in "if" and values.isin([0, 1]).all():
             yield Change(self.name, self._as_in(values == 1), self._as_in(values == 0))
-        elif categories := [
+        elif self._categories:
+            yield from self._against_base(values)
+        else:
+            slopes = self._slopes()
+            yield self._step() if slopes is None else Change(self.name, slopes)
+
+    @cached_property
+    def _categories(self) -> list[tuple[str, "ContrastsState"]]:
+        """The factors that code its values as categories, each with its coding."""
+        values, spec = self.frame[self.name], self.index.coding.spec
+        return [
             (factor.expr, state)
             for factor, state in ({} if spec is None else spec.factor_contrasts).items()
             if factor.expr in self._factors and values.isin(state.levels).all()
-        ]:
-            factor, state = categories[0]
-            levels = [level for level in state.levels if (values == level).any()]
-            chosen = getattr(state.contrasts, "base", None)
-            levels.remove(first := chosen if chosen in levels else levels[0])
-            base = self._as_in(values == first)
-            for level in levels:
-                yield Change(f"{factor}[T.{level}]", self._as_in(values == level), base)
-        elif (slopes := self._slopes()) is not None:
-            yield Change(self.name, slopes)
-        else:
-            yield self._step()
+        ]
 
-    def _moved(self, values: Any) -> dict[str, Floats]:
+    def _against_base(self, values: pd.Series) -> Iterator[Change]:
+        factor, state = self._categories[0]
+        levels = [level for level in state.levels if (values == level).any()]
+        chosen = getattr(state.contrasts, "base", None)
+        first = chosen if chosen in levels else levels[0]
+        levels.remove(first)
+        base = self._as_in(values == first)
+        for level in levels:
+            yield Change(f"{factor}[T.{level}]", self._as_in(values == level), base)
+
+    def _moved(self, values: Floats | ExtensionArray) -> dict[str, Floats]:
         """Return how far the columns move if it takes these values, or this one in every row."""
         rows = self.frame.iloc[: len(values)].assign(**{self.name: values})
         coded = _coded(self.index, rows)
@@ -96,19 +109,22 @@ class Variable(Value):
             moves[OFFSET] = np.asarray(values, float) - self.frame[self.name].to_numpy(float)
         return moves
 
-    def _as_in(self, marked: Any) -> Columns:
+    def _as_in(self, marked: Flags | pd.Series) -> Columns:
         """Return the moves if every row had the value of the first marked one."""
         alone = Terms(tuple(self._terms)).variables(self.frame) == [self.name]
         count = 1 if alone and not self.index.coding.afresh else len(self.frame)
         return self._moved(self.frame[self.name].array.take(np.full(count, np.argmax(marked))))
 
     def _slopes(self) -> Columns | None:
-        """Differentiate to the right; at the top to the left, as a spline ends there."""
+        """Differentiate to the right; at the top to the left, as a spline ends there.
+
+        The difference ``(4 f(x + h) - f(x + 2h) - 3 f(x)) / 2h`` is of second order.
+        """
         if self.frame[self.name].dtype.kind not in "if":
             return None
         if self._factors == [self.name] and [len(term.factors) for term in self._terms] == [1]:
             (names,) = self._terms.values()
-            return dict.fromkeys(names + [OFFSET] * (self.name == self.offset), 1.0)
+            return dict.fromkeys([*names, OFFSET] if self.name == self.offset else names, 1.0)
         x = self.frame[self.name].to_numpy(float)
         # A logarithm bends on the scale of each value, and a spline on that of their spread.
         sizes = np.where(x == 0, np.abs(x[x != 0]).min(), np.abs(x))

@@ -7,7 +7,7 @@ With sampling weights w of mean one, and the regressors held fixed in the delta 
 """
 
 from collections.abc import Callable, Iterable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -56,7 +56,7 @@ class Mean(Value):
     estimates: Estimates
     weights: Floats
 
-    def _along(self, moves: Columns) -> Any:
+    def _along(self, moves: Columns) -> Floats | float:
         coefficients = self.estimates.values | {OFFSET: 1.0}
         return sum(coefficients[name] * move for name, move in moves.items())
 
@@ -69,15 +69,20 @@ class Mean(Value):
         return mean, self._gradient(slope, self.slopes) + self._gradient(slope, moves)
 
     def effect(self, change: Change) -> Effect:
-        """Return the effect of a change, which is NaN if that has no derivative."""
+        """Return the effect of a change, which is NaN if that has no derivative.
+
+        For a quantity it is ``F'(t) r`` with ``r = dt/dx``, and the gradient of that in the
+        coefficients is ``F''(t) r dt/db + F'(t) dr/db``.
+        """
         label, by, base = change
         if by is None:
             return Effect(label, self.index * np.nan, self.estimates.theta * np.nan)
         if base is not None:
             (high, rise), (low, fall) = self._level(by), self._level(base)
             return Effect(label, high - low, rise - fall)
-        (_, slope, bend), rate = self.curve(self.index), self._along(by)
-        gradient = self._gradient(bend * rate, self.slopes) + self._gradient(slope, by)
+        _, slope, curvature = self.curve(self.index)
+        rate = self._along(by)
+        gradient = self._gradient(curvature * rate, self.slopes) + self._gradient(slope, by)
         return Effect(label, slope * rate, gradient)
 
     def standard_error(self, effect: Effect) -> float:

@@ -8,7 +8,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from optmodels.numerics.linalg import dependent_columns, lengths, triangular_root
-from optmodels_solvers.arrays import Flags, Floats
+from optmodels_solvers.arrays import Flags, Floats, Ints
 
 _EPSILON = 1e-13  # the error of a margin, with well-conditioned columns of length one
 
@@ -29,16 +29,29 @@ def positive_rows(signed: Floats, names: Sequence[str]) -> tuple[Flags, list[str
     terms = [j for j in kept if not names[j].endswith("Intercept")]
     for j in reversed(terms):
         others = [other for other in kept if other != j]
-        if (fewer := _predicted_rows(signed[:, others])) is not None:
+        fewer = _predicted_rows(signed[:, others])
+        if fewer is not None:
             kept, rows = others, fewer
     # One direction may leave rows at zero that another predicts, and the two add up.
-    while not rows.all() and (more := _predicted_rows(signed[~rows][:, kept])) is not None:
+    while not rows.all():
+        more = _predicted_rows(signed[~rows][:, kept])
+        if more is None:
+            break
         rows[~rows] = more
-    return rows, [names[j] for j in [j for j in kept if j in terms] or kept]
+    blamed = [j for j in kept if j in terms] or kept
+    return rows, [names[j] for j in blamed]
 
 
 def _predicted_rows(signed: Floats) -> Flags | None:
-    """Return the rows that are positive in a separating direction, if there is one."""
+    """Return the rows that are positive in a separating direction, if there is one.
+
+    With the rows A of shape (n, k) and their sum t, the projection of t on the cone ``A b >= 0`` is
+    ``b = t + A'u``, where the multipliers u solve the non-negative least squares::
+
+        minimise |t + A'u|   over u >= 0
+
+    The active set of Lawson and Hanson (1974) passes over the rows about once for each column.
+    """
     if not signed.any():
         return None
     root = triangular_root(signed)
@@ -51,7 +64,6 @@ def _predicted_rows(signed: Floats) -> Flags | None:
     target = rows.sum(axis=0)
     rows /= lengths(rows.T)[:, None]
     rounding = _EPSILON * np.linalg.cond(root / lengths(root))
-    # Lawson and Hanson's active set, which passes over the rows about once for each column.
     # SciPy's nnls returns points that are not optimal when rows repeat with both signs.
     active, multipliers, direction = np.empty(0, int), np.empty(0), target
     seen: set[frozenset[int]] = set()
@@ -62,17 +74,25 @@ def _predicted_rows(signed: Floats) -> Flags | None:
             predicted: Flags = margins > slack
             return predicted if predicted.any() else None
         active, multipliers = np.append(active, margins.argmin()), np.append(multipliers, 0.0)
-        while ((best := np.linalg.lstsq(rows[active].T, -target)[0]) < 0).any():
-            reach = np.full(len(best), np.inf)
-            np.divide(multipliers, multipliers - best, out=reach, where=best < 0)
-            multipliers = np.delete(
-                multipliers + reach.min() * (best - multipliers), reach.argmin()
-            )
-            active = np.delete(active, reach.argmin())
-        multipliers = best
+        multipliers, active = _nonnegative(rows, target, active, multipliers)
         free = np.linalg.qr(rows[active].T, mode="complete")[0][:, len(active) :]
         direction = free @ (free.T @ target)
-        if (met := frozenset(active.tolist())) in seen:
+        met = frozenset(active.tolist())
+        if met in seen:
             break  # only rounding can lead in a circle, and then nothing is proved
         seen.add(met)
     return None
+
+
+def _nonnegative(
+    rows: Floats, target: Floats, active: Ints, multipliers: Floats
+) -> tuple[Floats, Ints]:
+    """Move the multipliers to their least squares, dropping each row whose own reaches zero."""
+    while True:
+        best = np.linalg.lstsq(rows[active].T, -target)[0]
+        if not (best < 0).any():
+            return best, active
+        reach = np.full(len(best), np.inf)
+        np.divide(multipliers, multipliers - best, out=reach, where=best < 0)
+        multipliers = np.delete(multipliers + reach.min() * (best - multipliers), reach.argmin())
+        active = np.delete(active, reach.argmin())

@@ -43,8 +43,8 @@ def descend(
     evaluate: Callable[[Floats], Evaluation],
     theta: Floats,
     weight_root: Floats,
-    lower: Any,
-    upper: Any,
+    lower: Floats | float,
+    upper: Floats | float,
     *,
     linear: bool,
 ) -> Floats:
@@ -66,13 +66,22 @@ def _steps(
     evaluate: Callable[[Floats], Evaluation],
     theta: Floats,
     weight_root: Floats,
-    lower: Any,
-    upper: Any,
+    lower: Floats | float,
+    upper: Floats | float,
     *,
     linear: bool = False,
     cautious: bool = False,
 ) -> Evaluation:
-    """Descend. If `cautious`, no step changes a parameter by more than a third, unless it was 0."""
+    """Take Levenberg-Marquardt steps on the gap ``r = weight_root @ moments``, of shape (m,).
+
+    With ``U diag(s) V'`` the SVD of r's Jacobian (m, k), in columns scaled to length one::
+
+        step = -V diag(s / (s^2 + damping)) U'r
+
+    The damping rises until a step lowers ``|r|``, and falls after it. A parameter that pushes
+    against its bound has its column zeroed. If `cautious`, no step changes a parameter by more than
+    a third, unless it was 0.
+    """
     at, limited = evaluate(theta), cautious & (theta != 0)
     gap, damping = weight_root @ at.total, 0.0 if linear else _DAMPED
     for count in range(_STEPS):  # noqa: B007
@@ -85,9 +94,8 @@ def _steps(
         if reachable @ reachable <= _NOTHING_LEFT * (gap @ gap):
             break
         while damping < _STALLED:
-            step = (
-                -(reachable * sizes / (sizes**2 + damping + np.finfo(float).tiny)) @ right / scale
-            )
+            shrunk = reachable * sizes / (sizes**2 + damping + np.finfo(float).tiny)
+            step = -shrunk @ right / scale
             step /= (3 * np.abs(step / theta))[limited].max(initial=1.0)
             trial = evaluate(np.clip(theta + step, lower, upper))
             if linear:
@@ -218,7 +226,13 @@ class Slope(NamedTuple):
 def bfgs(
     evaluate: Callable[[Floats], Slope | None], at: Slope, basis: Floats, limits: Sequence[Floats]
 ) -> Slope:
-    """Descend until the minimum is near. The columns of `basis` are steps of a standard error."""
+    """Descend until the minimum is near. The columns of `basis` are steps of a standard error.
+
+    In that basis the inverse Hessian H starts as the identity. After a step s that changes the
+    gradient by y, with ``s'y > 0``::
+
+        H = (I - s y' / s'y) H (I - y s' / s'y) + s s' / s'y
+    """
     slope, inverse, count = at.gradient @ basis, np.eye(basis.shape[1]), 0
     for _ in range(_BFGS_STEPS):
         step = -inverse @ slope
@@ -232,7 +246,8 @@ def bfgs(
         else:
             break
         change = trial.gradient @ basis - slope
-        if (curvature := step @ change) > 0:
+        curvature = step @ change
+        if curvature > 0:
             mix = np.eye(len(step)) - np.outer(step, change) / curvature
             inverse = mix @ inverse @ mix.T + np.outer(step, step) / curvature
         at, slope, count = trial, slope + change, count + 1

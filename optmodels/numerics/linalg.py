@@ -42,7 +42,9 @@ def cholesky_root(gram: Floats) -> Floats | None:
 
 def triangular_root(matrix: Floats) -> Floats:
     """Return a square upper triangle R with ``R'R = matrix'matrix``."""
-    if (quick := cholesky_root(cross_product(lines := matrix.T, lines))) is not None:
+    lines = matrix.T
+    quick = cholesky_root(cross_product(lines, lines))
+    if quick is not None:
         return quick
     root = np.linalg.qr(matrix, mode="r")
     return np.pad(root, ((0, matrix.shape[1] - len(root)), (0, 0)))
@@ -65,7 +67,8 @@ def sparse_whitener(root: Floats) -> Floats | None:
     Dummies are, and taking them first leaves each of them by itself.
     """
     scale = lengths(root)
-    correlations = (unit := root / scale).T @ unit
+    unit = root / scale
+    correlations = unit.T @ unit
     correlations[np.abs(correlations) < _UNCORRELATED] = 0.0
     dense = len(root) < _MANY or 2 * np.count_nonzero(correlations) > correlations.size
     if dense or np.linalg.eigvalsh(correlations)[0] < _WELL_CONDITIONED:
@@ -76,7 +79,11 @@ def sparse_whitener(root: Floats) -> Floats | None:
 
 
 def dependent_columns(matrix: Floats, names: Sequence[str]) -> dict[str, list[str]]:
-    """Map each column that is a combination of earlier ones to the columns that make it."""
+    """Map each column that is a combination of earlier ones to the columns that make it.
+
+    This is Gram-Schmidt from left to right, on the (k, k) triangular root with columns of length
+    one. A column is dependent if what the kept ones leave of it is no more than rounding.
+    """
     root = triangular_root(matrix)
     root = root / lengths(root)
     least = np.abs(np.diag(root)).min(initial=1.0)
@@ -126,7 +133,11 @@ def null_space(matrix: Floats, scale: Floats) -> Floats:
 
 
 def left_inverse(matrix: Floats) -> Floats:
-    """Return the least-squares inverse of a matrix of full column rank, whatever its row sizes."""
+    """Return the least-squares inverse of a matrix of full column rank, whatever its row sizes.
+
+    That is ``inv(A'A) A' = inv(R) Q'``, of shape (k, m). Taking the largest rows first and pivoting
+    the columns keeps the digits of the small rows.
+    """
     order = np.argsort(-np.abs(matrix).max(axis=1, initial=0.0))
     q, r, pivots = linalg.qr(matrix[order], mode="economic", pivoting=True)
     inverse = np.empty(matrix.shape[::-1])
@@ -143,6 +154,7 @@ def orthogonaliser(root: Floats) -> Floats | None:
     """Return a unit lower triangle B that orthogonalises the nearly collinear columns.
 
     `root` is the columns' triangular root, and ``columns @ B.T`` the result. None if not needed.
+    With ``columns = Q R``, row j of ``diag(R) inv(R)'`` makes column j's residual on earlier ones.
     """
     own_share = np.abs(np.diag(root)) / lengths(root)
     if own_share.min() > _NEARLY_COLLINEAR:

@@ -48,17 +48,24 @@ def identified_directions(slope: Floats, binding: Floats, names: Sequence[str]) 
 
 
 def moment_bread(jacobian: Floats, weight_root: Floats, free: Floats) -> Floats:
-    """Return ``-(G'WG)^-1 G'W`` within the `free` directions, given a root of W."""
+    """Return ``-(G'WG)^-1 G'W`` within the `free` directions, given a root of W.
+
+    With G of shape (m, k), ``W = C'C`` and the (k, f) basis N, it is ``-N (C G N)^+ C``: (k, m).
+    """
     return -free @ left_inverse(weight_root @ jacobian @ free) @ weight_root
 
 
 def inverse_information(information: Floats, binding: Floats, names: Sequence[str]) -> Floats:
-    """Invert a minimised objective's Hessian in the directions that `binding` leaves free."""
+    """Invert a minimised objective's Hessian in the directions that `binding` leaves free.
+
+    With N a basis for the null space of `binding` (r, k), that is ``N inv(N'HN) N'``: (k, k).
+    """
     scale = np.sqrt(np.abs(np.diag(information)))
     scale = np.where(scale > 0, scale, 1.0)
     free = null_space(binding, scale)
     sizes, directions = np.linalg.eigh(free.T @ information @ free)
-    if (flat := sizes < ZERO_EIGENVALUE).any():
+    flat = sizes < ZERO_EIGENVALUE
+    if flat.any():
         raise not_identified(scale[:, None] * free @ directions[:, flat], names)
     root = free @ directions / np.sqrt(sizes)
     inverse: Floats = root @ root.T

@@ -10,16 +10,18 @@ from collections import Counter
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import combinations_with_replacement
-from typing import Any, Literal, NamedTuple
+from typing import Literal, NamedTuple
 
 import numpy as np
 
 from optmodels.base.errors import IdentificationError
+from optmodels.base.types import RowValues
 from optmodels.equations.expressions import exp
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Expression, Floats
 
 Columns = Mapping[str, Floats]
-Values = Mapping[str, Any]
+Values = Mapping[str, Expression]  # the parameters, as variables or as numbers
+Group = Literal["all", "performers", "nonperformers"]
 SURVIVAL = "survival_lag"  # p: last year's probability of surviving, about its mean
 
 
@@ -32,7 +34,7 @@ def monomials(variables: Sequence[str], degree: int) -> list[tuple[str, ...]]:
     ]
 
 
-def product(row: Any, factors: Iterable[str], suffix: str = "") -> Any:
+def product(row: RowValues, factors: Iterable[str], suffix: str = "") -> Expression:
     """Multiply some columns of a row, or of a mapping of arrays."""
     return math.prod(row[name + suffix] for name in factors)
 
@@ -47,13 +49,13 @@ def label(factors: Iterable[str]) -> str:
 class Term(NamedTuple):
     """The monomial ``h^a r^b p^c`` on the rows of one group, or the column of a `control`."""
 
-    group: Literal["all", "performers", "nonperformers"]
+    group: Group
     a: int
     b: int = 0
     c: int = 0
     control: str = ""
 
-    def data_factor(self, row: Any, dr: int = 0) -> Any:
+    def data_factor(self, row: RowValues, dr: int = 0) -> Expression:
         """Return all of the term but its powers of h and p, differentiated `dr` times in r."""
         if self.group == "all":
             return row[self.control] if self.control and not dr else float(dr == 0)
@@ -119,15 +121,17 @@ class Sieve:
     def degree(self) -> int:
         return max(self.random_walk, *(term.a for term in self.terms.values()))
 
-    def value(self, h: Any, row: Any, theta: Values, dh: int = 0, dr: int = 0) -> Any:
+    def value(
+        self, h: Expression, row: RowValues, theta: Values, dh: int = 0, dr: int = 0
+    ) -> Expression:
         """Return g, or its derivative of order `dh` in h and `dr` in r.
 
         Horner's rule leaves the solver one linear index for each power of h and p.
         """
-        total: Any = 0
+        total: Expression = 0
         for power in range(self.degree, dh - 1, -1):
             terms = {name: term for name, term in self.terms.items() if term.a == power}
-            index: Any = float(self.random_walk and power == 1)
+            index: Expression = float(self.random_walk and power == 1)
             for c in sorted({term.c for term in terms.values()}):
                 part = sum(theta[k] * t.data_factor(row, dr) for k, t in terms.items() if t.c == c)
                 index = index + (part * row[SURVIVAL] ** c if c else part)
@@ -137,7 +141,7 @@ class Sieve:
     def on(self, row: Columns) -> SieveOnRows:
         return SieveOnRows(self, row)
 
-    def basis(self, h: Any, row: Any) -> dict[str, Any]:
+    def basis(self, h: Expression, row: RowValues) -> dict[str, Expression]:
         """Return what each parameter multiplies."""
         return {
             name: term.data_factor(row)
@@ -147,7 +151,7 @@ class Sieve:
         }
 
 
-def _terms(prefix: str, group: Any, letters: str, degree: int) -> dict[str, Term]:
+def _terms(prefix: str, group: Group, letters: str, degree: int) -> dict[str, Term]:
     return {
         prefix + "".join(factors): Term(
             group, factors.count("h"), factors.count("r"), factors.count("p")
@@ -204,12 +208,14 @@ class KnowledgeCapital:
     def nonlinear(self) -> list[str]:
         return ["inverse_epsilon"]
 
-    def investment_rate(self, h: Any, row: Any, inverse_epsilon: Any) -> Any:
+    def investment_rate(
+        self, h: Expression, row: RowValues, inverse_epsilon: Expression
+    ) -> Expression:
         performer = row["performer_lag"]
         exponent = row["log_rd_lag"] - self.typical_r - inverse_epsilon * (h - self.typical_h)
         return performer * exp(performer * exponent)
 
-    def value(self, h: Any, row: Any, theta: Values) -> Any:
+    def value(self, h: Expression, row: RowValues, theta: Values) -> Expression:
         shift = theta["performer"] * row["performer_lag"] if self.nonperformers else 0
         return h + shift + theta["gamma"] * self.investment_rate(h, row, theta["inverse_epsilon"])
 

@@ -1,7 +1,6 @@
 """Means over rows of functions of the estimate, with errors for the estimate and for the rows."""
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,7 +10,7 @@ from optmodels.engine.fit import Fit
 from optmodels.engine.means import mean_errors
 from optmodels.equations.rows import Parameters, Row, RowModel
 from optmodels.sample.sample import Sample
-from optmodels_solvers.arrays import Flags
+from optmodels_solvers.arrays import Expression, Flags
 
 
 class RowMeans:
@@ -27,7 +26,7 @@ class RowMeans:
         self,
         fit: Fit,
         sample: Sample,
-        functions: Callable[[Row, Parameters], Mapping[str, Any]],
+        functions: Callable[[Row, Parameters], Mapping[str, Expression]],
         over: Mapping[str, Flags | bool],
     ) -> None:
         self._fit, rows = fit, RowModel(sample, fit.estimates.names)

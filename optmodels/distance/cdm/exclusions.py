@@ -1,11 +1,10 @@
-"""The tie between one equation's reduced form and those of the latent variables in it."""
+"""How one equation's reduced form follows from those of the latent variables in it."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, compress
-from typing import Any
 
 import numpy as np
 from scipy import linalg
@@ -68,15 +67,17 @@ class Exclusion:
         *j_w, j_x = (shares[:, [names.index(name) for name in part]] for part in (*w.values(), x))
         kept = [name for name in names if name not in dependent]
         root = triangular_root(sample.rooted(kept))
-        tie = cls(equation, w, list(x), kept, dict(zip(w, j_w, strict=True)), j_x, root)
-        for latent in (latent for latent in w if not tie.excluded(latent)):
+        exclusion = cls(equation, w, list(x), kept, dict(zip(w, j_w, strict=True)), j_x, root)
+        unidentified = [latent for latent in w if not exclusion.excluded(latent)]
+        if unidentified:
+            latent = unidentified[0]
             raise IdentificationError(
                 f"'{equation}.{latent}' is not identified, for lack of an exclusion restriction: "
                 f"the {equation} equation has every regressor that explains {latent} "
                 f"({listing(w[latent])}). Leave one of them out of it, or add one to the {latent} "
                 "equation."
             )
-        return tie
+        return exclusion
 
     @property
     def alphas(self) -> dict[str, str]:
@@ -96,7 +97,9 @@ class Exclusion:
         """Return the names of the coefficients of a latent variable's mean."""
         return [f"{latent}.{term}" for term in self.w[latent]]
 
-    def implied(self, beta: Any, pi: Any) -> dict[str, Expression]:
+    def implied(
+        self, beta: Mapping[str, Expression], pi: Mapping[str, Expression]
+    ) -> dict[str, Expression]:
         """Return the reduced form ``sum J_w pi alpha + J_x b`` by name."""
         parts = [times(self.j_x, [beta[name] for name in self.slopes])]
         for latent, alpha in self.alphas.items():
@@ -108,7 +111,8 @@ class Exclusion:
     def _beyond_x(self, latent: str) -> Floats:
         """Return the part of each column of w that x does not span, in an orthonormal basis."""
         outside = linalg.null_space((self.j_x / lengths(self.j_x)).T)
-        parts: Floats = outside.T @ (j_w := self.j_w[latent])
+        j_w = self.j_w[latent]
+        parts: Floats = outside.T @ j_w
         return np.where(np.abs(parts) > ZERO_SINGULAR_VALUE * lengths(j_w), parts, 0.0)
 
     def excluded(self, latent: str) -> list[str]:
@@ -118,15 +122,22 @@ class Exclusion:
     def require_own_variation(self, earlier: Sequence[Exclusion]) -> None:
         """Refuse latent variables that, given x, move together whatever their coefficients are."""
         rng, values = np.random.default_rng(0), dict[str, float]()
-        for tie in earlier:  # coefficients in general position, and free of the columns' units
-            values |= dict.fromkeys(tie.alphas.values(), 1.0)
-            for names, j in ((tie.slopes, tie.j_x), *((tie.pi(k), tie.j_w[k]) for k in tie.w)):
-                drawn = rng.uniform(1, 2, len(names)) / lengths(tie.root @ j)
+        for (
+            exclusion
+        ) in earlier:  # coefficients in general position, and free of the columns' units
+            values |= dict.fromkeys(exclusion.alphas.values(), 1.0)
+            for names, j in (
+                (exclusion.slopes, exclusion.j_x),
+                *((exclusion.pi(k), exclusion.j_w[k]) for k in exclusion.w),
+            ):
+                drawn = rng.uniform(1, 2, len(names)) / lengths(exclusion.root @ j)
                 values = dict(zip(names, drawn, strict=True)) | values
-        pi = {k: v for tie in earlier for k, v in tie.implied(values, values).items()}
+        pi = {k: v for exclusion in earlier for k, v in exclusion.implied(values, values).items()}
         means = [self.j_w[latent] @ [pi[name] for name in self.pi(latent)] for latent in self.w]
         columns = self.root @ np.column_stack([self.j_x, *means])
-        for latent, parts in dependent_columns(columns, [*self.x, *self.w]).items():
+        dependent = dependent_columns(columns, [*self.x, *self.w])
+        if dependent:
+            latent, parts = next(iter(dependent.items()))
             raise IdentificationError(
                 f"'{self.equation}.{latent}' is not identified: what the {self.equation} equation "
                 f"leaves out moves {latent} only in step with "
@@ -144,7 +155,12 @@ class Exclusion:
         return test.statistic / test.df if test.df else np.nan
 
     def _conditional_strength(self, latent: str, reduced_form: Estimates) -> float:
-        """Return the effective F of the part of its mean that x and the other means leave."""
+        """Return the effective F of the part of its mean that x and the other means leave.
+
+        That part is ``A pi`` in an orthonormal basis of z, where A, of shape (len(z), len(pi)), is
+        its own map from pi less the fit on the others'. Then ``F = |A pi|^2 / trace(A V A')``, with
+        V the covariance of pi.
+        """
         names, picks = reduced_form.names, np.eye(len(reduced_form.names))
         maps = {
             name: self.root @ j_w @ picks.take([*map(names.index, self.pi(name))], axis=0)
@@ -158,7 +174,7 @@ class Exclusion:
         return float(np.sum((own @ reduced_form.theta) ** 2) / np.sum(own @ reduced_form.cov * own))
 
 
-def times(matrix: Floats, vector: Sequence[Any]) -> list[Expression]:
+def times(matrix: Floats, vector: Sequence[Expression]) -> list[Expression]:
     """Multiply a sparse matrix of numbers by a vector of expressions."""
     return [
         sum(float(line[at]) * vector[int(at)] for at in np.flatnonzero(line)) for line in matrix

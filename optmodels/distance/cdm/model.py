@@ -7,6 +7,7 @@ import pandas as pd
 
 from optmodels.api.model import Model
 from optmodels.api.problem import Problem
+from optmodels.base.types import Data, MethodChoice, ParameterValues, SolverChoice
 from optmodels.distance.cdm.chain import TOBIT_START
 from optmodels.distance.cdm.equations import Innovation
 from optmodels.distance.cdm.exclusions import Exclusion
@@ -84,7 +85,7 @@ class CDM(Model[CDMResult]):
 
     def __init__(
         self,
-        data: Any,
+        data: Data,
         selection: str,
         research: str,
         innovation: str | Mapping[str, str],
@@ -105,25 +106,27 @@ class CDM(Model[CDMResult]):
             data, formulas, kinds, offset, cutoffs, drop_separated, **design
         )
         x = roles.regressors
-        ties = [Exclusion.between(k, sample, {"research": x["research"]}, x[k]) for k in kinds]
-        latents = {tie.equation: tie.z for tie in ties}
+        exclusions = [
+            Exclusion.between(k, sample, {"research": x["research"]}, x[k]) for k in kinds
+        ]
+        latents = {each.equation: each.z for each in exclusions}
         last = Exclusion.between("productivity", sample, latents, x["productivity"])
-        if len(ties) > 1:
-            last.require_own_variation(ties)
-        ties.append(last)
+        if len(exclusions) > 1:
+            last.require_own_variation(exclusions)
+        exclusions.append(last)
         specification = Innovation(
             name=type(self).__name__,
             description="; ".join(formulas.values()),
-            parameters=[name for tie in ties for name in tie.parameters],
+            parameters=[name for each in exclusions for name in each.parameters],
             sample=sample,
-            names=[f"{tie.equation}.{term}" for tie in ties for term in tie.z],
+            names=[f"{each.equation}.{term}" for each in exclusions for term in each.z],
             roles=roles,
-            ties=tuple(ties),
+            ties=tuple(exclusions),
         )
         super().__init__(specification, CDMResult)
 
     def formulate(
-        self, method: Any = None, *, start: Any = None, **options: Any
+        self, method: MethodChoice = None, *, start: ParameterValues | None = None, **options: Any
     ) -> Problem[CDMResult]:
         """Fit the reduced form and any first step, and state the last step as a Pyomo model.
 
@@ -143,7 +146,7 @@ class CDM(Model[CDMResult]):
         return super().formulate(method, start=start, **options)
 
     def compare(
-        self, *, centers: Sequence[float] | None = None, solver: Any = "ipopt"
+        self, *, centers: Sequence[float] | None = None, solver: SolverChoice = "ipopt"
     ) -> Comparison:
         """Set the usual estimators beside asymptotic least squares, as in the paper's Appendix C.
 

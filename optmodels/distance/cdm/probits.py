@@ -1,7 +1,5 @@
 """Average marginal effects in the probits of the CDM model."""
 
-from typing import Any
-
 import pandas as pd
 
 from optmodels.distance.cdm.chain import Chain
@@ -9,6 +7,7 @@ from optmodels.engine.fit import Fit
 from optmodels.equations.links import PROBIT
 from optmodels.likelihood.changes import Change, changes
 from optmodels.likelihood.marginal import Mean, probability
+from optmodels_solvers.arrays import Floats
 
 
 def probit_effects(fit: Fit, level: float) -> pd.DataFrame:
@@ -17,7 +16,7 @@ def probit_effects(fit: Fit, level: float) -> pd.DataFrame:
     roles, sample = model.roles, model.sample
     indices = dict(zip(roles.outcomes, roles.indices, strict=True))
 
-    def columns(role: str) -> dict[str, Any]:
+    def columns(role: str) -> dict[str, Floats]:
         return {f"{role}.{term}": sample.columns[term] for term in roles.regressors[role]}
 
     tables = []

@@ -4,7 +4,6 @@ from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
 from textwrap import fill
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -19,14 +18,16 @@ from optmodels.distance.cdm.reduced_form import Method, Regressions
 from optmodels.distance.cdm.result import estimate_rows, without_dummies
 from optmodels.distance.minimum_distance import MinimumDistance
 from optmodels.distance.stacking import Stack
+from optmodels.equations.rows import Parameters
 from optmodels.numerics.linalg import dependent_columns
 from optmodels.report.columns import Column, columns_of, fit_column
 from optmodels.report.markup import aligned, ruled
 from optmodels.report.summary import Summary
-from optmodels_solvers.arrays import Flags, Floats
+from optmodels_solvers.arrays import Expression, Flags, Floats
 from optmodels_solvers.solver import Solver
 
 Key = tuple[str, str, str]  # equation, sample, estimator
+_Centers = Sequence[float] | Floats | None
 _Plan = Iterator[tuple[Key, Callable[[], Method]]]
 
 _ALL, _RESEARCH, _INNOVATION = "all", "research > 0", "innovation > 0"
@@ -97,17 +98,17 @@ class Comparison:
 def _columns(comparison: Comparison, by_equation: bool) -> list[Column]:
     columns = []
     for (equation, sample, estimator), result in comparison.fits.items():
-        column = fit_column(fit := fit_of(result))
-        column = (
-            column.split(outcomes)[0] if len(outcomes := fit.specification.outcomes) > 1 else column
-        )
+        fit = fit_of(result)
+        column, outcomes = fit_column(fit), fit.specification.outcomes
+        if len(outcomes) > 1:
+            column = column.split(outcomes)[0]
         heading = {"Equation": equation, "Sample": sample}
         outcome = f"observed {equation}" if column.outcome == _PROXY else column.outcome
         columns.append(replace(column, heading=heading, estimator=estimator, outcome=outcome))
     return columns
 
 
-def compare(model: Innovation, centers: Any, solver: Solver) -> Comparison:
+def compare(model: Innovation, centers: _Centers, solver: Solver) -> Comparison:
     """Run every estimator that applies. One that fails is recorded, and the rest go on."""
     reduced = Stack(model.first_stage)
     fits, failures = {("research", _ALL, "ML"): reduced["research"]}, {}
@@ -128,7 +129,7 @@ def compare(model: Innovation, centers: Any, solver: Solver) -> Comparison:
 class _Estimators:
     """The models of the comparison, in which observed values stand for the latent variables."""
 
-    def __init__(self, model: Innovation, reduced: Stack, centers: Any) -> None:
+    def __init__(self, model: Innovation, reduced: Stack, centers: _Centers) -> None:
         self.equations, self.sample, self.reduced = model.roles, model.sample, reduced
         self.exclusions = model.ties
         columns, outcomes = self.sample.columns, self.equations.outcomes
@@ -141,7 +142,7 @@ class _Estimators:
         self.observed = {"research": columns[outcomes["research"]]}
         self.observed |= {name: self._observed_innovation(name, centers) for name in kinds}
 
-    def _observed_innovation(self, name: str, centers: Any) -> Floats:
+    def _observed_innovation(self, name: str, centers: _Centers) -> Floats:
         """Return an innovation on its latent scale, as far as least squares can see it."""
         equations, columns = self.equations, self.sample.columns
         values, cutoffs = columns[equations.outcomes[name]], equations.cutoffs
@@ -168,36 +169,39 @@ class _Estimators:
         equations, (*innovations, last) = self.equations, self.exclusions
         yield ("research", _RESEARCH, "OLS"), self._research
 
-        for tie in innovations:
-            kind = equations.kinds[tie.equation]
-            for sample, rows in self._samples(tie.equation).items():
-                key = partial(_key, tie.equation, sample)
-                if np.isfinite(self.observed[tie.equation][rows]).all():
-                    yield key("OLS"), partial(self._regression, tie, _PROXY, rows, "OLS")
-                    yield key("2SLS"), partial(self._regression, tie, _PROXY, rows, "2SLS")
+        for exclusion in innovations:
+            kind = equations.kinds[exclusion.equation]
+            for sample, rows in self._samples(exclusion.equation).items():
+                key = partial(_key, exclusion.equation, sample)
+                if np.isfinite(self.observed[exclusion.equation][rows]).all():
+                    yield key("OLS"), partial(self._regression, exclusion, _PROXY, rows, "OLS")
+                    yield key("2SLS"), partial(self._regression, exclusion, _PROXY, rows, "2SLS")
                 if kind != "continuous":
                     name = "PML" if kind == "count" else "ML"
-                    yield key(name), partial(self._regression, tie, _PROXY, rows, "ML")
+                    yield key(name), partial(self._regression, exclusion, _PROXY, rows, "ML")
                 if sample == _ALL:
-                    yield from self._both_steps(tie.equation, tie)
+                    yield from self._both_steps(exclusion.equation, exclusion)
 
         direct = Exclusion.between("productivity", self.sample, innovations[0].w, last.x, last.z)
         samples, y = self._samples(*equations.kinds), equations.outcomes["productivity"]
-        for tie, on, part in ((direct, "research", _RESEARCH), (last, "innovation", _INNOVATION)):
+        for exclusion, on, part in (
+            (direct, "research", _RESEARCH),
+            (last, "innovation", _INNOVATION),
+        ):
             equation = f"productivity on {on}"
             for sample in (name for name in (_ALL, part) if name in samples):
                 for name in ("OLS", "2SLS"):
-                    state = partial(self._regression, tie, y, samples[sample], name)
+                    state = partial(self._regression, exclusion, y, samples[sample], name)
                     yield (equation, sample, name), state
                 if sample == _ALL:
-                    yield from self._both_steps(equation, tie)
+                    yield from self._both_steps(equation, exclusion)
 
-    def _both_steps(self, equation: str, tie: Exclusion) -> _Plan:
+    def _both_steps(self, equation: str, exclusion: Exclusion) -> _Plan:
         """Apply asymptotic least squares to one equation's restrictions alone."""
-        terms = dict(zip(tie.parameters, (*tie.w, *tie.x), strict=True))
+        terms = dict(zip(exclusion.parameters, (*exclusion.w, *exclusion.x), strict=True))
 
-        def alone(beta: Any, pi: Any) -> Any:
-            return restrictions(tie, {name: beta[term] for name, term in terms.items()}, pi)
+        def alone(beta: Parameters, pi: Parameters) -> dict[str, Expression]:
+            return restrictions(exclusion, {name: beta[term] for name, term in terms.items()}, pi)
 
         model = MinimumDistance(alone, self.reduced, dict.fromkeys(terms.values(), 0.0))
         yield (equation, _ALL, "ALS first step"), lambda: (model, "onestep")
@@ -207,21 +211,28 @@ class _Estimators:
         table, roles = Regressions(self.sample, rows=self.performs), self.equations
         return table.linear(roles.outcomes["research"], roles.regressors["research"])
 
-    def _regression(self, tie: Exclusion, y: str, rows: Flags, method: str) -> Method:
+    def _regression(self, exclusion: Exclusion, y: str, rows: Flags, method: str) -> Method:
         """Regress on the observed values of latent variables, with a dummy for having one."""
-        proxies = {latent: self.observed[latent] for latent in tie.w}
-        for latent in tie.w:
-            if not (has := np.isfinite(values := proxies[latent]))[rows].all():
+        proxies = {latent: self.observed[latent] for latent in exclusion.w}
+        for latent in exclusion.w:
+            values = proxies[latent]
+            has = np.isfinite(values)
+            if not has[rows].all():
                 # Centred, so that the dummy sets the average firm that has it against the others.
                 centre = np.average(values[has], weights=self.sample.row_weights[has])
                 proxies |= {latent: np.where(has, values - centre, 0.0), f"has_{latent}": 1.0 * has}
-        outcome = {_PROXY: self.observed[tie.equation]} if y == _PROXY else {}
+        outcome = {_PROXY: self.observed[exclusion.equation]} if y == _PROXY else {}
         table = Regressions(self.sample, proxies | outcome, rows)
         # A subsample can lack a category, whose dummy then has nothing to estimate.
-        usable = self._independent([*tie.x, *(z for z in tie.z if z not in tie.x)], rows)
-        x, excluded = [z for z in usable if z in tie.x], [z for z in usable if z not in tie.x]
+        usable = self._independent(
+            [*exclusion.x, *(z for z in exclusion.z if z not in exclusion.x)], rows
+        )
+        x, excluded = (
+            [z for z in usable if z in exclusion.x],
+            [z for z in usable if z not in exclusion.x],
+        )
         if method == "ML":
-            return table.innovation(self.equations, tie.equation, [*proxies, *x])
+            return table.innovation(self.equations, exclusion.equation, [*proxies, *x])
         if method == "OLS":
             return table.linear(y, [*proxies, *x])
         return table.linear(y, x, list(proxies), excluded)

@@ -1,7 +1,5 @@
 """The binary game of incomplete information, for two or more players."""
 
-from typing import Any
-
 from optmodels.equations.links import Link
 from optmodels.equations.rows import Row
 from optmodels.games.parts import Cell
@@ -15,11 +13,11 @@ class Entrants(Players):
     link: Link
     group_level = "type"
 
-    def expected(self, cell: Cell, theta: Values) -> dict[str, list[Any]]:
+    def expected(self, cell: Cell, theta: Values) -> dict[str, list[Expression]]:
         beliefs = {d.name: theta[cell.belief(d.name)] for d in self.decisions}
         return {p: [sum(belief for q, belief in beliefs.items() if q != p)] for p in beliefs}
 
-    def rates(self, payoff: Values, theta: Values) -> dict[str, Any]:
+    def rates(self, payoff: Values, theta: Values) -> dict[str, Expression]:
         return {player: self.link.cdf(value) for player, value in payoff.items()}
 
     def choice_density(self, row: Row, payoff: Values, theta: Values) -> Expression:

@@ -15,7 +15,7 @@ import pyomo.core as pyo
 from optmodels.base.arguments import finite_values, require_count, require_known
 from optmodels.base.errors import ConvergenceError, SolveError, SpecificationError, listing, warn
 from optmodels.equations.rows import Row, RowModel, read_values, write_values
-from optmodels.games.parts import Cell, label_index
+from optmodels.games.parts import Cell, Payoffs, label_index
 from optmodels.games.private.players import Players
 from optmodels.numerics.distinct import Distinct
 from optmodels_solvers.arrays import Expression, Floats
@@ -157,7 +157,7 @@ class Population:
         The payoffs, the shares that the weights give, and any beliefs to start from.
     """
 
-    def __init__(self, game: Players, payoffs: Any, weights: Floats | None = None) -> None:
+    def __init__(self, game: Players, payoffs: Payoffs, weights: Floats | None = None) -> None:
         sample = game.sample
         weights = sample.row_weights * (1.0 if weights is None else weights)
         within = np.empty(len(sample))
@@ -191,7 +191,7 @@ class Population:
 
 
 def read_values_of(
-    names: Sequence[str], payoffs: Any, others: Sequence[str] = ()
+    names: Sequence[str], payoffs: Payoffs, others: Sequence[str] = ()
 ) -> dict[str, float]:
     """Read ``payoffs=``: values for some of `names`, or of `others` that are not suggested."""
     if not isinstance(payoffs, Mapping | pd.Series):
@@ -208,7 +208,7 @@ def require_values(names: Sequence[str], values: Mapping[str, float]) -> None:
         raise SpecificationError(f"The payoffs lack a value for {listing(lacking)}.")
 
 
-def read_payoffs(game: Players, payoffs: Any) -> dict[str, float]:
+def read_payoffs(game: Players, payoffs: Payoffs) -> dict[str, float]:
     """Read values for some of a game's parameters."""
     values = read_values_of(game.payoff_names, payoffs, game.parameters)
     for name, (lower, upper) in game.shock_limits.items():

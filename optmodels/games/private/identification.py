@@ -32,7 +32,8 @@ def require_identified(stage: FirstStage) -> None:
     game, strategic = stage.game, stage.game.effects
     names = [*(name for name in stage.names if name not in strategic), *strategic]
     order = [stage.names.index(name) for name in names]
-    if not (dependent := dependent_columns(stage.root[:, order], names)):
+    dependent = dependent_columns(stage.root[:, order], names)
+    if not dependent:
         return
     unanimous = unanimous_cells(game)
     if unanimous and not dependent_columns(stage.regression(informative=False)[:, order], names):
@@ -40,7 +41,8 @@ def require_identified(stage: FirstStage) -> None:
             f"{_some(unanimous)}: nobody takes the other action, and the rest of the data do not "
             f"determine {listing(dependent)}. Merge types, or drop a term."
         )
-    if covariates := {name: makers for name, makers in dependent.items() if name not in strategic}:
+    covariates = {name: makers for name, makers in dependent.items() if name not in strategic}
+    if covariates:
         raise IdentificationError(
             f"The regressors are collinear: {describe_dependence(covariates)}. Drop a term."
         )
@@ -124,7 +126,12 @@ def identification_warnings(stage: FirstStage) -> list[str]:
 
 
 def weak_effects(stage: FirstStage) -> Iterator[str]:
-    """Yield the strategic effects whose regressor has a first-stage F that is weak."""
+    """Yield the strategic effects whose regressor has a first-stage F that is weak.
+
+    A regressor has one value for each decision in each cell, weighted by the root of the cell's
+    size. With M taking out the other terms that are constant within cells, and N its derivatives in
+    the beliefs times their binomial standard errors, ``F = |M regressor|^2 / |M N|^2``.
+    """
     game, sample = stage.game, stage.game.sample
     model = parameter_model(stage.values)
     write_values(model.theta, np.array(list(stage.values.values())))

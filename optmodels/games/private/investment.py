@@ -13,7 +13,6 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import replace
 from numbers import Real
-from typing import Any
 
 from optmodels.base.errors import SpecificationError
 from optmodels.equations.expressions import expit, log1p, log_expit
@@ -29,23 +28,23 @@ class Firms(Players):
     sigma: float | None = None
     group_level = "market"
 
-    def expected(self, cell: Cell, theta: Values) -> dict[str, list[Any]]:
+    def expected(self, cell: Cell, theta: Values) -> dict[str, list[Expression]]:
         return {
             d.name: [theta[cell.belief(d.rate)], self.overall(cell, d.rate, theta)]
             for d in self.decisions
         }
 
-    def overall(self, cell: Cell, rate: str, theta: Values) -> Any:
+    def overall(self, cell: Cell, rate: str, theta: Values) -> Expression:
         """Return the rate in a cell's whole market. This is an identity, not a moment."""
         return sum(self.share(t, theta) * theta[t.belief(rate)] for t in self._market(cell))
 
-    def share(self, cell: Cell, theta: Values) -> Any:
+    def share(self, cell: Cell, theta: Values) -> Expression:
         first, *others = self._market(cell)
         if cell == first:
             return 1 - sum(theta[other.of("share")] for other in others)
         return theta[cell.of("share")]
 
-    def rates(self, payoff: Values, theta: Values) -> dict[str, Any]:
+    def rates(self, payoff: Values, theta: Values) -> dict[str, Expression]:
         """Return U, the chance of investing given that the firm stays, and that of exit."""
         sigma, exit_ = theta.get("sigma", self.sigma), expit(-payoff["stay"])
         invest = expit(payoff["invest"]) / (1 - sigma * exit_ * expit(-payoff["invest"]))
@@ -82,7 +81,7 @@ class Firms(Players):
             for cell in market[1:]
         }
 
-    def with_sigma(self, sigma: Any) -> Firms:
+    def with_sigma(self, sigma: float | None) -> Firms:
         """Return the game with the copula's parameter held, or with None estimated."""
         if sigma is None:
             return replace(self, sigma=None, shock_limits={"sigma": (-1.0, 1.0)}, notes=())

@@ -1,7 +1,7 @@
 """Population means that are known, as extra moments of a game."""
 
 import math
-from collections.abc import Collection, Mapping
+from collections.abc import Collection, Hashable, Mapping
 from dataclasses import replace
 from numbers import Real
 from typing import Any
@@ -24,16 +24,21 @@ from optmodels.numerics.linalg import dependent_columns, describe_dependence
 from optmodels.sample.frames import numeric_column
 from optmodels_solvers.arrays import Expression, Floats
 
+# By column: its mean over all rows, or its mean in each market.
+GivenMeans = Mapping[str, float | Mapping[Any, float] | pd.Series] | pd.Series
+
 
 class KnownMeans:
     """The moments ``x - mean``, each over all rows or over one market."""
 
-    def __init__(self, given: Any) -> None:
+    def __init__(self, given: GivenMeans | None) -> None:
         given = {} if given is None else given
         if not isinstance(given, Mapping | pd.Series):
             raise SpecificationError("known_means= must map columns to their population means.")
         self.columns: list[Any] = [column for column, _ in given.items()]
-        self._means: dict[str, tuple[Any, Any, float]] = {}  # column, market or None, mean
+        self._means: dict[
+            str, tuple[Hashable, Hashable, float]
+        ] = {}  # column, market or None, mean
         for column, means in given.items():
             by_market = isinstance(means, Mapping | pd.Series)
             for market, mean in means.items() if by_market else [(None, means)]:
@@ -48,7 +53,7 @@ class KnownMeans:
         """Return the columns for the sample."""
         return {f"mean.{column}": numeric_column(frame, column) for column in self.columns}
 
-    def moment_names(self, markets: Collection[Any]) -> list[str]:
+    def moment_names(self, markets: Collection[Hashable]) -> list[str]:
         for column, market, _ in self._means.values():
             if market is not None and market not in markets:
                 advice = "Give market=." if None in markets else suggestion(market, markets)
@@ -59,7 +64,7 @@ class KnownMeans:
 
     def blocks(self) -> list[list[str]]:
         """Partition the moments by the rows that they range over."""
-        blocks: dict[Any, list[str]] = {}
+        blocks: dict[Hashable, list[str]] = {}
         for name, (_, market, _) in self._means.items():
             blocks.setdefault(market, []).append(name)
         return list(blocks.values())
@@ -73,7 +78,8 @@ class KnownMeans:
 
     def require_reachable(self, conditions: Conditions, theta: Floats) -> None:
         """Refuse means that repeat each other, or that no positive weights give."""
-        if not (names := list(self._means)):
+        names = list(self._means)
+        if not names:
             return
         at = replace(conditions, names=names).at(theta)
         if dependent := dependent_columns(at.units, names):

@@ -1,11 +1,12 @@
 """What the games share: payoffs that are linear in beliefs, and beliefs that must come true."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import field
 from functools import cached_property, partial
-from typing import Any, ClassVar
+from typing import ClassVar
 
+from optmodels.base.types import RowValues
 from optmodels.base.value import Value
 from optmodels.equations.density import Density
 from optmodels.equations.restrictions import Bounds
@@ -15,7 +16,7 @@ from optmodels.games.private.known_means import KnownMeans
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats
 
-Values = Mapping[str, Any]  # expressions, or numbers, by name
+Values = Mapping[str, Expression]  # expressions, or numbers, by name
 
 
 class Players(Value, ABC):
@@ -39,11 +40,11 @@ class Players(Value, ABC):
     group_level: ClassVar[str]  # "market" or "type": cells that differ in it do not interact
 
     @abstractmethod
-    def expected(self, cell: Cell, theta: Values) -> dict[str, list[Any]]:
+    def expected(self, cell: Cell, theta: Values) -> dict[str, list[Expression]]:
         """Return, by decision, the beliefs that its strategic parameters multiply."""
 
     @abstractmethod
-    def rates(self, payoff: Values, theta: Values) -> dict[str, Any]:
+    def rates(self, payoff: Values, theta: Values) -> dict[str, Expression]:
         """Return the probabilities that beliefs are about, given a row's expected payoffs."""
 
     @abstractmethod
@@ -62,7 +63,7 @@ class Players(Value, ABC):
     def log_density(self, row: Row, theta: Values) -> Expression:
         return self.choice_density(row, self.payoffs(self.cells[row.cell], row, theta), theta)
 
-    def payoffs(self, cell: Cell, row: Any, theta: Values) -> dict[str, Any]:
+    def payoffs(self, cell: Cell, row: RowValues, theta: Values) -> dict[str, Expression]:
         """Return each decision's expected payoff, without its shock."""
         names = {d.name: cell.of(f"strategic.{d.name}") for d in self.decisions}
         terms = theta if theta.keys() >= {*names.values()} else self._strategic(cell, theta)
@@ -71,7 +72,7 @@ class Players(Value, ABC):
             for d in self.decisions
         }
 
-    def _strategic(self, cell: Cell, theta: Values) -> dict[str, Any]:
+    def _strategic(self, cell: Cell, theta: Values) -> dict[str, Expression]:
         expected = self.expected(cell, theta)
         return {
             cell.of(f"strategic.{d.name}"): sum(
@@ -87,9 +88,9 @@ class Players(Value, ABC):
         return {k: term for cell in cells for k, term in self._strategic(cell, theta).items()}
 
     @cached_property
-    def groups(self) -> dict[Any, list[Cell]]:
+    def groups(self) -> dict[Hashable, list[Cell]]:
         """The sets of cells that have an equilibrium of their own."""
-        groups: dict[Any, list[Cell]] = {}
+        groups: dict[Hashable, list[Cell]] = {}
         for cell in self.cells.values():
             groups.setdefault(cell.labels.get(self.group_level), []).append(cell)
         return groups

@@ -1,8 +1,8 @@
 """A game's estimate: its beliefs, effects, equilibria, counterfactuals and plot."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping
 from dataclasses import replace
-from typing import Any, cast
+from typing import cast
 
 import numpy as np
 import pandas as pd
@@ -11,34 +11,34 @@ from optmodels.api.plots import Plots
 from optmodels.api.result import Result
 from optmodels.base.arguments import require_count
 from optmodels.base.errors import SpecificationError, listing, warn
-from optmodels.games.parts import Cell, label_index
+from optmodels.base.types import Axes, Data
+from optmodels.games.parts import Cell, Payoffs, label_index
 from optmodels.games.private.counterfactual import Counterfactual, change_errors, changed_sample
 from optmodels.games.private.equilibrium import Population, read_payoffs
 from optmodels.games.private.estimation import GameSpecification
 from optmodels.games.private.investment import Firms
-from optmodels.games.private.players import Players
+from optmodels.games.private.players import Players, Values
 from optmodels.games.private.uniqueness import Uniqueness, examine
 from optmodels.report.axes import UNIFORM, axes, literal
 from optmodels.report.summary import Summary, estimate_lines, summarise
 from optmodels.sample.frames import as_frame
 from optmodels.sample.sample import Sample
+from optmodels_solvers.arrays import Expression, Ints
 
 _MOST_SHOWN = 24  # beliefs and shares in a summary
+_Labelled = list[tuple[Mapping[str, Hashable], Expression]]  # a table's rows
 
 
 class GamePlots(Plots):
     """The plots of a game's result."""
 
-    def weights_by_type(self, ax: Any = None) -> Any:
+    def weights_by_type(self, ax: Axes | None = None) -> Axes:
         """Plot each row's scaled weight ``n p``, with the rows of a type side by side."""
-        game, weights, ax = (
-            self._fit.specified(GameSpecification).game,
-            self._fit.inference.weights,
-            axes(ax),
-        )
+        game = self._fit.specified(GameSpecification).game
+        weights, ax = self._fit.inference.weights, axes(ax)
         assert weights is not None
         scaled = game.sample.by_row(len(weights) * weights.to_numpy())
-        types: dict[Any, list[Any]] = {}
+        types: dict[Hashable, list[Ints]] = {}
         for name, rows in game.sample.cells.items():
             types.setdefault(game.cells[name].labels.get("type", "all"), []).append(rows)
         edges = [0]
@@ -54,7 +54,9 @@ class GamePlots(Plots):
         return ax
 
 
-def type_effects(type_rate: Any, overall_rate: Any, share: Any) -> tuple[Any, Any]:
+def type_effects(
+    type_rate: Expression, overall_rate: Expression, share: Expression
+) -> tuple[Expression, Expression]:
     """Turn the effects of the type's and the overall rate into own-type and other-type effects.
 
     A type's own rate is also a part of the overall rate, in proportion to its share.
@@ -81,9 +83,7 @@ class GameResult(Result):
     def _game(self) -> Players:
         return self._fit.specified(GameSpecification).game
 
-    def _labelled(
-        self, rows: Callable[[Any], Sequence[tuple[Mapping[str, Any], Any]]]
-    ) -> pd.DataFrame:
+    def _labelled(self, rows: Callable[[Values], _Labelled]) -> pd.DataFrame:
         """Apply the delta method to a function that returns (labels, expression) pairs."""
         table = self.delta(lambda theta: [expression for _, expression in rows(theta)])
         return table.set_axis(label_index([labels for labels, _ in rows(self.params.to_dict())]))
@@ -109,7 +109,7 @@ class GameResult(Result):
             return summarise(self._fit, [*estimate_lines(table.iloc[:count]), rest])
         return summarise(self._fit)
 
-    def _changes(self, payoffs: Any) -> dict[str, float]:
+    def _changes(self, payoffs: Payoffs | None) -> dict[str, float]:
         """Read ``payoffs=``. One given at its estimate is not changed, and keeps its error."""
         game, estimates = self._game, self._estimates.values
         given = {} if payoffs is None else read_payoffs(game, payoffs)
@@ -156,7 +156,12 @@ class GameResult(Result):
         return examine(self._population(self._game.sample, {}), points)
 
     def counterfactual(
-        self, data: Any = None, *, payoffs: Any = None, starts: int = 10, seed: int = 0
+        self,
+        data: Data | None = None,
+        *,
+        payoffs: Payoffs | None = None,
+        starts: int = 10,
+        seed: int = 0,
     ) -> pd.DataFrame:
         """Solve the equilibrium again after a change in covariates or payoffs.
 
@@ -191,7 +196,8 @@ class GameResult(Result):
             new |= zip(group.names, found[nearest].tolist(), strict=True)
             beliefs.append(population.table(group, found[nearest]))
             direct.append(population.table(group, -group.gaps(old)))
-            ambiguous += [cell.name for cell in group.cells] if len(found) > 1 else []
+            if len(found) > 1:
+                ambiguous += [cell.name for cell in group.cells]
         if ambiguous:
             warn(
                 f"The counterfactual has several equilibria for {listing(ambiguous)}. This is the "
@@ -213,7 +219,7 @@ class InvestmentResult(GameResult):
         """Each type's ``own`` and ``other`` effects in each payoff; see `type_effects`."""
         game = cast(Firms, self._game)
 
-        def rows(theta: Any) -> list[tuple[Mapping[str, Any], Any]]:
+        def rows(theta: Values) -> _Labelled:
             return [
                 ({**cell.labels, "payoff": d.name, "effect": kind}, effect)
                 for cell in game.cells.values()
@@ -234,7 +240,7 @@ class InvestmentResult(GameResult):
         """The beliefs about each market as a whole, with the columns of `to_frame`."""
         game = cast(Firms, self._game)
 
-        def rows(theta: Any) -> list[tuple[Mapping[str, Any], Any]]:
+        def rows(theta: Values) -> _Labelled:
             return [
                 (_market(cell) | {"belief": d.rate}, game.overall(cell, d.rate, theta))
                 for cell, *_ in game.groups.values()
@@ -244,5 +250,5 @@ class InvestmentResult(GameResult):
         return self._labelled(rows)
 
 
-def _market(cell: Cell) -> dict[str, Any]:
+def _market(cell: Cell) -> dict[str, Hashable]:
     return {level: label for level, label in cell.labels.items() if level == "market"}

@@ -17,7 +17,8 @@ def require_variation(markets: Markets) -> None:
     """Refuse a player who always acts alike, and collinear regressors."""
     sample, choices = markets.sample, markets.without_rivals
     for d in markets.decisions:
-        if not np.ptp(seen := sample.columns[d.name]):
+        seen = sample.columns[d.name]
+        if not np.ptp(seen):
             raise IdentificationError(
                 f"{d.label} is {seen[0]:g} in every market, so its payoff has no finite estimate. "
                 "Leave that player out."

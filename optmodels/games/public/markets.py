@@ -71,7 +71,11 @@ class Markets(Value):
         return responses.equilibria()[1]
 
     def belief_slopes(self, theta: Floats, beliefs: Floats) -> Floats:
-        """Return how an equilibrium moves with theta, of shape (markets, players, parameters)."""
+        """Return how an equilibrium moves with theta, of shape (markets, players, parameters).
+
+        In each market ``dP/dtheta = diag(F'(v)) inv(J) X``, where J is that of
+        `Responses.jacobians` and X holds the regressors, with the expected rivals among them.
+        """
         responses = self.responses(theta)
         payoffs = responses.payoffs(beliefs)
         moves = np.linalg.solve(responses.jacobians(payoffs), self.given(beliefs).design)

@@ -1,5 +1,10 @@
-"""The search for each market's equilibria at given payoffs, in all markets at once."""
+"""The search for each market's equilibria at given payoffs, in all markets at once.
 
+Newton's method from a few starts settles most markets. Starts can miss a pair of equilibria, so the
+rest are searched by branch and bound on the expected number of entrants, which cannot.
+"""
+
+import math
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -7,13 +12,17 @@ import numpy as np
 from optmodels.base.errors import ConvergenceError
 from optmodels.equations.links import Link
 from optmodels.games.private.equilibrium import SAME_BELIEFS
-from optmodels.games.public.totals import near_equilibria
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 _SOLVED = 1e-12  # the largest gap in a payoff, against the size of its terms
 _STEPS, _HALVINGS = 30, 8
 _TURNS = 10
 _RIDGE = 1e-13  # keeps one market with a singular Jacobian from stopping the others
+
+_PAYOFFS = np.linspace(-12, 12, 6001)  # chances differ by at most 0.002 between neighbours
+_COARSE, _FINE = 0.25, 0.004  # the widths of S at which branches are told apart, and at the end
+_MARKETS = 1024  # that are searched together, which bounds the memory
+_FALLING = 1  # the middle one of three branches
 
 
 def rivals_of(beliefs: Floats) -> Floats:
@@ -43,7 +52,10 @@ class Responses:
         return np.asarray(self.link.cdf(self.payoffs(beliefs)))
 
     def jacobians(self, payoffs: Floats) -> Floats:
-        """Return the derivatives of each market's `_gaps`."""
+        """Return the derivatives of each market's `_gaps` in v: (markets, players, players).
+
+        The diagonal is one, and elsewhere ``J_pq = -effect_p F'(v_q)``.
+        """
         own = np.eye(len(self.effects))
         return own - self.effects[:, None] * (1 - own) * density_of(self.link, payoffs)[:, None, :]
 
@@ -64,7 +76,8 @@ class Responses:
         payoffs = self.payoffs(beliefs)
         limit = _SOLVED * (1 + np.abs(self.own) + np.abs(self.effects) * len(self.effects))
         for _ in range(_STEPS):
-            if not (unsolved := (np.abs(self._gaps(payoffs)) > limit).any(axis=1)).any():
+            unsolved = (np.abs(self._gaps(payoffs)) > limit).any(axis=1)
+            if not unsolved.any():
                 break
             payoffs[unsolved] = self.among(unsolved).newton_step(payoffs[unsolved])
         return np.where(unsolved[:, None], np.nan, self.link.cdf(payoffs))
@@ -121,3 +134,88 @@ def _nearest(market: Ints, found: Floats, near: Floats) -> tuple[Floats, Flags]:
     nearest = found[order[market[order].searchsorted(np.arange(len(near)))]]
     differs = (np.abs(found - nearest[market]) > SAME_BELIEFS).any(axis=1)
     return nearest, np.bincount(market[differs], minlength=len(near)) > 0
+
+
+class Branches:
+    """One player's chance F(v) as a function of ``v + effect F(v)``, tabulated for each branch.
+
+    That function of v rises throughout, or under fierce competition it rises, falls and rises.
+    """
+
+    def __init__(self, link: Link, effect: float) -> None:
+        chances = np.r_[0.0, link.cdf(_PAYOFFS), 1.0]
+        sides = np.r_[-np.inf, _PAYOFFS, np.inf] + effect * chances
+        turns = np.flatnonzero(np.diff(np.diff(sides) > 0)) + 1
+        pieces = map(slice, [0, *turns], [*(turns + 1), None])
+        # The falling branch is stored backwards, so that every table is sorted.
+        self._tables = [
+            (sides[piece][::order], chances[piece][::order])
+            for piece, order in zip(pieces, (1, -1, 1), strict=False)
+        ]
+
+    def ranges(self, one: Floats, other: Floats) -> Floats:
+        """Bound the chance where ``v + effect F(v)`` lies between two values.
+
+        The shape is (low and high, 3 branches, nodes), with NaN where a branch does not reach.
+        """
+        low, high = np.minimum(one, other), np.maximum(one, other)
+        ranges = np.full((2, 3, len(low)), np.nan)
+        for branch, (sides, chances) in enumerate(self._tables):
+            outside = [sides.searchsorted(low) - 1, sides.searchsorted(high)]
+            ends = chances.take(outside, mode="clip")
+            if branch == _FALLING:
+                ends = ends[::-1]
+            ranges[:, branch] = np.where((high >= sides[0]) & (low <= sides[-1]), ends, np.nan)
+        return ranges
+
+
+def near_equilibria(link: Link, own: Floats, effects: Floats) -> tuple[Ints, Floats]:
+    """Return a point near every equilibrium: its row of `own`, and beliefs (points, players).
+
+    With S the expected number of entrants, a player's rivals number ``S - F(v)``. So an equilibrium
+    is an S, and one of the `Branches` for each player p, at which::
+
+        v_p + effect_p F(v_p) = own_p + effect_p S          for each p
+        sum_p F(v_p) = S
+
+    Over an interval of S the first line bounds each chance, and the interval is ruled out if the
+    sums of those bounds miss it.
+    """
+    players = [Branches(link, effect) for effect in effects]
+    parts = np.array_split(np.arange(len(own)), len(own) // _MARKETS + 1)
+    searched = [_branch_and_bound(players, own, effects, part) for part in parts]
+    markets, beliefs = zip(*searched, strict=True)
+    return np.concatenate(markets), np.concatenate(beliefs)
+
+
+def _branch_and_bound(
+    players: list[Branches], own: Floats, effects: Floats, market: Ints
+) -> tuple[Ints, Floats]:
+    """Halve S coarsely, split by each player's branch in turn, and then halve S finely.
+
+    A node is a `market`, S from `least` to ``least + width``, and the branches that are still
+    `allowed`, of shape (players, 3, nodes).
+    """
+    count, width = len(players), float(len(players))
+    least, allowed = np.zeros(len(market)), np.ones((count, 3, len(market)), dtype=bool)
+    coarse, fine = (math.ceil(math.log2(count / each)) for each in (_COARSE, _FINE))
+    for level in range(fine + count):
+        player = level - coarse
+        if 0 <= player < count:
+            branch, parent = np.nonzero(allowed[player])
+            least, allowed = least[parent], allowed[:, :, parent]
+            allowed[player] = np.arange(3)[:, None] == branch
+        else:
+            width /= 2
+            parent, least = np.tile(np.arange(len(least)), 2), np.r_[least, least + width]
+            allowed = allowed[:, :, parent]
+        market = market[parent]
+        # The right sides at both ends of the interval: (2, players, nodes).
+        sides = own[market].T + effects[:, None] * np.array([[least], [least + width]])
+        low, high = np.stack([*map(Branches.ranges, players, *sides)], axis=1)
+        allowed &= ~np.isnan(low)
+        low = low.min(axis=1, where=allowed, initial=np.inf)
+        high = high.max(axis=1, where=allowed, initial=0)
+        kept: Flags = (low.sum(axis=0) <= least + width) & (high.sum(axis=0) >= least)
+        market, least, allowed = market[kept], least[kept], allowed[:, :, kept]
+    return market, (low + high).T[kept] / 2

@@ -1,15 +1,15 @@
 """The estimate of the public game: each market's equilibrium, and counterfactuals."""
 
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from optmodels.api.result import Result
 from optmodels.base.errors import warn
+from optmodels.base.types import Data
 from optmodels.engine.means import mean_errors
-from optmodels.games.parts import changed_covariates, fitted_rows
+from optmodels.games.parts import Payoffs, changed_covariates, fitted_rows
 from optmodels.games.private.equilibrium import read_values_of
 from optmodels.games.public.estimation import PublicSpecification, fitted_beliefs
 from optmodels.games.public.identification import several_equilibria
@@ -22,10 +22,8 @@ def equilibrium_table(
     markets: Markets, theta: Floats, data: pd.DataFrame | None = None
 ) -> pd.DataFrame:
     """Return the equilibrium of each market, with a warning if there is a choice."""
-    responses, index = (
-        markets.responses(theta, data),
-        (markets.sample if data is None else data).index,
-    )
+    responses = markets.responses(theta, data)
+    index = markets.sample.index if data is None else data.index
     beliefs, usable = np.full_like(responses.own, np.nan), np.isfinite(responses.own.sum(axis=1))
     beliefs[usable], several = responses.among(usable).equilibria()
     if several.any():
@@ -47,7 +45,7 @@ class PublicResult(Result):
     def _beliefs(self) -> Floats:
         return self._markets.responses(self._fit.theta).equilibria(fitted_beliefs(self._fit))[0]
 
-    def predict(self, data: Any = None) -> pd.DataFrame:
+    def predict(self, data: Data | None = None) -> pd.DataFrame:
         """Return each player's chance of entering each market, in equilibrium at the estimate.
 
         Parameters
@@ -66,7 +64,9 @@ class PublicResult(Result):
             return pd.DataFrame(self._beliefs.copy(), markets.sample.index, markets.players)
         return equilibrium_table(markets, self._fit.theta, as_frame(data))
 
-    def counterfactual(self, data: Any = None, *, payoffs: Any = None) -> pd.DataFrame:
+    def counterfactual(
+        self, data: Data | None = None, *, payoffs: Payoffs | None = None
+    ) -> pd.DataFrame:
         """Solve each market's equilibrium again after a change in covariates or payoffs.
 
         If a market then has several, there is a warning, and the nearest to its old one is taken.

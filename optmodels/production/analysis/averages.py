@@ -1,7 +1,6 @@
 """The mean elasticities of several estimators, side by side."""
 
 from collections.abc import Mapping
-from typing import Any
 
 import pandas as pd
 
@@ -11,6 +10,7 @@ from optmodels.equations.rows import Parameters
 from optmodels.production.analysis.baselines import ols
 from optmodels.production.analysis.productivity import productivity_of
 from optmodels.production.panel_moments import SCALE, PanelMoments
+from optmodels_solvers.arrays import Expression
 
 
 def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
@@ -49,7 +49,7 @@ def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
 
 
 def _least_squares(fit: Result, model: PanelMoments) -> pd.DataFrame:
-    def slopes(theta: Parameters) -> dict[str, Any]:
+    def slopes(theta: Parameters) -> dict[str, Expression]:
         each = {model.source_of(name): theta[name] for name in model.inputs}
         return each | {SCALE: sum(each.values())}
 

@@ -1,7 +1,7 @@
 """What the paper compares its estimates with: least squares, and the knowledge-capital model."""
 
 from collections.abc import Mapping
-from typing import Any
+from typing import TypeVar
 
 import numpy as np
 import pandas as pd
@@ -23,8 +23,10 @@ from optmodels.production.panel import FirmYears
 from optmodels.production.panel_moments import PanelMoments
 from optmodels_solvers.arrays import Floats, Ints
 
+R = TypeVar("R", bound=Result)
 
-def ols(model: Model[Any] | Result) -> Result:
+
+def ols(model: Model[R] | Result) -> Result:
     """Regress output on the inputs and the trend or year dummies, over all complete rows.
 
     Parameters
@@ -44,7 +46,7 @@ def ols(model: Model[Any] | Result) -> Result:
 
 
 def knowledge_capital(
-    model: Model[Any] | Result,
+    model: Model[R] | Result,
     form: str = "levels",
     *,
     depreciation: float = 0.15,
@@ -121,7 +123,7 @@ def knowledge_capital(
 
 
 def knowledge_elasticities(
-    model: Model[Any] | Result,
+    model: Model[R] | Result,
     *,
     depreciation: float = 0.15,
     age: Column | None = None,
@@ -140,8 +142,13 @@ def knowledge_elasticities(
         As `Result.to_frame`, with rows ``knowledge`` and ``rd``. The errors take the mean ratio of
         spending to the stock as known.
     """
-    shared: dict[str, Any] = {"depreciation": depreciation, "age": age, "value_added": value_added}
-    regression = knowledge_capital(model, **shared, constant_returns=constant_returns)
+    regression = knowledge_capital(
+        model,
+        depreciation=depreciation,
+        age=age,
+        value_added=value_added,
+        constant_returns=constant_returns,
+    )
     stated = _stated(model)
     panel, rows = stated.panel, stated.rows[stated.lagged]
     spending = panel.columns["rd"][panel.previous[rows]]
@@ -175,7 +182,7 @@ def knowledge_stock(panel: FirmYears, depreciation: float, ages: Floats) -> Floa
     return stock
 
 
-def _stated(given: Any) -> PanelMoments:
+def _stated(given: object) -> PanelMoments:
     stated = specification_of(given) if isinstance(given, Model) else given
     stated = fit_of(given).specification if isinstance(given, Result) else stated
     if not isinstance(stated, PanelMoments):

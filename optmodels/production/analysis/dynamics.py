@@ -143,7 +143,7 @@ def turnover(
         rows = frame.assign(own=1.0 * own)[(own | others) & np.isin(panel.years, years)]
         difference = error = np.nan
         if rows["own"].sum() > 1:
-            formula = "omega ~ own" + " + C(year)" * (len(years) > 1)
+            formula = "omega ~ own + C(year)" if len(years) > 1 else "omega ~ own"
             model = LinearIV(formula, rows, cluster="cluster", sample_weights="weight")
             regression = model.fit("2sls")
             difference, error = regression.params["own"], regression.std_errors["own"]

@@ -1,11 +1,12 @@
 """Plots of productivity."""
 
-from typing import Any
+from collections.abc import Sequence
 
 import numpy as np
 
 from optmodels.api.plots import Plots
 from optmodels.api.result import Result
+from optmodels.base.types import Axes
 from optmodels.engine.fit import Fit
 from optmodels.production.analysis.productivity import Column, mean, productivity_of, quantiles
 from optmodels.report.axes import axes, new_figure
@@ -17,12 +18,12 @@ class ProductionPlots(Plots):
 
     def levels(
         self,
-        ax: Any = None,
+        ax: Sequence[Axes] | None = None,
         *,
         exogenous: Result | None = None,
         weights: Column | None = None,
         rd: Column | None = None,
-    ) -> Any:
+    ) -> Sequence[Axes]:
         """Plot the density and distribution of g, about its mean, with and without R&D.
 
         Parameters
@@ -67,7 +68,7 @@ class ProductionPlots(Plots):
         ax[1].legend()
         return ax
 
-    def law_of_motion(self, ax: Any = None) -> Any:
+    def law_of_motion(self, ax: Axes | None = None) -> Axes:
         """Plot g against last year's productivity: without R&D, and at its quartiles.
 
         Each curve covers the middle 95% of its firms, since a polynomial says little beyond them.

@@ -1,7 +1,6 @@
 """Productivity at an estimate, the data that analyses set beside it, and their weighted means."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -145,7 +144,7 @@ class Productivity:
         return weights
 
 
-def productivity_of(fit: Any) -> Productivity:
+def productivity_of(fit: object) -> Productivity:
     """Return the productivity behind a production model's result."""
     record = fit_of(fit) if isinstance(fit, Result) else fit
     if not (isinstance(record, Fit) and isinstance(record.specification, PanelMoments)):

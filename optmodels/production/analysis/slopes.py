@@ -2,7 +2,6 @@
 
 import math
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -24,6 +23,7 @@ from optmodels.production.analysis.productivity import (
 )
 from optmodels.production.panel import LAG
 from optmodels.production.panel_moments import FIRST_YEAR
+from optmodels_solvers.arrays import Expression
 
 
 def derivatives(fit: Result) -> pd.DataFrame:
@@ -46,7 +46,7 @@ def derivatives(fit: Result) -> pd.DataFrame:
     rows = RowModel(found.model.sample, found.model.parameters)
     controlled = "rd" in found.panel.observed
 
-    def slopes(row: Row) -> dict[str, Any]:
+    def slopes(row: Row) -> dict[str, Expression]:
         if row.cell == FIRST_YEAR:
             return {}
         g = partial(found.model.expected, row, rows.theta)

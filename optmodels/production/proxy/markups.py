@@ -1,18 +1,18 @@
 """Markups from the first-order condition of a flexible input."""
 
-from typing import Any
-
 import pandas as pd
 
 from optmodels.api.result import Result, fit_of
 from optmodels.base.arguments import require_choice
 from optmodels.base.errors import SpecificationError, warn
+from optmodels.base.types import RowValues
 from optmodels.equations.expressions import exp
 from optmodels.production.analysis.productivity import Column, panel_numbers, productivity_of
 from optmodels.production.laws import Values
 from optmodels.production.means import RowMeans
 from optmodels.production.proxy.moments import ProxyMoments
 from optmodels.production.proxy.reading import require_log_share
+from optmodels_solvers.arrays import Expression
 
 
 def markups(fit: Result, *, input: str, share: Column) -> pd.Series:
@@ -44,7 +44,7 @@ def markups(fit: Result, *, input: str, share: Column) -> pd.Series:
     require_log_share(share if isinstance(share, str) else "share", shares)
     sample = model.sample.with_columns({"share": shares})
 
-    def markup(row: Any, theta: Values) -> dict[str, Any]:
+    def markup(row: RowValues, theta: Values) -> dict[str, Expression]:
         expected_share = exp(row["share"] + model.shock(row, theta))
         return {"markup": model.elasticity(input, row, theta) / expected_share}
 

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
+from optmodels.base.types import RowValues
 from optmodels.numerics.linalg import dependent_columns
 from optmodels.production.laws import Columns, Values, monomials, product
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Expression, Floats
 
 Factors = tuple[str, ...]
 
@@ -35,13 +35,13 @@ class Polynomial:
     def __or__(self, other: Polynomial) -> Polynomial:
         return Polynomial({**self.terms, **other.terms})
 
-    def basis(self, row: Any, lag: str = "") -> dict[str, Any]:
+    def basis(self, row: RowValues, lag: str = "") -> dict[str, Expression]:
         return {name: product(row, factors, lag) for name, factors in self.terms.items()}
 
-    def value(self, row: Any, theta: Values, lag: str = "") -> Any:
+    def value(self, row: RowValues, theta: Values, lag: str = "") -> Expression:
         return sum(theta[name] * term for name, term in self.basis(row, lag).items())
 
-    def slope(self, column: str, row: Any, theta: Values) -> Any:
+    def slope(self, column: str, row: RowValues, theta: Values) -> Expression:
         """Return the derivative in a column."""
         return sum(
             theta[name] * product(row, factors[:at] + factors[at + 1 :])

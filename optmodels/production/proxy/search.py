@@ -56,7 +56,13 @@ class LastStage:
         self._b: Floats = np.empty(0)
 
     def innovations(self, b: Floats) -> Floats:
-        """Return the residuals of the best law of motion for `b`."""
+        """Return the residuals of the best law of motion for `b`.
+
+        Productivity is ``omega = now - X b`` this year and ``h = lag - X_1 b`` the year before,
+        where X and X_1 are of shape (n, len(b)). With B(h) the law's basis, of shape (terms, n)::
+
+            g = inv(B B') B omega,     xi = omega - B'g
+        """
         if not np.array_equal(b, self._b):
             self._b, target = b.copy(), self._now - self._x @ b
             self._basis = basis = self._law.split(self._lag - self._x_lag @ b, b[:0])[1]
@@ -76,6 +82,14 @@ class LastStage:
         return np.nan_to_num(xi if self._z is None else xi @ self._z, nan=OVERFLOW)
 
     def _slope(self, position: Floats) -> Floats:
+        """Return the Jacobian of `_gap`, by differentiating the formulas of `innovations`.
+
+        With ``T = dB/dh`` of shape (terms, n), and D the derivative of xi at a fixed g::
+
+            D      = diag(T'g) X_1 - X                      (n, len(b))
+            dg/db  = inv(B B') (B D - T diag(xi) X_1)       (terms, len(b))
+            dxi/db = D - B' dg/db
+        """
         xi, tangents = self.innovations(self._steps @ position), self._law.tangents()
         direct = (self._g @ tangents)[:, None] * self._x_lag - self._x
         of_law = self._inverse @ (self._basis @ direct - (tangents * xi) @ self._x_lag)

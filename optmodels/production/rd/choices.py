@@ -5,7 +5,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
-from typing import Any
 
 import numpy as np
 
@@ -45,11 +44,11 @@ class ProductionChoices:
     def read(
         cls,
         columns: Mapping[str, str | None],
-        trend: Any,
-        competition: Any,
-        degree: Any,
-        instruments: Any,
-        proxy: Any,
+        trend: str | None,
+        competition: str | None,
+        degree: int,
+        instruments: str | Iterable[str] | None,
+        proxy: str,
     ) -> ProductionChoices:
         roles = {role: name for role, name in columns.items() if name is not None}
         trend = None if isinstance(trend, str) and trend == "none" else trend
@@ -117,8 +116,8 @@ def specify(panel: FirmYears, choices: ProductionChoices) -> tuple[OutputEquatio
     merged = np.where(np.isin(years, current), years, years + 1)
     time = {"trend": years - years.min() + 1}
     time |= {f"year_{year}": merged == year for year in current[1:] if trend == "dummies"}
-    prices = {f"price_{year}": years == year for year in current - 1 if not all_prices}
-    added = {name: values.astype(float) for name, values in (time | prices).items()}
+    price_dummies = {f"price_{year}": years == year for year in current - 1 if not all_prices}
+    added = {name: values.astype(float) for name, values in (time | price_dummies).items()}
     panel = replace(panel, columns={**panel.columns, **added})
     columns = panel.with_lags(rows)
     equation = OutputEquation(
@@ -126,7 +125,7 @@ def specify(panel: FirmYears, choices: ProductionChoices) -> tuple[OutputEquatio
         proxy=choices.proxy,
         priced=[name for name in variable if PRICE_OF[name] in columns],
         time_terms=["trend"] if trend == "linear" else list(time)[1:],
-        price_dummies=list(prices),
+        price_dummies=list(price_dummies),
         demand_terms=_demand_terms(columns, degree) if choices.imperfect else {},
         law=Sieve.for_rows(columns, degree),
     )

@@ -2,11 +2,12 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
-from typing import Any
 
+from optmodels.base.types import RowValues
 from optmodels.equations.expressions import log_expit
 from optmodels.production.laws import KnowledgeCapital, Sieve, Values, product
 from optmodels.production.panel import LAG
+from optmodels_solvers.arrays import Expression
 
 PRICE_OF = {"labor": "wage", "materials": "materials_price"}
 IN_DEMAND = "inverse_demand."
@@ -41,25 +42,25 @@ class OutputEquation:
     law: Sieve | KnowledgeCapital
     released: tuple[str, ...] = ()
 
-    def residual(self, row: Any, theta: Values) -> Any:
+    def residual(self, row: RowValues, theta: Values) -> Expression:
         """Return ``xi + e``: output, less the inputs' part and expected productivity."""
         expected = self.law.value(self.productivity(row, theta, LAG), row, theta)
         return row["output"] - theta["Intercept"] - self.input_part(row, theta) - expected
 
-    def shock(self, row: Any, theta: Values, lag: str = "") -> Any:
+    def shock(self, row: RowValues, theta: Values, lag: str = "") -> Expression:
         """Return e plus a constant: output, less the inputs' part and actual productivity."""
         explained = self.input_part(row, theta, lag) + self.productivity(row, theta, lag)
         return row["output" + lag] - explained
 
-    def input_part(self, row: Any, theta: Values, lag: str = "") -> Any:
+    def input_part(self, row: RowValues, theta: Values, lag: str = "") -> Expression:
         return sum(theta[name] * row[name + lag] for name in (*self.inputs, *self.time_terms))
 
-    def productivity(self, row: Any, theta: Values, lag: str = "") -> Any:
+    def productivity(self, row: RowValues, theta: Values, lag: str = "") -> Expression:
         """Return h. With ``eta = 1 + exp(q)``, ``log(1 - 1/eta)`` is ``log(expit(q))``."""
         h = self.competitive_productivity(row, theta, lag)
         return h - log_expit(self.demand_index(row, theta, lag)) if self.demand_terms else h
 
-    def competitive_productivity(self, row: Any, theta: Values, lag: str = "") -> Any:
+    def competitive_productivity(self, row: RowValues, theta: Values, lag: str = "") -> Expression:
         """Return the inverse demand for the proxy of a firm that takes prices as given."""
         beta = {x: theta[IN_DEMAND + x if x in self.released else x] for x in self.inputs}
         price = {x: row[PRICE_OF[x] + lag] if x in self.priced else 0 for x in PRICE_OF}
@@ -71,7 +72,7 @@ class OutputEquation:
         h = h - sum(theta[name] * row[name + lag] for name in self.time_terms)
         return h + sum(theta[name] * row[name + lag] for name in self.price_dummies)
 
-    def demand_index(self, row: Any, theta: Values, lag: str = "") -> Any:
+    def demand_index(self, row: RowValues, theta: Values, lag: str = "") -> Expression:
         """Return q, the log of the elasticity of demand less one."""
         return sum(theta[name] * product(row, x, lag) for name, x in self.demand_terms.items())
 

@@ -1,12 +1,12 @@
 """Production functions in which R&D drives productivity."""
 
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 
 from optmodels.api.model import Model
 from optmodels.base.errors import IdentificationError, add_advice
+from optmodels.base.types import Data
 from optmodels.numerics.linalg import dependent_columns, require_full_rank
 from optmodels.production.panel import FirmYears, warn_of_levels
 from optmodels.production.rd.choices import ProductionChoices, specify
@@ -76,7 +76,7 @@ class Production(Model[ProductionResult]):
 
     def __init__(
         self,
-        data: Any,
+        data: Data,
         *,
         firm: str,
         time: str,

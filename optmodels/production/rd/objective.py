@@ -69,7 +69,13 @@ class ConcentratedGMM:
         self._held, self._x = np.column_stack([rules, values]), np.empty(0)
 
     def gap(self, x: Floats) -> Floats:
-        """Return the whitened moments at the best linear parameters for `x`."""
+        """Return the whitened moments at the best linear parameters for `x`.
+
+        The moments are ``t(x) - A(x) c``, where c holds the intercept and the law's linear
+        parameters, and A is of shape (m, len(c)). With ``A = Q R``, least squares gives::
+
+            c = inv(R) Q't,     gap = (I - Q Q') t
+        """
         if np.array_equal(x, self._x):
             return self._gap
         self._x, technology = x.copy(), x[: self.demand.start]
@@ -89,10 +95,8 @@ class ConcentratedGMM:
             target = np.concatenate([target, self._held[:, -1] - self._held[:, : self.size] @ x])
         # LAPACK directly: on so small a matrix, NumPy's wrapper takes longer than the work.
         packed, reflections, _, _ = linalg.lapack.dgeqrf(design)
-        self._span, triangle = (
-            linalg.lapack.dorgqr(packed, reflections)[0],
-            packed[: len(reflections)],
-        )
+        self._span = linalg.lapack.dorgqr(packed, reflections)[0]
+        triangle = packed[: len(reflections)]
         explained = target @ self._span
         self._linear = linalg.blas.dtrsv(triangle, explained)
         self._gap: Floats = target - self._span @ explained
@@ -101,7 +105,11 @@ class ConcentratedGMM:
         return self._gap
 
     def slope(self, x: Floats) -> Floats:
-        """Return the Jacobian of `gap`, less a term that adds nothing to the gradient."""
+        """Return the Jacobian of `gap`, less a term that adds nothing to the gradient.
+
+        That is ``(I - Q Q') d(t - A c)/dx`` with c held, of shape (m, len(x)). The term left out
+        lies in the span of Q, to which the gap is orthogonal.
+        """
         self.gap(x)
         by_h, by_shape = self._law.slopes(self._linear[1:])
         dh = self._h
