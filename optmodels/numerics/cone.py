@@ -65,7 +65,9 @@ def _predicted_rows(signed: Floats) -> Flags | None:
     rows /= lengths(rows.T)[:, None]
     rounding = _EPSILON * np.linalg.cond(root / lengths(root))
     # SciPy's nnls returns points that are not optimal when rows repeat with both signs.
-    active, multipliers, direction = np.empty(0, int), np.empty(0), target
+    active: Ints = np.empty(0, int)
+    multipliers: Floats = np.empty(0)
+    direction = target
     seen: set[frozenset[int]] = set()
     while (length := np.linalg.norm(direction)) > 0.5:
         margins = rows @ direction / length

@@ -140,7 +140,8 @@ class CDM(Model[CDMResult]):
             tobit = {
                 name: x for name, x in start.items() if str(name).split(".")[0] in _OF_THE_TOBIT
             }
-            start = {name: x for name, x in start.items() if name not in tobit} or None
+            rest: dict[Any, float] = {name: x for name, x in start.items() if name not in tobit}
+            start = rest or None
             if tobit:
                 options[TOBIT_START] = tobit
         return super().formulate(method, start=start, **options)

@@ -1,6 +1,6 @@
 """The library's own models, on columns of a CDM sample."""
 
-from collections.abc import Hashable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -26,7 +26,7 @@ class Regressions:
     def __init__(
         self, sample: Sample, extra: Mapping[str, Floats] | None = None, rows: Flags | None = None
     ) -> None:
-        columns: dict[Hashable, Floats | pd.Index] = {**sample.columns, **(extra or {})}
+        columns: dict[Any, Floats | pd.Index] = {**sample.columns, **(extra or {})}
         self.design: dict[str, Any] = {}
         self._has_intercept = sample.has_intercept
         if sample.clustered:

@@ -41,7 +41,8 @@ class KnownMeans:
         ] = {}  # column, market or None, mean
         for column, means in given.items():
             by_market = isinstance(means, Mapping | pd.Series)
-            for market, mean in means.items() if by_market else [(None, means)]:
+            pairs = means.items() if isinstance(means, Mapping | pd.Series) else [(None, means)]
+            for market, mean in pairs:
                 if not (isinstance(mean, Real) and math.isfinite(mean)):
                     raise SpecificationError(
                         f"The known mean of {column!r} must be a finite number, not {mean!r}."

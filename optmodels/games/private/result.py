@@ -86,7 +86,7 @@ class GameResult(Result):
     def _labelled(self, rows: Callable[[Values], _Labelled]) -> pd.DataFrame:
         """Apply the delta method to a function that returns (labels, expression) pairs."""
         table = self.delta(lambda theta: [expression for _, expression in rows(theta)])
-        return table.set_axis(label_index([labels for labels, _ in rows(self.params.to_dict())]))
+        return table.set_axis(label_index([labels for labels, _ in rows(self._estimates.values)]))
 
     @property
     def beliefs(self) -> pd.DataFrame:
