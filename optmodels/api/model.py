@@ -11,8 +11,9 @@ from optmodels.base.types import (
     SolverChoice,
     StartingPoints,
 )
-from optmodels.engine.estimation import estimate, formulate, instance_for
-from optmodels.engine.fit import Settings, Specification
+from optmodels.engine.estimation import estimate, instance_for
+from optmodels.engine.fit import Settings, Specification, read_starts
+from optmodels.engine.methods import formulate
 from optmodels.equations.restrictions import Bounds, Restrictions
 from optmodels_solvers.solver import Solver, as_solver
 
@@ -57,7 +58,7 @@ class Model(Generic[R]):
             solver=as_solver(solver),
             cov=cov,
             small_sample=small_sample,
-            starts=specification.read_starts(starts),
+            starts=read_starts(specification, starts),
             seed=seed,
             n_jobs=n_jobs,
             presolve=presolve,

@@ -9,7 +9,7 @@ from optmodels.base.errors import warn
 from optmodels.base.types import SolverChoice, StartingPoints
 from optmodels.engine.edits import Statement
 from optmodels.engine.estimation import cross_checked, estimate
-from optmodels.engine.fit import Fit, Settings, Step
+from optmodels.engine.fit import Fit, Settings, Step, read_starts
 from optmodels.engine.instance import Instance
 from optmodels_solvers.arrays import PyomoModel
 from optmodels_solvers.expand import expand, write_nl
@@ -66,7 +66,7 @@ class Problem(Generic[R]):
         given = {
             "solver": None if solver is None else as_solver(solver),
             "cov": cov,
-            "starts": self._step.specification.read_starts(starts),
+            "starts": read_starts(self._step.specification, starts),
             "seed": seed,
             "n_jobs": n_jobs,
         }

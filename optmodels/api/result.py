@@ -303,5 +303,5 @@ def fit_of(result: Result) -> Fit:
 @columns_of.register
 def _columns(result: Result, by_equation: bool) -> list[Column]:
     fit = fit_of(result)
-    column, outcomes = fit_column(fit), fit.specification.outcomes
+    column, outcomes = fit_column(fit), fit.specification.tabulation.outcomes
     return column.split(outcomes) if by_equation and len(outcomes) > 1 else [column]

@@ -80,6 +80,8 @@ def with_options(
 ) -> T:
     """Call `function` with a method's options, refusing any that it has no keyword for."""
     parameters = inspect.signature(function).parameters.values()
+    if any(p.kind is p.VAR_KEYWORD for p in parameters):  # it hands them on
+        return function(*args, **options)
     known = [p.name for p in parameters if p.kind is p.KEYWORD_ONLY]
     unknown = [name for name in options if name not in known]
     if unknown:

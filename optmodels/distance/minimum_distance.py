@@ -1,9 +1,9 @@
 """Minimum distance with restrictions that the user writes."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from optmodels.api.model import Model
 from optmodels.api.result import Result
 from optmodels.base.arguments import declared_parameters
 from optmodels.base.errors import DataError, SpecificationError, listing
+from optmodels.base.types import UserFunction
 from optmodels.distance.result import DistanceResult
 from optmodels.distance.stacking import JointFits, Stack, joint_of, require_covariance
 from optmodels.engine.estimates import Estimates
@@ -115,7 +116,10 @@ class MinimumDistance(Model[DistanceResult]):
     """
 
     def __init__(
-        self, function: Callable[[Any, Any], Any], first_stage: Any, params: Mapping[str, float]
+        self,
+        function: UserFunction,
+        first_stage: Result | Stack | tuple[pd.Series, pd.DataFrame],
+        params: Mapping[str, float],
     ) -> None:
         parameters, start = declared_parameters(params)
         stage = _read_first_stage(first_stage)
@@ -145,7 +149,7 @@ class MinimumDistance(Model[DistanceResult]):
         )
 
 
-def _read_first_stage(given: Any) -> JointFits | Estimates:
+def _read_first_stage(given: object) -> JointFits | Estimates:
     if isinstance(given, Result | Stack):
         require_covariance(given, "The first stage")
         return joint_of(given)

@@ -2,7 +2,6 @@
 
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -10,9 +9,11 @@ import pandas as pd
 from optmodels.api.result import Result
 from optmodels.base.arguments import require_choice
 from optmodels.base.errors import SolveError, SpecificationError
+from optmodels.base.types import Constraints
 from optmodels.engine.fit import Fit
+from optmodels.engine.formulation import Solved
 from optmodels.engine.hypothesis import HypothesisTest
-from optmodels.engine.instance import Optimum, optimise
+from optmodels.engine.instance import optimise
 from optmodels.equations.distance import DistanceConditions
 from optmodels.equations.restrictions import Restrictions
 from optmodels.estimators.distance_continuous import in_weight, least_distance
@@ -25,8 +26,8 @@ _FAR = 1e3  # in standard errors: beyond this, a parameter that multiplies pi ma
 
 
 def _lowest(
-    conditions: DistanceConditions, centres: list[Optimum], restrictions: Restrictions
-) -> Optimum:
+    conditions: DistanceConditions, centres: list[Solved], restrictions: Restrictions
+) -> Solved:
     """Return the least distance that is found from any of the centres."""
     found, failures = [], []
     for centre in centres:
@@ -39,7 +40,9 @@ def _lowest(
     return min(found, key=lambda optimum: optimum.criterion)
 
 
-def _s_statistic(fit: Fit, null: Any, start: Floats) -> tuple[HypothesisTest, Floats]:
+def _s_statistic(
+    fit: Fit, null: Constraints | Restrictions, start: Floats
+) -> tuple[HypothesisTest, Floats]:
     model, restrictions = fit.specification, under_null(fit, null)
     if not isinstance(model, DistanceSpecification):
         raise SpecificationError(
@@ -68,7 +71,7 @@ def _s_statistic(fit: Fit, null: Any, start: Floats) -> tuple[HypothesisTest, Fl
 class DistanceResult(Result):
     """A `Result` with inference that holds however weakly a parameter is identified."""
 
-    def s_test(self, constraints: Any) -> HypothesisTest:
+    def s_test(self, constraints: Constraints) -> HypothesisTest:
         """Test constraints and the model's restrictions together, as Anderson and Rubin do.
 
         S is the least ``g' inv(Psi) g`` under the null, with Psi at the same parameters as g. It

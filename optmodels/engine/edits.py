@@ -47,13 +47,13 @@ class Binding:
     inequalities: list[str]
     boundary: list[str]
     invalidating_edits: list[str]
-    prices: dict[str, float]
+    shadow_by_label: dict[str, float]
     gaps: Floats = field(default_factory=lambda: np.empty(0))
     curvature: Floats | float = 0.0
 
     @property
     def shadow_prices(self) -> pd.Series:
-        return pd.Series(self.prices, dtype=float, name="shadow_price")
+        return pd.Series(self.shadow_by_label, dtype=float, name="shadow_price")
 
     @property
     def invalidated(self) -> str:
@@ -235,17 +235,17 @@ class Edits:
     def binding(self, solution: Solution) -> Binding:
         """Sort out what binds at a solution."""
         added = self._on_theta + self._on_others + self.definitions
-        prices = dict(zip(map(_label, added), 0.0 - solution.multipliers(added), strict=True))
+        shadow = dict(zip(map(_label, added), 0.0 - solution.multipliers(added), strict=True))
         holds = self._binding_constraints(solution)
         pins = {hold.pinned: hold for hold in holds if hold.pinned is not None}
         held, costs = solution.held(self._theta), solution.reduced_costs(self._theta)
         for at, (name, variable) in enumerate(self._theta.items()):
             edited = _state(variable) != self._stated[id(variable)]
             if edited:
-                prices[name] = costs[at]
+                shadow[name] = costs[at]
             if held[at] and at in pins and not edited:
                 # An equality holds it on the model's own limit, and the solver splits the price.
-                prices[pins[at].label] += costs[at] / pins[at].gradient[at]
+                shadow[pins[at].label] += costs[at] / pins[at].gradient[at]
             elif held[at]:
                 holds.append(self._held_variable(variable, np.eye(len(held))[at], costs[at]))
         jacobian = np.reshape([hold.gradient for hold in holds], (len(holds), len(held)))
@@ -255,7 +255,7 @@ class Edits:
             [hold.label for hold in holds if hold.kind == "inequality"],
             [hold.label for hold in holds if hold.kind == "boundary"],
             self._invalidating(solution),
-            prices,
+            shadow,
             np.array([hold.gap for hold in holds]),
             self._curvature(solution),
         )

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass
 from itertools import compress
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -13,6 +13,7 @@ from scipy import linalg, special
 
 from optmodels.base.arguments import require_level
 from optmodels.base.errors import SpecificationError, listing
+from optmodels.base.types import Constraints, Formulas, Quantities, UserFunction
 from optmodels.engine.edits import Binding
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.constraint_text import as_function
@@ -66,7 +67,7 @@ class Estimates:
             inequalities=[label for each in bindings for label in each.inequalities],
             boundary=list(compress(names, held)),
             invalidating_edits=[cause for each in bindings for cause in each.invalidating_edits],
-            prices={},
+            shadow_by_label={},
         )
         return cls(list(names), theta, cov, binding, " ".join(p.withheld for p in parts).strip())
 
@@ -111,14 +112,16 @@ class Estimates:
             table.loc[(table["std_error"] == 0) & (room > 0), ["lower", "upper"]] = np.nan
         return table
 
-    def intervals(self, level: float, params: Any) -> pd.DataFrame:
+    def intervals(self, level: float, params: Quantities) -> pd.DataFrame:
         """Return Wald intervals for what ``params=`` names."""
         if callable(params):
             return self.delta(params, level)[["lower", "upper"]]
         chosen = read_targets(self.names, params).labels
         return self.table(level).loc[chosen, ["lower", "upper"]]
 
-    def null(self, constraints: Any, test: str, *, solves: bool = True) -> Null | None:
+    def null(
+        self, constraints: Constraints | Restrictions, test: str, *, solves: bool = True
+    ) -> Null | None:
         """Read the equalities of a test that `solves` again or not; None if it does not hold."""
         restrictions = Restrictions.of_null(constraints, self.names)
         gaps, jacobian = restrictions.linearised(self.theta, test)
@@ -136,7 +139,9 @@ class Estimates:
             )
         return Null(restrictions, gaps, jacobian, df)
 
-    def wald(self, constraints: Any, alternative: str = "two-sided") -> HypothesisTest:
+    def wald(
+        self, constraints: Constraints | Restrictions, alternative: str = "two-sided"
+    ) -> HypothesisTest:
         """Test equality constraints by the Wald statistic."""
         if not (null := self.null(constraints, "A Wald test", solves=False)):
             return HypothesisTest.withheld(self.withheld)
@@ -157,7 +162,7 @@ class Estimates:
         statistic = np.sum(components[-df:] ** 2 / variances[-df:])
         return HypothesisTest.chi_square(statistic, df).one_sided(alternative, null.gaps)
 
-    def delta(self, function: Any, level: float = 0.95) -> pd.DataFrame:
+    def delta(self, function: Formulas | UserFunction, level: float = 0.95) -> pd.DataFrame:
         """Estimate functions of the parameters, with standard errors by the delta method."""
         targets = read_targets(
             self.names, function if callable(function) else as_function(function)

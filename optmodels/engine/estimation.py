@@ -1,7 +1,7 @@
 """The one way from a step to a fit."""
 
 import copy
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -14,10 +14,18 @@ from optmodels.base.errors import OptModelsError, SpecificationError, listing, s
 from optmodels.engine.edits import Binding, Edits
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Fit, Remarks, Settings, Specification, Step
-from optmodels.engine.formulation import Covariance, Formulation, Inference, Starts, Variance
+from optmodels.engine.formulation import (
+    Covariance,
+    Formulation,
+    Inference,
+    Solved,
+    Starts,
+    Variance,
+)
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.influence import DESCRIPTION, NoInfluenceError, influence_at, influence_of
-from optmodels.engine.instance import Instance, Optimum
+from optmodels.engine.instance import Instance
+from optmodels.engine.methods import formulate
 from optmodels.engine.multistart import best_optimum
 from optmodels.equations.recycling import recycled
 from optmodels.equations.restrictions import Restrictions
@@ -31,26 +39,18 @@ from optmodels_solvers.route import describe_route, keeping_route, record
 
 INFLUENCE = "influence"
 _MODEL_BASED = ("classical", "hessian")  # which allow for absorbed effects as they are
+_REJECTED = 0.001  # a p-value
+_UNITS_A_RESTRICTION = 10
 _KNOWN = (
     "The numbers in an edit count as known. If they were computed from these data, the standard "
     "errors leave out their error."
 )
 
 
-def formulate(
-    specification: Specification, method: Any, settings: Settings, options: Mapping[str, Any]
-) -> Step:
-    """Solve an estimator's earlier steps, and return its last one."""
-    if specification.equilibrium is not None:
-        specification.equilibrium.forget()
-    with keeping_route() as legs:
-        step = specification.last_step(method, settings, options)
-    return replace(step, recipe=(method, options), route=legs)
-
-
 def covariances(formulation: Formulation) -> dict[str, Covariance]:
     """Return a program's own kinds of covariance, and the one that every program has."""
-    return {**formulation.covariances(), INFLUENCE: Covariance(DESCRIPTION, influence_at)}
+    kinds = {**formulation.covariances(), INFLUENCE: Covariance(DESCRIPTION, influence_at)}
+    return {name: kind._replace(name=name) for name, kind in kinds.items()}
 
 
 def require_covariance_type(formulation: Formulation, cov: str | None) -> None:
@@ -78,9 +78,9 @@ def estimate(step: Step, settings: Settings, instance: Instance | None = None) -
     instance = instance or instance_for(step, settings)
     with keeping_route() as legs:
         record(*step.route)
-        optimum, optima = best_optimum(instance, settings)
+        solved, optima = best_optimum(instance, settings)
         descents = [leg for leg in legs[len(step.route) :] if len(leg.residuals) > 1]
-        fit = infer(step, settings, instance, optimum, optima)
+        fit = infer(step, settings, instance, solved, optima)
     record(*legs)
     report = replace(fit.report, route=describe_route(legs))
     return replace(fit, report=report, descent=descents[-1] if descents else None)
@@ -90,33 +90,33 @@ def infer(
     step: Step,
     settings: Settings,
     instance: Instance,
-    optimum: Optimum,
+    solved: Solved,
     optima: pd.DataFrame | None = None,
 ) -> Fit:
     """Compute a step's inference at an optimum, with what holds for every estimator."""
     specification, formulation = step.specification, step.estimator.formulation
-    binding, sample, kinds = optimum.binding, specification.sample, covariances(formulation)
+    binding, sample, kinds = solved.binding, specification.sample, covariances(formulation)
     usual = next(iter(kinds))
     if formulation.equilibrium is not None:
-        formulation.equilibrium.follow(optimum.solved.model)
+        formulation.equilibrium.follow(solved.model)
     cov_type = settings.cov or (INFLUENCE if binding.invalidating_edits else usual)
     inference = _own_inference(
-        formulation, optimum, kinds[usual if cov_type == INFLUENCE else cov_type]
+        formulation, solved, kinds[usual if cov_type == INFLUENCE else cov_type]
     )
-    cov, influence, withheld = _covariance(step, optimum, inference, cov_type, settings.cov)
+    cov, influence, withheld = _covariance(step, solved, inference, cov_type, settings.cov)
     repairs: list[str] = []
     if sample is not None:
         cov, repairs = sample.dependence.repaired(cov, specification.parameters)
-    estimates = Estimates(specification.parameters, optimum.theta, cov, binding, withheld)
+    estimates = Estimates(specification.parameters, solved.theta, cov, binding, withheld)
     factor = 1.0
     if settings.small_sample:
         factor = small_sample_factor(sample, kinds[cov_type], estimates.free_count)
     elif sample is not None and cov_type not in _MODEL_BASED:
         repairs += short_panel_warnings(sample, estimates.free_count)
     remarks = [
-        specification.remarks(optimum.theta) if settings.remarks else Remarks(),
+        specification.remarks(solved.theta) if settings.remarks else Remarks(),
         Remarks(inference.notes, inference.warnings),
-        Remarks(warnings=step.estimator.guard.warnings(optimum.solved)),
+        *(check(solved, inference.variance) for check in step.checks),
         Remarks([] if sample is None else sample.dependence.notes(sample.dropped)),
         Remarks(["The covariance has a small-sample factor."] if settings.small_sample else []),
         Remarks(warnings=repairs),
@@ -138,36 +138,36 @@ def infer(
         replace(estimates, cov=cov * factor),
         inference,
         cov_type,
-        optimum.criterion,
-        optimum.report,
+        solved.criterion,
+        solved.report,
         optima,
         influence,
         factor,
     )
 
 
-def _own_inference(formulation: Formulation, optimum: Optimum, kind: Covariance) -> Inference:
+def _own_inference(formulation: Formulation, solved: Solved, kind: Covariance) -> Inference:
     """Return what the estimator's formulas give, or after edits only what still holds of it."""
-    if not (reason := optimum.binding.invalidated):
-        return formulation.infer(optimum.solved, kind)
+    if not (reason := solved.binding.invalidated):
+        return formulation.infer(solved, kind)
     tests: Iterable[str] = ()
     with suppress(OptModelsError), np.errstate(all="ignore"):  # an edit may be what identifies it
-        tests = formulation.infer(optimum.solved, kind).tests
-    nothing = Variance(np.full((len(optimum.theta),) * 2, np.nan), None)
+        tests = formulation.infer(solved, kind).tests
+    nothing = Variance(np.full((len(solved.theta),) * 2, np.nan), None)
     withheld = dict.fromkeys(tests, HypothesisTest.withheld(reason))
-    return Inference(nothing, withheld, **formulation.readings(optimum.solved))
+    return Inference(nothing, withheld, **formulation.readings(solved))
 
 
 def _covariance(
-    step: Step, optimum: Optimum, own: Inference, cov_type: str, asked: str | None
+    step: Step, solved: Solved, own: Inference, cov_type: str, asked: str | None
 ) -> tuple[Floats, pd.DataFrame | None, str]:
     """Return the covariance, the influence if it came from that, and why there is none."""
-    causes, cov = " and ".join(optimum.binding.invalidating_edits), own.variance.cov
+    causes, cov = " and ".join(solved.binding.invalidating_edits), own.variance.cov
     withheld = f"Standard errors and tests are withheld: the usual ones do not hold with {causes}"
     if cov_type != INFLUENCE:
         return cov, None, causes and f"{withheld}. Use cov='influence'."
     try:
-        influence = influence_at(step, optimum.solved, Edits(optimum.solved.model).added_variables)
+        influence = influence_at(step, solved, Edits(solved.model).added_variables)
     except NoInfluenceError as error:
         if asked and not causes:
             raise SpecificationError(f"cov='influence' does not apply here: {error}.") from None
@@ -177,29 +177,47 @@ def _covariance(
 
 def cross_checked(fit: Fit) -> Fit:
     """Add a warning if the usual errors are in doubt, and far below the influence errors."""
-    if fit.settings.cov or fit.cov_type == INFLUENCE:
+    check = fit.step.influence_check
+    if check is None or fit.settings.cov or fit.cov_type == INFLUENCE:
         return fit
-    if not (doubt := fit.specification.understated(fit)):
+    if not (check.always or _model_in_doubt(fit)):
         return fit
     try:
         with keeping_route():
             influence = influence_of(fit).iloc[:, : len(fit.theta)]
     except OptModelsError:
         return fit
-    slopes = (compared := fit.specification.compared(fit)).to_numpy()
+    if check.checked_quantities is None:
+        quantities = pd.DataFrame(np.eye(len(fit.theta)), fit.estimates.names)
+    else:
+        quantities = check.checked_quantities(fit)
+    slopes = quantities.to_numpy()
     usual = standard_errors(slopes @ fit.estimates.cov @ slopes.T)
     wider = np.linalg.norm(influence.to_numpy() @ slopes.T, axis=0)
     # Where the moments pin an estimate, both errors are rounding, and their ratio says nothing.
     varies = (usual > 0) & (wider > ROUNDING * np.abs(slopes) @ np.abs(fit.theta))
     ratios = np.divide(wider, usual, out=np.zeros(len(usual)), where=varies)
-    if ratios[worst := int(ratios.argmax())] < doubt[0]:
+    worst = int(ratios.argmax())
+    if ratios[worst] < check.ratio:
         return fit
     warning = (
-        f"The usual standard errors may be too small: that of {compared.index[worst]!r} is "
-        f"{usual[worst]:.4g}, but {wider[worst]:.4g} by each unit's influence. {doubt[1]}"
+        f"The usual standard errors may be too small: that of {quantities.index[worst]!r} is "
+        f"{usual[worst]:.4g}, but {wider[worst]:.4g} by each unit's influence. {check.advice}"
     )
     return replace(
         fit, inference=replace(fit.inference, warnings=[*fit.inference.warnings, warning])
+    )
+
+
+def _model_in_doubt(fit: Fit) -> bool:
+    """Tell whether the model is rejected or its restrictions many, as the usual errors deny."""
+    if fit.sample is None:
+        return False
+    units, tests = len(fit.sample.units), fit.inference.tests.values()
+    return any(
+        test.pvalue < _REJECTED or _UNITS_A_RESTRICTION * test.df > units
+        for test in tests
+        if test.df
     )
 
 

@@ -6,17 +6,25 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, ClassVar, NamedTuple, Self, TypeVar
+from typing import Any, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import finite_values, require_known
 from optmodels.base.errors import SpecificationError, listing
+from optmodels.base.types import (
+    MethodChoice,
+    Options,
+    ParameterValues,
+    PowerMethod,
+    SolverChoice,
+    StartingPoints,
+)
 from optmodels.base.value import Value
 from optmodels.engine.edits import Edits
 from optmodels.engine.estimates import Estimates
-from optmodels.engine.formulation import Estimator, Formulation, Inference
+from optmodels.engine.formulation import Estimator, Formulation, Inference, Solved, Variance
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.instance import Instance
 from optmodels.equations.equilibrium import Entries
@@ -28,13 +36,9 @@ from optmodels_solvers.report import SolveReport
 from optmodels_solvers.route import Leg
 from optmodels_solvers.solver import Solver, as_solver
 
-# The usual errors assume that the model is true and its restrictions few. That is in doubt at this
-# p-value, or with fewer units than this for each restriction.
-_REJECTED, _MANY = 0.001, 10
-_UNDERSTATED = 1.5  # errors this much too small make a 95% interval cover 81%
-
 Draw = Callable[[int], Ints]  # picks positions among so many units
 S = TypeVar("S", bound="Specification")
+F = TypeVar("F", bound=Formulation)
 
 
 @dataclass(frozen=True)
@@ -64,12 +68,74 @@ class Settings:
     presolve: bool = True
     remarks: bool = True
 
+    def start_of(self, specification: Specification) -> Floats:
+        """Return the user's starting values, or else the model's."""
+        if self.start is not None:
+            return self.start
+        return specification.start() if self.presolve else specification.plain_start()
+
 
 class Remarks(NamedTuple):
     """What a summary says of an estimate. The warnings are also raised."""
 
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+
+
+class Tabulation(NamedTuple):
+    """What a journal's table shows of a model, beside its estimates.
+
+    Attributes
+    ----------
+    outcomes : mapping of str to str
+        What each equation explains, by the prefix of its parameters; the main one first.
+    fixed_effects : tuple of str
+        The effects that the estimator removes, and so has no parameters for.
+    measures : callable
+        Takes theta, and returns figures such as R-squared by name.
+    shows_diagnostics : bool
+        Whether the diagnostics are shown unasked.
+    """
+
+    outcomes: Mapping[str, str] = {}
+    fixed_effects: tuple[str, ...] = ()
+    measures: Callable[[Floats], Mapping[str, float]] = lambda theta: {}
+    shows_diagnostics: bool = False
+
+
+class FitRequest(NamedTuple):
+    """A call of ``fit``: the method as it was named, and the options that nothing has taken yet."""
+
+    method: MethodChoice
+    settings: Settings
+    options: dict[str, Any]
+
+
+class Method(NamedTuple):
+    """An entry in a model's table of estimators.
+
+    Attributes
+    ----------
+    build : callable
+        ``build(specification, settings, **own_options)`` solves any earlier steps, and returns the
+        last `Step`. Its keyword-only arguments are the method's own options.
+    accepts : sequence of callable
+        One for each option that methods share, such as ``hac=``. ``accept(specification, request)``
+        takes the option off the request, and returns the specification as the option changes it.
+    requires : sequence of callable
+        ``require(request)`` raises if the method does not apply to this sample.
+    member : PowerMethod or None
+        If `build` serves a family of methods: the one to pass after the settings. The family
+        itself stands in the table under its type.
+    """
+
+    build: Callable[..., Step]
+    accepts: Sequence[Callable[[Any, FitRequest], Specification]] = ()
+    requires: Sequence[Callable[[FitRequest], None]] = ()
+    member: PowerMethod | None = None
+
+
+Methods = dict[str | type, Method]
 
 
 class Specification(Value, ABC):
@@ -85,23 +151,18 @@ class Specification(Value, ABC):
     description: str
     parameters: list[str]
     sample: Sample | None
-    tabulates_diagnostics: ClassVar[bool] = False  # whether a table shows them unasked
 
     @abstractmethod
     def start(self) -> Floats:
         """Return the model's own starting values."""
 
     @abstractmethod
-    def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
-        """Return the last step of an estimator, after solving any earlier ones."""
+    def methods(self) -> Methods:
+        """Return the estimators by name."""
 
-    @abstractmethod
-    def contributions(self, fit: Fit) -> Floats:
-        """Return each row's moments or scores, which the fit's bread multiplies."""
-
-    @abstractmethod
-    def for_ratio_tests(self, fit: Fit, *, repeated: bool = False) -> Estimator:
-        """Return the estimator whose criterion gives ratio tests, to be solved once or often."""
+    def default_method(self, settings: Settings) -> str:
+        """Name the estimator of a plain ``fit()``; as a rule the first."""
+        return str(next(iter(self.methods())))
 
     @property
     def equilibrium(self) -> Entries | None:
@@ -112,31 +173,6 @@ class Specification(Value, ABC):
         """Return starting values that took no estimation, for ``presolve=False``."""
         return self.start()
 
-    def given_or_own(self, settings: Settings) -> Floats:
-        """Return the user's starting values, or else the model's."""
-        if settings.start is not None:
-            return settings.start
-        return self.start() if settings.presolve else self.plain_start()
-
-    def first_stage_influence(self) -> pd.DataFrame:
-        """Return the units by the estimates that the model takes as its data."""
-        raise NotImplementedError
-
-    def understated(self, fit: Fit) -> tuple[float, str] | None:
-        """Tell whether to compare the usual errors with the influence errors, which costs a fit.
-
-        If so, return the ratio that is worth a warning, and the advice to give.
-        """
-        tests = [test for test in fit.inference.tests.values() if test.df]
-        many = self.sample is not None and any(_MANY * t.df > len(self.sample.units) for t in tests)
-        if self.sample is not None and (many or any(test.pvalue < _REJECTED for test in tests)):
-            return _UNDERSTATED, "Use cov='influence', which holds even if the model does not."
-        return None
-
-    def compared(self, fit: Fit) -> pd.DataFrame:
-        """Return the quantities whose errors `understated` is about, by their slopes in theta."""
-        return pd.DataFrame(np.eye(len(self.parameters)), self.parameters)
-
     @property
     def nobs(self) -> int | None:
         return None if self.sample is None else len(self.sample)
@@ -146,18 +182,10 @@ class Specification(Value, ABC):
         return Remarks()
 
     @property
-    def outcomes(self) -> Mapping[str, str]:
-        """What each equation explains, by the prefix of its parameters; the main one first."""
-        return {}
-
-    @property
-    def fixed_effects(self) -> tuple[str, ...]:
-        """The effects that the estimator removes, and so has no parameters for."""
-        return tuple(self.sample.effects.names) if self.sample and self.sample.effects else ()
-
-    def measures(self, theta: Floats) -> Mapping[str, float]:
-        """Return figures for a journal's table, such as R-squared, by name."""
-        return {}
+    def tabulation(self) -> Tabulation:
+        """What a journal's table shows of the model."""
+        effects = self.sample.effects if self.sample else None
+        return Tabulation(fixed_effects=tuple(effects.names) if effects else ())
 
     def diagnostics(self, fit: Fit) -> Mapping[str, HypothesisTest]:
         """Return further tests, which are computed only when read and no bootstrap calibrates."""
@@ -187,53 +215,97 @@ class Specification(Value, ABC):
 
     def initial(self, settings: Settings) -> Floats:
         """Return the user's starting values or else the model's, within the user's bounds."""
-        theta = self.given_or_own(settings)
+        theta = settings.start_of(self)
         return clipped(theta, self.parameters, settings.restrictions.bounds)
 
-    def read_values(self, given: Any, argument: str, *, complete: bool = False) -> Floats:
+    def read_values(
+        self, given: ParameterValues, argument: str, *, complete: bool = False
+    ) -> Floats:
         """Read values by name or in order; the model's own start fills in for those not named."""
-        if isinstance(given, Mapping | pd.Series):
-            given, names = dict(given.items()), self.parameters
-            require_known(given, names, f"{argument}= names {{}}, which is no parameter")
-            lacking = [name for name in names if name not in given]
-            if lacking and complete:
-                raise SpecificationError(f"{argument}= lacks a value for {listing(lacking)}.")
-            own = dict(zip(names, self.start(), strict=True)) if lacking else {}
-            given = [(own | given)[name] for name in names]
-        return finite_values(given, self.parameters, argument)
+        names = self.parameters
+        if not isinstance(given, Mapping | pd.Series):
+            return finite_values(given, names, argument)
+        named = dict(given.items())
+        require_known(named, names, f"{argument}= names {{}}, which is no parameter")
+        lacking = [name for name in names if name not in named]
+        if lacking and complete:
+            raise SpecificationError(f"{argument}= lacks a value for {listing(lacking)}.")
+        own = dict(zip(names, self.start(), strict=True)) if lacking else {}
+        return finite_values([(own | named)[name] for name in names], names, argument)
 
-    def read_starts(self, starts: Any) -> int | list[Floats] | None:
-        """Read ``starts=``."""
-        if starts is None:
-            return None
-        if isinstance(starts, int | np.integer) and starts >= 1:
-            return int(starts)
-        if isinstance(starts, list | tuple) and starts:
-            return [self.read_values(start, "starts") for start in starts]
-        raise SpecificationError("starts= must be a positive number, or a list of starting values.")
+
+def read_starts(specification: Specification, starts: StartingPoints) -> int | list[Floats] | None:
+    """Read ``starts=``."""
+    if starts is None:
+        return None
+    if isinstance(starts, int | np.integer) and starts >= 1:
+        return int(starts)
+    if isinstance(starts, list | tuple) and starts:
+        return [specification.read_values(start, "starts") for start in starts]
+    raise SpecificationError("starts= must be a positive number, or a list of starting values.")
+
+
+class InfluenceCheck(NamedTuple):
+    """When to compare a fit's usual errors with its influence errors, which costs about a fit.
+
+    Attributes
+    ----------
+    ratio : float
+        Of the two, from which to warn. Errors 1.5 times too small make a 95% interval cover 81%.
+    always : bool
+        Otherwise only where the model is rejected, or has many restrictions for its units.
+    checked_quantities : callable or None
+        Takes the fit, and returns the quantities to compare by their slopes in theta. By default
+        they are the parameters.
+    """
+
+    ratio: float = 1.5
+    advice: str = "Use cov='influence', which holds even if the model does not."
+    always: bool = False
+    checked_quantities: Callable[[Fit], pd.DataFrame] | None = None
+
+
+def own_program(fit: Fit, repeated: bool) -> Estimator:
+    """Take ratio tests from the program that gave the estimate."""
+    return fit.step.estimator
 
 
 @dataclass(frozen=True, eq=False)
 class Step:
-    """One program of an estimator.
+    """One program of an estimator, with the inference that its method gives it. It must pickle.
 
     Attributes
     ----------
+    contributions : callable
+        Takes theta, and returns each row's moments or scores, which the bread multiplies.
+    for_ratio_tests : callable
+        Takes the fit and whether the program is to be solved many times, and returns the estimator
+        whose criterion is chi-square under a restriction.
+    influence_check : InfluenceCheck or None
+    checks : sequence of callable
+        Each takes the solution and its usual variance, and returns reasons to distrust them.
     first : Fit or None
         The step that gave its weight matrix.
-    recipe : (method, options) or None
-        How to state it on other data; None for a step of another estimator.
+    first_stage_influence : callable or None
+        Returns the units by the estimates that a program without rows takes as its data.
     iterated : bool
         Whether its weight matrix was formed at its own estimate.
+    recipe : (method, options) or None
+        How to state it on other data; None for a step of another estimator.
     route : sequence of Leg
         The work that stating it took.
     """
 
     specification: Specification
     estimator: Estimator
+    contributions: Callable[[Floats], Floats]
+    for_ratio_tests: Callable[[Fit, bool], Estimator] = own_program
+    influence_check: InfluenceCheck | None = InfluenceCheck()  # noqa: RUF009
+    checks: Sequence[Callable[[Solved, Variance], Remarks]] = ()
     first: Fit | None = None
+    first_stage_influence: Callable[[], pd.DataFrame] | None = None
     iterated: bool = False
-    recipe: tuple[Any, Mapping[str, Any]] | None = None
+    recipe: tuple[MethodChoice, Options] | None = None
     route: Sequence[Leg] = ()
 
 
@@ -277,6 +349,11 @@ class Fit:
     def formulation(self) -> Formulation:
         return self.step.estimator.formulation
 
+    def program(self, kind: type[F]) -> F:
+        """Return the formulation, all of whose kinds in some family share a base."""
+        assert isinstance(self.formulation, kind)
+        return self.formulation
+
     @property
     def sample(self) -> Sample | None:
         return self.specification.sample
@@ -295,15 +372,16 @@ class Fit:
         binding = self.estimates.binding
         if binding.invalidating_edits:
             return np.nan
-        ties = np.vstack([binding.equalities, self.formulation.ties(self.instance.model)])
-        return len(self.theta) - rank_of(ties) + (self.sample.absorbed if self.sample else 0)
+        moments = self.formulation.restricting_moments(self.instance.model)
+        restricted = rank_of(np.vstack([binding.equalities, moments]))
+        return len(self.theta) - restricted + (self.sample.absorbed if self.sample else 0)
 
     @cached_property
     def tests(self) -> Mapping[str, HypothesisTest]:
         """The estimator's tests, and then the model's diagnostics."""
         return {**self.inference.tests, **self.specification.diagnostics(self)}
 
-    def solver(self, chosen: Any = None) -> Solver:
+    def solver(self, chosen: SolverChoice | None = None) -> Solver:
         """Return the solver that the user names, or else the fit's own."""
         return self.settings.solver if chosen is None else as_solver(chosen)
 
@@ -337,4 +415,4 @@ class Fit:
             raise SpecificationError(cause)
         if (equilibrium := self.formulation.equilibrium) is not None:
             equilibrium.follow(self.instance.model)
-        return self.specification.contributions(self) @ bread.T
+        return self.step.contributions(self.theta) @ bread.T

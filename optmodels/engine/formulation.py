@@ -3,7 +3,7 @@
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Hashable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypedDict
 
 import numpy as np
 import pandas as pd
@@ -17,23 +17,44 @@ from optmodels.equations.restrictions import Restrictions
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Component, Floats, Ints, PyomoModel
 from optmodels_solvers.backends import ITERATIONS
+from optmodels_solvers.report import SolveReport
 from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.solve import Multipliers, Solution
 from optmodels_solvers.solver import Solver
 
 RANDOM_FALLBACKS = 3  # starting points, where a failed solve leaves no better idea
+_FLAT = 1e-7  # a curvature, where the program as stated has about one
 
 
-class Solved(NamedTuple):
-    """A Pyomo model that stands at a certified point."""
+@dataclass(frozen=True)
+class Solved:
+    """A Pyomo model that stands at a certified point, before any covariance is computed.
+
+    Attributes
+    ----------
+    criterion : float
+        `Formulation.criterion`; NaN until the guard has accepted the point.
+    """
 
     model: PyomoModel
     solution: Solution
     binding: Binding
+    theta: Floats
+    criterion: float = np.nan
+
+    @property
+    def report(self) -> SolveReport:
+        return self.solution.report
 
     @property
     def objective(self) -> float:
-        return self.solution.report.objective
+        return self.report.objective
+
+    @property
+    def flat(self) -> bool:
+        """Whether some direction leaves the criterion as it is, as it does far out on a plateau."""
+        kkt = self.solution.kkt
+        return kkt is not None and kkt.noise < _FLAT and kkt.curvature < _FLAT
 
 
 class Variance(NamedTuple):
@@ -50,11 +71,15 @@ class Variance(NamedTuple):
 
 
 class Covariance(NamedTuple):
-    """A kind of covariance. Its formulation chooses the arguments of `compute`."""
+    """A kind of covariance. Its formulation chooses the arguments of `compute`.
+
+    `name` is what ``cov=`` calls it: its key in the formulation's table, which the engine fills in.
+    """
 
     description: str
     compute: Callable[..., Any]
     takes_small_sample_factor: bool = True
+    name: str = ""
 
 
 @dataclass(frozen=True)
@@ -68,6 +93,15 @@ class Inference:
     loglik: float | None = None
     notes: Sequence[str] = ()
     warnings: Sequence[str] = ()
+
+
+class Readings(TypedDict, total=False):
+    """The fields of `Inference` that are read off a solution, edited or not."""
+
+    weights: pd.Series
+    multipliers: pd.Series
+    loglik: float
+    notes: Sequence[str]
 
 
 class Adjoint(NamedTuple):
@@ -167,12 +201,12 @@ class Formulation(ABC):
         """Return the quantity whose rise under a true restriction is chi-square."""
         return solved.objective
 
-    def ties(self, model: PyomoModel) -> Floats:
+    def restricting_moments(self, model: PyomoModel) -> Floats:
         """Return the Jacobian in theta of the moments that restrict a likelihood."""
         return np.empty((0, len(model.theta)))
 
-    def readings(self, solved: Solved) -> dict[str, Any]:
-        """Return the fields of `Inference` that are read off a solution, edited or not."""
+    def readings(self, solved: Solved) -> Readings:
+        """Return what can be read off a solution even where the usual formulas do not hold."""
         return {}
 
     def estimated_constants(self, solved: Solved, adjoint: Adjoint) -> Constants:
@@ -205,13 +239,16 @@ class Preparation(NamedTuple):
     escape: bool = True
 
 
+@dataclass(eq=False)
 class Starts:
-    """Where to solve a program from. `restrictions` are those of the program as it stands."""
+    """Where to solve a `program` from. `restrictions` are those of the program as it stands."""
 
-    expects_several_optima = False  # so that finding them is no cause for a warning
+    program: Formulation
 
-    def __init__(self, parameter_scale: Callable[[Floats], Floats]) -> None:
-        self.parameter_scale = parameter_scale
+    @property
+    def expects_several_optima(self) -> bool:
+        """Whether finding them is no cause for a warning."""
+        return False
 
     def usual(self, theta: Floats, restrictions: Restrictions, rng: Generator) -> Sequence[Floats]:
         """Return the points to try when the user has asked for nothing."""
@@ -221,7 +258,7 @@ class Starts:
         self, theta: Floats, restrictions: Restrictions, count: int, rng: Generator
     ) -> Sequence[Floats]:
         """Return `count` random points round `theta`."""
-        scale = np.maximum(np.abs(theta), self.parameter_scale(theta))
+        scale = np.maximum(np.abs(theta), self.program.parameter_scale(theta))
         return list(theta + scale * rng.standard_normal((count, len(theta))))
 
     def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
@@ -249,8 +286,11 @@ class Starts:
         return Preparation()
 
 
+@dataclass(eq=False)
 class Guard:
-    """Tells a point that merely meets the optimality conditions from an estimate."""
+    """Tells a point that merely meets the optimality conditions of a `program` from an estimate."""
+
+    program: Formulation
 
     def check(self, theta: Floats, edits: Edits) -> None:
         """Raise, before any solve from `theta`, what can be seen to be wrong already."""
@@ -261,10 +301,6 @@ class Guard:
     def explain(self, error: SolveError, theta: Floats, edits: Edits) -> Exception:
         """Name the cause of a failure to solve from `theta`, if more can be said than `error`."""
         return error
-
-    def warnings(self, solved: Solved) -> Sequence[str]:
-        """Return reasons to distrust a point that is valid."""
-        return ()
 
 
 class Estimator(NamedTuple):

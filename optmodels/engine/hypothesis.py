@@ -4,12 +4,12 @@ from __future__ import annotations
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 from scipy import special
 
 from optmodels.base.arguments import require_choice
 from optmodels.base.errors import SpecificationError
+from optmodels_solvers.arrays import Floats
 
 
 @dataclass(frozen=True)
@@ -44,7 +44,7 @@ class HypothesisTest:
         """Stand in for a test that does not apply."""
         return cls(math.nan, 0, math.nan, reason)
 
-    def one_sided(self, alternative: str, gaps: Any) -> HypothesisTest:
+    def one_sided(self, alternative: str, gaps: Floats) -> HypothesisTest:
         """Refer the signed root to the normal. `gaps` are left sides less right sides."""
         require_choice("alternative", alternative, ("two-sided", "greater", "less"))
         if alternative == "two-sided" or not self.df:

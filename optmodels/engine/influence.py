@@ -35,7 +35,8 @@ class NoInfluenceError(SpecificationError):
 def influence_at(step: Step, solved: Solved, added: Sequence[Component] = ()) -> pd.DataFrame:
     """Return the units by the parameters, and then by some `added` variables."""
     specification, formulation = step.specification, step.estimator.formulation
-    (model, solution, binding), sample = solved, specification.sample
+    model, solution, binding = solved.model, solved.solution, solved.binding
+    sample = specification.sample
     if sample is not None and not sample.dependence.independent:
         raise NoInfluenceError("the units are not independent")
     variables = [*model.theta.values(), *added]
@@ -53,7 +54,8 @@ def influence_at(step: Step, solved: Solved, added: Sequence[Component] = ()) ->
     constants = formulation.estimated_constants(solved, adjoint)
 
     if constants.by_first_stage is not None:
-        pi = specification.first_stage_influence()
+        assert step.first_stage_influence is not None
+        pi = step.first_stage_influence()
         units, changes = pi.index, pi.to_numpy() @ constants.by_first_stage
     else:
         assert sample is not None

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from functools import cached_property
 from itertools import compress
 from typing import Any
@@ -15,7 +15,7 @@ import pyomo.core as pyo
 from pyomo.common.gc_manager import PauseGC
 
 from optmodels.base.errors import ConvergenceError, SolveError, listing
-from optmodels.engine.edits import Binding, Edits, Statement
+from optmodels.engine.edits import Edits, Statement
 from optmodels.engine.formulation import Estimator, Formulation, Preparation, Solved
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import read_values, replace_data, write_values
@@ -23,40 +23,14 @@ from optmodels.numerics.sandwich import not_identified
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats, PyomoModel, largest
 from optmodels_solvers.bridge.compiler import Compiler
-from optmodels_solvers.report import SolveReport
 from optmodels_solvers.route import Leg, record
 from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.solve import solve
 from optmodels_solvers.solver import Solver
 from optmodels_solvers.templates import forget_rules
 
-_FLAT = 1e-7  # a curvature, where the program as stated has about one
 # A parameter has run off when it and its standard error are both this many times their first size.
 _ENDLESS = 1e6
-
-
-@dataclass(frozen=True)
-class Optimum:
-    """A certified and valid solution, before any covariance is computed."""
-
-    theta: Floats
-    criterion: float
-    solved: Solved
-    report: SolveReport
-
-    @property
-    def binding(self) -> Binding:
-        return self.solved.binding
-
-    @property
-    def flat(self) -> bool:
-        """Whether some direction leaves the criterion as it is, as it does far out on a plateau."""
-        return _is_flat(self.solved)
-
-
-def _is_flat(solved: Solved) -> bool:
-    kkt = solved.solution.kkt
-    return kkt is not None and kkt.noise < _FLAT and kkt.curvature < _FLAT
 
 
 class Instance:
@@ -131,7 +105,7 @@ class Instance:
         *,
         fall_back: bool = True,
         edits: Edits | None = None,
-    ) -> Optimum:
+    ) -> Solved:
         """Solve from `start`, or else from where the model stands; try other ways if that fails."""
         model, (_, _, starts, guard) = self.model, self.estimator
         edits, statement = edits or Edits(model), Statement.of(model)
@@ -195,7 +169,7 @@ class Instance:
             second_order=not self.for_start,
             escape=preparation.escape,
         )
-        return Solved(self.model, solution, edits.binding(solution))
+        return Solved(self.model, solution, edits.binding(solution), read_values(self.model.theta))
 
     def resume(self) -> Solved:
         """Return the last solution, which a copy or a pickle has lost, without solving."""
@@ -216,24 +190,29 @@ class Instance:
                     "levels out without a minimum. Try other starting values, or bounds=.",
                     solved.solution.report,
                 )
-        if kkt and solved.binding.invalidating_edits and _is_flat(solved):
+        if kkt and solved.binding.invalidating_edits and solved.flat:
             moves = kkt.nlp.variable_axis.transposed(kkt.flattest())
             moves = moves[solved.solution.program.variables.numbers(self.model.theta)]
             moves = moves / formulation.parameter_scale(theta)
             if moves.any():
                 raise not_identified((moves / np.linalg.norm(moves))[:, None], names)
 
-    def attempt(self, solver: Solver, preparation: Preparation, edits: Edits) -> Optimum:
+    def attempt(self, solver: Solver, preparation: Preparation, edits: Edits) -> Solved:
         """Run the solver once from the model's values."""
         model, formulation = self.model, self.estimator.formulation
-        solution = (solved := self._solve(solver, preparation, edits)).solution
+        solved = self._solve(solver, preparation, edits)
         if formulation.equilibrium is not None:
             formulation.equilibrium.accept(model)
         self.estimator.guard.verify(solved)
         self._require_estimate(solved)
-        Statement.of(model).warm_start = solution.warm_start()
-        report = replace(solution.report, presolve_iterations=preparation.iterations or 0)
-        return Optimum(read_values(model.theta), formulation.criterion(solved), solved, report)
+        Statement.of(model).warm_start = solved.solution.warm_start()
+        report = replace(solved.report, presolve_iterations=preparation.iterations or 0)
+        return replace(
+            solved,
+            solution=replace(solved.solution, report=report),
+            theta=read_values(model.theta),  # which the guard may have put on a bound
+            criterion=formulation.criterion(solved),
+        )
 
 
 def _scaling(formulation: Formulation, model: PyomoModel) -> Scaling:
@@ -252,7 +231,7 @@ def optimise(
     *,
     fall_back: bool = True,
     **options: bool,
-) -> Optimum:
+) -> Solved:
     """State an estimator's program and solve it from its start; by default with IPOPT."""
     instance = Instance(estimator, restrictions, **options)
     return instance.optimise(solver or Solver(), fall_back=fall_back)

@@ -11,7 +11,8 @@ from optmodels.base.errors import OptModelsError
 from optmodels.base.parallel import run_tasks
 from optmodels.engine.edits import Edits, Statement
 from optmodels.engine.fit import Settings
-from optmodels.engine.instance import Instance, Optimum
+from optmodels.engine.formulation import Solved
+from optmodels.engine.instance import Instance
 from optmodels.equations.restrictions import clipped
 from optmodels.equations.rows import read_values
 from optmodels.numerics.distinct import Distinct
@@ -21,7 +22,7 @@ from optmodels_solvers.route import Leg, keeping_route, record
 from optmodels_solvers.solver import Solver
 
 
-def best_optimum(instance: Instance, settings: Settings) -> tuple[Optimum, pd.DataFrame | None]:
+def best_optimum(instance: Instance, settings: Settings) -> tuple[Solved, pd.DataFrame | None]:
     """Return the best optimum from the starts that `settings` ask for, and a table of them all."""
     theta, policy = read_values(instance.model.theta), instance.estimator.starts
     starts, rng = settings.starts, np.random.default_rng(settings.seed)
@@ -70,7 +71,7 @@ def _explore(instance: Instance, solver: Solver, start: Floats) -> tuple[_End | 
             restore()  # so that no start depends on which ones the same worker ran before it
     if optimum.flat:
         return None, legs
-    objective, sign = optimum.report.objective, optimum.solved.solution.program.sign
+    objective, sign = optimum.report.objective, optimum.solution.program.sign
     return _End(sign * objective, objective, optimum.theta), legs
 
 

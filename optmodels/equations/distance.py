@@ -111,6 +111,11 @@ class RestrictionsAt:
         return float(np.sum((self.efficient_weight.root @ self.total) ** 2))
 
     @property
+    def whitener(self) -> Floats:
+        """M with ``M Psi M' = I``."""
+        return self.efficient_weight.root
+
+    @property
     def slope(self) -> Floats:
         """A square root of the information on beta."""
         return self.efficient_weight.root @ self.jacobian

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import Any
+from functools import partial
 
 import numpy as np
 import pandas as pd
@@ -12,6 +12,7 @@ from scipy import linalg
 
 from optmodels.base.arguments import as_numbers
 from optmodels.base.errors import SpecificationError, listing
+from optmodels.base.types import WeightChoice
 from optmodels.numerics.linalg import triangular_root
 from optmodels.numerics.tolerances import ASYMMETRY
 from optmodels.sample.sample import Sample
@@ -38,12 +39,27 @@ class Weight:
     unit_parts: Callable[[Floats, Floats], Floats] | None = None
 
     @classmethod
-    def inverse_of(cls, factor: Floats, unit_parts: Any = None) -> Weight:
+    def inverse_of(
+        cls, factor: Floats, unit_parts: Callable[[Floats, Floats], Floats] | None = None
+    ) -> Weight:
         """Return the inverse of ``factor' factor``."""
         lower = triangular_root(factor).T
         return cls(
             lower, linalg.solve_triangular(lower, np.eye(len(lower)), lower=True), unit_parts
         )
+
+    @classmethod
+    def of_instruments(
+        cls, sample: Sample, blocks: Callable[[], list[Floats]], root: Floats | None = None
+    ) -> Weight:
+        """Return ``inv(Z'Z/N)`` for N units, the weight of two-stage least squares.
+
+        `blocks` must pickle, and returns matrices of shape (rows, moments) that Z stacks, as one
+        for each equation. A `root` of ``Z'Z``, if it is at hand, saves a pass over the rows.
+        """
+        root = np.vstack(blocks()) if root is None else root
+        parts = partial(_instrument_parts, sample, blocks)
+        return cls.inverse_of(root / np.sqrt(len(sample.units)), parts)
 
     def mixed(self, mix: Floats) -> Weight:
         """Return the same weight for the moments ``mix @ g``, `mix` being a lower triangle."""
@@ -52,7 +68,7 @@ class Weight:
 
     @classmethod
     def read(
-        cls, given: Any, moments: Sequence[str], argument: str, dropped: Sequence[str]
+        cls, given: WeightChoice, moments: Sequence[str], argument: str, dropped: Sequence[str]
     ) -> Weight:
         """Read ``"identity"``, a DataFrame labelled by moment, or an array in their order."""
         if isinstance(given, str) and given == "identity":
@@ -82,7 +98,7 @@ class Weight:
         return cls.inverse_of(linalg.solve_triangular(upper, np.eye(len(upper))).T)
 
 
-def instrument_parts(
+def _instrument_parts(
     sample: Sample, blocks: Callable[[], list[Floats]], a: Floats, v: Floats
 ) -> Floats:
     """Return the `unit_parts` of ``inv(Z'Z/N)``, where Z stacks blocks of the sample's rows."""

@@ -1,6 +1,5 @@
 """Continuously updated GMM whose S is HAC or centred, and which is therefore no GEL."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -9,16 +8,16 @@ import pyomo.core as pyo
 from scipy import linalg
 
 from optmodels.base.errors import ConvergenceError, SpecificationError
-from optmodels.engine.formulation import Covariance, Estimator, Inference, Preparation, Solved
+from optmodels.engine.formulation import Covariance, Inference, Preparation, Solved
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import Row, write_values
 from optmodels.estimators.moment_program import MomentProgram, efficient_variance
-from optmodels.estimators.moment_starts import MomentGuard, MomentSearch, MomentStarts, inflated
+from optmodels.estimators.moment_starts import MomentStarts
 from optmodels.sample.dependence import TimeSeries
 from optmodels.sample.sample import Sample
-from optmodels_solvers.arrays import Expression, Floats, PyomoModel
+from optmodels_solvers.arrays import Expression, PyomoModel
 from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.solver import Solver
 from optmodels_solvers.templates import RowVar
@@ -73,7 +72,7 @@ class ContinuousUpdating(MomentProgram):
         super().__init__(conditions)
         if conditions.equilibrium is not None and not conditions.sample.dependence.independent:
             raise SpecificationError("CUE with hac= cannot have an equilibrium. Use 'iterated'.")
-        self.title = "continuously updated GMM" + ", centred" * conditions.centred
+        self.title = "continuously updated GMM" + (", centred" if conditions.centred else "")
         self.windows = _windows(conditions.sample, len(conditions.names))
 
     def state(self) -> PyomoModel:
@@ -127,12 +126,10 @@ class ContinuousUpdating(MomentProgram):
         return Inference(covariance.compute(at, free), {"J": test})
 
 
-class _Starts(MomentStarts):
+class LoadingStarts(MomentStarts):
     """Starts from the loadings that are best for the parameters."""
 
-    def __init__(self, program: ContinuousUpdating, search: MomentSearch) -> None:
-        super().__init__(program, search)
-        self.program = program
+    program: ContinuousUpdating
 
     def initialise(self, model: PyomoModel) -> None:
         write_values(model.loading, np.zeros(self.program.count))
@@ -141,27 +138,14 @@ class _Starts(MomentStarts):
         at, windows = self.program.at(model), self.program.windows
         if not at.finite:
             raise ConvergenceError("The moments are not finite at this starting point.")
-        prices, factors = at.whitener.T @ (at.whitener @ at.total), windows.columns[_FACTOR]
-        v = replace(self.conditions, sample=windows).at(at.theta).rows @ prices
-        v -= self.conditions.centred * at.j_statistic / len(at.rows)
-        write_values(model.loading, loadings := windows.by_unit((factors * v)[:, None])[:, 0])
-        multipliers = [(model.moment, 2 * prices)]
+        lambdas, factors = at.whitener.T @ (at.whitener @ at.total), windows.columns[_FACTOR]
+        v = replace(self.conditions, sample=windows).at(at.theta).rows @ lambdas
+        if self.conditions.centred:
+            v -= at.j_statistic / len(at.rows)
+        loadings = windows.by_unit((factors * v)[:, None])[:, 0]
+        write_values(model.loading, loadings)
+        multipliers = [(model.moment, 2 * lambdas)]
         if self.conditions.centred:
             model.level.set_value(1 + factors @ windows.by_row(loadings) / len(at.rows))
             multipliers.append(([model.centring], np.array([-2 * at.j_statistic / len(at.rows)])))
         return Preparation(multipliers)
-
-
-class _Guard(MomentGuard):
-    def __init__(self, program: ContinuousUpdating, search: MomentSearch, start: Floats) -> None:
-        super().__init__(program, search)
-        self.start = start
-
-    def warnings(self, solved: Solved) -> Sequence[str]:
-        return inflated(self.conditions, solved, self.start)
-
-
-def continuous_updating(conditions: Conditions, start: Floats, search: MomentSearch) -> Estimator:
-    """Give the program its starts and its guard."""
-    program = ContinuousUpdating(conditions)
-    return Estimator(program, start, _Starts(program, search), _Guard(program, search, start))

@@ -20,10 +20,10 @@ from optmodels.equations.distance import DistanceConditions, RestrictionsAt
 from optmodels.equations.rows import Parameters, parameter_model, read_values
 from optmodels.equations.weights import Weight
 from optmodels.estimators.squares import (
-    remaining_distance,
+    one_step_test,
     squares_scaling,
     state_squares,
-    weight_pulls,
+    weight_adjoint,
     weighted_variance,
 )
 from optmodels.numerics.linalg import lengths, standard_errors
@@ -70,12 +70,12 @@ class Distance(Formulation):
         return np.maximum(np.abs(theta), 1 / lengths(self.conditions.at(theta).standardised))
 
     def estimated_constants(self, solved: Solved, adjoint: Adjoint) -> Constants:
-        (model, solution, _), at = solved, self.at(solved.model)
-        prices = [
+        model, solution, at = solved.model, solved.solution, self.at(solved.model)
+        multipliers = [
             solution.multipliers([model.distance[j]])[0] if j in model.distance else 0.0
             for j in model.restrictions
         ]
-        cross = self.conditions.curvature(at.theta, np.array(prices))[
+        cross = self.conditions.curvature(at.theta, np.array(multipliers))[
             len(at.theta) :, : len(at.theta)
         ]
         by_gaps = at.sensitivity.T @ adjoint.of_constraints(model.distance, model.restrictions)
@@ -108,12 +108,7 @@ class Distance(Formulation):
 
     def test(self, at: RestrictionsAt, free: Floats, objective: float) -> HypothesisTest:
         """Test the restrictions by the distance that one step with the optimal weight leaves."""
-        if not (df := len(at.total) - free.shape[1]):
-            return HypothesisTest.chi_square(0.0, 0)
-        if at.singularity is not None:
-            return HypothesisTest.withheld(str(at.singularity))
-        statistic = remaining_distance(at.slope @ free, at.efficient_weight.root @ at.total)
-        return HypothesisTest.chi_square(statistic, df)
+        return one_step_test(at, free, at.singularity)
 
 
 class OptimalDistance(Distance):
@@ -137,11 +132,11 @@ class OptimalDistance(Distance):
     def estimated_constants(self, solved: Solved, adjoint: Adjoint) -> Constants:
         """Add how ``Psi = D Omega D'`` moves with D. The first stage's Omega counts as known."""
         conditions, k = self.conditions, len(self.earlier)
-        a, v = weight_pulls(solved, adjoint, solved.model.distance, self.weight)
-        pulled = conditions.cov @ conditions.at(self.earlier).sensitivity.T
-        slopes = conditions.curvature(self.earlier, v)[:, k:] @ pulled @ a
-        for column, pull in zip(slopes.T, a.T, strict=True):
-            column += conditions.curvature(self.earlier, pull)[:, k:] @ pulled @ v
+        a, v = weight_adjoint(solved, adjoint, solved.model.distance, self.weight)
+        with_gaps = conditions.cov @ conditions.at(self.earlier).sensitivity.T
+        slopes = conditions.curvature(self.earlier, v)[:, k:] @ with_gaps @ a
+        for column, direction in zip(slopes.T, a.T, strict=True):
+            column += conditions.curvature(self.earlier, direction)[:, k:] @ with_gaps @ v
         direct = super().estimated_constants(solved, adjoint).by_first_stage
         assert direct is not None
         return Constants(by_earlier=slopes[:k], by_first_stage=direct + slopes[k:])

@@ -1,11 +1,13 @@
 """The continuously updated distance, whose minimum under a null is the S statistic."""
 
+from dataclasses import dataclass
+
 import numpy as np
 import pyomo.core as pyo
 
 from optmodels.base.errors import SolveError
-from optmodels.engine.formulation import Estimator, Guard, Preparation, Starts
-from optmodels.engine.instance import Optimum, optimise
+from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, Starts
+from optmodels.engine.instance import optimise
 from optmodels.equations.distance import DistanceConditions
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import Parameters, parameter_model, write_values
@@ -81,17 +83,16 @@ class ContinuousDistance(OptimalDistance):
         )
 
 
+@dataclass(eq=False)
 class _ErrorStarts(Starts):
-    def __init__(self, distance: ContinuousDistance) -> None:
-        super().__init__(distance.parameter_scale)
-        self.distance = distance
+    program: ContinuousDistance
 
     def improve(self, model: PyomoModel, restrictions: Restrictions, solver: Solver) -> Preparation:
         self.initialise(model)
         return Preparation(patience=_STEPS)
 
     def initialise(self, model: PyomoModel) -> None:
-        distance, at = self.distance, self.distance.at(model)
+        distance, at = self.program, self.program.at(model)
         whitener = at.efficient_weight.root
         effects = whitener @ at.sensitivity[:, distance.read] @ distance.root
         write_values(model.whitened, whitened := effects.T @ (whitener @ at.total))
@@ -106,8 +107,8 @@ def in_weight(conditions: DistanceConditions, theta: Floats) -> Flags:
 
 
 def least_distance(
-    conditions: DistanceConditions, feasible: Optimum, restrictions: Restrictions
-) -> Optimum:
+    conditions: DistanceConditions, feasible: Solved, restrictions: Restrictions
+) -> Solved:
     """Solve the program, which is not convex, by IPOPT, given a point that meets the restrictions.
 
     In a weakly identified parameter of Psi, the criterion tends to one level at both ends of the
@@ -125,9 +126,9 @@ def least_distance(
             point[rest] -= left_inverse(at.slope[:, rest]) @ at.efficient_weight.root @ at.total
         return conditions.at(point).distance, point
 
-    def solved(start: Floats) -> Optimum:
+    def solved(start: Floats) -> Solved:
         distance = ContinuousDistance(conditions, start)
-        estimator = Estimator(distance, start, _ErrorStarts(distance), Guard())
+        estimator = Estimator(distance, start, _ErrorStarts(distance), Guard(distance))
         return optimise(estimator, restrictions, fall_back=False)
 
     best = conditions.at(theta).distance, theta

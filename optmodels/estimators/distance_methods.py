@@ -1,14 +1,14 @@
 """The methods of a distance model, with their starts and their guard."""
 
 from abc import abstractmethod
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterator
 from dataclasses import replace
-from functools import cached_property
-from typing import Any, Self
+from functools import cached_property, partial
+from typing import Self
 
 import numpy as np
+import pandas as pd
 
-from optmodels.base.arguments import require_choice, with_options
 from optmodels.base.errors import (
     ConvergenceError,
     IdentificationError,
@@ -17,21 +17,28 @@ from optmodels.base.errors import (
 )
 from optmodels.engine.edits import Edits
 from optmodels.engine.estimates import Estimates
-from optmodels.engine.fit import Fit, Settings, Step
-from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, Starts
+from optmodels.engine.fit import Fit, Method, Methods, Remarks, Settings, Step
+from optmodels.engine.formulation import (
+    Estimator,
+    Formulation,
+    Guard,
+    Preparation,
+    Solved,
+    Starts,
+    Variance,
+)
 from optmodels.equations.distance import DistanceConditions, RestrictionsAt
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import variable_limits, write_values
 from optmodels.equations.weights import Weight
 from optmodels.estimators.distance import Distance, OptimalDistance
-from optmodels.estimators.squares import unit_is_coarse, unsettled
-from optmodels.estimators.steps import WeightedSpecification
+from optmodels.estimators.squares import require_settled, unit_is_coarse
+from optmodels.estimators.steps import FirstStep, WeightedSpecification
 from optmodels.numerics.descent import descend
 from optmodels.numerics.linalg import left_inverse, lengths
 from optmodels.numerics.sandwich import moment_bread
-from optmodels.numerics.tolerances import SAME_POINT
-from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels_solvers.arrays import Floats, PyomoModel, largest
 from optmodels_solvers.solver import Solver
 
 _UNIT_GAP = 0.5  # in standard errors: a shift at which a 95% interval covers 92%
@@ -46,26 +53,25 @@ def distance_estimator(distance: Distance, start: Floats) -> Estimator:
 class DistanceStarts(Starts):
     """Descends before the solver does, unless relations tie the parameters."""
 
-    def __init__(self, distance: Distance) -> None:
-        super().__init__(distance.parameter_scale)
-        self.distance, self.conditions = distance, distance.conditions
+    program: Distance
 
     def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
-        if not self.conditions.linear:
+        if not self.program.conditions.linear:
             yield from ((theta + point) / 2 for point in super().fallbacks(theta, restrictions))
 
     def initialise(self, model: PyomoModel) -> None:
-        if (at := self.distance.at(model)).finite:
-            write_values(model.whitened, self.distance.weight.root @ at.total)
+        if (at := self.program.at(model)).finite:
+            write_values(model.whitened, self.program.weight.root @ at.total)
 
     def improve(self, model: PyomoModel, restrictions: Restrictions, solver: Solver) -> Preparation:
-        if not (at := self.distance.at(model)).finite:
+        if not (at := self.program.at(model)).finite:
             raise ConvergenceError("The restrictions are not finite at this starting point.")
         if not restrictions.relations:
-            root, limits = self.distance.weight.root, variable_limits(model.theta)
-            linear = self.conditions.linear and not restrictions
+            root, limits = self.program.weight.root, variable_limits(model.theta)
+            linear = self.program.conditions.linear and not restrictions
             write_values(
-                model.theta, descend(self.conditions.at, at.theta, root, *limits, linear=linear)
+                model.theta,
+                descend(self.program.conditions.at, at.theta, root, *limits, linear=linear),
             )
         return super().improve(model, restrictions, solver)
 
@@ -73,11 +79,10 @@ class DistanceStarts(Starts):
 class DistanceGuard(Guard):
     """Refuses a flat point, and measures one in standard errors where the units were coarse."""
 
-    def __init__(self, distance: Distance) -> None:
-        self.distance = distance
+    program: Distance
 
     def verify(self, solved: Solved) -> None:
-        distance, binding = self.distance, solved.binding
+        distance, binding = self.program, solved.binding
         at, root = distance.at(solved.model), distance.weight.root
         # A start such as a = b = 0 in a*b is stationary without being a minimum.
         try:
@@ -87,56 +92,53 @@ class DistanceGuard(Guard):
         if binding.invalidating_edits or not unit_is_coarse(at.units @ root.T):
             return
         step = at.standardised @ moment_bread(at.jacobian, root, free) @ at.total
-        gaps = binding.gaps / lengths((binding.jacobian / lengths(at.standardised)).T)
-        if np.abs(np.append(step, gaps)).max() > SAME_POINT:
-            advice = "give weight= or first_step= a weight that is free of units"
-            raise unsettled("restrictions", advice, solved)
+        errors = lengths((binding.jacobian / lengths(at.standardised)).T)
+        advice = "give weight= or first_step= a weight that is free of units"
+        require_settled(solved, largest(step), errors, "restrictions", advice)
 
     def explain(self, error: SolveError, theta: Floats, edits: Edits) -> Exception:
         return IdentificationError(str(error)) if isinstance(error, _FlatError) else error
 
 
-class UnitsGuard(DistanceGuard):
-    """Compares two steps that began with the identity weight with updates that are free of units.
+def depends_on_units(
+    distance: Distance, neutral: Floats | None, solved: Solved, variance: Variance
+) -> Remarks:
+    """Compare two steps that began with the identity weight with updates that are free of units.
 
     Those begin with the weight at `neutral`, and keep to the restrictions that bind.
     """
-
-    def __init__(self, distance: Distance, neutral: Floats | None) -> None:
-        super().__init__(distance)
-        self.neutral = neutral
-
-    def warnings(self, solved: Solved) -> Sequence[str]:
-        conditions, own = self.distance.conditions, self.distance.at(solved.model)
-        if solved.binding.invalidating_edits:
-            return ()
-        free = own.free_directions(solved.binding.jacobian, conditions.parameters)
-        at, weighed = own, own if self.neutral is None else conditions.at(self.neutral)
-        errors, settled = _errors(own, self.distance.weight.root, free), False
-        for update in range(_UPDATES):
-            if not np.isfinite(weighed.distance):
-                break
-            step = moment_bread(at.jacobian, weighed.efficient_weight.root, free) @ at.total
-            at = weighed = conditions.at(at.theta + step)
-            if update and all(np.abs(step) <= _SETTLED * errors):
-                settled = bool(np.isfinite(at.distance))
-                break
-        if settled:
-            errors = np.minimum(errors, _errors(at, weighed.efficient_weight.root, free))
-        gaps = np.abs(at.theta - own.theta) / np.where(errors > 0, errors, np.inf)
-        if not gaps[worst := int(gaps.argmax())] > _UNIT_GAP:
-            return ()
-        found = f"gives {at.theta[worst]:.4g}. Prefer it"
-        if not settled:
-            found = (
-                f"is at {at.theta[worst]:.4g} after {update + 1} updates and has not settled. The "
-                "restrictions may be false or weak: see tests['distance'] and conf_set"
-            )
-        return [
-            "The estimates depend on the units of the data, through the identity weight of the "
-            f"first step: {conditions.parameters[worst]!r} is {own.theta[worst]:.4g}, but the "
-            f"method 'iterated', which is free of units, {found}."
-        ]
+    conditions, own = distance.conditions, distance.at(solved.model)
+    if solved.binding.invalidating_edits:
+        return Remarks()
+    free = own.free_directions(solved.binding.jacobian, conditions.parameters)
+    at, weighed = own, own if neutral is None else conditions.at(neutral)
+    errors, settled = _errors(own, distance.weight.root, free), False
+    for update in range(_UPDATES):
+        if not np.isfinite(weighed.distance):
+            break
+        step = moment_bread(at.jacobian, weighed.efficient_weight.root, free) @ at.total
+        at = weighed = conditions.at(at.theta + step)
+        if update and all(np.abs(step) <= _SETTLED * errors):
+            settled = bool(np.isfinite(at.distance))
+            break
+    if settled:
+        errors = np.minimum(errors, _errors(at, weighed.efficient_weight.root, free))
+    gaps = np.abs(at.theta - own.theta) / np.where(errors > 0, errors, np.inf)
+    worst = int(gaps.argmax())
+    if not gaps[worst] > _UNIT_GAP:
+        return Remarks()
+    found = f"gives {at.theta[worst]:.4g}. Prefer it"
+    if not settled:
+        found = (
+            f"is at {at.theta[worst]:.4g} after {update + 1} updates and has not settled. The "
+            "restrictions may be false or weak: see tests['distance'] and conf_set"
+        )
+    warning = (
+        "The estimates depend on the units of the data, through the identity weight of the "
+        f"first step: {conditions.parameters[worst]!r} is {own.theta[worst]:.4g}, but the "
+        f"method 'iterated', which is free of units, {found}."
+    )
+    return Remarks(warnings=[warning])
 
 
 def _errors(at: RestrictionsAt, weight_root: Floats, free: Floats) -> Floats:
@@ -176,23 +178,29 @@ class DistanceSpecification(WeightedSpecification):
         """Return each row's share in the error of pi."""
         raise SpecificationError("A minimum distance fit has no rows of its own.")
 
-    def sensitivity(self, fit: Fit, cov_type: str) -> Floats:
+    @abstractmethod
+    def first_stage_influence(self) -> pd.DataFrame:
+        """Return the units by the entries of pi."""
+
+    def sensitivity(self, program: Formulation, cov_type: str, theta: Floats) -> Floats:
         """Return the derivative of g in pi, where a kind of covariance takes it."""
-        kinds = fit.formulation.covariances()
-        psi = kinds.get(cov_type, kinds["robust"]).compute(self.conditions.at(fit.theta))
+        kinds = program.covariances()
+        psi = kinds.get(cov_type, kinds["robust"]).compute(self.conditions.at(theta))
         sensitivity: Floats = psi.sensitivity
         return sensitivity
 
-    def contributions(self, fit: Fit) -> Floats:
-        return self.first_stage_errors() @ self.sensitivity(fit, "robust").T
+    def _contributions(self, program: Formulation, theta: Floats) -> Floats:
+        return self.first_stage_errors() @ self.sensitivity(program, "robust", theta).T
+
+    def step(self, estimator: Estimator) -> Step:
+        contributions = partial(self._contributions, estimator.formulation)
+        return Step(
+            self, estimator, contributions, first_stage_influence=self.first_stage_influence
+        )
 
     def recentred(self, theta: Floats) -> Self:
         gaps = self.conditions.at(theta).total.tolist()
         return replace(self, centre=dict(zip(self.names, gaps, strict=True)))
-
-    def for_ratio_tests(self, fit: Fit, *, repeated: bool = False) -> Estimator:
-        optimal = isinstance(fit.formulation, OptimalDistance)
-        return fit.step.estimator if optimal else self.second_step(fit.theta)
 
     def weighted(self, start: Floats, weight: Weight, title: str) -> Estimator:
         return distance_estimator(Distance(self.conditions, weight, title), start)
@@ -206,16 +214,15 @@ class DistanceSpecification(WeightedSpecification):
         """Return parameters that are the same in any units, if the weight can be formed there."""
         return None
 
-    def twostep(self, settings: Settings, *, first_step: Any = None) -> Step:
+    def twostep(self, settings: Settings, *, first_step: FirstStep = None) -> Step:
         step = super().twostep(settings, first_step=first_step)
-        if first_step is not None or not isinstance(
-            program := step.estimator.formulation, Distance
-        ):
+        if first_step is not None:
             return step
-        guard = UnitsGuard(program, self.neutral())
-        return replace(step, estimator=step.estimator._replace(guard=guard))
+        program = step.estimator.formulation
+        assert isinstance(program, Distance)
+        return replace(step, checks=[partial(depends_on_units, program, self.neutral())])
 
-    def iterated(self, settings: Settings, *, first_step: Any = None) -> Step:
+    def iterated(self, settings: Settings, *, first_step: FirstStep = None) -> Step:
         # With several fixed points, or one that repels, even the start must be free of units.
         if first_step is None and not settings.restrictions and (at := self.neutral()) is not None:
             first_step = dict(zip(self.parameters, at, strict=True))
@@ -228,7 +235,13 @@ class DistanceSpecification(WeightedSpecification):
             "little. Use 'twostep', with conf_set for an interval that needs no such estimate."
         )
 
-    def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
-        name, methods = "twostep" if method is None else str(method).lower(), self.methods()
-        require_choice("method", name, methods)
-        return with_options(methods[name], options, settings, method=name)
+    def methods(self) -> Methods:
+        model = type(self)
+        return {
+            "onestep": Method(model.onestep),
+            "twostep": Method(model.twostep),
+            "iterated": Method(model.iterated),
+        }
+
+    def default_method(self, settings: Settings) -> str:
+        return "twostep"

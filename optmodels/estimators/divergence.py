@@ -3,13 +3,12 @@
 import math
 from dataclasses import dataclass
 from numbers import Real
-from typing import Any
 
 import numpy as np
 
 from optmodels.base.errors import SpecificationError
 from optmodels.equations.expressions import exp, expm1, log, log1p, where
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Expression, Floats
 
 _TITLES = {
     -1.0: "empirical likelihood",
@@ -50,7 +49,7 @@ class Divergence:
         # than this, where one unit would hold all the weight, so past it they go on as a parabola.
         self.edge = ((10.0 * count) ** g - 1) / g if g < 0 else math.inf
 
-    def primal(self, w: Any) -> Any:
+    def primal(self, w: Expression) -> Expression:
         """Return the divergence of one scaled weight ``w = n p``."""
         g = self.power
         if g == -1:
@@ -59,14 +58,14 @@ class Divergence:
             return w * log(w)
         return (w ** (g + 1) - 1) / (g * (g + 1))
 
-    def _base(self, v: Any, exponent: float) -> Any:
+    def _base(self, v: Expression, exponent: float) -> Expression:
         return (1 + self.power * v) ** exponent
 
-    def _smooth_rho(self, v: Any) -> Any:
+    def _smooth_rho(self, v: Expression) -> Expression:
         g = self.power
         return log1p(-v) if g == -1 else (1 - self._base(v, (g + 1) / g)) / (g + 1)
 
-    def rho(self, v: Any) -> Any:
+    def rho(self, v: Expression) -> Expression:
         """Return the dual criterion of one unit, ``rho(v) - rho(0)``."""
         g = self.power
         if g == 0:
@@ -80,7 +79,7 @@ class Divergence:
         parabola = float(self._smooth_rho(self.edge)) - past * (weight + slope / 2 * past)
         return where(v <= self.edge, self._smooth_rho(v), parabola)
 
-    def weight(self, v: Any) -> Any:
+    def weight(self, v: Expression) -> Expression:
         """Return ``-rho'(v)``, to which a unit's weight is proportional."""
         g = self.power
         if g == 0:

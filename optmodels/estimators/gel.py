@@ -11,8 +11,8 @@ from optmodels.engine.formulation import Solved
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.expressions import expm1
 from optmodels.equations.rows import Row, RowModel, read_values, write_values
-from optmodels.estimators.moment_program import GEL
-from optmodels.estimators.tilting import Tilt, moment_prices
+from optmodels.estimators.moment_program import GEL, BiasTerms
+from optmodels.estimators.tilting import Tilt, moment_multipliers
 from optmodels.numerics.linalg import sparse_whitener
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling
@@ -86,7 +86,7 @@ class PrimalGEL(GEL):
     @np.errstate(all="ignore")
     def read_tilt(self, solved: Solved) -> Tilt:
         scaled = self.count * read_values(solved.model.weight)
-        return Tilt(-moment_prices(solved) / self.divergence.normaliser(scaled), scaled)
+        return Tilt(-moment_multipliers(solved) / self.divergence.normaliser(scaled), scaled)
 
 
 class DualGEL(GEL):
@@ -193,6 +193,9 @@ class ETEL(DualGEL):
             expr=rows.total(lambda row: expm1(v[row] + level) - v[row] - level)
         )
         return model
+
+    def bias_terms(self) -> BiasTerms:
+        return BiasTerms(0.0, from_jacobian=False)  # those of EL
 
     def _level(self, v: Floats) -> float:
         return float(np.log(self.count) - special.logsumexp(v))

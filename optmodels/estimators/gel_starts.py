@@ -2,7 +2,6 @@
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress
-from dataclasses import replace
 from itertools import compress
 
 import numpy as np
@@ -11,28 +10,27 @@ from numpy.random import Generator
 from optmodels.base.errors import (
     ConvergenceError,
     ConvexHullError,
-    OptModelsError,
     SolveError,
     SpecificationError,
     listing,
 )
 from optmodels.engine.edits import Edits
 from optmodels.engine.formulation import Estimator, Preparation, Solved
-from optmodels.engine.instance import Optimum, optimise
+from optmodels.engine.instance import optimise
+from optmodels.equations.conditions import Conditions
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import read_values, variable_limits, write_values
 from optmodels.estimators.gel import DualGEL, PrimalGEL
 from optmodels.estimators.gmm import GMM
+from optmodels.estimators.moment_model import MomentModel
 from optmodels.estimators.moment_program import GEL
 from optmodels.estimators.moment_starts import (
     MANY_ROWS,
     MomentGuard,
-    MomentSearch,
     MomentStarts,
     active_moments,
+    finish_by_newton,
     gmm_estimator,
-    inflated,
-    spares_solver,
 )
 from optmodels.estimators.saddle import settle
 from optmodels.estimators.tilting import (
@@ -59,20 +57,18 @@ _OUTSIDE_HULL = (
 )
 
 
-def gel_estimator(gel: GEL, start: Floats, search: MomentSearch) -> Estimator:
+def gel_estimator(gel: GEL, start: Floats, specification: MomentModel) -> Estimator:
     """Give a GEL program its starts and its guard."""
-    return Estimator(gel, start, GELStarts(gel, search), GELGuard(gel, search, start))
+    return Estimator(gel, start, GELStarts(gel, specification), GELGuard(gel, specification))
 
 
-def plain_gel(form: str, power: float, start: Floats, search: MomentSearch) -> Estimator:
-    """Return the primal or the dual estimator for the conditions of a search."""
-    conditions = search.conditions
-    gel = PrimalGEL(conditions, power) if form == "primal" else DualGEL(conditions, power, start)
-    return gel_estimator(gel, start, search)
+def gel_program(conditions: Conditions, form: str, power: float, start: Floats) -> GEL:
+    """Return the primal or the dual program."""
+    return PrimalGEL(conditions, power) if form == "primal" else DualGEL(conditions, power, start)
 
 
 def has_cheaper_dual(gel: GEL) -> bool:
-    """Tell whether a primal program is large enough to be presolved by its dual."""
+    """Tell whether a primal program is so large that its dual is the cheaper one to solve often."""
     return (
         gel.form == "primal"
         and len(gel.conditions.sample) >= MANY_ROWS
@@ -81,10 +77,16 @@ def has_cheaper_dual(gel: GEL) -> bool:
     )
 
 
-def _restricted_gmm(search: MomentSearch, theta: Floats, restrictions: Restrictions) -> Optimum:
+def _restricted_gmm(
+    specification: MomentModel, theta: Floats, restrictions: Restrictions
+) -> Solved:
     """Solve the small program that finds the best start among the restricted parameters."""
-    gmm = GMM(search.conditions, search.conditions.efficient_weight(theta), "GMM for a start")
-    return optimise(gmm_estimator(gmm, theta, search), restrictions, for_start=True)
+    gmm = GMM(
+        specification.conditions,
+        specification.conditions.efficient_weight(theta),
+        "GMM for a start",
+    )
+    return optimise(gmm_estimator(gmm, theta, specification), restrictions, for_start=True)
 
 
 def _outside_hull(gel: GEL, theta: Floats) -> bool:
@@ -94,35 +96,31 @@ def _outside_hull(gel: GEL, theta: Floats) -> bool:
 class GELStarts(MomentStarts):
     """Starts from weights that balance the moments."""
 
-    def __init__(self, gel: GEL, search: MomentSearch) -> None:
-        super().__init__(gel, search)
-        self.gel = gel
+    program: GEL
 
     def usual(self, theta: Floats, restrictions: Restrictions, rng: Generator) -> Sequence[Floats]:
         if not self.conditions.linear:  # far from its start, a nonlinear model may mean nothing
             return [theta]
-        return [theta, *other_basin_starts(self.gel.combined_rows.at, theta, self.gel.divergence)]
+        return [
+            theta,
+            *other_basin_starts(self.program.combined_rows.at, theta, self.program.divergence),
+        ]
 
     def initialise(self, model: PyomoModel) -> None:
-        self.gel.write_tilt(model, None)
+        self.program.write_tilt(model, None)
 
     def improve(self, model: PyomoModel, restrictions: Restrictions, solver: Solver) -> Preparation:
-        gel = self.gel
-        if gel.form == "primal" and not (kept := active_moments(model)).all():
-            return self._from_fewer(model, list(compress(model.moments, kept)), restrictions)
-        finishes = spares_solver(self.conditions, solver) and not restrictions.relations
-        if finishes and not restrictions and (prepared := self._straight(model)):
+        gel = self.program
+        finishes = finish_by_newton(self.conditions, solver) and not restrictions.relations
+        if finishes and not restrictions and (prepared := self._newton_to_optimum(model)):
             return prepared
-        if has_cheaper_dual(gel):
-            with suppress(SolveError):  # the primal's own failure is the one to report
-                return self._from_dual(model, restrictions, solver)
         if not gel.at(model).finite:
             raise ConvergenceError("The moments are not finite at this starting point.")
         tilt = None
         if not restrictions.relations or restrictions.hold_in(model):
             tilt = self._tilt_nearby(model, restrictions)
         if tilt is None and restrictions:
-            optimum = _restricted_gmm(self.search, read_values(model.theta), restrictions)
+            optimum = _restricted_gmm(self.specification, read_values(model.theta), restrictions)
             write_values(model.theta, optimum.theta)
             tilt, binding = self._tilt_nearby(model, restrictions), optimum.binding
             # With linear moments, a corner where inequalities bind is the closest point there is.
@@ -140,59 +138,27 @@ class GELStarts(MomentStarts):
         patience = _PATIENCE_OUTSIDE if tilt is None else ITERATIONS
         return Preparation(gel.write_tilt(model, tilt), patience=patience)
 
-    def _straight(self, model: PyomoModel) -> Preparation | None:
+    def _newton_to_optimum(self, model: PyomoModel) -> Preparation | None:
         """Go to the optimum with no other program, or else leave the model as it was."""
         theta = read_values(model.theta)
-        if (prepared := self._from_saddle(model)) or not has_cheaper_dual(self.gel):
+        if (prepared := self._from_saddle(model)) or not has_cheaper_dual(self.program):
             return prepared
-        if self.gel.at(model).finite and (tilt := self._tilt_nearby(model, Restrictions())):
+        if self.program.at(model).finite and (tilt := self._tilt_nearby(model, Restrictions())):
             prepared = self._from_saddle(model, tilt)
         if prepared is None:
             write_values(model.theta, theta)
         return prepared
 
     def _from_saddle(self, model: PyomoModel, tilt: Tilt | None = None) -> Preparation | None:
-        gel, theta, limits = self.gel, read_values(model.theta), variable_limits(model.theta)
+        gel, theta, limits = self.program, read_values(model.theta), variable_limits(model.theta)
         if (found := settle(gel.combined_rows, theta, gel.divergence, limits, tilt)) is None:
             return None
         write_values(model.theta, found.theta)
         return Preparation(gel.write_tilt(model, found.tilt), found.steps)
 
-    def _from_fewer(
-        self, model: PyomoModel, names: list[str], restrictions: Restrictions
-    ) -> Preparation:
-        """Start from the estimator of the moments that are left, if they have one."""
-        rows = self.gel.combined_rows
-        fewer = replace(rows, names=names, mix=None)
-        search = MomentSearch(
-            conditions=fewer, start=self.search.start, weight=fewer.diagonal_weight
-        )
-        self.initialise(model)
-        if len(names) >= len(rows.parameters) or (names and restrictions):
-            smaller = plain_gel(
-                "primal", self.gel.divergence.power, read_values(model.theta), search
-            )
-            with suppress(OptModelsError):
-                solved = optimise(smaller, restrictions, for_start=True).solved.model
-                write_values(model.theta, read_values(solved.theta))
-                write_values(model.weight, read_values(solved.weight))
-        return Preparation()
-
-    def _from_dual(
-        self, model: PyomoModel, restrictions: Restrictions, solver: Solver
-    ) -> Preparation:
-        theta = read_values(model.theta)
-        dual = DualGEL(self.conditions, self.gel.divergence.power, theta)
-        optimum = optimise(
-            gel_estimator(dual, theta, self.search), restrictions, solver, for_start=True
-        )
-        write_values(model.theta, optimum.theta)
-        multipliers = self.gel.write_tilt(model, dual.read_tilt(optimum.solved))
-        return Preparation(multipliers, optimum.report.iterations)
-
     def _tilt_nearby(self, model: PyomoModel, restrictions: Restrictions) -> Tilt | None:
         """Find weights that balance the moments, and move theta downhill unless it is tied."""
-        gel, theta = self.gel, read_values(model.theta)
+        gel, theta = self.program, read_values(model.theta)
         if restrictions.relations:
             return find_tilt(gel.at(model), gel.divergence)
         if not (restrictions or self.conditions.linear):
@@ -211,29 +177,29 @@ class GELStarts(MomentStarts):
         explained = np.linalg.qr(at.slope)[0].T @ (at.whitener @ at.total)
         if explained @ explained <= _POOR_START:
             return theta
-        return min(self.search.preliminary(theta), theta, key=self._height)
+        return min(self.specification.preliminary(theta), theta, key=self._height)
 
     def _height(self, theta: Floats) -> float:
-        at = self.gel.combined_rows.at(theta)
-        tilt = find_tilt(at, self.gel.divergence)
-        return np.inf if tilt is None else tilt.height(at, self.gel.divergence)
+        at = self.program.combined_rows.at(theta)
+        tilt = find_tilt(at, self.program.divergence)
+        return np.inf if tilt is None else tilt.height(at, self.program.divergence)
 
     def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
-        if not has_cheaper_dual(self.gel):  # or the dual has been through them all, at less cost
-            points = self._other_starts(theta, restrictions)
-            yield from (point for point in points if not _outside_hull(self.gel, point))
+        points = self._other_starts(theta, restrictions)
+        yield from (point for point in points if not _outside_hull(self.program, point))
 
     def _other_starts(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
         # ET has no barrier at the edge of the hull and CUE no hull, so they reach more.
-        search = replace(self.search, conditions=self.gel.combined_rows)
-        for power in (p for p in (0, 1) if p > self.gel.divergence.power):
+        rows = self.program.combined_rows
+        for power in (p for p in (0, 1) if p > self.program.divergence.power):
             with suppress(SolveError):
-                easier = plain_gel(self.gel.form, power, theta, search)
+                gel = gel_program(rows, self.program.form, power, theta)
+                easier = gel_estimator(gel, theta, self.specification)
                 yield optimise(easier, restrictions, fall_back=False, for_start=True).theta
         for point in super().fallbacks(theta, restrictions):
             with suppress(SolveError):
                 yield (
-                    _restricted_gmm(self.search, point, restrictions).theta
+                    _restricted_gmm(self.specification, point, restrictions).theta
                     if restrictions
                     else point
                 )
@@ -243,10 +209,6 @@ class GELGuard(MomentGuard):
     """Refuses weights on the edge of the convex hull, which meet the conditions in the limit."""
 
     program: GEL
-
-    def __init__(self, gel: GEL, search: MomentSearch, start: Floats) -> None:
-        super().__init__(gel, search)
-        self.start = start
 
     def check(self, theta: Floats, edits: Edits) -> None:
         model = edits.model
@@ -280,12 +242,8 @@ class GELGuard(MomentGuard):
         if isinstance(error, ConvexHullError) or error.cut_short or not edits.replayable:
             return error
         if edits.restrictions:
-            theta = _restricted_gmm(self.search, theta, edits.restrictions).theta
+            theta = _restricted_gmm(self.specification, theta, edits.restrictions).theta
         if self.conditions.at(theta).finite and _outside_hull(self.program, theta):
             message = _OUTSIDE_HULL.format(where="at any parameters that the solver found")
             return ConvexHullError(message, error.report, error.last_iterate)
         return error
-
-    def warnings(self, solved: Solved) -> Sequence[str]:
-        signed = self.program.divergence.signed
-        return inflated(self.conditions, solved, self.start) if signed else []

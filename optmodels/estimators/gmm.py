@@ -1,6 +1,5 @@
 """The generalised method of moments, for a given weight and for an estimated one."""
 
-from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -21,12 +20,12 @@ from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.moments_at import MomentsAt
 from optmodels.equations.weights import Weight
-from optmodels.estimators.moment_program import MomentProgram, efficient_variance
+from optmodels.estimators.moment_program import BiasTerms, MomentProgram, efficient_variance
 from optmodels.estimators.squares import (
-    remaining_distance,
+    one_step_test,
     squares_scaling,
     state_squares,
-    weight_pulls,
+    weight_adjoint,
     weighted_variance,
 )
 from optmodels.numerics.sandwich import moment_bread, sandwich
@@ -73,8 +72,13 @@ class GMM(MomentProgram):
     def estimated_constants(self, solved: Solved, adjoint: Adjoint) -> Constants:
         if self.weight.unit_parts is None:
             return Constants()
-        pulls = weight_pulls(solved, adjoint, solved.model.moment, self.weight)
-        return Constants(self.weight.unit_parts(*pulls))
+        a, v = weight_adjoint(solved, adjoint, solved.model.moment, self.weight)
+        return Constants(self.weight.unit_parts(a, v))
+
+    def bias_terms(self) -> BiasTerms | str:
+        if len(self.conditions.names) == len(self.conditions.parameters):
+            return BiasTerms(1.0, from_jacobian=True)
+        return f"{self.title}, whose weight is not efficient"
 
     def covariances(self) -> dict[str, Covariance]:
         robust = Covariance(
@@ -111,16 +115,7 @@ class GMM(MomentProgram):
         return replace(inference, weights=weights, multipliers=conditions.by_moment(lambdas))
 
     def tests(self, at: MomentsAt, free: Floats, objective: float) -> dict[str, HypothesisTest]:
-        return {"J": one_step_j(at, free, self.conditions.names)}
-
-
-def one_step_j(at: MomentsAt, free: Floats, names: Sequence[str]) -> HypothesisTest:
-    """Return J for an estimate that is not efficient: what one efficient step would leave."""
-    df = len(at.total) - free.shape[1]
-    if df and (error := at.singularity(names)):
-        return HypothesisTest.withheld(str(error))
-    statistic = remaining_distance(at.slope @ free, at.whitener @ at.total)
-    return HypothesisTest.chi_square(statistic, df)
+        return {"J": one_step_test(at, free, at.singularity(self.conditions.names))}
 
 
 class TwoStageLeastSquares(GMM):
@@ -159,6 +154,10 @@ class EfficientGMM(GMM):
     ) -> None:
         super().__init__(conditions, conditions.efficient_weight(earlier), title)
         self.earlier, self.first, self.preferred = earlier, first, preferred
+        self.efficient_weight = self.weight
+
+    def bias_terms(self) -> BiasTerms:
+        return BiasTerms(1.0, from_jacobian=True)
 
     def covariances(self) -> dict[str, Covariance]:
         centring = self.conditions.centring
@@ -179,7 +178,7 @@ class EfficientGMM(GMM):
         return {name: kinds[name] for name in (self.preferred, *kinds) if name in kinds}
 
     def estimated_constants(self, solved: Solved, adjoint: Adjoint) -> Constants:
-        a, v = weight_pulls(solved, adjoint, solved.model.moment, self.weight)
+        a, v = weight_adjoint(solved, adjoint, solved.model.moment, self.weight)
         by_earlier = self.conditions.at(self.earlier).covariance_slope(v).T @ a / self.count
         return Constants(super().estimated_constants(solved, adjoint).by_unit, by_earlier)
 
@@ -200,13 +199,20 @@ class EfficientGMM(GMM):
         return weighted_variance(at.jacobian, self.weight.root, free, self._earlier_root)
 
     def _windmeijer(self, at: MomentsAt, free: Floats, notes: list[str]) -> Variance:
-        """Add the variance that comes from the first step."""
+        """Add the variance that comes from the first step (Windmeijer 2005).
+
+        With V2 and V1 the (k, k) covariances of the two steps, and D the `shift`::
+
+            V2 + D V2 + V2 D' + D V1 D'
+        """
         assert self.first is not None
         (cov, bread), first = self._as_used(at, free, notes), self.first.inference.variance
         assert bread is not None
-        pull = self.weight.root.T @ (self.weight.root @ at.total) / self.count  # inv(S) sum g
+        multipliers = (
+            self.weight.root.T @ (self.weight.root @ at.total) / self.count
+        )  # inv(S) sum g
         # The derivative of the estimate in the first step's, by way of the weight.
-        shift = -bread @ self.conditions.at(self.earlier).covariance_slope(pull)
+        shift = -bread @ self.conditions.at(self.earlier).covariance_slope(multipliers)
         corrected = cov + shift @ cov + cov @ shift.T + shift @ first.cov @ shift.T
         usual = np.diag(corrected)
         if first.bread is not None and first.bread.shape == bread.shape:

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import pyomo.core as pyo
 
@@ -10,6 +9,7 @@ from optmodels.engine.formulation import (
     Covariance,
     Formulation,
     Inference,
+    Readings,
     Solved,
     Variance,
     too_few_units,
@@ -79,5 +79,5 @@ class MaximumLikelihood(Formulation):
         inference: Inference = covariance.compute(at, bread, len(at.theta) - len(binding))
         return replace(inference, **self.readings(solved))
 
-    def readings(self, solved: Solved) -> dict[str, Any]:
+    def readings(self, solved: Solved) -> Readings:
         return {"loglik": self.at(solved.model).value}

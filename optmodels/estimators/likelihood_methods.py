@@ -1,26 +1,28 @@
 """The methods of likelihood models: a subclass states the log density of one row."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
 from dataclasses import field
 from functools import cached_property
 from itertools import compress
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
-from optmodels.base.arguments import require_choice, with_options
 from optmodels.base.errors import SpecificationError, warn
-from optmodels.engine.fit import Fit, Settings, Specification, Step
+from optmodels.engine.fit import Fit, Method, Methods, Settings, Specification, Step
 from optmodels.engine.formulation import Estimator, Starts
 from optmodels.equations.density import Density
 from optmodels.equations.joint import ConstrainedDensity
 from optmodels.equations.restrictions import Bounds
 from optmodels.equations.rows import Parameters, Row
-from optmodels.estimators.constrained_likelihood import NOT_CHI_SQUARE, ConstrainedLikelihood
 from optmodels.estimators.likelihood import MaximumLikelihood
 from optmodels.estimators.likelihood_starts import LikelihoodGuard, LikelihoodStarts
-from optmodels.estimators.semi_empirical import SemiEmpiricalLikelihood, UniformWeights
+from optmodels.estimators.semi_empirical import (
+    NOT_CHI_SQUARE,
+    ConstrainedLikelihood,
+    SemiEmpiricalLikelihood,
+    UniformWeights,
+)
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats
 
@@ -54,7 +56,7 @@ class LikelihoodSpecification(Specification):
         )
 
     def initial(self, settings: Settings) -> Floats:
-        theta = self.given_or_own(settings)
+        theta = settings.start_of(self)
         outside = list(compress(self.parameters, self.density.within(theta) != theta))
         if settings.start is not None and outside:
             raise SpecificationError(
@@ -62,16 +64,16 @@ class LikelihoodSpecification(Specification):
             )
         return self.density.require_finite(self.density.within(theta, settings.restrictions.bounds))
 
-    def contributions(self, fit: Fit) -> Floats:
-        return self.density.at(fit.theta).scores
+    def scores(self, theta: Floats) -> Floats:
+        return self.density.at(theta).scores
 
-    def for_ratio_tests(self, fit: Fit, *, repeated: bool = False) -> Estimator:
+    def _own_ratio(self, fit: Fit, repeated: bool) -> Estimator:
         dispersion = self.density.at(fit.theta).dispersion
         cause = f"the scores vary {dispersion:.3g} times as much as the density implies"
-        self._allow_ratio_tests(cause if dispersion > _OVERDISPERSED else "")
+        self.allow_ratio_tests(cause if dispersion > _OVERDISPERSED else "")
         return fit.step.estimator
 
-    def _allow_ratio_tests(self, warning: str) -> None:
+    def allow_ratio_tests(self, warning: str) -> None:
         """Refuse a design under which no ratio is chi-square, and warn of signs in the data."""
         advice = "Use Wald tests and intervals, or the bootstrap."
         if not self.sample.plain:
@@ -79,25 +81,24 @@ class LikelihoodSpecification(Specification):
         if warning:
             warn(f"The likelihood ratio is not chi-square here: {warning}. {advice}")
 
-    def likelihood_starts(self) -> Starts:
-        return LikelihoodStarts(self.density, self.start, single_peaked=self.single_peaked)
+    def likelihood_starts(self, program: MaximumLikelihood) -> Starts:
+        return LikelihoodStarts(program, self.start, single_peaked=self.single_peaked)
 
-    def _maximum(self, settings: Settings) -> Step:
-        density, start = self.density, self.initial(settings)
-        guard = LikelihoodGuard(density, start, self.require_maximum, at_end=self.diagnosed_at_end)
-        return Step(
-            self, Estimator(MaximumLikelihood(density), start, self.likelihood_starts(), guard)
-        )
+    def estimator_for(self, program: MaximumLikelihood, settings: Settings) -> Estimator:
+        """Give a program for this density its starts and its guard."""
+        start = self.initial(settings)
+        guard = LikelihoodGuard(program, start, self.require_maximum, self.diagnosed_at_end)
+        return Estimator(program, start, self.likelihood_starts(program), guard)
 
-    def methods(self) -> dict[str, Callable[..., Step]]:
-        """Return the methods by name, the default first."""
-        return {"ml": self._maximum}
+    def step(self, estimator: Estimator) -> Step:
+        """Give an estimator the inference of maximum likelihood."""
+        return Step(self, estimator, self.scores, self._own_ratio)
 
-    def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
-        methods = self.methods()
-        name = next(iter(methods)) if method is None else str(method).lower()
-        require_choice("method", name, methods)
-        return with_options(methods[name], options, settings, method=name)
+    def maximum_likelihood(self, settings: Settings) -> Step:
+        return self.step(self.estimator_for(MaximumLikelihood(self.density), settings))
+
+    def methods(self) -> Methods:
+        return {"ml": Method(type(self).maximum_likelihood)}
 
 
 class SemiEmpiricalSpecification(LikelihoodSpecification):
@@ -118,33 +119,36 @@ class SemiEmpiricalSpecification(LikelihoodSpecification):
     def joint_start(self, settings: Settings) -> Floats:
         """Return the point that the program starts from."""
         self.sample.dependence.require_partition("A likelihood with moments")
-        given = self.given_or_own(settings)
+        given = settings.start_of(self)
         theta = self.density.within(given, settings.restrictions.bounds)
         if not (np.array_equal(theta, given) and self.joint.at(theta).finite):
             # These name the fault. They are not run otherwise, as they cost a Hessian.
             self.joint.conditions.require_finite(self.initial(settings))
         return theta
 
-    def contributions(self, fit: Fit) -> Floats:
-        return self.joint.at(fit.theta).rows
+    def methods(self) -> Methods:
+        return {"el": Method(type(self).semi_empirical), "uniform": Method(type(self).uniform)}
 
-    def for_ratio_tests(self, fit: Fit, *, repeated: bool = False) -> Estimator:
-        correlated = self.joint.at(fit.theta).correlated_moments
-        self._allow_ratio_tests("scores and moments are correlated" if correlated else "")
-        if isinstance(fit.formulation, SemiEmpiricalLikelihood):
-            return fit.step.estimator
-        # With uniform weights the ratio ignores the noise in the moments, and so is not chi-square.
-        return self.estimator(
-            SemiEmpiricalLikelihood(self.joint, self.unconstrained_maximum), fit.theta
-        )
-
-    def methods(self) -> dict[str, Callable[..., Step]]:
-        return {"el": self._semi_empirical, "uniform": self.uniform}
-
-    def _semi_empirical(self, settings: Settings) -> Step:
+    def semi_empirical(self, settings: Settings) -> Step:
         program = SemiEmpiricalLikelihood(self.joint, self.unconstrained_maximum)
-        return Step(self, self.estimator(program, self.joint_start(settings)))
+        estimator = self.estimator(program, self.joint_start(settings))
+        return Step(self, estimator, self._scores_and_moments, self._joint_ratio)
 
     def uniform(self, settings: Settings) -> Step:
         program = UniformWeights(self.joint, self.unconstrained_maximum)
-        return Step(self, self.estimator(program, self.joint_start(settings)))
+        estimator = self.estimator(program, self.joint_start(settings))
+        return Step(self, estimator, self._scores_and_moments, self._ratio_with_weights)
+
+    def _scores_and_moments(self, theta: Floats) -> Floats:
+        return self.joint.at(theta).rows
+
+    def _joint_ratio(self, fit: Fit, repeated: bool) -> Estimator:
+        correlated = self.joint.at(fit.theta).correlated_moments
+        self.allow_ratio_tests("scores and moments are correlated" if correlated else "")
+        return fit.step.estimator
+
+    def _ratio_with_weights(self, fit: Fit, repeated: bool) -> Estimator:
+        """Free the weights: uniform ones ignore the moments' noise, and give no chi-square."""
+        self._joint_ratio(fit, repeated)
+        program = SemiEmpiricalLikelihood(self.joint, self.unconstrained_maximum)
+        return self.estimator(program, fit.theta)

@@ -1,6 +1,7 @@
 """Starts and guards of maximum likelihood."""
 
 from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
 
 import numpy as np
 from numpy.random import Generator
@@ -27,14 +28,17 @@ _MANY_ROWS = 20_000  # from here on a pass over the rows costs more than the sol
 RequireMaximum = Callable[[Floats, Floats], None]
 
 
+@dataclass(eq=False)
 class LikelihoodStarts(Starts):
     """Falls back on the model's `own` start, and on random ones unless it is `single_peaked`."""
 
-    def __init__(
-        self, density: Density, own: Callable[[], Floats], *, single_peaked: bool = False
-    ) -> None:
-        super().__init__(MaximumLikelihood(density).parameter_scale)
-        self.density, self.own, self.single_peaked = density, own, single_peaked
+    program: MaximumLikelihood
+    own: Callable[[], Floats]
+    single_peaked: bool = field(default=False, kw_only=True)
+
+    @property
+    def density(self) -> Density:
+        return self.program.density
 
     def random(
         self, theta: Floats, restrictions: Restrictions, count: int, rng: Generator
@@ -72,25 +76,24 @@ class LikelihoodStarts(Starts):
         return Preparation([] if gain < _ARRIVED else None)
 
 
+@dataclass(eq=False)
 class LikelihoodGuard(Guard):
     """Refuses a stationary point that is no peak, and names the cause where the model can.
 
-    Parameters
+    Attributes
     ----------
     at_end : bool
         Whether a start would show `require_maximum` only a part of the cause.
     """
 
-    def __init__(
-        self,
-        density: Density,
-        start: Floats,
-        require_maximum: RequireMaximum | None = None,
-        *,
-        at_end: bool = False,
-    ) -> None:
-        self.density, self.start = density, start
-        self.require_maximum, self.at_end = require_maximum, at_end
+    program: MaximumLikelihood
+    start: Floats
+    require_maximum: RequireMaximum | None = None
+    at_end: bool = False
+
+    @property
+    def density(self) -> Density:
+        return self.program.density
 
     def check(self, theta: Floats, edits: Edits) -> None:
         if not self.at_end:
@@ -116,7 +119,7 @@ class LikelihoodGuard(Guard):
         return error
 
     def verify(self, solved: Solved) -> None:
-        model, _, binding = solved
+        model, binding = solved.model, solved.binding
         if binding.invalidating_edits:
             return
         for name in binding.boundary:
@@ -141,15 +144,14 @@ class LikelihoodGuard(Guard):
         relations += Edits(model).restrictions.relations.values()
         values, slopes = linearise([body for _, body, _ in relations], model.theta)
         limits = np.array([(lower, upper) for lower, _, upper in relations], dtype=float)
-        scale = MaximumLikelihood(self.density).parameter_scale(self.start)
+        scale = self.program.parameter_scale(self.start)
         units = np.abs(slopes) @ (np.abs(read_values(model.theta)) + scale)
         reached = (np.abs(limits - values[:, None]) <= SAME_POINT * units[:, None]).any(axis=1)
         return np.vstack([binding.equalities, slopes[reached]])
 
 
-def likelihood_estimator(density: Density, start: Floats, guard: Guard | None = None) -> Estimator:
+def likelihood_estimator(density: Density, start: Floats, *, guarded: bool = True) -> Estimator:
     """Return maximum likelihood for a density of which nothing more is known."""
-    starts = LikelihoodStarts(density, start.copy)
-    return Estimator(
-        MaximumLikelihood(density), start, starts, guard or LikelihoodGuard(density, start)
-    )
+    program = MaximumLikelihood(density)
+    guard = LikelihoodGuard(program, start) if guarded else Guard(program)
+    return Estimator(program, start, LikelihoodStarts(program, start.copy), guard)

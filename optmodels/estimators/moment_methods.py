@@ -1,28 +1,35 @@
 """The methods of a moment model: a subclass states the moments of one row, and gets them all."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
-from optmodels.base.arguments import require_choice, require_flag, require_known, with_options
+from optmodels.base.arguments import require_choice, require_flag, with_options
 from optmodels.base.errors import ConvexHullError, SpecificationError
+from optmodels.base.types import WeightChoice
 from optmodels.engine.edits import Edits
-from optmodels.engine.fit import Fit, Settings, Step
+from optmodels.engine.fit import Fit, FitRequest, Method, Methods, Settings, Step
 from optmodels.engine.formulation import Estimator
 from optmodels.engine.instance import optimise
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.redundancy import Dependent, without_redundant
 from optmodels.equations.rows import Parameters, Row
 from optmodels.equations.weights import Weight
-from optmodels.estimators.continuous_updating import ContinuousUpdating, continuous_updating
+from optmodels.estimators.continuous_updating import ContinuousUpdating, LoadingStarts
 from optmodels.estimators.divergence import CressieRead, Divergence
-from optmodels.estimators.gel import ETEL
-from optmodels.estimators.gel_starts import gel_estimator, has_cheaper_dual, plain_gel
+from optmodels.estimators.gel import ETEL, DualGEL
+from optmodels.estimators.gel_starts import gel_estimator, gel_program, has_cheaper_dual
 from optmodels.estimators.gmm import GMM, EfficientGMM
+from optmodels.estimators.moment_model import MomentModel
 from optmodels.estimators.moment_program import GEL
-from optmodels.estimators.moment_starts import GMMStarts, MomentSearch, gmm_estimator
+from optmodels.estimators.moment_starts import (
+    GMMStarts,
+    MomentGuard,
+    gmm_estimator,
+    inflated_variance,
+)
 from optmodels.estimators.recombined import AdjustedEL, SmoothedGEL
 from optmodels.estimators.steps import WeightedSpecification
 from optmodels.estimators.tilting import find_tilt
@@ -30,20 +37,8 @@ from optmodels.sample.dependence import Kernel, TimeSeries, in_every_period, rea
 from optmodels.sample.sample import Sample, has_dates, in_date_order
 from optmodels_solvers.arrays import Expression, Floats
 
-_POWERS = {"el": -1.0, "hellinger": -0.5, "et": 0.0, "cue": 1.0}
 
-
-def _read_centred(centred: Any, method: str) -> bool:
-    require_flag("centred", centred)
-    if centred and method not in ("twostep", "iterated", "cue"):
-        raise SpecificationError(
-            "centred=True is for the weight of 'twostep', 'iterated' and 'cue'. The other methods "
-            "have no weight that it could change."
-        )
-    return bool(centred)
-
-
-class MomentSpecification(WeightedSpecification):
+class MomentSpecification(MomentModel, WeightedSpecification):
     """A model ``E g(row, theta) = 0``. `mix` is as in `Conditions`.
 
     Attributes
@@ -56,7 +51,6 @@ class MomentSpecification(WeightedSpecification):
     mix: Floats | None = None
     centred: bool = False
     family = "GMM"
-    default_method: ClassVar[str] = "el"
     preferred_covariance: ClassVar[str] = "robust"  # of two-step GMM
     gmm_starts: ClassVar[type[GMMStarts]] = GMMStarts
 
@@ -80,22 +74,12 @@ class MomentSpecification(WeightedSpecification):
     def _for_weights(self) -> Conditions:
         return replace(self.conditions, centred=True) if self.centred else self.conditions
 
-    @property
-    def search(self) -> MomentSearch:
-        conditions = self.conditions
-        return MomentSearch(
-            conditions=conditions, start=self.start, weight=conditions.diagonal_weight
-        )
-
     def without(self, redundant: Dependent, kind: str) -> Self:
         """Leave out moments that repeat others, and refuse a model left with too few."""
         names = without_redundant(self.names, redundant, kind, len(self.parameters))
         return (
             replace(self, names=names, dropped=[*self.dropped, *redundant]) if redundant else self
         )
-
-    def contributions(self, fit: Fit) -> Floats:
-        return self.conditions.at(fit.theta).rows
 
     def recentred(self, theta: Floats) -> Self:
         means = self.conditions.at(theta).total / len(self.sample)
@@ -111,37 +95,37 @@ class MomentSpecification(WeightedSpecification):
         probabilities: Floats = tilt.scaled_weights / tilt.scaled_weights.sum()
         return probabilities
 
-    def for_ratio_tests(self, fit: Fit, *, repeated: bool = False) -> Estimator:
-        program = fit.formulation
-        if not isinstance(program, GEL):
-            return (
-                fit.step.estimator
-                if isinstance(program, EfficientGMM | ContinuousUpdating)
-                else self.second_step(fit.theta)
-            )
-        if repeated and has_cheaper_dual(program) and Edits(fit.instance.model).replayable:
-            return plain_gel("dual", program.divergence.power, fit.theta, self.search)
-        return fit.step.estimator
-
-    def given_weight(self, given: Any, argument: str) -> Weight:
+    def given_weight(self, given: WeightChoice, argument: str) -> Weight:
         weight = super().given_weight(given, argument)
         return weight if self.mix is None else weight.mixed(self.mix)
 
     def weighted(self, start: Floats, weight: Weight, title: str) -> Estimator:
-        return gmm_estimator(
-            GMM(self.conditions, weight, title), start, self.search, self.gmm_starts
-        )
+        return gmm_estimator(GMM(self.conditions, weight, title), start, self, self.gmm_starts)
 
     def efficient(
         self, start: Floats, earlier: Floats, title: str, first: Fit | None, *, local: bool = False
     ) -> Estimator:
-        title += ", centred" * self.centred
+        if self.centred:
+            title += ", centred"
         gmm = EfficientGMM(self._for_weights, earlier, title, first, self.preferred_covariance)
-        return gmm_estimator(gmm, start, self.search, GMMStarts if local else self.gmm_starts)
+        return gmm_estimator(gmm, start, self, GMMStarts if local else self.gmm_starts)
 
     def first_step(self, settings: Settings) -> Step:
-        weight = self.search.weight(self.initial(replace(settings, presolve=True)))
-        return Step(self, self.weighted(self.initial(settings), weight, "one-step GMM"))
+        weight = self.first_weight(self.initial(replace(settings, presolve=True)))
+        return self.inefficient_step(self.weighted(self.initial(settings), weight, "one-step GMM"))
+
+    def own_onestep(self, settings: Settings, *, weight: WeightChoice | None = None) -> Step:
+        """Return one-step GMM whose default weight is `first_weight`, and not the identity."""
+        return (
+            self.first_step(settings) if weight is None else self.onestep(settings, weight=weight)
+        )
+
+    def step(self, estimator: Estimator) -> Step:
+        return Step(self, estimator, self.contributions)
+
+    def contributions(self, theta: Floats) -> Floats:
+        """Return each row's moments."""
+        return self.conditions.at(theta).rows
 
     def never_settles(self, updates: int, moving: str) -> str:
         return (
@@ -149,39 +133,38 @@ class MomentSpecification(WeightedSpecification):
             "as it can in a misspecified model. Use 'twostep' or 'cue'."
         )
 
-    def methods(self) -> dict[str, Callable[..., Step]]:
-        """Return the methods by name, apart from the Cressie-Read family."""
-        return {"etel": self._etel, "ael": self._adjusted, **super().methods()}
+    def methods(self) -> Methods:
+        model, partitioned, gel = type(self), (self._require_partition,), (dated, uncentred)
+        return {
+            "el": Method(model.cressie_read, gel, partitioned, CressieRead(-1.0)),
+            "hellinger": Method(model.cressie_read, gel, partitioned, CressieRead(-0.5)),
+            "et": Method(model.cressie_read, gel, partitioned, CressieRead(0.0)),
+            "cue": Method(model.cue, (dated, centring), partitioned),
+            **self.own_methods(),
+            "etel": Method(model.etel, gel, partitioned),
+            "ael": Method(model.adjusted_el, gel, partitioned),
+            "onestep": Method(model.onestep, GIVEN_WEIGHT),
+            "twostep": Method(model.twostep, EFFICIENT_WEIGHT),
+            "iterated": Method(model.iterated, EFFICIENT_WEIGHT),
+            CressieRead: Method(model.cressie_read, gel, partitioned),
+        }
 
-    def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
-        series = options.get("hac") or options.get("smooth")
-        if series and (dated := in_date_order(self.sample)) is not self.sample:
-            return self.on(dated).last_step(method, settings, options)
-        method = self.default_method if method is None else method
-        name, methods = method.lower() if isinstance(method, str) else "", self.methods()
-        if isinstance(method, CressieRead) or name in (*_POWERS, "etel", "ael"):
-            self.sample.dependence.require_partition(f"The GEL method {method!r}")
-        rest = dict(options)
-        if (centred := _read_centred(rest.pop("centred", False), name)) != self.centred:
-            return replace(self, centred=centred).last_step(method, settings, options)
-        if name == "cue" and (centred or rest.get("hac") is not None):
-            return with_options(self._continuous, rest, settings, method=method)
-        if isinstance(method, CressieRead) or name in _POWERS:
-            power = _POWERS[name] if name else method.power
-            return with_options(self._gel, rest, settings, power, method=method)
-        require_known(
-            [name if name in methods else method], [*_POWERS, *methods], "Unknown method {}"
-        )
-        if name in ("etel", "ael"):
-            return with_options(methods[name], rest, settings, method=method)
-        hac, bandwidth = rest.pop("hac", None), rest.pop("bandwidth", None)
-        if "smooth" in rest:
-            raise SpecificationError(f"smooth= is for GEL. For a time series, {name!r} takes hac=.")
-        if hac is not None or bandwidth is not None:
-            methods = self._series(self._kernel("hac", hac, bandwidth, settings)).methods()
-        return with_options(methods[name], rest, settings, method=method)
+    def own_methods(self) -> Methods:
+        """Return those that not every moment model has."""
+        return {}
 
-    def _kernel(self, argument: str, name: Any, bandwidth: Any, settings: Settings) -> Kernel:
+    def _require_partition(self, request: FitRequest) -> None:
+        self.sample.dependence.require_partition(f"The GEL method {request.method!r}")
+
+    def as_series(self, hac: str | None, bandwidth: float | None, settings: Settings) -> Self:
+        """Return the model whose rows depend on each other as ``hac=`` says, if it is given."""
+        if hac is None and bandwidth is None:
+            return self
+        return self._series(self._kernel("hac", hac, bandwidth, settings))
+
+    def _kernel(
+        self, argument: str, name: object, bandwidth: float | None, settings: Settings
+    ) -> Kernel:
         if self.sample.clustered:
             raise SpecificationError(
                 f"{argument}= is for one time series, and this model has clusters, which allow for "
@@ -189,7 +172,7 @@ class MomentSpecification(WeightedSpecification):
             )
         theta = self.initial(replace(settings, presolve=True))
         if bandwidth is None:
-            theta = self.search.descend(theta, self.search.weight(theta))
+            theta = self.descend(theta, self.first_weight(theta))
         moments = in_every_period(self.conditions.at(theta).rows, self.sample.counted)
         return read_kernel(argument, name, bandwidth, moments)
 
@@ -202,10 +185,10 @@ class MomentSpecification(WeightedSpecification):
         )
         return replace(self, sample=replace(self.sample, dependence=series))
 
-    def _gel(
+    def cressie_read(
         self,
         settings: Settings,
-        power: float,
+        member: CressieRead,
         *,
         form: str = "primal",
         smooth: str | None = None,
@@ -213,31 +196,58 @@ class MomentSpecification(WeightedSpecification):
     ) -> Step:
         require_choice("form", form, ("primal", "dual"))
         if smooth is None and bandwidth is None:
-            return Step(self, plain_gel(form, power, self.gel_start(settings), self.search))
+            start = self.gel_start(settings)
+            return self._gel_step(gel_program(self.conditions, form, member.power, start), start)
         if form == "dual":
             raise SpecificationError("Smoothed GEL has no dual form. Use form='primal'.")
         kernel = self._kernel("smooth", smooth, bandwidth, settings)
-        series = self._series(kernel.induced())
-        start, gel = series.gel_start(settings), SmoothedGEL(series.conditions, power, kernel)
-        return Step(series, gel_estimator(gel, start, series.search))
+        return self._series(kernel.induced()).smoothed(settings, member.power, kernel)
+
+    def smoothed(self, settings: Settings, power: float, kernel: Kernel) -> Step:
+        start = self.gel_start(settings)
+        return self._gel_step(SmoothedGEL(self.conditions, power, kernel), start)
+
+    def cue(self, settings: Settings, **options: Any) -> Step:
+        """Return CUE, which is GEL unless its weight is centred or HAC."""
+        if self.centred or options.get("hac") is not None:
+            return with_options(self._continuous, options, settings, method="cue")
+        return with_options(self.cressie_read, options, settings, CressieRead(1.0), method="cue")
 
     def _continuous(
         self, settings: Settings, *, hac: str | None = None, bandwidth: float | None = None
     ) -> Step:
-        plain = hac is None and bandwidth is None
-        model = self if plain else self._series(self._kernel("hac", hac, bandwidth, settings))
-        conditions = replace(model.conditions, centred=self.centred)
-        return Step(model, continuous_updating(conditions, model.gel_start(settings), model.search))
+        model = self.as_series(hac, bandwidth, settings)
+        start = model.gel_start(settings)
+        cue = ContinuousUpdating(replace(model.conditions, centred=self.centred))
+        estimator = Estimator(cue, start, LoadingStarts(cue, model), MomentGuard(cue, model))
+        return replace(
+            model.step(estimator), checks=[partial(inflated_variance, cue.conditions, start)]
+        )
 
-    def _etel(self, settings: Settings) -> Step:
+    def etel(self, settings: Settings) -> Step:
         if self.sample.clustered:
             raise SpecificationError("ETEL cannot have clusters. Use 'el' or 'et'.")
         start = self.gel_start(settings)
-        return Step(self, gel_estimator(ETEL(self.conditions, start), start, self.search))
+        return self._gel_step(ETEL(self.conditions, start), start)
 
-    def _adjusted(self, settings: Settings) -> Step:
+    def adjusted_el(self, settings: Settings) -> Step:
         start = self.gel_start(settings)
-        return Step(self, gel_estimator(AdjustedEL(self.conditions), start, self.search))
+        return self._gel_step(AdjustedEL(self.conditions), start)
+
+    def _gel_step(self, gel: GEL, start: Floats) -> Step:
+        step = self.step(gel_estimator(gel, start, self))
+        if gel.divergence.signed:
+            step = replace(step, checks=[partial(inflated_variance, self.conditions, start)])
+        if has_cheaper_dual(gel):
+            step = replace(
+                step, for_ratio_tests=partial(self._dual_if_repeated, gel.divergence.power)
+            )
+        return step
+
+    def _dual_if_repeated(self, power: float, fit: Fit, repeated: bool) -> Estimator:
+        if repeated and Edits(fit.instance.model).replayable:
+            return gel_estimator(DualGEL(self.conditions, power, fit.theta), fit.theta, self)
+        return fit.step.estimator
 
     def gel_start(self, settings: Settings) -> Floats:
         """Return the user's start or else `near_optimum`, if S can be inverted there."""
@@ -250,8 +260,47 @@ class MomentSpecification(WeightedSpecification):
         """Return a GMM estimate, which lies in the basin of GEL's."""
         theta, restrictions = self.initial(settings), settings.restrictions
         if self.conditions.linear or not restrictions:
-            return self.search.preliminary(theta)
+            return self.preliminary(theta)
         # Unrestricted descent could end at a root that the restrictions are there to rule out.
         return optimise(
             self.first_step(Settings(restrictions)).estimator, restrictions, for_start=True
         ).theta
+
+
+def dated(model: MomentSpecification, request: FitRequest) -> MomentSpecification:
+    """Put the rows in the order of their dates, for ``hac=`` or ``smooth=``."""
+    if not (request.options.get("hac") or request.options.get("smooth")):
+        return model
+    sample = in_date_order(model.sample)
+    return model if sample is model.sample else model.on(sample)
+
+
+def centring(model: MomentSpecification, request: FitRequest) -> MomentSpecification:
+    """Accept ``centred=``."""
+    centred = request.options.pop("centred", False)
+    require_flag("centred", centred)
+    return model if centred == model.centred else replace(model, centred=bool(centred))
+
+
+def uncentred(model: MomentSpecification, request: FitRequest) -> MomentSpecification:
+    """Accept ``centred=False`` alone."""
+    model = centring(model, request)
+    if model.centred:
+        raise SpecificationError(
+            "centred=True is for the weight of 'twostep', 'iterated' and 'cue'. The other methods "
+            "have no weight that it could change."
+        )
+    return model
+
+
+def hac(model: MomentSpecification, request: FitRequest) -> MomentSpecification:
+    """Accept ``hac=`` and its ``bandwidth=``."""
+    method, settings, options = request
+    if "smooth" in options:
+        name = str(method).lower()
+        raise SpecificationError(f"smooth= is for GEL. For a time series, {name!r} takes hac=.")
+    return model.as_series(options.pop("hac", None), options.pop("bandwidth", None), settings)
+
+
+# The shared options of the methods that are GMM.
+GIVEN_WEIGHT, EFFICIENT_WEIGHT = (dated, uncentred, hac), (dated, centring, hac)

@@ -2,17 +2,25 @@
 
 import math
 from abc import abstractmethod
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from optmodels.base.errors import SpecificationError
-from optmodels.engine.formulation import Covariance, Formulation, Inference, Solved, Variance
+from optmodels.engine.formulation import (
+    Covariance,
+    Formulation,
+    Inference,
+    Readings,
+    Solved,
+    Variance,
+)
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.moments_at import MomentsAt
 from optmodels.equations.rows import read_values
+from optmodels.equations.weights import Weight
 from optmodels.estimators.divergence import Divergence
 from optmodels.estimators.squares import weighted_variance
 from optmodels.estimators.tilting import Tilt
@@ -22,6 +30,21 @@ from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.solve import Multipliers
 
 
+class BiasTerms(NamedTuple):
+    """Which parts of the bias of order 1/n an estimator has (Newey and Smith 2004, section 4).
+
+    Attributes
+    ----------
+    from_covariance : float
+        The multiple of the part that comes from estimating S.
+    from_jacobian : bool
+        Whether it has those from estimating G and from a first step.
+    """
+
+    from_covariance: float
+    from_jacobian: bool
+
+
 class MomentProgram(Formulation):
     """A program for some `conditions`.
 
@@ -29,7 +52,11 @@ class MomentProgram(Formulation):
     ----------
     combined_rows : Conditions
         Those whose units the program sums over; as a rule the same.
+    efficient_weight : Weight or None
+        Its weight matrix, if that is fixed and efficient.
     """
+
+    efficient_weight: Weight | None = None
 
     def __init__(self, conditions: Conditions, combined_rows: Conditions | None = None) -> None:
         self.conditions, self.combined_rows = conditions, combined_rows or conditions
@@ -44,6 +71,10 @@ class MomentProgram(Formulation):
     def by_unit(self, weights: Floats) -> pd.Series:
         return pd.Series(weights, self.combined_rows.sample.units, name="weight")
 
+    def bias_terms(self) -> BiasTerms | str:
+        """Return those that the estimator has, or else name the case that has no formula."""
+        return self.title
+
     def classical(self, weight_root: Floats | None) -> dict[str, Covariance]:
         """Offer the homoskedastic covariance; of an efficient weight (None), if that is idle."""
         conditions, sample = self.conditions, self.conditions.sample
@@ -52,7 +83,7 @@ class MomentProgram(Formulation):
         if root is None or not independent or (weight_root is None and not exact):
             return {}
 
-        def classical(at: MomentsAt, free: Floats, *_: Any) -> Variance:
+        def classical(at: MomentsAt, free: Floats, *_: object) -> Variance:
             bread = moment_bread(
                 at.jacobian, at.whitener if weight_root is None else weight_root, free
             )
@@ -62,7 +93,7 @@ class MomentProgram(Formulation):
         return {"classical": Covariance(description, classical, takes_small_sample_factor=False)}
 
 
-def efficient_variance(at: MomentsAt, free: Floats, *_: Any) -> Variance:
+def efficient_variance(at: MomentsAt, free: Floats, *_: object) -> Variance:
     """Return ``inv(G' inv(S) G)``."""
     return weighted_variance(at.jacobian, at.whitener, free, at.root)
 
@@ -94,6 +125,9 @@ class GEL(MomentProgram):
     def criterion(self, solved: Solved) -> float:
         return 2 * self.read_tilt(solved).height(self.at(solved.model), self.divergence)
 
+    def bias_terms(self) -> BiasTerms:
+        return BiasTerms((1 + self.divergence.power) / 2, from_jacobian=False)
+
     def covariances(self) -> dict[str, Covariance]:
         implied = "efficient sandwich, with the primal weights inside G and S"
         kinds = {
@@ -112,19 +146,23 @@ class GEL(MomentProgram):
     def _many_weak(self, at: MomentsAt, free: Floats, tilt: Tilt) -> Variance:
         """Return ``inv(H) D' inv(S) D inv(H)``, which keeps the noise in the Jacobian.
 
-        H is the Hessian of the criterion, with the multipliers' response, and D the Jacobian under
-        the implied weights.
+        D (m, k) is the Jacobian under the implied weights ``w_i = rho'(v_i)``, and H (k, k) the
+        Hessian of the criterion, with the multipliers' response (Newey and Windmeijer 2009). With
+        ``c_i = -rho''(v_i)`` and ``a_i = G_i' multipliers``::
+
+            C = D + sum_i c_i g_i a_i'
+            H = C' inv(sum_i c_i g_i g_i') C - sum_i c_i a_i a_i' - sum_i w_i d2(v_i)
         """
         v, whitened = at.units @ tilt.multipliers, at.units @ at.whitener.T
-        weights, bends = self.divergence.weight(v), self.divergence.curvature(v)[:, None]
+        weights, curvatures = self.divergence.weight(v), self.divergence.curvature(v)[:, None]
         basis = free @ np.linalg.inv(triangular_root(at.slope @ free))  # in which H is near I
         gradients = at.gradients(tilt.multipliers) @ basis
         slope = at.whitener @ at.weighted_jacobian(weights) @ basis
-        cross = slope + whitened.T @ (bends * gradients)
+        cross = slope + whitened.T @ (curvatures * gradients)
         vanished = np.diag(np.arange(len(at.total)) >= at.rank)
         hessian = (
-            cross.T @ np.linalg.solve(whitened.T @ (bends * whitened) + vanished, cross)
-            - gradients.T @ (bends * gradients)
+            cross.T @ np.linalg.solve(whitened.T @ (curvatures * whitened) + vanished, cross)
+            - gradients.T @ (curvatures * gradients)
             - basis.T @ at.weighted_hessian(tilt.multipliers, weights) @ basis
         )
         bread = -basis @ np.linalg.solve(hessian, slope.T @ at.whitener) / weights.mean()
@@ -146,7 +184,7 @@ class GEL(MomentProgram):
             **self.readings(solved),
         )
 
-    def readings(self, solved: Solved) -> dict[str, Any]:
+    def readings(self, solved: Solved) -> Readings:
         tilt = self.read_tilt(solved)
         weights = self.by_unit(tilt.scaled_weights / self.count)
         return {"weights": weights, "multipliers": self.conditions.by_moment(tilt.multipliers)}

@@ -1,35 +1,34 @@
 """Starts and guards of GMM, and the parts of them that GEL shares."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
+from dataclasses import dataclass
 from itertools import compress
-from typing import Any
 
 import numpy as np
 
 from optmodels.base.errors import ConvergenceError, SpecificationError, listing
-from optmodels.base.value import Value
 from optmodels.engine.edits import Edits
-from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, Starts
+from optmodels.engine.fit import Remarks
+from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, Starts, Variance
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.recycling import in_a_draw
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import read_values, variable_limits, write_values
-from optmodels.equations.weights import Weight
 from optmodels.estimators.gmm import GMM
+from optmodels.estimators.moment_model import MomentModel
 from optmodels.estimators.moment_program import MomentProgram
-from optmodels.estimators.squares import unit_is_coarse, unsettled
-from optmodels.numerics.descent import descend
+from optmodels.estimators.squares import require_settled, unit_is_coarse
 from optmodels.numerics.linalg import lengths
 from optmodels.numerics.sandwich import moment_bread
-from optmodels.numerics.tolerances import SAME_CRITERION, SAME_POINT
-from optmodels_solvers.arrays import Flags, Floats, PyomoModel, largest
+from optmodels.numerics.tolerances import SAME_CRITERION
+from optmodels_solvers.arrays import Flags, Floats, PyomoModel
 from optmodels_solvers.solver import Solver
 
 MANY_ROWS = 500  # from which the solver's iterations on all the weights are worth avoiding
 _INFLATED = 100  # the rise in the moments' variance that shows CUE to have run off
 
 
-def spares_solver(conditions: Conditions, solver: Solver) -> bool:
+def finish_by_newton(conditions: Conditions, solver: Solver) -> bool:
     """Tell whether to finish a descent, so that the solver need only confirm its end.
 
     That pays in large samples and in draws, but not where the user steers or watches the solver.
@@ -38,83 +37,63 @@ def spares_solver(conditions: Conditions, solver: Solver) -> bool:
     return usual and (len(conditions.sample) >= MANY_ROWS or in_a_draw())
 
 
-class MomentSearch(Value):
-    """How to move downhill on the GMM criterion of some conditions.
-
-    Attributes
-    ----------
-    start : callable
-        Returns the model's own starting values.
-    weight : callable
-        Returns the first step's weight at some parameters.
-    """
-
-    conditions: Conditions
-    start: Callable[[], Floats]
-    weight: Callable[[Floats], Weight]
-
-    def descend(
-        self, theta: Floats, weight: Weight, lower: Any = -np.inf, upper: Any = np.inf
-    ) -> Floats:
-        """Return a start near the GMM minimum that lies downhill from `theta`."""
-        conditions = self.conditions
-        return descend(conditions.at, theta, weight.root, lower, upper, linear=conditions.linear)
-
-    def preliminary(self, theta: Floats) -> Floats:
-        """Return a start near the two-step estimate."""
-        conditions, theta = self.conditions, self.descend(theta, self.weight(theta))
-        if conditions.at(theta).singularity(conditions.names):
-            return theta
-        return self.descend(theta, conditions.efficient_weight(theta))
-
-
 def active_moments(model: PyomoModel) -> Flags:
     """Mark the moments whose constraint has been neither deactivated nor deleted."""
     return np.array([name in model.moment and model.moment[name].active for name in model.moments])
 
 
+@dataclass(eq=False)
 class MomentStarts(Starts):
     """Falls back on descents from the model's own start, and from points near the failed one."""
 
-    def __init__(self, program: MomentProgram, search: MomentSearch) -> None:
-        super().__init__(program.parameter_scale)
-        self.search, self.conditions = search, program.conditions
+    program: MomentProgram
+    specification: MomentModel
+
+    @property
+    def conditions(self) -> Conditions:
+        return self.program.conditions
 
     def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
         if self.conditions.linear:
             return
         nearby = [(theta + point) / 2 for point in super().fallbacks(theta, restrictions)]
-        for point in (self.search.start(), *nearby):
+        for point in (self.specification.start(), *nearby):
             if self.conditions.at(point).finite:
-                yield self.search.preliminary(point)
+                yield self.specification.preliminary(point)
 
 
 class GMMStarts(MomentStarts):
     """Descends before the solver does, unless relations tie the parameters."""
 
-    def __init__(self, gmm: GMM, search: MomentSearch) -> None:
-        super().__init__(gmm, search)
-        self.gmm = gmm
+    program: GMM
 
     def initialise(self, model: PyomoModel) -> None:
-        if (at := self.gmm.at(model)).finite:
-            write_values(model.whitened, self.gmm.weight.root @ at.total / self.gmm.count)
+        if (at := self.program.at(model)).finite:
+            write_values(model.whitened, self.program.weight.root @ at.total / self.program.count)
 
     def improve(self, model: PyomoModel, restrictions: Restrictions, solver: Solver) -> Preparation:
-        if not (at := self.gmm.at(model)).finite:
+        if not (at := self.program.at(model)).finite:
             raise ConvergenceError("The moments are not finite at this starting point.")
-        if self.conditions.linear and not restrictions and spares_solver(self.conditions, solver):
-            write_values(model.theta, self.search.descend(at.theta, self.gmm.weight))
+        if (
+            self.conditions.linear
+            and not restrictions
+            and finish_by_newton(self.conditions, solver)
+        ):
+            write_values(model.theta, self.specification.descend(at.theta, self.program.weight))
             self.initialise(model)
             # With these too, the solver has no matrix to factorise.
-            prices = 2 * self.gmm.count * read_values(model.whitened) @ self.gmm.weight.root
-            return Preparation([(model.moment, prices)])
+            multipliers = (
+                2 * self.program.count * read_values(model.whitened) @ self.program.weight.root
+            )
+            return Preparation([(model.moment, multipliers)])
         if not (restrictions.relations or self.conditions.linear):
             limits = variable_limits(model.theta)
-            theta = self.search.descend(at.theta, self.gmm.weight, *limits)
+            theta = self.specification.descend(at.theta, self.program.weight, *limits)
             if len(at.total) == len(theta) and not (restrictions or self._is_root(theta)):
                 # A root is the estimate under any weight, and one free of units finds it best.
-                other = self.search.descend(at.theta, self.conditions.diagonal_weight(at.theta))
+                other = self.specification.descend(
+                    at.theta, self.conditions.diagonal_weight(at.theta)
+                )
                 theta = other if self._is_root(other) else theta
             write_values(model.theta, theta)
         return super().improve(model, restrictions, solver)
@@ -123,11 +102,16 @@ class GMMStarts(MomentStarts):
         return self.conditions.at(theta).j_statistic < SAME_CRITERION
 
 
+@dataclass(eq=False)
 class MomentGuard(Guard):
     """Refuses parameters that the moments do not depend on."""
 
-    def __init__(self, program: MomentProgram, search: MomentSearch) -> None:
-        self.program, self.search, self.conditions = program, search, program.conditions
+    program: MomentProgram
+    specification: MomentModel
+
+    @property
+    def conditions(self) -> Conditions:
+        return self.program.conditions
 
     def check(self, theta: Floats, edits: Edits) -> None:
         flatness, mix = self.conditions.flatness, self.conditions.mix
@@ -143,23 +127,26 @@ class MomentGuard(Guard):
         # A flat direction at one point can be an accident, but not at two others as well.
         draw = np.random.default_rng(0).standard_normal(len(theta))
         nudged = theta + 0.1 * self.program.parameter_scale(theta) * draw
-        if (error := flatness(nudged)) and flatness(self.search.start()):
+        if (error := flatness(nudged)) and flatness(self.specification.start()):
             raise error
 
 
-def inflated(conditions: Conditions, solved: Solved, begun: Floats) -> list[str]:
+def inflated_variance(
+    conditions: Conditions, start: Floats, solved: Solved, variance: Variance
+) -> Remarks:
     """Warn if CUE has lowered its criterion by inflating the moments' variance."""
     if len(solved.binding.jacobian):
-        return []
-    at, start = map(conditions.at, (read_values(solved.model.theta), begun))
-    inflation = np.linalg.norm(start.whitener[: start.rank] @ at.root.T, 2) ** 2
-    if inflation < _INFLATED or start.j_statistic > len(start.units) / 2:
-        return []
-    return [
+        return Remarks()
+    at, begun = conditions.at(solved.theta), conditions.at(start)
+    inflation = np.linalg.norm(begun.whitener[: begun.rank] @ at.root.T, 2) ** 2
+    if inflation < _INFLATED or begun.j_statistic > len(begun.units) / 2:
+        return Remarks()
+    warning = (
         f"The estimate has run off to where the moments' variance is {inflation:.0f} times "
         "that at the start, which can make this criterion small however poor the fit. The "
         "model may be weakly identified or misspecified; compare 'el' and 'twostep'."
-    ]
+    )
+    return Remarks(warnings=[warning])
 
 
 class GMMGuard(MomentGuard):
@@ -176,12 +163,11 @@ class GMMGuard(MomentGuard):
         step = moment_bread(at.jacobian, root, free) @ at.total
         errors = lengths((binding.jacobian @ at.unit_steps()).T)
         distance = float(np.linalg.norm(at.slope[: at.rank] @ step))
-        if max(distance, largest(binding.gaps / errors)) > SAME_POINT:
-            raise unsettled("moments", "use a weight free of units", solved)
+        require_settled(solved, distance, errors, "moments", "use a weight free of units")
 
 
 def gmm_estimator(
-    gmm: GMM, start: Floats, search: MomentSearch, starts: type[GMMStarts] = GMMStarts
+    gmm: GMM, start: Floats, specification: MomentModel, starts: type[GMMStarts] = GMMStarts
 ) -> Estimator:
     """Give a GMM program its starts and its guard."""
-    return Estimator(gmm, start, starts(gmm, search), GMMGuard(gmm, search))
+    return Estimator(gmm, start, starts(gmm, specification), GMMGuard(gmm, specification))

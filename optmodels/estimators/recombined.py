@@ -2,13 +2,12 @@
 
 import math
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from optmodels.base.errors import IdentificationError
-from optmodels.engine.formulation import Covariance, Inference, Owners, Solved, Variance
+from optmodels.engine.formulation import Covariance, Inference, Owners, Readings, Solved, Variance
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.rows import read_values
@@ -107,7 +106,7 @@ class AdjustedEL(PrimalGEL):
     def owners(self, sample: Sample) -> Owners:
         return Owners(np.tile(sample.unit_of_row, 2), np.arange(self.count))
 
-    def readings(self, solved: Solved) -> dict[str, Any]:
+    def readings(self, solved: Solved) -> Readings:
         readings = super().readings(solved)
         weights, added = readings["weights"].to_numpy(), readings["weights"].iloc[-1]
         own = pd.Series(

@@ -22,13 +22,12 @@ _STEPS, _UNSTEADY = 20, 4  # in all, and at first, when the residual may still r
 _NEAR_EDGE = 0.5
 # Residuals in standard errors: inside the solver's tolerance, and where rounding may end progress.
 _SETTLED, _ROUNDED = 2e-10, 1e-6
-_FAST = (
-    0.02  # the share of the residual that a step may leave, if the old Hessian is to serve again
-)
+# The share of the residual that a step may leave, if the old Hessian is to serve again.
+_FAST = 0.02
 _REACH = 2.0  # in standard errors; farther off there may be another optimum
 
 
-class Saddle(NamedTuple):
+class SaddlePoint(NamedTuple):
     """Parameters with their tilt, and the number of steps to them."""
 
     theta: Floats
@@ -46,11 +45,12 @@ class Curvatures(NamedTuple):
     @classmethod
     def of(cls, at: MomentsAt, divergence: Divergence, multipliers: Floats) -> "Curvatures":
         v, units, gradients = at.units @ multipliers, at.units.T, at.gradients(multipliers).T
-        weights, bends = divergence.weight(v), divergence.curvature(v)
+        weights, curvatures = divergence.weight(v), divergence.curvature(v)
         return cls(
-            cross_product(units, units, bends),
-            cross_product(units, gradients, bends) + at.weighted_jacobian(weights),
-            cross_product(gradients, gradients, bends) + at.weighted_hessian(multipliers, weights),
+            cross_product(units, units, curvatures),
+            cross_product(units, gradients, curvatures) + at.weighted_jacobian(weights),
+            cross_product(gradients, gradients, curvatures)
+            + at.weighted_hessian(multipliers, weights),
         )
 
 
@@ -62,8 +62,8 @@ def _stepper(
     slope = inner @ cross
     outer = np.linalg.inv(np.linalg.cholesky(slope.T @ slope - theta))
 
-    def step(gap: Floats, pull: Floats) -> tuple[Floats, Floats]:
-        move = (outer @ (pull - (inner @ gap) @ slope)) @ outer
+    def step(gap: Floats, gradient: Floats) -> tuple[Floats, Floats]:
+        move = (outer @ (gradient - (inner @ gap) @ slope)) @ outer
         return -(inner @ gap + slope @ move) @ inner, move
 
     return step
@@ -76,10 +76,22 @@ def settle(
     divergence: Divergence,
     limits: tuple[Floats, Floats],
     tilt: Tilt | None = None,
-) -> Saddle | None:
+) -> SaddlePoint | None:
     """Return the saddle point next to `theta`, or None unless full steps lead straight to one.
 
-    A parameter that sits on a limit stays there.
+    With ``v_i = g_i(theta)' multipliers`` and ``w_i = rho'(v_i)``, the conditions of Newey and
+    Smith's (2004) saddle point are::
+
+        gap      = sum_i w_i g_i = 0                    (m,)
+        gradient = sum_i w_i G_i' multipliers = 0       (k,)
+
+    With the `Curvatures` A (m, m), C (m, k) and B (k, k), Newton's step is::
+
+        d theta       = inv(C' inv(A) C - B) (gradient - C' inv(A) gap)
+        d multipliers = -inv(A) (gap + C d theta)
+
+    The moments are whitened, and theta is in standard errors, so one tolerance serves any data. A
+    parameter that sits on a limit stays there.
     """
     functions, sample, point = conditions.functions, conditions.sample, theta
     at, inside = conditions.at(theta), (limits[0] < theta) & (theta < limits[1])
@@ -97,25 +109,27 @@ def settle(
             v = sample.by_unit(functions.combined(point, multipliers)[:, None])[:, 0]
             # A step may overshoot the edge, and the first, which is CUE's, goes too near it.
             first = count == 1 and tilt is None
-            if (reach := v.max() / divergence.edge) > (_NEAR_EDGE if first else 1):
+            reach = v.max() / divergence.edge
+            if reach > (_NEAR_EDGE if first else 1):
                 v, multipliers = v / (1 + reach), multipliers / (1 + reach)
-            by_row = sample.by_row(weights := divergence.weight(v))
+            weights = divergence.weight(v)
+            by_row = sample.by_row(weights)
             gap = whitener @ functions.total(point, by_row)
-            pull = functions.gradient(point, multipliers, by_row) @ basis
-            residual, last = max(largest(gap), largest(pull)), residuals[-1]
+            gradient = functions.gradient(point, multipliers, by_row) @ basis
+            residual, last = max(largest(gap), largest(gradient)), residuals[-1]
             if residual == np.inf:
                 break
             residuals.append(residual)
             if residual < _SETTLED or last / 2 < residual < _ROUNDED:
                 record(Leg("Newton's method on the dual", count, tuple(residuals[1:])))
-                return Saddle(point, Tilt(multipliers, weights / weights.mean()), count)
+                return SaddlePoint(point, Tilt(multipliers, weights / weights.mean()), count)
             if count > _UNSTEADY and residual > last:
                 break
             if residual > _FAST * last or (tilt is not None and not count):
-                own, cross, bend = Curvatures.of(conditions.at(point), divergence, multipliers)
+                own, cross, in_theta = Curvatures.of(conditions.at(point), divergence, multipliers)
                 own, cross = whitener @ own @ whitener.T, whitener @ cross @ basis
-                step = _stepper(own, cross, basis.T @ bend @ basis)
-            change, move = step(gap, pull)
+                step = _stepper(own, cross, basis.T @ in_theta @ basis)
+            change, move = step(gap, gradient)
             multipliers, moved = multipliers + change @ whitener, moved + move
             point = theta + basis @ moved
             if not np.linalg.norm(moved) < _REACH or (np.clip(point, *limits) != point).any():

@@ -13,8 +13,8 @@ from optmodels.engine.instance import optimise
 from optmodels.equations.joint import ConstrainedDensity
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import Parameters, read_values, write_values
-from optmodels.estimators.constrained_likelihood import ConstrainedLikelihood
 from optmodels.estimators.divergence import Divergence
+from optmodels.estimators.semi_empirical import ConstrainedLikelihood
 from optmodels.estimators.tilting import SAME_WEIGHT, Tilt, invalid_weights
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.solver import Solver
@@ -23,14 +23,16 @@ from optmodels_solvers.solver import Solver
 class JointStarts(Starts):
     """Starts from uniform weights, and falls back on a penalised likelihood."""
 
-    def __init__(self, program: ConstrainedLikelihood) -> None:
-        super().__init__(program.parameter_scale)
-        self.program, self.joint = program, program.joint
+    program: ConstrainedLikelihood
+
+    @property
+    def joint(self) -> ConstrainedDensity:
+        return self.program.joint
 
     def random(
         self, theta: Floats, restrictions: Restrictions, count: int, rng: Generator
     ) -> Sequence[Floats]:
-        scale = np.maximum(np.abs(theta), self.parameter_scale(theta)) / 2
+        scale = np.maximum(np.abs(theta), self.program.parameter_scale(theta)) / 2
         points = theta + scale * rng.standard_normal((count, len(theta)))
         return [self.joint.density.within(point) for point in points]
 
@@ -51,16 +53,19 @@ class JointStarts(Starts):
         if not self.program.at(model).finite:
             raise ConvergenceError("The density or a moment is not finite at this starting point.")
         self.initialise(model)
-        # At uniform weights the moments have no price, and the simplex has the price n.
-        price = np.array([float(self.program.count)])
-        return Preparation([([model.simplex], price)] if self.program.tilts else None)
+        # At uniform weights the moments' multipliers are zero, and that of the simplex is n.
+        multiplier = np.array([float(self.program.count)])
+        return Preparation([([model.simplex], multiplier)] if self.program.tilts else None)
 
 
 class JointGuard(Guard):
     """Refuses weights on the edge of the convex hull, and parameters that mean nothing."""
 
-    def __init__(self, program: ConstrainedLikelihood) -> None:
-        self.program, self.joint = program, program.joint
+    program: ConstrainedLikelihood
+
+    @property
+    def joint(self) -> ConstrainedDensity:
+        return self.program.joint
 
     def verify(self, solved: Solved) -> None:
         program = self.program

@@ -5,18 +5,21 @@ covariance of ``inv(L) g``.
 """
 
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
 
 from optmodels.base.errors import ConvergenceError
 from optmodels.engine.formulation import Adjoint, Solved, Variance
+from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.equations.distance import RestrictionsAt
+from optmodels.equations.moments_at import MomentsAt
 from optmodels.equations.rows import read_values
 from optmodels.equations.weights import Weight
 from optmodels.numerics.linalg import left_inverse
 from optmodels.numerics.sandwich import moment_bread, sandwich
-from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
+from optmodels.numerics.tolerances import SAME_POINT
+from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel, largest
 from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.templates import linear_sum
 
@@ -35,7 +38,7 @@ def state_squares(
 
 def squares_scaling(
     model: PyomoModel,
-    rows: Any,
+    rows: Component,
     weight: Weight,
     jacobian: Floats,
     noise_root: Floats,
@@ -60,7 +63,25 @@ def unit_is_coarse(noise_root: Floats) -> bool:
     return bool(deviations[0] > 10 * _UNIT_RANGE * deviations[-1])
 
 
-def weight_pulls(
+def require_settled(solved: Solved, step: float, errors: Floats, kind: str, advice: str) -> None:
+    """Refuse a point, certified in coarse units, that is no minimum in standard errors.
+
+    Parameters
+    ----------
+    step : float
+        The length of the Gauss-Newton step that is left, in standard errors.
+    errors : ndarray of shape (r,)
+        The standard errors of the restrictions that bind.
+    """
+    if max(step, largest(solved.binding.gaps / errors)) > SAME_POINT:
+        raise ConvergenceError(
+            f"Under this weight the {kind} differ too much in size for the solver to find their "
+            f"minimum. Rescale the largest columns, or {advice}.",
+            solved.report,
+        )
+
+
+def weight_adjoint(
     solved: Solved, adjoint: Adjoint, rows: Component, weight: Weight
 ) -> tuple[Floats, Floats]:
     """Return A and v such that a change dO in ``inv(W)`` moves the conditions by ``v' dO A``.
@@ -79,16 +100,26 @@ def weighted_variance(
     return Variance(sandwich(bread, noise), bread)
 
 
+def one_step_test(
+    at: MomentsAt | RestrictionsAt, free: Floats, singularity: Exception | None
+) -> HypothesisTest:
+    """Test g = 0 at an estimate that is not efficient, by what one efficient step would leave.
+
+    With M whitening g, and ``A = M G free`` for the (k, f) directions that are `free`::
+
+        statistic = |(I - A pinv(A)) M g|^2,    on m - f degrees of freedom
+    """
+    df = len(at.total) - free.shape[1]
+    if not df:
+        return HypothesisTest.chi_square(0.0, 0)
+    if singularity is not None:
+        return HypothesisTest.withheld(str(singularity))
+    return HypothesisTest.chi_square(
+        remaining_distance(at.slope @ free, at.whitener @ at.total), df
+    )
+
+
 def remaining_distance(slope: Floats, gap: Floats) -> float:
     """Return what one efficient step leaves of the square of a whitened `gap`."""
     left = gap - slope @ (left_inverse(slope) @ gap)
     return float(left @ left)
-
-
-def unsettled(kind: str, advice: str, solved: Solved) -> ConvergenceError:
-    """Return the error for a point that is no minimum when measured in standard errors."""
-    return ConvergenceError(
-        f"Under this weight the {kind} differ too much in size for the solver to find their "
-        f"minimum. Rescale the largest columns, or {advice}.",
-        solved.solution.report,
-    )

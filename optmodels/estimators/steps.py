@@ -1,15 +1,16 @@
 """The steps that GMM and minimum distance share: one, two, or until the weight settles."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 import pandas as pd
 
 from optmodels.base.errors import ConvergenceError
+from optmodels.base.types import WeightChoice
 from optmodels.engine.estimation import estimate
 from optmodels.engine.fit import Fit, Settings, Specification, Step
 from optmodels.engine.formulation import Estimator
@@ -24,6 +25,10 @@ from optmodels_solvers.arrays import Floats
 MAX_UPDATES = 500
 _ROUGHLY_SETTLED, _SETTLED = 1e-6, 1e-9  # in standard errors, by descents and by the solver
 _SWING = -0.8  # the share of the last change that the next one undoes, in an estimate that cycles
+
+FirstStep = (
+    WeightChoice | Mapping[str, float] | pd.Series | None
+)  # a weight, or the estimate itself
 
 
 class WeightedSpecification(Specification):
@@ -63,21 +68,28 @@ class WeightedSpecification(Specification):
     def never_settles(self, updates: int, moving: str) -> str:
         """Say why the iteration has not ended, given how the parameter that moves most does so."""
 
-    def methods(self) -> dict[str, Callable[..., Step]]:
-        """Return the methods by name."""
-        return {"onestep": self.onestep, "twostep": self.twostep, "iterated": self.iterated}
+    @abstractmethod
+    def step(self, estimator: Estimator) -> Step:
+        """Give an estimator the inference that the model's methods have as a rule."""
+
+    def inefficient_step(self, estimator: Estimator) -> Step:
+        """Do so for one whose criterion is not chi-square: a second step gives its ratios."""
+        return replace(self.step(estimator), for_ratio_tests=self._efficient_at_estimate)
+
+    def _efficient_at_estimate(self, fit: Fit, repeated: bool) -> Estimator:
+        return self.second_step(fit.theta)
 
     def initial(self, settings: Settings) -> Floats:
         return self.conditions.require_finite(super().initial(settings))
 
-    def given_weight(self, given: Any, argument: str) -> Weight:
+    def given_weight(self, given: WeightChoice, argument: str) -> Weight:
         return Weight.read(given, self.names, argument, self.dropped)
 
     def first_step(self, settings: Settings) -> Step:
         """Return the default first step, which has the same parameters."""
         return self.onestep(settings)
 
-    def first_estimate(self, settings: Settings, given: Any) -> tuple[Floats, Fit | None]:
+    def first_estimate(self, settings: Settings, given: FirstStep) -> tuple[Floats, Fit | None]:
         """Read ``first_step=``, and solve the step unless its estimate is given."""
         if isinstance(given, pd.Series | Mapping):
             theta = self.read_values(given, "first_step", complete=True)
@@ -90,23 +102,25 @@ class WeightedSpecification(Specification):
         first = estimate(step, replace(settings, cov=None, small_sample=False))
         return first.theta, first
 
-    def _given(self, settings: Settings, given: Any, argument: str) -> Step:
+    def _given(self, settings: Settings, given: WeightChoice, argument: str) -> Step:
         weight = self.given_weight(given, argument)
-        return Step(self, self.weighted(self.initial(settings), weight, f"one-step {self.family}"))
+        title = f"one-step {self.family}"
+        return self.inefficient_step(self.weighted(self.initial(settings), weight, title))
 
     def second_step(self, theta: Floats) -> Estimator:
         """Return the efficient estimator whose weight and start are both at `theta`."""
         return self.efficient(theta, theta, f"two-step {self.family}", None)
 
-    def onestep(self, settings: Settings, *, weight: Any = "identity") -> Step:
+    def onestep(self, settings: Settings, *, weight: WeightChoice = "identity") -> Step:
         return self._given(settings, weight, "weight")
 
-    def twostep(self, settings: Settings, *, first_step: Any = None) -> Step:
+    def twostep(self, settings: Settings, *, first_step: FirstStep = None) -> Step:
         theta, first = self.first_estimate(settings, first_step)
         start = settings.start if first is None and settings.start is not None else theta
-        return Step(self, self.efficient(start, theta, f"two-step {self.family}", first), first)
+        estimator = self.efficient(start, theta, f"two-step {self.family}", first)
+        return replace(self.step(estimator), first=first)
 
-    def iterated(self, settings: Settings, *, first_step: Any = None) -> Step:
+    def iterated(self, settings: Settings, *, first_step: FirstStep = None) -> Step:
         conditions, theta = self.conditions, self.first_estimate(settings, first_step)[0]
         rough, relaxation = self.damped and settings.presolve and not settings.restrictions, 1.0
         previous, report, path = np.zeros(len(theta)), None, [theta]
@@ -131,9 +145,8 @@ class WeightedSpecification(Specification):
             change, last = slope @ (new - theta), slope @ previous
             if np.linalg.norm(change) <= noise:
                 if not rough:
-                    return Step(
-                        self, self.efficient(new, new, title, None, local=True), iterated=True
-                    )
+                    settled = self.efficient(new, new, title, None, local=True)
+                    return replace(self.step(settled), iterated=True)
                 rough = False
             elif self.damped and change @ last < _SWING * (last @ last):
                 relaxation /= 2

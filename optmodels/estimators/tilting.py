@@ -137,7 +137,7 @@ def descend_tilted(
     return end.theta, end.found
 
 
-def moment_prices(solved: Solved) -> Floats:
+def moment_multipliers(solved: Solved) -> Floats:
     """Return the solver's multiplier of each ``moment``, zero for one that was deleted."""
     model = solved.model
     prices, kept = np.zeros(len(model.moments)), [name in model.moment for name in model.moments]

@@ -15,6 +15,7 @@ from optmodels.base.errors import (
     warn,
 )
 from optmodels.base.parallel import run_tasks, streams
+from optmodels.base.types import Constraints, Seed, SolverChoice
 from optmodels.engine.estimation import refit, replayable_edits
 from optmodels.engine.fit import Fit, Specification
 from optmodels.equations.recycling import Recycler
@@ -32,9 +33,9 @@ class Plan(NamedTuple):
     """The arguments of `Result.bootstrap` that say what happens in a draw."""
 
     method: str
-    constraints: Any
+    constraints: Constraints
     warm: bool
-    solver: Any
+    solver: SolverChoice | None
 
 
 @dataclass(frozen=True)
@@ -72,7 +73,7 @@ class _Experiment:
         return Replicate(again.theta * known, again.estimates.errors * known, statistics)
 
 
-def _true_at(constraints: Any, fit: Fit) -> Restrictions:
+def _true_at(constraints: Constraints, fit: Fit) -> Restrictions:
     """Shift the right sides of constraints so that they hold at the estimate."""
     null = Restrictions.of_null(constraints, fit.estimates.names)
     gaps, _ = null.linearised(fit.theta, "A ratio test")
@@ -91,7 +92,7 @@ def _population(fit: Fit, method: str) -> tuple[Specification, Floats | None]:
 
 
 def bootstrap(
-    fit: Fit, plan: Plan, reps: int, seed: Any, n_jobs: int | None, progress: bool | None
+    fit: Fit, plan: Plan, reps: int, seed: Seed, n_jobs: int | None, progress: bool | None
 ) -> Bootstrap:
     """Run a bootstrap; see `Result.bootstrap`."""
     method, constraints, warm, solver = plan
@@ -129,4 +130,4 @@ def bootstrap(
     column = fit_column(fit)
     measures = dict(column.measures()).copy
     about = replace(column, measures=measures, tests=dict, diagnostics=dict)
-    return Bootstrap(about, fit.specification.outcomes, observed, valid, draws, scheme)
+    return Bootstrap(about, fit.specification.tabulation.outcomes, observed, valid, draws, scheme)

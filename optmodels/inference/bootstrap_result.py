@@ -5,13 +5,13 @@ from __future__ import annotations
 import math
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import require_choice, require_level
 from optmodels.base.errors import SpecificationError
+from optmodels.base.types import Quantities
 from optmodels.engine.estimates import estimate_table
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.restrictions import read_targets
@@ -136,7 +136,7 @@ class Bootstrap(Tabulated):
         return tests
 
     def conf_int(
-        self, level: float = 0.95, method: str = "percentile", params: Any = None
+        self, level: float = 0.95, method: str = "percentile", params: Quantities = None
     ) -> pd.DataFrame:
         """Return bootstrap intervals.
 

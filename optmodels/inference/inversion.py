@@ -4,7 +4,6 @@ import itertools
 import math
 from collections.abc import Callable
 from contextlib import suppress
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -12,6 +11,7 @@ from scipy import special
 
 from optmodels.base.arguments import require_level
 from optmodels.base.errors import IdentificationError, SolveError, SpecificationError, warn
+from optmodels.base.types import Constraints
 from optmodels.engine.fit import Fit
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.restrictions import Restrictions, read_targets
@@ -19,7 +19,7 @@ from optmodels.inference.profile import FAR
 from optmodels_solvers.arrays import Floats
 
 # Takes a null and a start, and returns the test with the parameters under that null.
-NullTest = Callable[[Any, Floats], tuple[HypothesisTest, Floats]]
+NullTest = Callable[[Constraints, Floats], tuple[HypothesisTest, Floats]]
 
 _POINTS = 16  # on each side of the estimate, evenly in angle, as far as 30 standard errors
 _SCALE = 3  # half of those lie within this many standard errors
@@ -29,7 +29,7 @@ _DIP, _END = 1e-4, 1e-10
 _UNSOLVED = (SolveError, IdentificationError)
 
 
-def under_null(fit: Fit, null: Any) -> Restrictions:
+def under_null(fit: Fit, null: Constraints | Restrictions) -> Restrictions:
     """Return a fit's own restrictions together with those of a null."""
     own = fit.restrictions("The edits to this problem cannot be carried to another one.")
     added = Restrictions.of_null(null, fit.estimates.names).relations

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import require_choice
 from optmodels.base.errors import ConvergenceError, SpecificationError, listing, warn
+from optmodels.base.types import Quantities, SolverChoice
 from optmodels.engine.estimates import critical_value
 from optmodels.engine.fit import Fit
 from optmodels.equations.restrictions import Targets, read_targets
@@ -105,7 +105,7 @@ def _safeguarded(proposal: float, inner: float, outer: float, height: float, sol
 
 
 def intervals_of(
-    fit: Fit, level: float, method: str, params: Any, solver: Any = None
+    fit: Fit, level: float, method: str, params: Quantities, solver: SolverChoice | None = None
 ) -> pd.DataFrame:
     """Invert the Wald or the ratio test for each target; see `Result.conf_int`."""
     require_choice("method", method, ("wald", "profile"))
@@ -121,7 +121,9 @@ def intervals_of(
     return pd.DataFrame(ends, targets.labels, ["lower", "upper"], dtype=float)
 
 
-def _interval(fit: Fit, target: Targets, critical: float, solver: Any) -> list[float]:
+def _interval(
+    fit: Fit, target: Targets, critical: float, solver: SolverChoice | None
+) -> list[float]:
     path = RatioPath(fit, target, solver, 1.5 * critical)
     centre, step, label = float(path.centre[0]), math.sqrt(path.cov[0, 0]), target.labels[0]
     if path.pinned:

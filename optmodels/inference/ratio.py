@@ -1,7 +1,6 @@
 """The ratio statistic: under one null, and along a path of them."""
 
 import math
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
@@ -13,27 +12,29 @@ from optmodels.base.errors import (
     SpecificationError,
     listing,
 )
+from optmodels.base.types import Constraints, SolverChoice
 from optmodels.engine.edits import Edits
 from optmodels.engine.fit import Fit
+from optmodels.engine.formulation import Solved
 from optmodels.engine.hypothesis import HypothesisTest
-from optmodels.engine.instance import Instance, Optimum
+from optmodels.engine.instance import Instance
 from optmodels.equations.recording import with_parameters
-from optmodels.equations.restrictions import Targets
+from optmodels.equations.restrictions import Restrictions, Targets
 from optmodels.equations.rows import parameter_model, read_values, write_values
 from optmodels.numerics.linalg import rank_of, standard_errors
 from optmodels.numerics.tolerances import SAME_CRITERION
-from optmodels_solvers.arrays import Floats, PyomoModel
+from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.solve import solve
 from optmodels_solvers.solver import Solver
 
 _LARGE_CRITERION = 1000  # beyond this, rounding in the criterion grows with it
-_PULL = 1e-6  # towards the start, against a unit gain from reaching the target
+_ANCHOR = 1e-6  # the weight on staying near the start, against a unit gain from reaching the target
 
 
 def ratio_problem(fit: Fit, *, repeated: bool = False) -> tuple[Instance, Floats, float]:
     """Return a solved program to add restrictions to, with its parameters and its criterion."""
-    estimator = fit.specification.for_ratio_tests(fit, repeated=repeated)
+    estimator = fit.step.for_ratio_tests(fit, repeated)
     if estimator is fit.step.estimator:
         return fit.instance.clone(), fit.theta, fit.criterion
     refusal = "The edits to this problem cannot be carried to an efficient weight."
@@ -42,7 +43,7 @@ def ratio_problem(fit: Fit, *, repeated: bool = False) -> tuple[Instance, Floats
     return instance, optimum.theta, optimum.criterion
 
 
-def rise_to(restricted: Optimum, unrestricted: float, instance: Instance) -> float:
+def rise_to(restricted: Solved, unrestricted: float, instance: Instance) -> float:
     """Return the rise in the criterion, which must not fall under a restriction."""
     rise = restricted.criterion - unrestricted
     if rise < -SAME_CRITERION * max(1.0, abs(unrestricted) / _LARGE_CRITERION):
@@ -56,7 +57,10 @@ def rise_to(restricted: Optimum, unrestricted: float, instance: Instance) -> flo
 
 
 def ratio_test(
-    fit: Fit, constraints: Any, solver: Any = None, alternative: str = "two-sided"
+    fit: Fit,
+    constraints: Constraints | Restrictions,
+    solver: SolverChoice | None = None,
+    alternative: str = "two-sided",
 ) -> HypothesisTest:
     """Test equality constraints; see `Result.lr_test`."""
     if not (null := fit.estimates.null(constraints, "A ratio test")):
@@ -108,7 +112,9 @@ class RatioPath:
         Why the latest statistic that is NaN is so.
     """
 
-    def __init__(self, fit: Fit, targets: Targets, solver: Any, trusted: float) -> None:
+    def __init__(
+        self, fit: Fit, targets: Targets, solver: SolverChoice | None, trusted: float
+    ) -> None:
         self.labels = targets.labels
         self._targets, self._trusted = targets, trusted
         self._solver = fit.solver(solver)
@@ -135,7 +141,7 @@ class RatioPath:
         limited = self._restrictions or any(v.bounds != (None, None) for v in model.theta.values())
         self._near_edges = limited and all(b.polynomial_degree() == 1 for b in self._bodies)
 
-    def _stated_in(self, model: PyomoModel) -> list[Any]:
+    def _stated_in(self, model: PyomoModel) -> list[Expression]:
         return [with_parameters(each, model.theta) for each in self._targets.expressions]
 
     def _start_near(self, values: Floats) -> None:
@@ -186,21 +192,22 @@ class RatioPath:
         for at, body in enumerate(self._stated_in(model)):
             model.held[at] = body == self.centre[at] + wanted * direction[at] * model.share
         units = wanted * np.where(self._units > 0, self._units, 1.0)
-        # A faint pull towards the start settles the parameters that have no part in the targets.
+        # A faint cost of leaving the start settles the parameters that have no part in the targets.
         moves = zip(model.theta.values(), start.tolist(), units.tolist(), strict=True)
-        pull = sum(((entry - origin) / unit) ** 2 for entry, origin, unit in moves)
-        model.objective = pyo.Objective(expr=_PULL * pull - model.share)
+        distance = sum(((entry - origin) / unit) ** 2 for entry, origin, unit in moves)
+        model.objective = pyo.Objective(expr=_ANCHOR * distance - model.share)
         try:
             solve(model, Solver(), scaling=lambda: Scaling(units=[(model.theta, units)]))
         except SolveError:
             return wanted  # the solve of the estimator itself will then say more
-        return wanted if model.share.value > 1 - _PULL else wanted * max(model.share.value, 0.0)
+        return wanted if model.share.value > 1 - _ANCHOR else wanted * max(model.share.value, 0.0)
 
     def other_optimum_within(self, fit: Fit, critical: float) -> bool:
         """Tell whether another of the fit's optima is too good for the ratio test to reject."""
-        others: Any = [] if fit.optima is None else fit.optima.to_numpy(float)[1:4, 2:]
         self._held.clear()
-        for theta in others:
+        if fit.optima is None:
+            return False
+        for theta in fit.optima.to_numpy(float)[1:4, 2:]:
             try:
                 optimum = self._instance.optimise(self._solver, theta, fall_back=False)
             except SolveError:

@@ -2,13 +2,13 @@
 
 import math
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import require_choice, require_count
 from optmodels.base.errors import SpecificationError, listing
+from optmodels.base.types import Axes, Quantities, SolverChoice
 from optmodels.engine.estimates import critical_value
 from optmodels.engine.fit import Fit
 from optmodels.equations.restrictions import read_targets
@@ -54,7 +54,7 @@ class ConfidenceRegion:
         points: Floats = self.estimate.to_numpy() + steps
         return points
 
-    def plot(self, ax: Any = None) -> Any:
+    def plot(self, ax: Axes | None = None) -> Axes:
         """Draw the region on matplotlib axes, and return them. An open side has no outline."""
         ax, finite = axes(ax), np.isfinite(self._reaches)
         view = _VIEW * float(np.median(self._reaches[finite])) if finite.any() else 10.0
@@ -77,7 +77,12 @@ class ConfidenceRegion:
 
 
 def confidence_region(
-    fit: Fit, params: Any, level: float, method: str, points: int, solver: Any
+    fit: Fit,
+    params: Quantities,
+    level: float,
+    method: str,
+    points: int,
+    solver: SolverChoice | None,
 ) -> ConfidenceRegion:
     """Trace a region; see `Result.conf_region`."""
     require_choice("method", method, _METHODS)

@@ -12,36 +12,36 @@ from __future__ import annotations
 
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from optmodels.base.errors import ConvergenceError, IdentificationError, add_advice
-from optmodels.engine.fit import Fit, Remarks, Settings, Step
+from optmodels.engine.fit import Fit, Remarks, Settings, Step, Tabulation
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.expressions import exp
 from optmodels.equations.redundancy import redundant_moments
 from optmodels.equations.rows import Parameters, Row
 from optmodels.estimators.moment_methods import MomentSpecification
+from optmodels.estimators.steps import FirstStep
 from optmodels.ipw.diagnostics import Weighting
-from optmodels.ipw.first_step import CautiousSearch, Combinations, weighted_least_squares
+from optmodels.ipw.first_step import CautiousDescent, Combinations, weighted_least_squares
 from optmodels.ipw.plan import MomentPlan
 from optmodels.ipw.stages import selection_start
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats
 
 
-class WeightedMoments(MomentSpecification):
+class WeightedMoments(CautiousDescent, MomentSpecification):
     """The blocks and stages of a `plan`. A row's cell counts the stages that it passed."""
 
-    plan: MomentPlan
-
     @property
-    def outcomes(self) -> dict[str, str]:
+    def tabulation(self) -> Tabulation:
         own = dict(each[-1].equation for each in self.plan.equations.values()) or {"": ""}
         modelled = [stage for stage in self.plan.stages if stage.attributes]
         prefixes = [stage.prefix for stage in modelled]
-        return own | {s.prefix: s.name if prefixes.count(s.prefix) == 1 else "" for s in modelled}
+        stages = {s.prefix: s.name if prefixes.count(s.prefix) == 1 else "" for s in modelled}
+        return Tabulation(own | stages)
 
     def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         passed, stages = int(row.cell.removeprefix("passed_")), self.plan.stages
@@ -96,22 +96,15 @@ class WeightedMoments(MomentSpecification):
         drawn.start()  # a bootstrap draw can be separated though the data are not
         return drawn
 
-    @property
-    def search(self) -> CautiousSearch:
-        conditions, weight = self.conditions, self.conditions.diagonal_weight
-        return CautiousSearch(
-            conditions=conditions, start=self.start, weight=weight, plan=self.plan
-        )
-
     def first_step(self, settings: Settings) -> Step:
         theta = self.initial(settings)
-        first = Combinations.of(self, self.plan, self.search.given_selection(theta))
+        first = Combinations.of(self, self.plan, self.given_selection(theta))
         # Unrestricted descent could end at a root that the restrictions are there to rule out.
         theta = theta if settings.restrictions or not settings.presolve else first.start()
         title = "maximum likelihood of selection, then pooled weighted moments"
-        return Step(first, first.weighted(theta, first.search.weight(theta), title))
+        return first.inefficient_step(first.weighted(theta, first.first_weight(theta), title))
 
-    def first_estimate(self, settings: Settings, given: Any) -> tuple[Floats, Fit | None]:
+    def first_estimate(self, settings: Settings, given: FirstStep) -> tuple[Floats, Fit | None]:
         try:
             return super().first_estimate(settings, given)
         except (ConvergenceError, IdentificationError) as error:

@@ -9,7 +9,6 @@ gives a criterion with several minima and with valleys to infinity, into which l
 from __future__ import annotations
 
 from collections.abc import Callable, Mapping
-from typing import Any
 
 import numpy as np
 
@@ -17,7 +16,7 @@ from optmodels.equations.conditions import Conditions
 from optmodels.equations.rows import Parameters, Row
 from optmodels.equations.weights import Weight
 from optmodels.estimators.moment_methods import MomentSpecification
-from optmodels.estimators.moment_starts import MomentSearch
+from optmodels.estimators.moment_model import Limits, MomentModel, unlimited
 from optmodels.ipw.plan import FunctionBlock, LinearBlock, MomentPlan, pools
 from optmodels.ipw.stages import inverse_probabilities
 from optmodels.numerics.descent import trust_region
@@ -130,15 +129,15 @@ def _pooled_functions(conditions: Conditions, plan: MomentPlan, theta: Floats) -
     return {name: dict(zip(names, line, strict=True)) for name, line in lines}
 
 
-class CautiousSearch(MomentSearch):
-    """Begins in a trust region that is measured in standard errors."""
+class CautiousDescent(MomentModel):
+    """A model whose descents begin in a trust region that is measured in standard errors."""
 
     plan: MomentPlan
 
     def descend(
-        self, theta: Floats, weight: Weight, lower: Any = -np.inf, upper: Any = np.inf
+        self, theta: Floats, weight: Weight, lower: Limits = -np.inf, upper: Limits = np.inf
     ) -> Floats:
-        if self.plan.selection_parameters and np.isinf([lower, upper]).all():
+        if self.plan.selection_parameters and unlimited(lower, upper):
             theta = self._cautious(theta, weight.root)
         return super().descend(theta, weight, lower, upper)
 
@@ -157,7 +156,7 @@ class CautiousSearch(MomentSearch):
         if not self.plan.start:
             return theta
         reach = np.where(np.arange(len(theta)) < len(self.plan.start), np.inf, 0.0)
-        return self.descend(theta, self.weight(theta), theta - reach, theta + reach)
+        return self.descend(theta, self.first_weight(theta), theta - reach, theta + reach)
 
     def preliminary(self, theta: Floats) -> Floats:
         conditions, theta = self.conditions, self.given_selection(theta)

@@ -11,7 +11,7 @@ from optmodels.base.arguments import require_choice
 from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.equations.links import Link
 from optmodels.ipw.columns import Columns, require_present
-from optmodels.ipw.plan import Formulas, MomentFunction, MomentPlan, Place
+from optmodels.ipw.plan import IPWFormulas, MomentFunction, MomentPlan, Place
 from optmodels.ipw.stages import Stage
 from optmodels.ipw.wide import ATTRIBUTE_ADVICE
 from optmodels.sample.formulas import Terms
@@ -78,7 +78,7 @@ def _ordered(column: pd.Series) -> tuple[Ints, list[str]]:
 
 
 def read_long(
-    outcome: Formulas | MomentFunction,
+    outcome: IPWFormulas | MomentFunction,
     panel: Waves,
     selection: str | None,
     link: Link,

@@ -124,7 +124,7 @@ class Place:
         return columns.add(chosen, self.rows, self.suffix)
 
 
-class Formulas:
+class IPWFormulas:
     """One formula, or a dict of them. `equations` holds them by the prefix of their parameters."""
 
     def __init__(self, given: str | Mapping[str, str]) -> None:
@@ -187,7 +187,7 @@ class MomentFunction:
         ]
 
 
-def read_outcome(given: Outcome, params: object) -> Formulas | MomentFunction:
+def read_outcome(given: Outcome, params: object) -> IPWFormulas | MomentFunction:
     """Read a formula, a dict of formulas or a moment function."""
     if callable(given):
         return MomentFunction(given, params)
@@ -195,7 +195,7 @@ def read_outcome(given: Outcome, params: object) -> Formulas | MomentFunction:
         raise SpecificationError(
             "params= goes with a moment function. With formulas, pass starting values to fit."
         )
-    return Formulas(given)
+    return IPWFormulas(given)
 
 
 @dataclass(frozen=True)

@@ -101,7 +101,7 @@ def _columns(sensitivity: Sensitivity, by_equation: bool) -> list[Column]:
         wald = {"Wald": sensitivity.wald[key]} if sensitivity.wald else {}
         whole = fit_of(fit)
         column = fit_column(whole)
-        one_equation = "" in whole.specification.outcomes  # several have a prefix each
+        one_equation = "" in whole.specification.tabulation.outcomes  # several have a prefix each
         columns.append(
             replace(
                 column,

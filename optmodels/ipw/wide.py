@@ -14,7 +14,7 @@ from optmodels.equations.links import Link
 from optmodels.ipw.columns import Columns, require_present, rows_of
 from optmodels.ipw.plan import (
     Block,
-    Formulas,
+    IPWFormulas,
     LinearBlock,
     MomentFunction,
     MomentPlan,
@@ -143,8 +143,8 @@ def read_wide(
 
 
 def _read_baseline(
-    given: Outcome, outcome: Formulas | MomentFunction, params: object
-) -> Formulas | MomentFunction:
+    given: Outcome, outcome: IPWFormulas | MomentFunction, params: object
+) -> IPWFormulas | MomentFunction:
     if callable(given) == isinstance(outcome, MomentFunction):
         baseline = read_outcome(given, params)
         if isinstance(baseline, MomentFunction) or isinstance(outcome, MomentFunction):
@@ -234,8 +234,8 @@ def _stages(
     return stages
 
 
-def _require_fixed_coding(*sides: Formulas | MomentFunction) -> None:
-    learnt = [term for side in sides if isinstance(side, Formulas) for term in side.learnt]
+def _require_fixed_coding(*sides: IPWFormulas | MomentFunction) -> None:
+    learnt = [term for side in sides if isinstance(side, IPWFormulas) for term in side.learnt]
     if learnt:
         raise SpecificationError(
             f"{listing(learnt)} would be coded differently in the baseline and the outcome, whose "

@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from optmodels.api.model import Model
+from optmodels.base.types import Data
 from optmodels.engine.fit import Fit
 from optmodels.equations.expressions import norm_pdf
 from optmodels.equations.links import LOGIT, PROBIT, Link
@@ -74,7 +74,7 @@ class BinaryChoice(Model[NonlinearResult]):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Data,
         *,
         cluster: Clusters = None,
         sample_weights: str | None = None,

@@ -13,6 +13,7 @@ import pandas as pd
 
 from optmodels.api.model import Model
 from optmodels.base.errors import DataError, SpecificationError, listing
+from optmodels.base.types import Data
 from optmodels.base.value import Latest
 from optmodels.engine.fit import Fit, Remarks, Settings, Step
 from optmodels.engine.formulation import Starts
@@ -20,6 +21,7 @@ from optmodels.equations.density import Density
 from optmodels.equations.expressions import exp, expm1, gammaln, log, log1p
 from optmodels.equations.restrictions import Bounds
 from optmodels.equations.rows import Parameters, Row
+from optmodels.estimators.likelihood import MaximumLikelihood
 from optmodels.likelihood.changes import OFFSET
 from optmodels.likelihood.concentrated import (
     EFFECT,
@@ -175,12 +177,11 @@ class AbsorbedPoisson(PoissonSpecification):
     def plain_start(self) -> Floats:
         return np.zeros(len(self.parameters))
 
-    def likelihood_starts(self) -> Starts:
-        return StartsWithEffects(self.density, self.start, single_peaked=True)
+    def likelihood_starts(self, program: MaximumLikelihood) -> Starts:
+        return StartsWithEffects(program, self.start, single_peaked=True)
 
-    def _maximum(self, settings: Settings) -> Step:
-        estimator = super()._maximum(settings).estimator
-        return Step(self, estimator._replace(formulation=LikelihoodWithEffects(self.density)))
+    def maximum_likelihood(self, settings: Settings) -> Step:
+        return self.step(self.estimator_for(LikelihoodWithEffects(self.density), settings))
 
     def _require_no_separation(self, held: Floats) -> None:
         free = null_space(held, scale := lengths(self.x))
@@ -193,7 +194,8 @@ class AbsorbedPoisson(PoissonSpecification):
 
     def on(self, sample: Sample) -> Self:
         sample = informative(sample, sample.columns[self.outcome] == 0)[0]
-        require_variation(sample := within(sample, self.index.names), self.index.names)
+        sample = within(sample, self.index.names)
+        require_variation(sample, self.index.names)
         return super().on(sample)
 
     def _linear(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Floats:
@@ -244,7 +246,7 @@ class NegativeBinomialSpecification(PoissonSpecification):
 
 
 def _read_counts(
-    formula: str, data: Any, offset: str | None, limits: Bounds, **design: Any
+    formula: str, data: Data, offset: str | None, limits: Bounds, **design: Any
 ) -> dict[str, Any]:
     parts, frame = read_regression(formula, data, limits, offset, **design)
     y = parts["sample"].columns[parts["outcome"]]
@@ -293,7 +295,7 @@ class Poisson(Model[NonlinearResult]):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Data,
         *,
         offset: str | None = None,
         cluster: Clusters = None,
@@ -328,7 +330,7 @@ class NegativeBinomial(Model[NonlinearResult]):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Data,
         *,
         offset: str | None = None,
         alpha: float | None = None,

@@ -1,21 +1,31 @@
 """Heckman's sample selection model, the generalized tobit."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import fields, replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from optmodels.api.model import Model
 from optmodels.base.errors import IdentificationError
-from optmodels.engine.fit import Fit, Remarks, Settings, Specification, Step
+from optmodels.base.types import Data, ParameterValues
+from optmodels.engine.fit import (
+    Fit,
+    Method,
+    Methods,
+    Remarks,
+    Settings,
+    Specification,
+    Step,
+    Tabulation,
+)
 from optmodels.engine.formulation import Starts
 from optmodels.equations.expressions import log, norm_cdf, norm_logcdf, sqrt
 from optmodels.equations.links import PROBIT, inverse_mills, log_norm_pdf
 from optmodels.equations.rows import Parameters, Row
 from optmodels.estimators.gmm import GMM
+from optmodels.estimators.likelihood import MaximumLikelihood
 from optmodels.estimators.likelihood_methods import LikelihoodSpecification
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.estimators.moment_starts import gmm_estimator
@@ -41,8 +51,8 @@ class Selection(Nonlinear):
     unselected: pd.DataFrame
 
     @property
-    def outcomes(self) -> dict[str, str]:
-        return {"outcome.": self.outcome, "selection.": self.indicator}
+    def tabulation(self) -> Tabulation:
+        return Tabulation({"outcome.": self.outcome, "selection.": self.indicator})
 
     @cached_property
     def steps(self) -> Steps:
@@ -107,7 +117,9 @@ class SelectionLikelihood(Selection, LikelihoodSpecification):
     def start(self) -> Floats:
         return self.steps.given(np.clip(self.steps.estimate()[-1], -0.8, 0.8))
 
-    def read_values(self, given: Any, argument: str, *, complete: bool = False) -> Floats:
+    def read_values(
+        self, given: ParameterValues, argument: str, *, complete: bool = False
+    ) -> Floats:
         """Complete a start that names rho with the other parameters that suit it."""
         theta = super().read_values(given, argument, complete=complete)
         if isinstance(given, Mapping | pd.Series) and "rho" in given and abs(theta[-1]) < 1:
@@ -115,16 +127,16 @@ class SelectionLikelihood(Selection, LikelihoodSpecification):
             return np.where(named, theta, self.steps.given(theta[-1]))
         return theta
 
-    def likelihood_starts(self) -> Starts:
-        return RidgeStarts(self.density, self.start, self.steps)
+    def likelihood_starts(self, program: MaximumLikelihood) -> Starts:
+        return RidgeStarts(program, self.start, self.steps)
 
-    def methods(self) -> dict[str, Callable[..., Step]]:
-        return {**super().methods(), "twostep": self._twostep}
+    def methods(self) -> Methods:
+        return super().methods() | {"twostep": Method(SelectionLikelihood._twostep)}
 
     def _twostep(self, settings: Settings) -> Step:
         shared = {each.name: getattr(self, each.name) for each in fields(Selection)}
         steps = replace(SelectionSteps(**shared, names=self.parameters), name="HeckmanTwoStep")
-        return steps.last_step("twostep", settings, {})
+        return steps.solve_both(settings)
 
 
 class SelectionSteps(Selection, MomentSpecification):
@@ -153,7 +165,10 @@ class SelectionSteps(Selection, MomentSpecification):
     def start(self) -> Floats:
         return self.steps.estimate()
 
-    def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
+    def methods(self) -> Methods:
+        return {"twostep": Method(SelectionSteps.solve_both)}
+
+    def solve_both(self, settings: Settings) -> Step:
         if not settings.restrictions:
             self.require_maximum(self.start(), np.empty((0, len(self.parameters))))
             if self.steps.collinear:
@@ -168,7 +183,7 @@ class SelectionSteps(Selection, MomentSpecification):
         indefinite = conditions.at(start).indefinite
         weight = (conditions.diagonal_weight if indefinite else conditions.efficient_weight)(start)
         gmm = GMM(self.conditions, weight, "probit, then least squares", only_solves=True)
-        return Step(self, gmm_estimator(gmm, theta, self.search))
+        return self.inefficient_step(gmm_estimator(gmm, theta, self))
 
 
 class Heckman(Model[NonlinearResult]):
@@ -212,7 +227,7 @@ class Heckman(Model[NonlinearResult]):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Data,
         selection: str,
         *,
         cluster: Clusters = None,

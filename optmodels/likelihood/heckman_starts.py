@@ -5,7 +5,8 @@ costs a few Newton steps for each rho, which is much less than a solve from each
 """
 
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
+from dataclasses import dataclass
 from itertools import pairwise
 from typing import NamedTuple
 
@@ -99,12 +100,11 @@ class Steps:
         return np.concatenate([outcome, self.probit, [sigma, rho]])
 
 
+@dataclass(eq=False)
 class RidgeStarts(LikelihoodStarts):
     """Each peak of the ridge, or else values of rho far apart."""
 
-    def __init__(self, density: Density, own: Callable[[], Floats], steps: Steps) -> None:
-        super().__init__(density, own)
-        self.steps = steps
+    steps: Steps
 
     def usual(self, theta: Floats, restrictions: Restrictions, rng: Generator) -> Sequence[Floats]:
         # Under restrictions the ridge is another one.

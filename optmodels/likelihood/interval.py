@@ -9,6 +9,7 @@ import pandas as pd
 
 from optmodels.api.model import Model
 from optmodels.base.errors import DataError, IdentificationError, SpecificationError, listing
+from optmodels.base.types import Data
 from optmodels.equations.expressions import expm1, log, log1p, norm_logcdf, where
 from optmodels.equations.links import log_norm_pdf
 from optmodels.equations.rows import Parameters, Row
@@ -135,7 +136,7 @@ class Interval(Model[RegressionResult]):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Data,
         lower: str,
         upper: str,
         *,

@@ -10,7 +10,8 @@ import pandas as pd
 from optmodels.api.result import Result
 from optmodels.base.arguments import require_choice
 from optmodels.base.errors import SpecificationError
-from optmodels.engine.fit import Fit, Specification
+from optmodels.base.types import Data
+from optmodels.engine.fit import Fit, Specification, Tabulation
 from optmodels.equations.links import Link
 from optmodels.equations.restrictions import Bounds
 from optmodels.estimators.likelihood_methods import LikelihoodSpecification
@@ -86,8 +87,8 @@ class Regression(LikelihoodSpecification, Predictor):
     index: LinearIndex
 
     @property
-    def outcomes(self) -> dict[str, str]:
-        return {"": self.outcome}
+    def tabulation(self) -> Tabulation:
+        return super().tabulation._replace(outcomes={"": self.outcome})
 
     @property
     def x(self) -> Floats:
@@ -100,7 +101,7 @@ class Regression(LikelihoodSpecification, Predictor):
 
 def read_regression(
     formula: Any,
-    data: Any,
+    data: Data,
     limits: Bounds,
     *others: str | None,
     absorbs: bool = False,
@@ -111,7 +112,8 @@ def read_regression(
     Only a model of counts `absorbs` effects. Its regressors are then their residuals from those,
     which changes the effects alone, and keeps the two from being nearly collinear.
     """
-    free = free_columns(data := as_frame(data), *others, *design.values())
+    data = as_frame(data)
+    free = free_columns(data, *others, *design.values())
     equation = Equation.parse(formula, absorbs=absorbs, others=free)
     needed = [*equation.variables(data), *(name for name in others if name is not None)]
     frame, sample = select_rows(data, needed, two_way=True, **design)
@@ -138,7 +140,7 @@ def regression_fields(sample: Sample, index: LinearIndex, limits: Bounds) -> dic
 class RegressionResult(Result):
     """A `Result` that can predict."""
 
-    def predict(self, data: Any = None, kind: str = "mean") -> pd.Series:
+    def predict(self, data: Data | None = None, kind: str = "mean") -> pd.Series:
         """Return predictions for the rows of the sample, or for other rows.
 
         Parameters

@@ -1,6 +1,7 @@
 """A density, and perhaps moments, that the user writes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
+from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
@@ -16,9 +17,10 @@ from optmodels.base.errors import (
     SpecificationError,
     listing,
 )
+from optmodels.base.types import Data, UserFunction
 from optmodels.engine.edits import Edits
 from optmodels.engine.fit import Settings, Step
-from optmodels.engine.formulation import Estimator, Guard
+from optmodels.engine.formulation import Estimator
 from optmodels.engine.instance import optimise
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.equilibrium import EquilibriumSystem
@@ -28,12 +30,12 @@ from optmodels.equations.redundancy import redundant_moments, without_redundant
 from optmodels.equations.restrictions import Bounds, Restrictions
 from optmodels.equations.rows import Parameters, Row
 from optmodels.equations.user_equilibrium import Equilibrium, UserFunctions
-from optmodels.estimators.constrained_likelihood import ConstrainedLikelihood
 from optmodels.estimators.likelihood_methods import (
     LikelihoodSpecification,
     SemiEmpiricalSpecification,
 )
 from optmodels.estimators.likelihood_starts import likelihood_estimator
+from optmodels.estimators.semi_empirical import ConstrainedLikelihood
 from optmodels.estimators.semi_empirical_starts import JointGuard, JointStarts, penalised_start
 from optmodels.estimators.tilting import inside_hull
 from optmodels.numerics.linalg import lengths, null_space
@@ -85,7 +87,7 @@ class FunctionsJoint(FunctionDensity, SemiEmpiricalSpecification):
         )
 
     def estimator(self, program: ConstrainedLikelihood, start: Floats) -> Estimator:
-        return Estimator(program, start, JointStarts(program), _Guard(program, self.given_start))
+        return Estimator(program, start, JointStarts(program), HullGuard(program, self.given_start))
 
     def joint_start(self, settings: Settings) -> Floats:
         # The user's values are seldom near enough for zero to lie in the hull of the moments.
@@ -109,7 +111,7 @@ class FunctionsJoint(FunctionDensity, SemiEmpiricalSpecification):
 
     def unconstrained_maximum(self, theta: Floats, bounds: Bounds) -> tuple[float, int]:
         # Its top may be a ridge, as it is where moments alone fix a belief, so it has no guard.
-        ridge = likelihood_estimator(self.density, theta, Guard())
+        ridge = likelihood_estimator(self.density, theta, guarded=False)
         best = optimise(ridge, Restrictions(bounds=bounds), for_start=True)
         at = self.joint.at(best.theta)
         free = null_space(best.binding.jacobian, lengths(at.slope))
@@ -117,12 +119,11 @@ class FunctionsJoint(FunctionDensity, SemiEmpiricalSpecification):
         return at.density.value, int(dimension)
 
 
-class _Guard(JointGuard):
+@dataclass(eq=False)
+class HullGuard(JointGuard):
     """Blames a failure on the convex hull, or on a direction that no row or moment resists."""
 
-    def __init__(self, program: ConstrainedLikelihood, given_start: Floats) -> None:
-        super().__init__(program)
-        self.given_start = given_start
+    given_start: Floats
 
     def explain(self, error: SolveError, theta: Floats, edits: Edits) -> Exception:
         if error.cut_short or not edits.replayable:
@@ -193,10 +194,10 @@ class Likelihood(Model[Result]):
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        data: Any,
+        function: UserFunction,
+        data: Data,
         params: Mapping[str, float],
-        moments: Callable[..., Any] | None = None,
+        moments: UserFunction | None = None,
         *,
         cluster: Clusters = None,
         sample_weights: str | None = None,

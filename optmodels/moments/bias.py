@@ -17,10 +17,8 @@ import numpy as np
 from optmodels.base.errors import SpecificationError
 from optmodels.engine.fit import Fit
 from optmodels.equations.conditions import Conditions
-from optmodels.estimators.gel import ETEL
-from optmodels.estimators.gmm import GMM, EfficientGMM
 from optmodels.estimators.moment_methods import MomentSpecification
-from optmodels.estimators.moment_program import GEL
+from optmodels.estimators.moment_program import BiasTerms, MomentProgram
 from optmodels.numerics.linalg import left_inverse
 from optmodels_solvers.arrays import Floats
 
@@ -28,23 +26,20 @@ from optmodels_solvers.arrays import Floats
 def analytic_bias(fit: Fit) -> Floats:
     """Return the estimated bias of each parameter."""
     conditions = fit.specified(MomentSpecification).conditions
-    _require_formula(fit, conditions)
-    formulation, at = fit.formulation, conditions.at(fit.theta)
+    terms, at = _terms(fit, conditions), conditions.at(fit.theta)
     inverse = left_inverse(at.slope)
     v, h = inverse @ inverse.T, inverse @ at.whitener
     p = at.whitener.T @ (at.whitener - at.slope @ h)
-    pulls, leftovers = at.units @ h.T, at.units @ p
+    shares, leftovers = at.units @ h.T, at.units @ p
     functions = conditions.functions
 
-    own = sum(at.weighted_jacobian(column)[:, j] for j, column in enumerate(pulls.T))
+    own = sum(at.weighted_jacobian(column)[:, j] for j, column in enumerate(shares.T))
     curvature = np.array([np.sum(v * functions.hessian(at.theta, line)) / 2 for line in h])
     bias: Floats = h @ own - curvature
-    from_covariance = np.sum(at.units * leftovers, axis=1) @ pulls
-    if isinstance(formulation, GEL):
-        power = -1 if isinstance(formulation, ETEL) else formulation.divergence.power
-        bias += (1 + power) / 2 * from_covariance
+    from_covariance = np.sum(at.units * leftovers, axis=1) @ shares
+    bias += terms.from_covariance * from_covariance
+    if not terms.from_jacobian:
         return bias
-    bias += from_covariance
     bias -= v @ sum(at.weighted_jacobian(column)[j] for j, column in enumerate(leftovers.T))
     if (first := fit.step.first) is not None:
         errors = first.unit_errors()
@@ -53,17 +48,17 @@ def analytic_bias(fit: Fit) -> Floats:
     return bias
 
 
-def _require_formula(fit: Fit, conditions: Conditions) -> None:
-    formulation = fit.formulation
-    exact = len(conditions.names) == len(conditions.parameters)
+def _terms(fit: Fit, conditions: Conditions) -> BiasTerms:
+    """Return those that the fit has, or refuse a case without a formula."""
+    terms = fit.program(MomentProgram).bias_terms()
     if fit.estimates.no_ratio or len(fit.estimates.binding.jacobian):
         case = "a fit whose constraints or edits bind"
     elif not conditions.sample.dependence.independent:
         case = "time series or two-way clusters"
     elif conditions.sample.effects is not None:
         case = "absorbed effects"
-    elif not isinstance(formulation, GEL | (GMM if exact else EfficientGMM)):
-        case = formulation.title + ", whose weight is not efficient" * isinstance(formulation, GMM)
+    elif isinstance(terms, str):
+        case = terms
     else:
-        return
+        return terms
     raise SpecificationError(f"Newey and Smith's formulas for the bias do not cover {case}.")

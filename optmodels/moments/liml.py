@@ -3,7 +3,6 @@
 import math
 from dataclasses import replace
 from functools import cached_property
-from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
@@ -29,20 +28,20 @@ from optmodels.equations.conditions import Conditions
 from optmodels.equations.moments_at import MomentsAt
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import Row, read_values, write_values
-from optmodels.estimators.gmm import one_step_j
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.estimators.moment_program import MomentProgram
 from optmodels.estimators.moment_starts import MomentGuard
+from optmodels.estimators.squares import one_step_test
 from optmodels.numerics.linalg import inverse_transpose, left_inverse, triangular_root
 from optmodels.numerics.sandwich import sandwich
 from optmodels.numerics.tolerances import RANK_TOLERANCE
-from optmodels_solvers.arrays import Expression, Floats, PyomoModel
+from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
 from optmodels_solvers.route import Leg, record
 from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.solver import Solver
 
 
-class Projection(Value):
+class InstrumentProjection(Value):
     """The columns ``[X, y]`` of linear conditions, and their projection P on the instruments."""
 
     conditions: Conditions
@@ -113,7 +112,7 @@ class LIML(MomentProgram):
 
     title = "limited-information maximum likelihood"
 
-    def __init__(self, projection: Projection) -> None:
+    def __init__(self, projection: InstrumentProjection) -> None:
         super().__init__(projection.conditions)
         self.projection = projection
 
@@ -135,7 +134,9 @@ class LIML(MomentProgram):
         model.spread = pyo.Constraint(expr=row.sum(row.weighted(u**2 - model.variance)) == 0)
         return model
 
-    def objective(self, row: Row, fitted: Expression, u: Expression, variance: Any) -> Expression:
+    def objective(
+        self, row: Row, fitted: Expression, u: Expression, variance: Component
+    ) -> Expression:
         return row.sum(row.weighted(fitted**2 / variance))
 
     def share(self, theta: Floats) -> float:
@@ -154,7 +155,8 @@ class LIML(MomentProgram):
 
     def scaling(self, model: PyomoModel) -> Scaling:
         projection, count = self.projection, len(self.conditions.sample)
-        whitener = projection.whitener / (sigma := projection.deviation(read_values(model.theta)))
+        sigma = projection.deviation(read_values(model.theta))
+        whitener = projection.whitener / sigma
         return Scaling(
             units=[([model.variance], sigma**2 / math.sqrt(count))],
             roots=[
@@ -202,15 +204,16 @@ class LIML(MomentProgram):
     def _many_weak(self, at: MomentsAt, free: Floats) -> Variance:
         """Take the scores ``((P - share I) X)_i u_i``, with X purged of its part along u."""
         projection, sample, share = self.projection, self.conditions.sample, self.share(at.theta)
-        ties = {
+        dependences = {
             "absorbed effects": sample.absorbed,
             "clusters": sample.clustered,
             "hac=": not sample.dependence.independent,
         }
-        if tie := next((name for name, present in ties.items() if present), None):
+        found = [name for name, present in dependences.items() if present]
+        if found:
             raise SpecificationError(
                 f"cov='many_weak' of LIML and Fuller needs independent rows, so it cannot allow "
-                f"for {tie}. Use cov='robust'; that of 'cue' allows for clusters in one way."
+                f"for {found[0]}. Use cov='robust'; that of 'cue' allows for clusters in one way."
             )
         (inverse, bread), (u, _) = self._inverse(at.theta, free), projection.residuals(at.theta)
         x = sample.rooted(self.conditions.parameters)
@@ -224,7 +227,7 @@ class LIML(MomentProgram):
         free = at.free_directions(solved.binding.jacobian, conditions.parameters)
         return Inference(
             covariance.compute(at, free),
-            {"J": one_step_j(at, free, conditions.names)},
+            {"J": one_step_test(at, free, at.singularity(conditions.names))},
             notes=[f"kappa is {1 / (1 - self.share(at.theta)):.8f}."],
             warnings=too_few_units(conditions.sample, free.shape[1]),
         )
@@ -240,7 +243,7 @@ class Fuller(LIML):
 
     title = "Fuller's modified LIML"
 
-    def __init__(self, projection: Projection, liml: Floats) -> None:
+    def __init__(self, projection: InstrumentProjection, liml: Floats) -> None:
         super().__init__(projection)
         sample = self.conditions.sample
         spare = len(sample) - len(projection.instruments) - sample.absorbed
@@ -253,7 +256,9 @@ class Fuller(LIML):
         leftover = (self.kappa - 1) * rest[:, :-1].T @ rest[:, -1]
         return bread @ self.conditions.at(zero).total - inverse @ leftover
 
-    def objective(self, row: Row, fitted: Expression, u: Expression, variance: Any) -> Expression:
+    def objective(
+        self, row: Row, fitted: Expression, u: Expression, variance: Component
+    ) -> Expression:
         return row.sum(row.weighted(fitted**2 - self.share(self.liml) * u**2))
 
     def scaling(self, model: PyomoModel) -> Scaling:
@@ -274,40 +279,41 @@ class Fuller(LIML):
         return Constants(by_unit * (gradient @ adjoint.of_variables(solved.model.theta)))
 
 
-class _Starts(Starts):
+class KClassStarts(Starts):
     """From no projection, the solver's first step is to 2SLS, and not out to LIML's plateau."""
 
-    def __init__(self, program: LIML) -> None:
-        super().__init__(program.parameter_scale)
-        self.program, self.projection = program, program.projection
+    program: LIML
 
     def initialise(self, model: PyomoModel) -> None:
         write_values(model.projection, np.zeros(len(model.moments)))
-        model.variance.set_value(self.projection.deviation(read_values(model.theta)) ** 2)
+        model.variance.set_value(self.program.projection.deviation(read_values(model.theta)) ** 2)
 
     def improve(self, model: PyomoModel, restrictions: Restrictions, solver: Solver) -> Preparation:
         if restrictions:
             return super().improve(model, restrictions, solver)
-        write_values(model.theta, theta := self.program.closed_form())
+        theta = self.program.closed_form()
+        write_values(model.theta, theta)
         self.initialise(model)
-        write_values(model.projection, self.projection.coefficients(theta))
+        write_values(model.projection, self.program.projection.coefficients(theta))
         record(Leg("the k-class formula", None))
         return Preparation()
 
 
-def _estimator(model: MomentSpecification, program: LIML, settings: Settings) -> Estimator:
-    guard = MomentGuard(program, model.search)
-    return Estimator(program, model.initial(settings), _Starts(program), guard)
+def _step(model: MomentSpecification, program: LIML, settings: Settings) -> Step:
+    starts, guard = KClassStarts(program), MomentGuard(program, model)
+    return model.inefficient_step(Estimator(program, model.initial(settings), starts, guard))
 
 
-def liml(model: MomentSpecification, projection: Projection, settings: Settings) -> Step:
+def liml(model: MomentSpecification, projection: InstrumentProjection, settings: Settings) -> Step:
     """Return the one step of LIML."""
     projection.require_error()
-    return Step(model, _estimator(model, LIML(projection), settings))
+    return _step(model, LIML(projection), settings)
 
 
-def fuller(model: MomentSpecification, projection: Projection, settings: Settings) -> Step:
+def fuller(
+    model: MomentSpecification, projection: InstrumentProjection, settings: Settings
+) -> Step:
     """Solve LIML for its kappa, and return the step that follows."""
     plain = replace(settings, cov=None, small_sample=False)
     first = estimate(liml(model, projection, settings), plain)
-    return Step(model, _estimator(model, Fuller(projection, first.theta), settings), first)
+    return replace(_step(model, Fuller(projection, first.theta), settings), first=first)

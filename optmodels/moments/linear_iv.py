@@ -1,32 +1,33 @@
 """Linear regression, with or without instruments."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from functools import cached_property, partial
+from functools import cached_property
 from itertools import compress
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from optmodels.api.model import Model
 from optmodels.base.errors import DataError, IdentificationError, listing
-from optmodels.engine.fit import Fit, Remarks, Settings, Step
+from optmodels.base.types import Data
+from optmodels.engine.fit import Fit, Method, Methods, Remarks, Settings, Step, Tabulation
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.rows import Parameters, Row
-from optmodels.equations.weights import Weight, instrument_parts
+from optmodels.equations.weights import Weight
 from optmodels.estimators.gmm import TwoStageLeastSquares
-from optmodels.estimators.moment_methods import MomentSpecification
-from optmodels.estimators.moment_starts import MomentSearch, gmm_estimator
+from optmodels.estimators.moment_methods import GIVEN_WEIGHT, MomentSpecification
+from optmodels.estimators.moment_starts import gmm_estimator
 from optmodels.moments.first_stage import (
     first_stage_notes,
     first_stage_table,
     weak_instrument_warnings,
 )
 from optmodels.moments.iv_tests import iv_tests
-from optmodels.moments.liml import Projection, fuller, liml
+from optmodels.moments.liml import InstrumentProjection, fuller, liml
 from optmodels.moments.result import MomentResult
 from optmodels.numerics.linalg import (
     dependent_columns,
@@ -71,10 +72,6 @@ class LinearSpecification(MomentSpecification):
     def conditions(self) -> Conditions:
         return replace(super().conditions, linear=True, classical_root=self._classical_root)
 
-    @property
-    def search(self) -> MomentSearch:
-        return MomentSearch(conditions=self.conditions, start=self.start, weight=self._weight)
-
     @cached_property
     def _columns(self) -> dict[str, int]:
         """The place of each instrument, and then of each other column, in `_root`."""
@@ -94,10 +91,9 @@ class LinearSpecification(MomentSpecification):
     def instrument_root(self) -> Floats:
         return self._root[: len(self.instruments), : len(self.instruments)]
 
-    def _weight(self, theta: Floats | None = None) -> Weight:
+    def first_weight(self, theta: Floats | None = None) -> Weight:
         """Return the weight of two-stage least squares."""
-        root = self.instrument_root / np.sqrt(len(self.sample.units))
-        return Weight.inverse_of(root, partial(instrument_parts, self.sample, self._rooted))
+        return Weight.of_instruments(self.sample, self._rooted, self.instrument_root)
 
     def _rooted(self) -> list[Floats]:
         return [self.sample.rooted(self.instruments)]
@@ -112,12 +108,24 @@ class LinearSpecification(MomentSpecification):
         identified_directions(cross[:, :-1], np.empty((0, len(names))), names)
         return left_inverse(cross[:, :-1]) @ cross[:, -1]
 
-    def methods(self) -> dict[str, Callable[..., Step]]:
-        projection = Projection(
+    def own_methods(self) -> Methods:
+        return {
+            "2sls": Method(LinearSpecification.first_step, GIVEN_WEIGHT),
+            "liml": Method(LinearSpecification._liml, GIVEN_WEIGHT),
+            "fuller": Method(LinearSpecification._fuller, GIVEN_WEIGHT),
+        }
+
+    @property
+    def _projection(self) -> InstrumentProjection:
+        return InstrumentProjection(
             conditions=self.conditions, outcome=self.outcome, instruments=self.instruments
         )
-        k_class = {each.__name__: partial(each, self, projection) for each in (liml, fuller)}
-        return {"2sls": self.first_step, **k_class, **super().methods()}
+
+    def _liml(self, settings: Settings) -> Step:
+        return liml(self, self._projection, settings)
+
+    def _fuller(self, settings: Settings) -> Step:
+        return fuller(self, self._projection, settings)
 
     def diagnostics(self, fit: Fit) -> dict[str, HypothesisTest]:
         tests = iv_tests(self.sample, self.outcome, self.parameters, self.names)
@@ -126,8 +134,8 @@ class LinearSpecification(MomentSpecification):
 
     def first_step(self, settings: Settings) -> Step:
         title = "least squares" if self.names == self.parameters else "two-stage least squares"
-        gmm = TwoStageLeastSquares(self.conditions, self._weight(), title)
-        return Step(self, gmm_estimator(gmm, self.initial(settings), self.search))
+        gmm = TwoStageLeastSquares(self.conditions, self.first_weight(), title)
+        return self.inefficient_step(gmm_estimator(gmm, self.initial(settings), self))
 
     def _classical_root(self, theta: Floats, free: int) -> Floats:
         sample, residuals = (
@@ -203,17 +211,19 @@ class LinearSpecification(MomentSpecification):
         return float(w @ y**2)
 
     @property
-    def outcomes(self) -> dict[str, str]:
-        return {"": self.outcome}
+    def tabulation(self) -> Tabulation:
+        return super().tabulation._replace(outcomes={"": self.outcome}, measures=self._measures)
 
     def rsquared(self, theta: Floats) -> float:
         residuals = self.residuals(dict(zip(self.parameters, theta, strict=True)))
         left = self.sample.row_weights @ residuals**2
         return float(1 - left / self.total_squares) if self.total_squares else math.nan
 
-    def measures(self, theta: Floats) -> dict[str, float]:
+    def _measures(self, theta: Floats) -> dict[str, float]:
         strengths = self.first_stage["effective_F"]
-        titles = [f"First-stage F{f' ({name})' * (len(strengths) > 1)}" for name in strengths.index]
+        titles = [f"First-stage F ({name})" for name in strengths.index]
+        if len(titles) == 1:
+            titles = ["First-stage F"]
         return {"R²": self.rsquared(theta), **dict(zip(titles, strengths, strict=True))}
 
     def remarks(self, theta: Floats) -> Remarks:
@@ -250,7 +260,7 @@ class LinearIVResult(MomentResult):
         """
         return self._fit.specified(LinearSpecification).rsquared(self._fit.theta)
 
-    def predict(self, data: Any = None) -> pd.Series:
+    def predict(self, data: Data | None = None) -> pd.Series:
         """Return ``x'b`` plus any absorbed effects, for the rows of the sample or for other rows.
 
         Parameters
@@ -302,12 +312,13 @@ class LinearIV(Model[LinearIVResult]):
     def __init__(
         self,
         formula: str,
-        data: Any,
+        data: Data,
         *,
         cluster: Clusters = None,
         sample_weights: str | None = None,
     ) -> None:
-        others = free_columns(data := as_frame(data), cluster, sample_weights)
+        data = as_frame(data)
+        others = free_columns(data, cluster, sample_weights)
         equation = Equation.parse(formula, instruments=True, absorbs=True, others=others)
         frame, sample = select_rows(
             data,

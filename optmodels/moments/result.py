@@ -1,10 +1,9 @@
 """The result of a moment model."""
 
-from typing import Any
-
 import pandas as pd
 
 from optmodels.api.result import Result
+from optmodels.base.types import Constraints
 from optmodels.engine.estimates import estimate_table
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.moments.bias import analytic_bias
@@ -14,7 +13,7 @@ from optmodels.moments.weak import weak_set, weak_test
 class MomentResult(Result):
     """A `Result` with the inference that only moment models have."""
 
-    def s_test(self, constraints: Any, *, centred: bool = True) -> HypothesisTest:
+    def s_test(self, constraints: Constraints, *, centred: bool = True) -> HypothesisTest:
         """Test constraints and moments together by Stock and Wright's S, a robust Anderson-Rubin.
 
         S is the least continuously updated objective under the null. Its size holds however weakly
@@ -33,7 +32,7 @@ class MomentResult(Result):
         """
         return weak_test(self._fit, constraints, "S", centred=centred)
 
-    def k_test(self, constraints: Any, *, centred: bool = True) -> HypothesisTest:
+    def k_test(self, constraints: Constraints, *, centred: bool = True) -> HypothesisTest:
         """Test constraints by Kleibergen's K: the part of S that lies along the parameters.
 
         It has one degree of freedom for each constraint. The arguments are those of `s_test`.

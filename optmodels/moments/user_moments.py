@@ -1,12 +1,12 @@
 """Moments that the user writes."""
 
-from collections.abc import Callable, Mapping
+from collections.abc import Mapping
 from dataclasses import replace
-from typing import Any
 
 from optmodels.api.model import Model
 from optmodels.base.arguments import declared_parameters
 from optmodels.base.errors import listing
+from optmodels.base.types import Data, UserFunction
 from optmodels.equations.equilibrium import EquilibriumSystem
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.redundancy import redundant_moments
@@ -72,8 +72,8 @@ class Moments(Model[MomentResult]):
 
     def __init__(
         self,
-        function: Callable[..., Any],
-        data: Any,
+        function: UserFunction,
+        data: Data,
         params: Mapping[str, float],
         *,
         cluster: Clusters = None,

@@ -1,18 +1,19 @@
 """Tests and sets that hold however weak the instruments: Stock and Wright's S, Kleibergen's K."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import require_choice
 from optmodels.base.errors import SolveError
+from optmodels.base.types import Constraints
 from optmodels.engine.fit import Fit, Settings
+from optmodels.engine.formulation import Solved
 from optmodels.engine.hypothesis import HypothesisTest
-from optmodels.engine.instance import Optimum, optimise
+from optmodels.engine.instance import optimise
 from optmodels.equations.restrictions import Restrictions
-from optmodels.estimators.gel_starts import plain_gel
+from optmodels.estimators.gel_starts import gel_estimator, gel_program
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.inference.inversion import accepted_set, under_null
 from optmodels.numerics.linalg import lengths, null_space, rank_of
@@ -30,11 +31,11 @@ _TESTS = ("S", "K")
 class NullEstimate:
     """The parameters under a null, with a note if they are not those of CUE."""
 
-    optimum: Optimum
+    optimum: Solved
     note: str = ""
 
 
-def estimate_under(fit: Fit, null: Any, start: Floats) -> NullEstimate:
+def estimate_under(fit: Fit, null: Constraints | Restrictions, start: Floats) -> NullEstimate:
     """Estimate what the null leaves free: by CUE from two-step GMM, or else by that alone."""
     model, solver = fit.specified(MomentSpecification), fit.settings.solver
     both = under_null(fit, null)
@@ -49,8 +50,9 @@ def estimate_under(fit: Fit, null: Any, start: Floats) -> NullEstimate:
 
 def _nearby_cue(
     model: MomentSpecification, start: Floats, restrictions: Restrictions
-) -> Optimum | None:
-    estimator = plain_gel("primal" if model.sample.clustered else "dual", 1, start, model.search)
+) -> Solved | None:
+    form = "primal" if model.sample.clustered else "dual"
+    estimator = gel_estimator(gel_program(model.conditions, form, 1, start), start, model)
     try:
         cue = optimise(estimator, restrictions, Solver(max_iter=_MAX_STEPS), fall_back=False)
     except SolveError:
@@ -84,7 +86,7 @@ def statistic_at(fit: Fit, estimate: NullEstimate, name: str, *, centred: bool) 
     return HypothesisTest.chi_square(float(whole - nuisance), df - free, estimate.note)
 
 
-def weak_test(fit: Fit, constraints: Any, name: str, *, centred: bool) -> HypothesisTest:
+def weak_test(fit: Fit, constraints: Constraints, name: str, *, centred: bool) -> HypothesisTest:
     """Test equality constraints; see `MomentResult.s_test` and `MomentResult.k_test`."""
     if not (null := fit.estimates.null(constraints, f"The {name} test")):
         return HypothesisTest.withheld(fit.estimates.no_ratio)
@@ -96,7 +98,7 @@ def weak_set(fit: Fit, name: str, level: float, test: str, *, centred: bool) -> 
     """Invert the S or the K test; see `MomentResult.conf_set`."""
     require_choice("method", test, _TESTS)
 
-    def at(null: Any, start: Floats) -> tuple[HypothesisTest, Floats]:
+    def at(null: Constraints | Restrictions, start: Floats) -> tuple[HypothesisTest, Floats]:
         estimate = estimate_under(fit, null, start)
         return statistic_at(fit, estimate, test, centred=centred), estimate.optimum.theta
 

@@ -2,17 +2,20 @@
 
 from abc import abstractmethod
 from collections.abc import Mapping
-from typing import Any
+from dataclasses import replace
+from typing import Any, ClassVar
 
 import pandas as pd
 
-from optmodels.engine.fit import Fit
+from optmodels.base.types import RowValues
+from optmodels.engine.fit import Fit, InfluenceCheck, Step
+from optmodels.engine.formulation import Estimator
 from optmodels.equations.rows import Parameters, Row
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.production.laws import Columns, Sieve, Values
 from optmodels.production.means import RowMeans
 from optmodels.production.panel import LAG, FirmYears
-from optmodels_solvers.arrays import Flags, Floats, Ints
+from optmodels_solvers.arrays import Expression, Flags, Floats, Ints
 
 FIRST_YEAR, LATER = "without_lag", "with_lag"  # cells: rows that lack a previous year, and the rest
 SCALE = "returns_to_scale"
@@ -31,6 +34,7 @@ class PanelMoments(MomentSpecification):
     rows: Ints
     cluster: str
     sample_weights: str | None = None
+    influence_check: ClassVar[InfluenceCheck] = InfluenceCheck()
 
     @property
     @abstractmethod
@@ -43,11 +47,11 @@ class PanelMoments(MomentSpecification):
         """The law of motion."""
 
     @abstractmethod
-    def omega(self, row: Any, theta: Values, lag: str = "") -> Any:
+    def omega(self, row: RowValues, theta: Values, lag: str = "") -> Expression:
         """Return productivity, as the law of motion takes it."""
 
     @abstractmethod
-    def elasticity(self, name: str, row: Any, theta: Values) -> Any:
+    def elasticity(self, name: str, row: RowValues, theta: Values) -> Expression:
         """Return the elasticity of output to an input."""
 
     @abstractmethod
@@ -58,7 +62,7 @@ class PanelMoments(MomentSpecification):
     def value_added(self) -> Floats:
         """Return that of the whole panel, in levels."""
 
-    def expected(self, row: Any, theta: Values, dh: int = 0, dr: int = 0) -> Any:
+    def expected(self, row: RowValues, theta: Values, dh: int = 0, dr: int = 0) -> Expression:
         """Return g, or its derivative of order `dh` in last year's omega and `dr` in log R&D."""
         h = self.omega(row, theta, LAG)
         return self.motion.value(h, self.law_row(row, theta), theta, dh, dr)
@@ -71,7 +75,7 @@ class PanelMoments(MomentSpecification):
         if "rd" in self.panel.observed:
             over["rd_elasticity"] = self.sample.columns["performer" + LAG] > 0
 
-        def slopes(row: Row, theta: Parameters) -> dict[str, Any]:
+        def slopes(row: Row, theta: Parameters) -> dict[str, Expression]:
             each = {f"elasticity({x})": self.elasticity(x, row, theta) for x in self.inputs}
             each[SCALE] = sum(each.values())
             if row.cell != FIRST_YEAR:
@@ -81,15 +85,19 @@ class PanelMoments(MomentSpecification):
 
         return RowMeans(fit, self.sample, slopes, over)
 
-    def compared(self, fit: Fit) -> pd.DataFrame:
-        """Return the averages. One of g's many coefficients is far off in healthy fits too."""
+    def step(self, estimator: Estimator) -> Step:
+        check = self.influence_check._replace(checked_quantities=self._slopes_of_averages)
+        return replace(super().step(estimator), influence_check=check)
+
+    def _slopes_of_averages(self, fit: Fit) -> pd.DataFrame:
+        """Check the averages: one of g's many coefficients is far off in healthy fits too."""
         return self.averages(fit).slopes
 
     def omega_of_panel(self, theta: Values) -> Floats:
         omega: Floats = self.omega(self.panel.columns, theta)
         return omega
 
-    def level(self, theta: Values) -> Any:
+    def level(self, theta: Values) -> Expression:
         """Return what was taken off productivity to keep its powers apart."""
         return 0.0
 

@@ -93,18 +93,19 @@ def _of_equation(
 def fit_column(fit: Fit) -> Column:
     """Return a whole fit as one column."""
     sample, model = fit.sample, fit.specification
+    shown = model.tabulation
     return Column(
         fit.estimates.table,
-        outcome=next(iter(model.outcomes.values()), ""),
+        outcome=next(iter(shown.outcomes.values()), ""),
         model=model.name,
         estimator=fit.formulation.title,
         covariance=fit.cov_type if sample is None else sample.dependence.label(fit.cov_type),
         nobs=fit.nobs,
         clusters={} if sample is None else sample.cluster_counts,
-        absorbed=model.fixed_effects,
+        absorbed=shown.fixed_effects,
         loglik=fit.inference.loglik,
-        measures=partial(model.measures, fit.theta),
-        tests=lambda: fit.tests if model.tabulates_diagnostics else fit.inference.tests,
+        measures=partial(shown.measures, fit.theta),
+        tests=lambda: fit.tests if shown.shows_diagnostics else fit.inference.tests,
         diagnostics=lambda: fit.tests,
     )
 

@@ -66,10 +66,11 @@ def in_every_period(values: Floats, counted: Flags | None) -> Floats:
     return series
 
 
-def read_kernel(argument: str, name: str, bandwidth: object, moments: Floats) -> Kernel:
+def read_kernel(argument: str, given: object, bandwidth: object, moments: Floats) -> Kernel:
     """Read ``hac=`` or ``smooth=``. A bandwidth not given is chosen for the `moments` by row."""
     known = _ANDREWS if argument == "hac" else _INDUCED
-    require_choice(f"{argument} kernel", name, known)
+    require_choice(f"{argument} kernel", given, known)
+    name = str(given)
     if bandwidth is None:
         hac = argument == "hac"
         width = _andrews_bandwidth(name if hac else _INDUCED[name], moments)

@@ -131,3 +131,32 @@ def test_a_dominant_row_does_not_hide_the_lowest_optimum(form):
         assert fit.params["x"] == pytest.approx(grid[heights.argmin()], abs=2e-3)
         moved += fit.optima is not None and len(fit.optima) > 1
     assert moved, "no sample has its lowest optimum away from the two-step estimate"
+
+
+def test_exponential_tilting_leads_into_a_hull_that_gmm_misses():
+    """Twelve simulated rows, on which no GMM estimate under the constraint is inside the hull."""
+    rng = np.random.default_rng(147)
+    z, w, e = rng.normal(size=(3, 12))
+    x = 0.5 * z + e
+    y = np.exp(0.3 * x + 0.6 * e + 0.3 * rng.normal(size=12)) + w
+
+    def moments(row, theta):
+        u = row["y"] - om.exp(theta["a"] + theta["b"] * row["x"])
+        return [u, u * row["z"], u * row["w"], u * row["z"] ** 2]
+
+    model = om.Moments(moments, pd.DataFrame({"x": x, "y": y, "z": z, "w": w}), {"a": 0, "b": 0})
+    fit = model.fit("el", start={"a": 0, "b": 2}, constraints="a*b = 0.1")
+
+    def ratio(b):
+        """The dual, by Newton's method with steps that keep every weight positive."""
+        g = (y - np.exp(0.1 / b + b * x))[:, None] * np.column_stack([z**0, z, w, z**2])
+        tilt = np.zeros(4)
+        for _ in range(200):
+            scaled = g / (1 + g @ tilt)[:, None]
+            step = np.linalg.lstsq(scaled, np.ones(12))[0]
+            tilt += step / (1 + np.linalg.norm(scaled @ step))
+        return 2 * np.log1p(g @ tilt).sum()
+
+    b = fit.params["b"]
+    assert fit.tests["LR"].statistic == pytest.approx(ratio(b), rel=1e-6)
+    assert ratio(b) < min(ratio(0.999 * b), ratio(1.001 * b))

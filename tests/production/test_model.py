@@ -249,7 +249,7 @@ def test_the_search_minimises_the_recentred_objective(perfect):
     model = recentred(perfect)
     fit = model.fit(first_step=perfect.params, starts=2)
     assert fit.tests["J"].statistic == pytest.approx(0, abs=1e-8)
-    search, weight = specification_of(model).search, fit_of(fit).formulation.weight
+    search, weight = specification_of(model), fit_of(fit).formulation.weight
     assert_allclose(search.descend(perfect.params.to_numpy(), weight), perfect.params, 1e-6)
 
 

@@ -139,7 +139,7 @@ def test_an_error_that_depends_on_the_estimate_is_flagged():
 
 def test_the_errors_that_are_checked_are_those_of_the_averages(firms):
     fit = fit_of(lp(firms, om.Wooldridge).fit())
-    slopes = fit.specification.compared(fit)
+    slopes = fit.step.influence_check.checked_quantities(fit)
     assert slopes.idxmax(axis=1).to_dict() == {
         "elasticity(l)": "l",
         "elasticity(k)": "k",

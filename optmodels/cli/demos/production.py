@@ -6,7 +6,7 @@ import pandas as pd
 
 import optmodels as om
 from optmodels import production
-from optmodels.production.result import ProductionResult
+from optmodels.production.rd.result import ProductionResult
 
 
 def run() -> None:

@@ -16,7 +16,7 @@ from optmodels.distance.cdm.reduced_form import Regressions
 from optmodels.distance.cdm.roles import Roles, separated
 from optmodels.distance.stacking import JointFits
 from optmodels.engine.estimates import Estimates
-from optmodels.engine.fit import Fit, Remarks, Specification
+from optmodels.engine.fit import Fit, FitRequest, Remarks, Specification
 from optmodels.numerics.tolerances import WEAK_F
 from optmodels.sample.sample import Sample
 from optmodels_solvers.solver import Solver
@@ -29,7 +29,7 @@ class Chain(Specification):
 
     Attributes
     ----------
-    ties : tuple of Exclusion
+    exclusions : tuple of Exclusion
         The innovation equations, and last that of productivity.
     reduced : JointFits or None
         The first stage, once it is fitted.
@@ -37,7 +37,7 @@ class Chain(Specification):
 
     sample: Sample
     roles: Roles
-    ties: tuple[Exclusion, ...]
+    exclusions: tuple[Exclusion, ...]
     reduced: JointFits | None = None
 
     @abstractmethod
@@ -85,6 +85,10 @@ class Chain(Specification):
                 raise found[1] from None
         return known[repr(solver)]
 
+    def with_first_stage(self, request: FitRequest) -> Self:
+        """Fit what comes first, from any start for the tobit that the request carries."""
+        return self.fitted(request.settings.solver, request.options.pop(TOBIT_START, None))
+
     def on(self, sample: Sample) -> Self:
         return replace(self, sample=sample, reduced=None)
 
@@ -97,12 +101,12 @@ class Chain(Specification):
         warnings = [
             f"reduced_form[{k!r}]: {text}" for k, fit in fits for text in fit.inference.warnings
         ]
-        for tie in self.ties:
-            for latent, alpha in tie.alphas.items():
-                strength = tie.strength(latent, reduced_form)
-                given = ", given the other innovations" if len(tie.w) > 1 else ""
+        for exclusion in self.exclusions:
+            for latent, alpha in exclusion.alphas.items():
+                strength = exclusion.strength(latent, reduced_form)
+                given = ", given the other innovations" if len(exclusion.w) > 1 else ""
                 notes.append(
-                    f"'{alpha}' is identified by {listing(tie.excluded(latent))}, with "
+                    f"'{alpha}' is identified by {listing(exclusion.excluded(latent))}, with "
                     f"F = {strength:.1f} in the {latent} equation{given}."
                 )
                 if strength < WEAK_F:

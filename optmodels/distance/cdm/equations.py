@@ -15,30 +15,32 @@ Each further innovation adds a block like the first, and a term in its own pi2 t
 from collections.abc import Mapping
 from dataclasses import fields, replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 import pandas as pd
 
 from optmodels.api.model import fit_quietly
-from optmodels.base.arguments import require_choice
 from optmodels.base.errors import errors_within
-from optmodels.distance.cdm.chain import TOBIT_START, Chain
+from optmodels.distance.cdm.chain import Chain
 from optmodels.distance.cdm.exclusions import Exclusion
 from optmodels.distance.cdm.reduced_form import Regressions
 from optmodels.distance.cdm.sequential import Sequential
 from optmodels.distance.stacking import JointFits
 from optmodels.engine.estimates import Estimates
-from optmodels.engine.fit import Fit, Remarks, Settings, Step
+from optmodels.engine.fit import Fit, FitRequest, Methods, Remarks
 from optmodels.equations.distance import DistanceConditions, record_restrictions
+from optmodels.equations.rows import Parameters
 from optmodels.estimators.distance_methods import DistanceSpecification
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.solver import Solver
 
 
-def restrictions(tie: Exclusion, beta: Any, pi: Any) -> dict[str, Expression]:
+def restrictions(
+    exclusion: Exclusion, beta: Mapping[str, Expression], pi: Mapping[str, Expression]
+) -> dict[str, Expression]:
     """Return ``pi - sum J_w pi_latent alpha - J_x b`` for one equation."""
-    return {name: pi[name] - implied for name, implied in tie.implied(beta, pi).items()}
+    return {name: pi[name] - implied for name, implied in exclusion.implied(beta, pi).items()}
 
 
 class Innovation(Chain, DistanceSpecification):
@@ -48,12 +50,14 @@ class Innovation(Chain, DistanceSpecification):
         """Fit each other equation on all that explains it."""
         roles, models = self.roles, Regressions(self.sample)
         fits, names = dict(tobit.results), list(tobit.names)
-        for tie in self.ties:
-            with errors_within(f"In the reduced form of the {(name := tie.equation)} equation"):
+        for exclusion in self.exclusions:
+            with errors_within(
+                f"In the reduced form of the {(name := exclusion.equation)} equation"
+            ):
                 model = (
-                    models.innovation(roles, name, tie.z)
+                    models.innovation(roles, name, exclusion.z)
                     if name in roles.kinds
-                    else models.linear(roles.outcomes[name], tie.z)
+                    else models.linear(roles.outcomes[name], exclusion.z)
                 )
                 fits[name] = fit_quietly(*model, solver)
             names += [f"{name}.{term}" for term in fits[name].params.index]
@@ -61,8 +65,12 @@ class Innovation(Chain, DistanceSpecification):
 
     @cached_property
     def conditions(self) -> DistanceConditions:
-        def every(beta: Any, pi: Any) -> dict[str, Expression]:
-            return {k: g for tie in self.ties for k, g in restrictions(tie, beta, pi).items()}
+        def every(beta: Parameters, pi: Parameters) -> dict[str, Expression]:
+            return {
+                k: g
+                for exclusion in self.exclusions
+                for k, g in restrictions(exclusion, beta, pi).items()
+            }
 
         pi = self.first_stage.estimates
         g = record_restrictions(every, self.parameters, pi.names)
@@ -74,14 +82,16 @@ class Innovation(Chain, DistanceSpecification):
     def _sequential(self) -> Sequential:
         return Sequential(**{each.name: getattr(self, each.name) for each in fields(Chain)})
 
-    def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
-        if method is not None:
-            require_choice("method", str(method).lower(), [*self.methods(), "sequential"])
-        if str(method).lower() == "sequential":
-            return self._sequential.last_step(method, settings, options)
-        rest = dict(options)
-        fitted = self.fitted(settings.solver, rest.pop(TOBIT_START, None))
-        return DistanceSpecification.last_step(fitted, method, settings, rest)
+    def _step_by_step(self, request: FitRequest) -> Sequential:
+        return self._sequential
+
+    def methods(self) -> Methods:
+        table = {
+            k: m._replace(accepts=(Chain.with_first_stage,)) for k, m in super().methods().items()
+        }
+        sequential = self._sequential.methods()["sequential"]
+        accepts = (Innovation._step_by_step, *sequential.accepts)
+        return table | {"sequential": sequential._replace(accepts=accepts)}
 
     def start(self) -> Floats:
         return np.zeros(len(self.parameters))
@@ -100,7 +110,10 @@ class Innovation(Chain, DistanceSpecification):
 
     def with_research(self, fit: Fit) -> Estimates:
         reduced, bread = self.first_stage.estimates, fit.inference.variance.bread
-        names, sensitivity = self.ties[0].pi("research"), self.sensitivity(fit, fit.cov_type)
+        names, sensitivity = (
+            self.exclusions[0].pi("research"),
+            self.sensitivity(fit.formulation, fit.cov_type, fit.theta),
+        )
         if bread is None:
             bread = np.full((len(fit.theta), len(sensitivity)), np.nan)
         picks = np.eye(len(reduced.names))[[reduced.names.index(name) for name in names]]

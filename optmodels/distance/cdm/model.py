@@ -121,7 +121,7 @@ class CDM(Model[CDMResult]):
             sample=sample,
             names=[f"{each.equation}.{term}" for each in exclusions for term in each.z],
             roles=roles,
-            ties=tuple(exclusions),
+            exclusions=tuple(exclusions),
         )
         super().__init__(specification, CDMResult)
 

@@ -17,7 +17,7 @@ from optmodels.sample.equation import Equation
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats
 
-Method = tuple[Model[Any], str | None]  # a model, and the method to fit it by
+ModelAndMethod = tuple[Model[Any], str | None]  # a model, and the method to fit it by
 
 
 class Regressions:
@@ -44,11 +44,11 @@ class Regressions:
         others = [name for name in x if not (constant and name == "Intercept")]
         return Equation.of_columns(y, others, *instrumented, intercept=constant)
 
-    def linear(self, y: str, x: Sequence[str], *instrumented: Sequence[str]) -> Method:
+    def linear(self, y: str, x: Sequence[str], *instrumented: Sequence[str]) -> ModelAndMethod:
         """Return least squares; given endogenous regressors and excluded instruments, 2SLS."""
         return LinearIV(self._equation(y, x, *instrumented), self.frame, **self.design), "2sls"
 
-    def tobit(self, roles: Roles) -> Method:
+    def tobit(self, roles: Roles) -> ModelAndMethod:
         """Return the generalized tobit of the two research equations."""
         selection, research = (
             self._equation(roles.outcomes[role], roles.regressors[role])
@@ -56,7 +56,7 @@ class Regressions:
         )
         return Heckman(research, self.frame, selection=selection, **self.design), None
 
-    def innovation(self, roles: Roles, name: str, x: Sequence[str]) -> Method:
+    def innovation(self, roles: Roles, name: str, x: Sequence[str]) -> ModelAndMethod:
         """Return the regression of an innovation on `x` that suits its kind."""
         y, kind, frame, design = roles.outcomes[name], roles.kinds[name], self.frame, self.design
         equation, values = self._equation(y, x), frame[y].to_numpy()

@@ -72,21 +72,23 @@ class CDMResult(DistanceResult):
             slopes = {"research": [theta[f"research.{term}"] for term in terms]}
             earlier: dict[str, dict[str, Any]] = {"research": {}}
             found: dict[tuple[str, str, str], Any] = {}
-            for tie in self._model.ties:
-                direct = times(tie.j_x, [theta[name] for name in tie.slopes])
-                pairs = {term: [0, 0] for latent in tie.w for term in earlier[latent]}
-                pairs |= {latent: [theta[alpha], 0] for latent, alpha in tie.alphas.items()}
-                pairs |= {term: [b, 0] for term, b in zip(tie.z, direct, strict=True)}
-                for latent, alpha in tie.alphas.items():
+            for exclusion in self._model.exclusions:
+                direct = times(exclusion.j_x, [theta[name] for name in exclusion.slopes])
+                pairs = {term: [0, 0] for latent in exclusion.w for term in earlier[latent]}
+                pairs |= {latent: [theta[alpha], 0] for latent, alpha in exclusion.alphas.items()}
+                pairs |= {term: [b, 0] for term, b in zip(exclusion.z, direct, strict=True)}
+                for latent, alpha in exclusion.alphas.items():
                     rate = theta[alpha] * theta.get(f"(density {latent})", 1)
-                    through = zip(tie.z, times(tie.j_w[latent], slopes[latent]), strict=True)
+                    through = zip(
+                        exclusion.z, times(exclusion.j_w[latent], slopes[latent]), strict=True
+                    )
                     for term, slope in (*earlier[latent].items(), *through):
                         pairs[term][1] += rate * slope
-                slopes[tie.equation] = [sum(pairs[term]) for term in tie.z]
-                earlier[tie.equation] = {latent: sum(pairs[latent]) for latent in tie.w}
+                slopes[exclusion.equation] = [sum(pairs[term]) for term in exclusion.z]
+                earlier[exclusion.equation] = {latent: sum(pairs[latent]) for latent in exclusion.w}
                 for term, pair in pairs.items():
                     kinds = {"direct": pair[0], "indirect": pair[1], "total": sum(pair)}
-                    found |= {(tie.equation, term, kind): e for kind, e in kinds.items()}
+                    found |= {(exclusion.equation, term, kind): e for kind, e in kinds.items()}
             labels.extend(found)
             return list(found.values())
 

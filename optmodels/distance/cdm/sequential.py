@@ -14,19 +14,19 @@ from __future__ import annotations
 from collections.abc import Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from optmodels.api.model import fit_quietly
-from optmodels.base.arguments import with_options
 from optmodels.base.errors import IdentificationError, SpecificationError, errors_within
-from optmodels.distance.cdm.chain import TOBIT_START, Chain
+from optmodels.base.types import RowValues
+from optmodels.distance.cdm.chain import Chain
 from optmodels.distance.cdm.exclusions import Exclusion
 from optmodels.distance.cdm.reduced_form import Regressions
 from optmodels.distance.stacking import JointFits
 from optmodels.engine.estimates import Estimates
-from optmodels.engine.fit import Fit, Remarks, Settings, Step
+from optmodels.engine.fit import Fit, FitRequest, Method, Methods, Remarks, Settings, Step
 from optmodels.engine.formulation import Adjoint, Constants, Covariance, Estimator, Solved, Variance
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.inherited import Inherited
@@ -39,7 +39,8 @@ from optmodels.equations.restrictions import read_targets
 from optmodels.equations.rows import Parameters, Row, read_values
 from optmodels.equations.weights import Weight
 from optmodels.estimators.gmm import GMM
-from optmodels.estimators.moment_starts import MomentSearch, gmm_estimator
+from optmodels.estimators.moment_model import MomentModel
+from optmodels.estimators.moment_starts import gmm_estimator
 from optmodels.estimators.squares import weighted_variance
 from optmodels.numerics.linalg import least_squares
 from optmodels.numerics.sandwich import moment_bread, sandwich
@@ -47,17 +48,19 @@ from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.solver import Solver
 
 
-def _regressors(tie: Exclusion, row: Any, latents: Mapping[str, Any]) -> dict[str, Any]:
+def _regressors(
+    exclusion: Exclusion, row: RowValues, latents: Mapping[str, Expression]
+) -> dict[str, Expression]:
     """Return an equation's regressors, by the names of their coefficients."""
-    values = [*(latents[name] for name in tie.w), *(row[x] for x in tie.x)]
-    return dict(zip(tie.parameters, values, strict=True))
+    values = [*(latents[name] for name in exclusion.w), *(row[x] for x in exclusion.x)]
+    return dict(zip(exclusion.parameters, values, strict=True))
 
 
-def _index(regressors: Mapping[str, Any], theta: Mapping[str, Any]) -> Any:
+def _index(regressors: Mapping[str, Expression], theta: Mapping[str, Expression]) -> Expression:
     return sum(theta[name] * x for name, x in regressors.items())
 
 
-class Sequential(Chain):
+class Sequential(Chain, MomentModel):
     """The probits and the regression. `stepwise` holds their estimates one by one, as a start."""
 
     stepwise: Floats | None = None
@@ -65,9 +68,9 @@ class Sequential(Chain):
     @property
     def b1(self) -> dict[str, float]:
         values = self.first_stage.estimates.values
-        return {name: values[name] for name in self.ties[0].pi("research")}
+        return {name: values[name] for name in self.exclusions[0].pi("research")}
 
-    def _research(self, row: Any, b1: Mapping[str, Any]) -> dict[str, Any]:
+    def _research(self, row: RowValues, b1: Mapping[str, Expression]) -> dict[str, Expression]:
         terms = self.roles.regressors["research"]
         return {"research": sum(b1[f"research.{x}"] * row[x] for x in terms)}
 
@@ -75,12 +78,15 @@ class Sequential(Chain):
         """Return one row's moments. b1 is at its estimate, unless `theta` holds it."""
         research, outcomes = self._research(row, {**self.b1, **theta}), self.roles.outcomes
         moments, chances = dict[str, Expression](), {}
-        for tie in self.ties[:-1]:
-            x, sign = _regressors(tie, row, research), 2 * row[outcomes[tie.equation]] - 1
+        for exclusion in self.exclusions[:-1]:
+            x, sign = (
+                _regressors(exclusion, row, research),
+                2 * row[outcomes[exclusion.equation]] - 1,
+            )
             t = _index(x, theta)
-            score, chances[tie.equation] = sign * inverse_mills(sign * t), norm_cdf(t)
+            score, chances[exclusion.equation] = sign * inverse_mills(sign * t), norm_cdf(t)
             moments |= {name: value * score for name, value in x.items()}
-        x = _regressors(self.ties[-1], row, chances)
+        x = _regressors(self.exclusions[-1], row, chances)
         residual = row[outcomes["productivity"]] - _index(x, theta)
         return moments | {name: value * residual for name, value in x.items()}
 
@@ -108,20 +114,19 @@ class Sequential(Chain):
         """Return each row's whole share in the sums of the moments."""
         return self.inherited(theta).added_to(self.conditions.at(theta).rows)
 
-    def contributions(self, fit: Fit) -> Floats:
-        return self.rows(fit.theta)
-
     def after_tobit(self, tobit: JointFits, solver: Solver) -> Self:
         sample, values, chances = self.sample, list[float](), {}
         research = self._research(sample.columns, tobit.estimates.values)
-        for tie in self.ties[:-1]:
-            terms = ["research", *tie.x]
-            with errors_within(f"In the {tie.equation} equation"):
-                probit = Regressions(sample, research).innovation(self.roles, tie.equation, terms)
+        for exclusion in self.exclusions[:-1]:
+            terms = ["research", *exclusion.x]
+            with errors_within(f"In the {exclusion.equation} equation"):
+                probit = Regressions(sample, research).innovation(
+                    self.roles, exclusion.equation, terms
+                )
                 fit = fit_quietly(*probit, solver)
             values += list(fit.params[terms])
-            chances[tie.equation] = fit.predict().to_numpy()
-        x = _regressors(self.ties[-1], sample.columns, chances)
+            chances[exclusion.equation] = fit.predict().to_numpy()
+        x = _regressors(self.exclusions[-1], sample.columns, chances)
         q = sample.columns[self.roles.outcomes["productivity"]]
         last = least_squares(np.transpose(list(x.values())), q, sample.weights, list(x))
         return replace(self, reduced=tobit, stepwise=np.append(values, last))
@@ -130,23 +135,23 @@ class Sequential(Chain):
         assert self.stepwise is not None
         return self.stepwise.copy()
 
-    def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
+    def methods(self) -> Methods:
+        accepts, requires = (Chain.with_first_stage,), (self._require_binary,)
+        return {"sequential": Method(Sequential.solve_all, accepts, requires)}
+
+    def _require_binary(self, request: FitRequest) -> None:
         if set(self.roles.kinds.values()) != {"binary"}:
             raise SpecificationError(
                 "The method 'sequential' fits a probit to each innovation, so it needs "
                 "kind='binary'. For other kinds use 'iterated'."
             )
-        rest = dict(options)
-        fitted = self.fitted(settings.solver, rest.pop(TOBIT_START, None))
-        return with_options(fitted.solving, rest, settings, method=method)
 
-    def solving(self, settings: Settings) -> Step:
+    def solve_all(self, settings: Settings) -> Step:
         """Return the step that solves all the equations."""
-        weight = self.conditions.diagonal_weight
-        search = MomentSearch(conditions=self.conditions, start=self.start, weight=weight)
-        return Step(self, gmm_estimator(AfterTobit(self), self.initial(settings), search))
+        estimator = gmm_estimator(AfterTobit(self), self.initial(settings), self)
+        return Step(self, estimator, self.rows, self._own_ratio)
 
-    def for_ratio_tests(self, fit: Fit, *, repeated: bool = False) -> Estimator:
+    def _own_ratio(self, fit: Fit, repeated: bool) -> Estimator:
         if self.too_few_clusters:
             raise IdentificationError(f"{self.too_few_clusters} Use wald.")
         return fit.step.estimator
@@ -158,11 +163,11 @@ class Sequential(Chain):
         errors = np.hstack([own[: len(sample.units)], sample.by_unit(self._b1_errors)])
         shares, research = sample.row_weights / len(sample), self._research(sample.columns, values)
         densities, slopes = {}, []
-        for tie in self.ties[:-1]:
-            x = _regressors(tie, sample.columns, research)
-            t, alpha = _index(x, values), values[tie.alphas["research"]]
-            x |= {f"research.{k}": alpha * sample.columns[k] for k in tie.w["research"]}
-            densities[f"(density {tie.equation})"] = density = np.asarray(norm_pdf(t))
+        for exclusion in self.exclusions[:-1]:
+            x = _regressors(exclusion, sample.columns, research)
+            t, alpha = _index(x, values), values[exclusion.alphas["research"]]
+            x |= {f"research.{k}": alpha * sample.columns[k] for k in exclusion.w["research"]}
+            densities[f"(density {exclusion.equation})"] = density = np.asarray(norm_pdf(t))
             slopes.append([-(shares * t * density) @ x[k] if k in x else 0.0 for k in values])
         rows = np.column_stack(list(densities.values()))
         of_means = mean_influence(sample, rows, shares[:, None], np.array(slopes), errors)
@@ -181,7 +186,11 @@ class Sequential(Chain):
         errors = self.sample.by_unit(np.hstack([self.rows(theta) @ bread.T, self._b1_errors]))
 
         def implied(both: Parameters) -> dict[str, Expression]:
-            pi = {k: v for tie in self.ties[:-1] for k, v in tie.implied(both, both).items()}
+            pi = {
+                k: v
+                for exclusion in self.exclusions[:-1]
+                for k, v in exclusion.implied(both, both).items()
+            }
             return pi | {name: both[name] for name in names}
 
         targets = read_targets(self.parameters + names, implied)

@@ -14,7 +14,7 @@ from optmodels.base.arguments import finite_values
 from optmodels.base.errors import OptModelsError, SpecificationError, warn
 from optmodels.distance.cdm.equations import Innovation, restrictions
 from optmodels.distance.cdm.exclusions import Exclusion
-from optmodels.distance.cdm.reduced_form import Method, Regressions
+from optmodels.distance.cdm.reduced_form import ModelAndMethod, Regressions
 from optmodels.distance.cdm.result import estimate_rows, without_dummies
 from optmodels.distance.minimum_distance import MinimumDistance
 from optmodels.distance.stacking import Stack
@@ -28,7 +28,7 @@ from optmodels_solvers.solver import Solver
 
 Key = tuple[str, str, str]  # equation, sample, estimator
 _Centers = Sequence[float] | Floats | None
-_Plan = Iterator[tuple[Key, Callable[[], Method]]]
+_Plan = Iterator[tuple[Key, Callable[[], ModelAndMethod]]]
 
 _ALL, _RESEARCH, _INNOVATION = "all", "research > 0", "innovation > 0"
 _BOTH = "both > 0"
@@ -99,7 +99,7 @@ def _columns(comparison: Comparison, by_equation: bool) -> list[Column]:
     columns = []
     for (equation, sample, estimator), result in comparison.fits.items():
         fit = fit_of(result)
-        column, outcomes = fit_column(fit), fit.specification.outcomes
+        column, outcomes = fit_column(fit), fit.specification.tabulation.outcomes
         if len(outcomes) > 1:
             column = column.split(outcomes)[0]
         heading = {"Equation": equation, "Sample": sample}
@@ -131,7 +131,7 @@ class _Estimators:
 
     def __init__(self, model: Innovation, reduced: Stack, centers: _Centers) -> None:
         self.equations, self.sample, self.reduced = model.roles, model.sample, reduced
-        self.exclusions = model.ties
+        self.exclusions = model.exclusions
         columns, outcomes = self.sample.columns, self.equations.outcomes
         kinds, cutoffs = self.equations.kinds, self.equations.cutoffs
         if centers is not None and (
@@ -207,11 +207,11 @@ class _Estimators:
         yield (equation, _ALL, "ALS first step"), lambda: (model, "onestep")
         yield (equation, _ALL, "ALS second step"), lambda: (model, "twostep")
 
-    def _research(self) -> Method:
+    def _research(self) -> ModelAndMethod:
         table, roles = Regressions(self.sample, rows=self.performs), self.equations
         return table.linear(roles.outcomes["research"], roles.regressors["research"])
 
-    def _regression(self, exclusion: Exclusion, y: str, rows: Flags, method: str) -> Method:
+    def _regression(self, exclusion: Exclusion, y: str, rows: Flags, method: str) -> ModelAndMethod:
         """Regress on the observed values of latent variables, with a dummy for having one."""
         proxies = {latent: self.observed[latent] for latent in exclusion.w}
         for latent in exclusion.w:

@@ -23,7 +23,7 @@ from optmodels.engine.fit import Fit
 from optmodels.engine.influence import influence_at
 from optmodels.equations.joint import ConstrainedDensity
 from optmodels.equations.rows import Row, RowModel, write_values
-from optmodels.estimators.constrained_likelihood import ConstrainedLikelihood
+from optmodels.estimators.semi_empirical import ConstrainedLikelihood
 from optmodels.estimators.semi_empirical_covariance import Saddle
 from optmodels.estimators.tilting import Tilt
 from optmodels.games.parts import changed_covariates, fitted_rows, require_complete, split_rows

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import cached_property, partial
 from typing import Self
 
@@ -24,8 +24,8 @@ from optmodels.equations.conditions import Conditions
 from optmodels.equations.joint import ConstrainedDensity, Shorthands
 from optmodels.equations.restrictions import Bounds, Restrictions
 from optmodels.equations.rows import Parameters, Row
-from optmodels.estimators.constrained_likelihood import ConstrainedLikelihood
 from optmodels.estimators.likelihood_methods import SemiEmpiricalSpecification
+from optmodels.estimators.semi_empirical import ConstrainedLikelihood
 from optmodels.estimators.semi_empirical_starts import JointGuard, JointStarts, penalised_start
 from optmodels.games.private.cells import observed_rates, require_usable_cells, unanimous_cells
 from optmodels.games.private.first_stage import FirstStage, Unconstrained
@@ -156,12 +156,11 @@ def _require_finite_effects(game: Players, theta: Floats) -> None:
         )
 
 
+@dataclass(eq=False)
 class GameStarts(JointStarts):
     """Keeps the beliefs that the data show."""
 
-    def __init__(self, program: ConstrainedLikelihood, stage: FirstStage) -> None:
-        super().__init__(program)
-        self.stage = stage
+    stage: FirstStage
 
     def usual(self, theta: Floats, restrictions: Restrictions, rng: Generator) -> Sequence[Floats]:
         """Add starts that have weakly identified effects at zero: each alone, then all of them.
@@ -189,12 +188,11 @@ class GameStarts(JointStarts):
         return list(theta + np.pad(steps, ((0, 0), (0, len(theta) - len(root)))))
 
 
+@dataclass(eq=False)
 class GameGuard(JointGuard):
     """Says in the game's own terms why the data do not determine it."""
 
-    def __init__(self, program: ConstrainedLikelihood, stage: FirstStage) -> None:
-        super().__init__(program)
-        self.stage = stage
+    stage: FirstStage
 
     def check(self, theta: Floats, edits: Edits) -> None:
         if edits.replayable:

@@ -4,12 +4,13 @@ from collections.abc import Collection, Iterator, Mapping
 from dataclasses import replace
 from functools import cached_property
 from itertools import compress
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 from scipy import special
 
 from optmodels.base.errors import IdentificationError
+from optmodels.base.types import RowValues
 from optmodels.engine.fit import Remarks
 from optmodels.engine.instance import Instance, optimise
 from optmodels.equations.restrictions import Restrictions
@@ -75,7 +76,9 @@ class Unconstrained(LikelihoodSpecification):
     def dimension(self) -> int:
         return len(self.parameters) + len(self.infinite)
 
-    def payoffs(self, cell: Cell, row: Any, theta: Any) -> dict[str, Any]:
+    def payoffs(
+        self, cell: Cell, row: RowValues, theta: Mapping[str, Expression]
+    ) -> dict[str, Expression]:
         payoffs = {}
         for d in self.game.decisions:
             name = cell.of(f"{d.name}.Intercept")
@@ -135,7 +138,7 @@ class FirstStage:
         self._weights = sample.row_weights
         self.names = [name for name in game.payoff_names if name not in game.shock_limits]
         self.values = game.shares(self._weights)
-        self._payoffs: dict[str, dict[str, Any]] = {}
+        self._payoffs: dict[str, dict[str, Floats | float]] = {}
         if free is None:
             self._from_frequencies()
         else:

@@ -47,7 +47,7 @@ class Choices(LikelihoodSpecification):
         return np.zeros(len(self.parameters))
 
     def estimator(self, settings: Settings) -> Estimator:
-        return self.last_step(None, settings, {}).estimator
+        return self.maximum_likelihood(settings).estimator
 
     @property
     def design(self) -> Floats:

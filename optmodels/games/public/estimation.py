@@ -8,21 +8,20 @@
 The variables are the expected payoffs v, as the solver needs fewer steps in those than in F(v).
 """
 
-from collections.abc import Callable, Mapping
 from dataclasses import replace
 from functools import cached_property
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
 from optmodels.base.errors import IdentificationError
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.estimation import estimate
-from optmodels.engine.fit import Fit, Remarks, Settings, Step
+from optmodels.engine.fit import Fit, FitRequest, Method, Methods, Remarks, Settings, Step
 from optmodels.engine.formulation import Estimator
-from optmodels.equations.equilibrium import EquilibriumSystem
+from optmodels.equations.density import Density
+from optmodels.equations.equilibrium import Entries, EquilibriumSystem
 from optmodels.equations.rows import Parameters, Row
-from optmodels.estimators.likelihood import MaximumLikelihood
 from optmodels.estimators.likelihood_methods import LikelihoodSpecification
 from optmodels.games.public.first_stage import estimate_chances, monomials
 from optmodels.games.public.identification import (
@@ -34,15 +33,29 @@ from optmodels.games.public.identification import (
 )
 from optmodels.games.public.markets import Markets
 from optmodels.games.public.selection import SelectionGuard, SelectionStarts, find_equilibria
-from optmodels.games.public.steps import PseudoLikelihood, TwoStep, settle
+from optmodels.games.public.steps import GameLikelihood, PseudoLikelihood, TwoStep, settle
 from optmodels.numerics.tolerances import RANK_TOLERANCE
 from optmodels.sample.sample import Sample
-from optmodels_solvers.arrays import Expression, Floats
+from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.route import keeping_route
 
 
 def _entry(player: str) -> str:
     return f"payoff_{player}"
+
+
+class EquilibriumLikelihood(GameLikelihood):
+    """The program above."""
+
+    equilibrium: Entries
+
+    def __init__(self, markets: Markets, density: Density) -> None:
+        super().__init__(density)
+        self.markets = markets
+
+    def beliefs_in(self, model: PyomoModel) -> Floats:
+        payoffs = self.equilibrium.read(model).reshape(-1, len(self.markets.sample))
+        return np.asarray(self.markets.link.cdf(payoffs.T))
 
 
 class PublicSpecification(LikelihoodSpecification):
@@ -85,7 +98,7 @@ class PublicSpecification(LikelihoodSpecification):
 
     @cached_property
     def without_rivals(self) -> Estimates:
-        step = self.markets.without_rivals.last_step(None, Settings(), {})
+        step = self.markets.without_rivals.maximum_likelihood(Settings())
         return estimate(step, Settings()).estimates
 
     def plain_start(self) -> Floats:
@@ -97,49 +110,52 @@ class PublicSpecification(LikelihoodSpecification):
         """Return the estimate without rivals, at which each market has one equilibrium."""
         return np.array([self.without_rivals.values.get(name, 0.0) for name in self.parameters])
 
-    def methods(self) -> dict[str, Callable[..., Step]]:
-        return {"ml": self._maximum, "twostep": self._two_step, "npl": self._nested}
+    def methods(self) -> Methods:
+        model, requires = PublicSpecification, (self._require_exclusions,)
+        return {
+            "ml": Method(model.maximum_likelihood, requires=requires),
+            "twostep": Method(model.two_step, requires=requires),
+            "npl": Method(model.nested, requires=requires),
+        }
 
-    def _maximum(self, settings: Settings) -> Step:
-        markets, density = self.markets, self.density
-        find_equilibria(markets, self.equilibrium, self.given_or_own(settings))
-        starts = SelectionStarts(markets, density, self.start)
+    def _require_exclusions(self, request: FitRequest) -> None:
+        lacking = [effect for effect, terms in self._excluded.items() if not terms]
+        if lacking and not request.settings.restrictions:
+            raise IdentificationError(no_exclusion(lacking))
+
+    def maximum_likelihood(self, settings: Settings) -> Step:
+        markets, program = self.markets, EquilibriumLikelihood(self.markets, self.density)
+        find_equilibria(markets, self.equilibrium, settings.start_of(self))
+        starts = SelectionStarts(program, self.start, markets)
         weak = exclusion_warnings(self._excluded, self.without_rivals)
-        guard = SelectionGuard(markets, density, self.start(), weak)
-        return Step(
-            self, Estimator(MaximumLikelihood(density), self.initial(settings), starts, guard)
-        )
+        guard = SelectionGuard(program, self.start(), markets=markets, advice=weak)
+        return self.step(Estimator(program, self.initial(settings), starts, guard))
 
-    def for_ratio_tests(self, fit: Fit, *, repeated: bool = False) -> Estimator:
-        if isinstance(fit.formulation, PseudoLikelihood):  # whose own ratio is not chi-square
-            self._allow_ratio_tests("")
-            return self._maximum(Settings()).estimator
-        return super().for_ratio_tests(fit)
-
-    def _two_step(self, settings: Settings, *, degree: int = 2) -> Step:
+    def two_step(self, settings: Settings, *, degree: int = 2) -> Step:
         markets, x = self.markets, monomials(self.markets, degree)
         chances = [estimate_chances(markets, player, x, settings) for player in markets.players]
         program = TwoStep(markets, chances)
-        return Step(self, program.estimator(replace(settings, start=self.given_or_own(settings))))
+        return self._pseudo_step(
+            program, program.estimator(replace(settings, start=settings.start_of(self)))
+        )
 
-    def _nested(self, settings: Settings) -> Step:
+    def nested(self, settings: Settings) -> Step:
         theta = self.start() if settings.start is None else settings.start
-        return Step(self, settle(self.markets, theta, settings), iterated=True)
+        return replace(self._pseudo_step(*settle(self.markets, theta, settings)), iterated=True)
 
-    def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
-        lacking = [effect for effect, terms in self._excluded.items() if not terms]
-        if lacking and not settings.restrictions:
-            raise IdentificationError(no_exclusion(lacking))
-        return super().last_step(method, settings, options)
+    def _pseudo_step(self, program: PseudoLikelihood, estimator: Estimator) -> Step:
+        return Step(
+            self, estimator, program.contributions, self._full_ratio, checks=[program.check]
+        )
+
+    def _full_ratio(self, fit: Fit, repeated: bool) -> Estimator:
+        """Take ratios from the full likelihood, as a pseudo-likelihood's are not chi-square."""
+        self.allow_ratio_tests("")
+        return self.maximum_likelihood(Settings()).estimator
 
     @cached_property
     def _excluded(self) -> dict[str, list[str]]:
         return excluded_terms(self.markets)
-
-    def contributions(self, fit: Fit) -> Floats:
-        if isinstance(fit.formulation, PseudoLikelihood):
-            return fit.formulation.contributions(fit.theta)
-        return super().contributions(fit)
 
     def remarks(self, theta: Floats) -> Remarks:
         values = dict(zip(self.parameters, theta, strict=True))
@@ -160,8 +176,4 @@ class PublicSpecification(LikelihoodSpecification):
 
 def fitted_beliefs(fit: Fit) -> Floats:
     """Return the beliefs in a fit's own program."""
-    if isinstance(fit.formulation, PseudoLikelihood):
-        return fit.formulation.beliefs
-    public = fit.specified(PublicSpecification)
-    payoffs = public.equilibrium.read(fit.instance.model).reshape(-1, len(public.sample))
-    return np.asarray(public.markets.link.cdf(payoffs.T))
+    return fit.program(GameLikelihood).beliefs_in(fit.instance.model)

@@ -5,8 +5,8 @@ a false optimum above the true one.
 """
 
 import copy
-from collections.abc import Callable, Sequence
-from dataclasses import replace
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
@@ -14,7 +14,6 @@ from optmodels.base.errors import ConvergenceError, SolveError, add_advice
 from optmodels.engine.edits import Edits
 from optmodels.engine.formulation import Preparation, Solved
 from optmodels.engine.instance import optimise
-from optmodels.equations.density import Density
 from optmodels.equations.equilibrium import Entries
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import read_values
@@ -36,26 +35,24 @@ def find_equilibria(markets: Markets, system: Entries | None, theta: Floats) -> 
         system.at(theta, responses.payoffs(responses.equilibria()[0]).T.ravel())
 
 
+@dataclass(eq=False)
 class SelectionStarts(LikelihoodStarts):
     """Starts each market at an equilibrium that its covariates select, and not its outcome."""
 
-    def __init__(self, markets: Markets, density: Density, own: Callable[[], Floats]) -> None:
-        super().__init__(density, own)
-        self.markets = markets
+    markets: Markets
 
     def improve(self, model: PyomoModel, restrictions: Restrictions, solver: Solver) -> Preparation:
         find_equilibria(self.markets, self.density.equilibrium, read_values(model.theta))
         return super().improve(model, restrictions, solver)
 
 
+@dataclass(eq=False, kw_only=True)
 class SelectionGuard(LikelihoodGuard):
     """Refuses an optimum with several equilibria in a market, if `start` leads to one without."""
 
-    def __init__(
-        self, markets: Markets, density: Density, start: Floats, advice: Sequence[str]
-    ) -> None:
-        super().__init__(density, start)
-        self.markets, self.advice, self._from_start = markets, advice, False
+    markets: Markets
+    advice: Sequence[str]
+    _from_start: bool = field(default=False, init=False)
 
     def check(self, theta: Floats, edits: Edits) -> None:
         self._from_start = np.array_equal(theta, self.start)  # then there is nothing to compare
@@ -84,6 +81,7 @@ class SelectionGuard(LikelihoodGuard):
         return not self.markets.several(best.theta).any()
 
     def explain(self, error: SolveError, theta: Floats, edits: Edits) -> Exception:
-        for advice in () if error.cut_short else self.advice:
-            add_advice(error, advice)
+        if not error.cut_short:
+            for advice in self.advice:
+                add_advice(error, advice)
         return error

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from optmodels.base.errors import ConvergenceError
-from optmodels.engine.fit import Settings
+from optmodels.engine.fit import Remarks, Settings
 from optmodels.engine.formulation import (
     Adjoint,
     Constants,
@@ -29,14 +29,24 @@ from optmodels.games.public.markets import Markets
 from optmodels.games.public.responses import rivals_of
 from optmodels.numerics.linalg import standard_errors
 from optmodels.numerics.sandwich import inverse_information, sandwich
-from optmodels_solvers.arrays import Expression, Floats
+from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 
 _MAX_UPDATES = 40
 _SETTLED, _MOVED = 1e-7, 1e-3  # in standard errors
 _BIASED = 1.0  # likewise; a 95% interval that is this far off covers 83%
 
 
-class PseudoLikelihood(MaximumLikelihood):
+class GameLikelihood(MaximumLikelihood):
+    """A likelihood of the choices in some `markets`, given beliefs."""
+
+    markets: Markets
+
+    @abstractmethod
+    def beliefs_in(self, model: PyomoModel) -> Floats:
+        """Return the beliefs of a solved model, of shape (markets, players)."""
+
+
+class PseudoLikelihood(GameLikelihood):
     """The likelihood of the choices, with the beliefs P as constants.
 
     ::
@@ -49,7 +59,10 @@ class PseudoLikelihood(MaximumLikelihood):
         super().__init__(self.choices.density)
 
     def estimator(self, settings: Settings) -> Estimator:
-        return self.choices.estimator(settings)._replace(formulation=self)
+        return self.choices.estimator_for(self, settings)
+
+    def beliefs_in(self, model: PyomoModel) -> Floats:
+        return self.beliefs
 
     def score_slopes(self, theta: Floats) -> Floats:
         """Return each market's score's derivative in each belief: (markets, players, theta)."""
@@ -76,8 +89,8 @@ class PseudoLikelihood(MaximumLikelihood):
         return bread
 
     @abstractmethod
-    def warnings(self, at: LikelihoodAt, bread: Floats, cov: Floats) -> list[str]:
-        """Return reasons to distrust the estimate. The `bread` is that for fixed beliefs."""
+    def check(self, solved: Solved, variance: Variance) -> Remarks:
+        """Return reasons to distrust the estimate."""
 
     def covariances(self) -> dict[str, Covariance]:
         return {"robust": Covariance("sandwich that allows for the beliefs' errors", self._robust)}
@@ -85,8 +98,7 @@ class PseudoLikelihood(MaximumLikelihood):
     def _robust(self, at: LikelihoodAt, bread: Floats, free: int) -> Inference:
         sample, total = self.markets.sample, self.total_bread(at.theta, bread)
         cov = sandwich(total, sample.dependence.root(sample.by_unit(self.contributions(at.theta))))
-        warnings = [*too_few_units(sample, free), *self.warnings(at, bread, cov)]
-        return Inference(Variance(cov, total), warnings=warnings)
+        return Inference(Variance(cov, total), warnings=too_few_units(sample, free))
 
 
 class TwoStep(PseudoLikelihood):
@@ -112,14 +124,18 @@ class TwoStep(PseudoLikelihood):
         of_scores = -adjoint.of_variables(theta)  # F is the gradient of minus the log likelihood
         return self.inherited(read_values(theta)).constants(self.markets.sample, of_scores)
 
-    def warnings(self, at: LikelihoodAt, bread: Floats, cov: Floats) -> list[str]:
-        return self._bias(at.theta, bread, standard_errors(cov)) + [
+    def check(self, solved: Solved, variance: Variance) -> Remarks:
+        if variance.bread is None:  # after an edit that the formulas do not cover
+            return Remarks()
+        bias = self._bias(solved.theta, variance.bread, standard_errors(variance.cov))
+        certain = [
             f"The first step predicts the choice of {player!r} perfectly in "
             f"{first.certain.sum():,} markets, so its rivals are taken to know it there. Unless "
             "those are cells in which it always acts alike, use a lower degree=, or 'ml'."
             for player, first in zip(self.markets.players, self.chances, strict=True)
             if first.certain.any()
         ]
+        return Remarks(warnings=bias + certain)
 
     def _bias(self, theta: Floats, bread: Floats, errors: Floats) -> list[str]:
         """Compare with one Newton step towards NPL's estimate, which needs no first step."""
@@ -162,16 +178,21 @@ class NestedPseudoLikelihood(PseudoLikelihood):
         feedback = self._feedback(read_values(solved.model.theta))
         return Constants(by_earlier=-feedback.T @ adjoint.of_variables(solved.model.theta))
 
-    def warnings(self, at: LikelihoodAt, bread: Floats, cov: Floats) -> list[str]:
+    def check(self, solved: Solved, variance: Variance) -> Remarks:
+        if solved.binding.invalidated:
+            return Remarks()
         warning = (
             "An edit has moved the estimate, but the beliefs are still those that NPL settled on "
             "before it. Give constraints= or bounds= to the fit, or edit the method 'ml'."
         )
-        return [warning] if np.linalg.norm(at.root @ (at.theta - self.earlier)) > _MOVED else []
+        moved = np.linalg.norm(self.at(solved.model).root @ (solved.theta - self.earlier))
+        return Remarks(warnings=[warning] if moved > _MOVED else [])
 
 
-def settle(markets: Markets, theta: Floats, settings: Settings) -> Estimator:
-    """Return NPL's last step, at the theta that maximises the likelihood given its own beliefs.
+def settle(
+    markets: Markets, theta: Floats, settings: Settings
+) -> tuple[PseudoLikelihood, Estimator]:
+    """Return NPL's last program, at the theta that maximises the likelihood given its beliefs.
 
     Plain updates can diverge even where equilibria are unique, so these are Newton's steps.
     """
@@ -186,7 +207,7 @@ def settle(markets: Markets, theta: Floats, settings: Settings) -> Estimator:
         at, change = program.density.at(best.theta), best.theta - program.earlier
         gap = float(np.linalg.norm(at.root @ change))
         if gap <= max(_SETTLED, 10 * best.report.stationarity):
-            return estimator._replace(start=best.theta)
+            return program, estimator._replace(start=best.theta)
         if gap >= distance:
             step /= 2
             continue

@@ -10,22 +10,32 @@ A row is one unit's equations in one period, a cell is a period, and a cluster i
 
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
-from functools import cached_property, partial
-from typing import Any, NamedTuple, Self
+from functools import cached_property
+from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
 from scipy import special
 
 from optmodels.base.errors import IdentificationError
-from optmodels.engine.fit import Fit, Remarks, Settings, Step
+from optmodels.engine.fit import (
+    Fit,
+    FitRequest,
+    InfluenceCheck,
+    Method,
+    Methods,
+    Remarks,
+    Settings,
+    Step,
+    Tabulation,
+)
+from optmodels.engine.formulation import Estimator
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.rows import Parameters, Row
-from optmodels.equations.weights import Weight, instrument_parts
-from optmodels.estimators.gmm import GMM
-from optmodels.estimators.moment_methods import MomentSpecification
-from optmodels.estimators.moment_starts import MomentSearch
+from optmodels.equations.weights import Weight
+from optmodels.estimators.moment_methods import GIVEN_WEIGHT, MomentSpecification
+from optmodels.estimators.steps import FirstStep
 from optmodels.moments.dynamic.lags import taken
 from optmodels.numerics.linalg import dependent_columns, left_inverse, triangular_root
 from optmodels.numerics.sandwich import identified_directions
@@ -34,7 +44,8 @@ from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats
 
 PERIOD, DIFFERENCED = "(period)", "(differenced)"
-_UNDERSTATED = 1.25  # errors this much too small make a 95% interval cover 88%
+# For errors that take an estimated weight as known. 1.25 times too small, they cover 88%.
+_UNCORRECTED = InfluenceCheck(1.25, "Use 'twostep', or 'cue' with cov='many_weak'.", always=True)
 # With fewer units than this for each surplus instrument, a system's 95% interval covers about 91%.
 _UNITS_AN_INSTRUMENT = 8
 _FEWER = "Use collapse=True, or a last lag in gmm=."
@@ -59,17 +70,12 @@ class DynamicSpecification(MomentSpecification):
     outcome: str
     instruments: Mapping[str, Instrument]
     notes: Sequence[str]
-    default_method = "twostep"
     preferred_covariance = "windmeijer"
-    tabulates_diagnostics = True
 
     @property
-    def outcomes(self) -> dict[str, str]:
-        return {"": self.outcome}
-
-    @property
-    def fixed_effects(self) -> tuple[str, ...]:
-        return (str(self.sample.units.name),)
+    def tabulation(self) -> Tabulation:
+        effects = (str(self.sample.units.name),)
+        return Tabulation({"": self.outcome}, effects, shows_diagnostics=True)
 
     def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         def error(levels: bool) -> Expression:
@@ -83,10 +89,6 @@ class DynamicSpecification(MomentSpecification):
     @cached_property
     def conditions(self) -> Conditions:
         return replace(super().conditions, linear=True)
-
-    @property
-    def search(self) -> MomentSearch:
-        return MomentSearch(conditions=self.conditions, start=self.start, weight=self._weight)
 
     @cached_property
     def _panel(self) -> Panel:
@@ -116,10 +118,9 @@ class DynamicSpecification(MomentSpecification):
         own, before = self._loadings()
         return triangular_root(np.hstack([own.T, before.T[:, self._panel.previous < 0]]).T)
 
-    def _weight(self, theta: Floats | None = None) -> Weight:
+    def first_weight(self, theta: Floats | None = None) -> Weight:
         """Return ``inv(Z'MM'Z)``, which is efficient if the errors in levels are white noise."""
-        parts = partial(instrument_parts, self.sample, self._loadings)
-        return Weight.inverse_of(self._root / np.sqrt(len(self.sample.units)), parts)
+        return Weight.of_instruments(self.sample, self._loadings, self._root)
 
     def independent(self) -> Self:
         """Leave out the instruments that repeat others, with a warning."""
@@ -138,17 +139,9 @@ class DynamicSpecification(MomentSpecification):
         return np.zeros(len(self.parameters))
 
     def start(self) -> Floats:
-        at, root = self.conditions.at(self.plain_start()), self._weight().root
+        at, root = self.conditions.at(self.plain_start()), self.first_weight().root
         identified_directions(root @ at.jacobian, np.empty((0, len(at.theta))), self.parameters)
         return -left_inverse(root @ at.jacobian) @ (root @ at.total)
-
-    def first_step(self, settings: Settings) -> Step:
-        return Step(self, self.weighted(self.initial(settings), self._weight(), "one-step GMM"))
-
-    def onestep(self, settings: Settings, *, weight: Any = None) -> Step:
-        if weight is None:
-            return self.first_step(settings)
-        return super().onestep(settings, weight=weight)
 
     @property
     def _crowded(self) -> str:
@@ -156,15 +149,33 @@ class DynamicSpecification(MomentSpecification):
         moments, units = len(self.names), len(self.sample.units)
         return f"There are {moments} instruments but only {units} units" if moments >= units else ""
 
-    def last_step(self, method: Any, settings: Settings, options: Mapping[str, Any]) -> Step:
-        if self._crowded and method is None and settings.cov is None:
-            method = "onestep"
-        if self._crowded and str(method).lower() != "onestep":
+    def methods(self) -> Methods:
+        efficient = {
+            name: method._replace(requires=(self._require_inverse, *method.requires))
+            for name, method in super().methods().items()
+        }
+        return efficient | {"onestep": Method(DynamicSpecification.own_onestep, GIVEN_WEIGHT)}
+
+    def default_method(self, settings: Settings) -> str:
+        return "onestep" if self._crowded and settings.cov is None else "twostep"
+
+    def _require_inverse(self, request: FitRequest) -> None:
+        if self._crowded:
             raise IdentificationError(
                 f"{self._crowded}, so the moments' covariance cannot be inverted and only "
                 f"'onestep' applies. {_FEWER}"
             )
-        return super().last_step(method, settings, options)
+
+    def step(self, estimator: Estimator) -> Step:
+        return replace(super().step(estimator), influence_check=_UNCORRECTED)
+
+    def inefficient_step(self, estimator: Estimator) -> Step:
+        return replace(super().inefficient_step(estimator), influence_check=InfluenceCheck())
+
+    def twostep(self, settings: Settings, *, first_step: FirstStep = None) -> Step:
+        step = super().twostep(settings, first_step=first_step)
+        # With a first step of its own, its errors have Windmeijer's correction.
+        return step if step.first is None else replace(step, influence_check=InfluenceCheck())
 
     def remarks(self, theta: Floats) -> Remarks:
         units, surplus, warnings = len(self.sample.units), len(self.names) - len(theta), []
@@ -181,11 +192,6 @@ class DynamicSpecification(MomentSpecification):
                 f"intervals cover too seldom. {_FEWER}"
             )
         return Remarks([counts, *self.notes], warnings)
-
-    def understated(self, fit: Fit) -> tuple[float, str] | None:
-        if fit.cov_type == "windmeijer" or type(fit.formulation) is GMM:
-            return super().understated(fit)
-        return _UNDERSTATED, "Use 'twostep', or 'cue' with cov='many_weak'."
 
     def residuals(self, theta: Floats) -> Floats:
         """Return the differenced errors, which are zero in a row that has only a level."""

@@ -1,8 +1,7 @@
 """Ackerberg, Caves and Frazer (2015): all elasticities come from the last stage."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import Any
+from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import pandas as pd
@@ -10,8 +9,10 @@ import pandas as pd
 from optmodels.api.model import Model
 from optmodels.base.arguments import require_choice
 from optmodels.base.errors import SpecificationError, warn
-from optmodels.engine.fit import Remarks
-from optmodels.equations.weights import Weight, instrument_parts
+from optmodels.base.types import Data
+from optmodels.engine.fit import Remarks, Settings, Step
+from optmodels.engine.formulation import Solved, Variance, too_few_units
+from optmodels.equations.weights import Weight
 from optmodels.numerics.linalg import require_full_rank
 from optmodels.production.panel_moments import LATER
 from optmodels.production.proxy.methods import SolvedInTurn
@@ -33,30 +34,36 @@ class ACFStages(SolvedInTurn):
 
     def program(self) -> Root:
         if len(self.names) == len(self.parameters):
-            program = Root(self.conditions, "a root of the stages' moments")
-        else:
-            blocks, last = self._instrument_blocks, [*self.instruments.terms]
-            root = blocks()[0] / len(self.sample.units) ** 0.5
-            weight = Weight.inverse_of(root, partial(instrument_parts, self.sample, blocks))
-            program = Overidentified(self.conditions, "GMM in stages", last, weight)
-        program.doubts = self._uneven_errors
-        return program
+            return Root(self.conditions, "a root of the stages' moments")
+        weight = Weight.of_instruments(self.sample, self._instrument_blocks)
+        return Overidentified(self.conditions, "GMM in stages", [*self.instruments.terms], weight)
 
-    def _uneven_errors(self, theta: Floats, cov_at: Callable[[Floats], Floats]) -> Remarks:
+    def in_stages(self, settings: Settings) -> Step:
+        return replace(super().in_stages(settings), checks=[self._uneven_errors])
+
+    def _uneven_errors(self, solved: Solved, variance: Variance) -> Remarks:
         """Tell whether the largest error of an elasticity is larger still at its interval's ends.
 
         Lagged inputs are weak instruments, which makes the error depend on the estimate itself.
         With more moments than parameters the estimate is biased too, towards the small errors.
         """
-        size, cov = len(self.technology.terms), cov_at(theta)
+        if solved.binding.invalidated:
+            return Remarks()
+        theta, cov, size = solved.theta, variance.cov, len(self.technology.terms)
+        free = self.conditions.at(theta).free_directions(solved.binding.jacobian, self.parameters)
+        if too_few_units(self.sample, free.shape[1]):  # which has its own warning
+            return Remarks()
         slopes = pd.DataFrame(map(self.mean_elasticities, np.eye(size, len(theta))))  # linear
         errors = np.sqrt((slopes * (cov[:size, :size] @ slopes)).sum().clip(0))
-        if not (error := errors.max()) > 0:
+        error = errors.max()
+        if not error > 0:
             return Remarks()
         slope = slopes[errors.idxmax()].to_numpy()
         step = _REACH * cov[:size, :size] @ slope / error
         ends = (self.last_stage.completed(theta[:size] + sign * step) for sign in (-1, 1))
-        wider = max(slope @ cov_at(end)[:size, :size] @ slope for end in ends) ** 0.5
+        program = self.program()
+        at_ends = (program.sandwich(self.conditions.at(end), free).cov for end in ends)
+        wider = max(slope @ each[:size, :size] @ slope for each in at_ends) ** 0.5
         if not wider > _UNEVEN * error:
             return Remarks()
         uneven = (
@@ -120,7 +127,7 @@ class ACF(Model[ProxyResult]):
 
     def __init__(
         self,
-        data: Any,
+        data: Data,
         *,
         firm: str,
         time: str,

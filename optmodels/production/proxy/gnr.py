@@ -8,6 +8,7 @@ import numpy as np
 from optmodels.api.model import Model
 from optmodels.base.arguments import require_count
 from optmodels.base.errors import SpecificationError, listing, warn
+from optmodels.base.types import Data, RowValues
 from optmodels.engine.fit import Remarks
 from optmodels.equations.expressions import exp, log
 from optmodels.equations.rows import Parameters, Row
@@ -38,7 +39,7 @@ class GNRStages(SolvedInTurn):
 
     origin: float
 
-    def shock(self, row: Any, theta: Values, lag: str = "") -> Any:
+    def shock(self, row: RowValues, theta: Values, lag: str = "") -> Expression:
         return log(self.first_stage.value(row, theta, lag)) - row["share" + lag]
 
     def earlier_moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
@@ -62,12 +63,12 @@ class GNRStages(SolvedInTurn):
                 coefficients[name + " at 0"] = -theta[name] * self.origin**power / power
         return Polynomial(terms), coefficients
 
-    def input_part(self, row: Any, theta: Values, lag: str = "") -> Any:
+    def input_part(self, row: RowValues, theta: Values, lag: str = "") -> Expression:
         integral, coefficients = self._integral(theta)
         flexible = integral.value(row, coefficients, lag) / theta[_MEAN]
         return flexible + self.technology.value(row, theta, lag)
 
-    def elasticity(self, name: str, row: Any, theta: Values) -> Any:
+    def elasticity(self, name: str, row: RowValues, theta: Values) -> Expression:
         (integral, coefficients), x = self._integral(theta), centred([name])[name]
         flexible = integral.slope(x, row, coefficients) / theta[_MEAN]
         return flexible + self.technology.slope(x, row, theta)
@@ -146,7 +147,7 @@ class GNR(Model[ProxyResult]):
 
     def __init__(
         self,
-        data: Any,
+        data: Data,
         *,
         firm: str,
         time: str,

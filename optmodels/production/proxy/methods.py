@@ -1,9 +1,8 @@
 """The default method of an estimator in stages."""
 
-from collections.abc import Callable
-
-from optmodels.engine.fit import Settings, Step
+from optmodels.engine.fit import Method, Methods, Settings, Step
 from optmodels.engine.formulation import Estimator
+from optmodels.estimators.moment_methods import GIVEN_WEIGHT
 from optmodels.production.proxy.stages import Stages
 from optmodels.production.proxy.starts import StageGuard, StageStarts
 
@@ -11,12 +10,13 @@ from optmodels.production.proxy.starts import StageGuard, StageStarts
 class SolvedInTurn(Stages):
     """Every method of a moment model also applies, to the moments of all stages together."""
 
-    default_method = "stages"
+    def own_methods(self) -> Methods:
+        return {"stages": Method(type(self).in_stages, GIVEN_WEIGHT)}
 
-    def methods(self) -> dict[str, Callable[..., Step]]:
-        return {"stages": self._stages, **super().methods()}
+    def default_method(self, settings: Settings) -> str:
+        return "stages"
 
-    def _stages(self, settings: Settings) -> Step:
+    def in_stages(self, settings: Settings) -> Step:
         program = self.program()
-        starts, guard = StageStarts(program, self), StageGuard(program, self.search)
-        return Step(self, Estimator(program, self.initial(settings), starts, guard))
+        starts, guard = StageStarts(program, self), StageGuard(program, self)
+        return self.inefficient_step(Estimator(program, self.initial(settings), starts, guard))

@@ -2,19 +2,19 @@
 
 from abc import abstractmethod
 from collections.abc import Iterator, Mapping
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import as_numbers, finite_values, require_known
+from optmodels.base.types import ParameterValues, RowValues
 from optmodels.engine.fit import Remarks
 from optmodels.numerics.linalg import least_squares
 from optmodels.production.laws import Columns, Sieve, Values
 from optmodels.production.panel_moments import LATER, PanelMoments
 from optmodels.production.proxy.polynomials import Polynomial
 from optmodels.production.proxy.reading import raw
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Expression, Floats
 
 _VANISHED = 0.05  # the free inputs' elasticity, where the proxy has taken their part
 
@@ -42,26 +42,26 @@ class ProxyMoments(PanelMoments):
     mean_terms: Mapping[str, float]
     mean_output: float
 
-    def shock(self, row: Any, theta: Values, lag: str = "") -> Any:
+    def shock(self, row: RowValues, theta: Values, lag: str = "") -> Expression:
         """Return e, the first stage's residual."""
         return row["output" + lag] - self.first_stage.value(row, theta, lag)
 
-    def input_part(self, row: Any, theta: Values, lag: str = "") -> Any:
+    def input_part(self, row: RowValues, theta: Values, lag: str = "") -> Expression:
         return self.technology.value(row, theta, lag)
 
-    def omega(self, row: Any, theta: Values, lag: str = "") -> Any:
+    def omega(self, row: RowValues, theta: Values, lag: str = "") -> Expression:
         planned = row["output" + lag] - self.shock(row, theta, lag)
         return planned - self.input_part(row, theta, lag) - self.level(theta)
 
-    def level(self, theta: Values) -> Any:
+    def level(self, theta: Values) -> Expression:
         return self.mean_output - sum(theta[name] * mean for name, mean in self.mean_terms.items())
 
-    def residual(self, row: Any, theta: Values) -> Any:
+    def residual(self, row: RowValues, theta: Values) -> Expression:
         """Return ``xi + e``: output, less the inputs' part and expected productivity."""
         actual = row["output"] - self.input_part(row, theta) - self.level(theta)
         return actual - self.expected(row, theta)
 
-    def elasticity(self, name: str, row: Any, theta: Values) -> Any:
+    def elasticity(self, name: str, row: RowValues, theta: Values) -> Expression:
         return self.technology.slope(self.inputs[name], row, theta)
 
     def transitory(self, row: Columns, theta: Values, xi: Floats) -> Floats:
@@ -103,7 +103,9 @@ class ProxyMoments(PanelMoments):
     def completed(self, technology: Mapping[str, float]) -> Floats:
         """Return starting values for all parameters, given some of the technology's."""
 
-    def read_values(self, given: Any, argument: str, *, complete: bool = False) -> Floats:
+    def read_values(
+        self, given: ParameterValues, argument: str, *, complete: bool = False
+    ) -> Floats:
         """Also take the inputs' coefficients alone, and complete them with what suits them."""
         own = list(self.technology.terms)
         if not isinstance(given, Mapping | pd.Series):
@@ -112,7 +114,7 @@ class ProxyMoments(PanelMoments):
                     given = dict.fromkeys(own, 0.0) | dict(zip(names, given, strict=True))
                     break
         if isinstance(given, Mapping | pd.Series) and not complete:
-            given = dict(given.items())
+            given = {str(name): value for name, value in given.items()}
             require_known(given, self.parameters, f"{argument}= names {{}}, which is no parameter")
             values = finite_values(list(given.values()), list(given), argument)
             given = dict(zip(given, values.tolist(), strict=True))

@@ -10,6 +10,7 @@ import pandas as pd
 from optmodels.api.model import Model
 from optmodels.base.arguments import require_count
 from optmodels.base.errors import DataError, SpecificationError, warn
+from optmodels.base.types import Data
 from optmodels.equations.binary_start import binary_scoring
 from optmodels.equations.expressions import norm_cdf
 from optmodels.equations.links import PROBIT, inverse_mills
@@ -158,7 +159,7 @@ class OlleyPakes(Model[ProxyResult]):
 
     def __init__(
         self,
-        data: Any,
+        data: Data,
         *,
         firm: str,
         time: str,
@@ -213,7 +214,7 @@ class LevinsohnPetrin(Model[ProxyResult]):
 
     def __init__(
         self,
-        data: Any,
+        data: Data,
         *,
         firm: str,
         time: str,

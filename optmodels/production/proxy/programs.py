@@ -10,7 +10,6 @@ from dataclasses import replace
 import numpy as np
 import pyomo.core as pyo
 
-from optmodels.engine.fit import Remarks
 from optmodels.engine.formulation import (
     Adjoint,
     Constants,
@@ -20,13 +19,12 @@ from optmodels.engine.formulation import (
     Variance,
     too_few_units,
 )
-from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.moments_at import MomentsAt
 from optmodels.equations.rows import Parameters, Row, RowModel, write_values
 from optmodels.equations.weights import Weight
 from optmodels.estimators.moment_program import MomentProgram
-from optmodels.estimators.squares import remaining_distance, state_squares, weight_pulls
+from optmodels.estimators.squares import one_step_test, state_squares, weight_adjoint
 from optmodels.numerics.linalg import inverse_transpose, lengths, triangular_root
 from optmodels.numerics.sandwich import moment_bread, sandwich
 from optmodels.production.panel_moments import FIRST_YEAR
@@ -40,14 +38,9 @@ class Root(MomentProgram):
     """Find theta subject to ``gbar_j(theta) = 0`` for every moment j.
 
     A subclass puts an objective in place of the constraints on the `last` moments.
-
-    Attributes
-    ----------
-    doubts : callable or None
-        Remarks on the errors, given the estimate and the covariance as a function of theta.
     """
 
-    doubts: Callable[[Floats, Callable[[Floats], Floats]], Remarks] | None = None
+    has_local_minima = False  # as a matter of course, so that the lowest is the estimate
 
     def __init__(self, conditions: Conditions, title: str, last: Sequence[str] = ()) -> None:
         super().__init__(conditions)
@@ -91,14 +84,23 @@ class Root(MomentProgram):
         return Scaling()
 
     def covariances(self) -> dict[str, Covariance]:
-        return {"robust": Covariance("sandwich of the equations of all stages", self._sandwich)}
+        return {"robust": Covariance("sandwich of the equations of all stages", self.sandwich)}
 
     def last_bread(self, jacobian: Floats, free: Floats) -> Floats:
         """Return how the `last` moments move the estimate in its `free` directions."""
         return np.zeros((len(free), 0))
 
-    def _sandwich(self, at: MomentsAt, free: Floats) -> Variance:
-        """Move theta so that the constraints keep holding, then along them to the optimum."""
+    def sandwich(self, at: MomentsAt, free: Floats) -> Variance:
+        """Move theta so that the constraints keep holding, then along them to the optimum.
+
+        G1 is the Jacobian of the moments g1 that are held, and G2 that of the `last`, g2. With N
+        spanning the `free` directions that G1 leaves open, and B2 the `last_bread` in those::
+
+            step    = -pinv(G1) g1                  the least move that restores g1 = 0
+            d theta = step + B2 (g2 + G2 step)
+
+        The bread has shape (k, m). It is the usual correction for stacked steps.
+        """
         slope, last = at.jacobian[self.held] @ free, at.jacobian[~self.held]
         sizes = lengths(at.rows)[self.held, None]
         step = -free @ np.linalg.pinv(slope / sizes, rcond=0.0) / sizes.T
@@ -113,20 +115,10 @@ class Root(MomentProgram):
     def infer(self, solved: Solved, covariance: Covariance) -> Inference:
         conditions, at = self.conditions, self.at(solved.model)
         free = at.free_directions(solved.binding.jacobian, conditions.parameters)
-        tests = {}
-        if (df := len(at.total) - free.shape[1]) and not at.singularity(conditions.names):
-            statistic = remaining_distance(at.slope @ free, at.whitener @ at.total)
-            tests["J"] = HypothesisTest.chi_square(statistic, df)
-        variance: Variance = covariance.compute(at, free)
-
-        def cov_at(theta: Floats) -> Floats:
-            own = variance if theta is at.theta else self._sandwich(conditions.at(theta), free)
-            return own.cov
-
-        remarks = Remarks(warnings=too_few_units(conditions.sample, free.shape[1]))
-        if self.doubts and not remarks.warnings:
-            remarks = self.doubts(at.theta, cov_at)
-        return Inference(variance, tests, notes=remarks.notes, warnings=remarks.warnings)
+        test = one_step_test(at, free, at.singularity(conditions.names))
+        tests = {"J": test} if test.df else {}
+        warnings = too_few_units(conditions.sample, free.shape[1])
+        return Inference(covariance.compute(at, free), tests, warnings=warnings)
 
 
 class LeastSquares(Root):
@@ -134,6 +126,8 @@ class LeastSquares(Root):
 
     The `last` moments are its first-order conditions, each named after its parameter.
     """
+
+    has_local_minima = True
 
     def __init__(
         self,
@@ -192,5 +186,5 @@ class Overidentified(Root):
 
     def estimated_constants(self, solved: Solved, adjoint: Adjoint) -> Constants:
         assert self.weight.unit_parts is not None
-        pulls = weight_pulls(solved, adjoint, solved.model.moment, self.weight)
-        return Constants(self.weight.unit_parts(*pulls))
+        a, v = weight_adjoint(solved, adjoint, solved.model.moment, self.weight)
+        return Constants(self.weight.unit_parts(a, v))

@@ -1,6 +1,7 @@
 """Where to solve the stages from, which solution to report, and why there is none."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
@@ -13,7 +14,7 @@ from optmodels.engine.formulation import Preparation, Starts
 from optmodels.equations.restrictions import Restrictions, clipped
 from optmodels.equations.rows import write_values
 from optmodels.estimators.moment_starts import MomentGuard
-from optmodels.production.proxy.programs import LeastSquares, Root
+from optmodels.production.proxy.programs import Root
 from optmodels.production.proxy.stages import ADMISSIBLE, Stages
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.solver import Solver
@@ -23,13 +24,16 @@ _REJECTED = 0.001  # the p-value of Sargan's statistic at a minimum that the dat
 _JOINTLY = "fit('twostep') imposes any restriction, by GMM on the moments of all stages together."
 
 
+@dataclass(eq=False)
 class StageStarts(Starts):
     """The ends of descents from a grid of elasticities."""
 
-    def __init__(self, program: Root, model: Stages) -> None:
-        super().__init__(program.parameter_scale)
-        self.program, self.model = program, model
-        self.expects_several_optima = isinstance(program, LeastSquares)
+    program: Root
+    model: Stages
+
+    @property
+    def expects_several_optima(self) -> bool:
+        return self.program.has_local_minima
 
     def usual(self, theta: Floats, restrictions: Restrictions, rng: Generator) -> Sequence[Floats]:
         ends, names = self.model.solutions, self.model.parameters
@@ -68,10 +72,8 @@ class StageStarts(Starts):
         points, objectives = optima.iloc[:, 2:].to_numpy(), optima.iloc[:, 0].to_numpy()
         if sum(not self.model.inadmissible(point) for point in points) != 1:
             return True
-        if (
-            not (df := len(self.model.names) - len(self.model.parameters))
-            or not objectives.argmin()
-        ):
+        df = len(self.model.names) - len(self.model.parameters)
+        if not df or not objectives.argmin():
             return False
         return bool(special.chdtrc(df, self.model.rank(points[0])[1]) < _REJECTED)
 

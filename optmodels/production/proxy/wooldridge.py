@@ -1,17 +1,16 @@
 """Wooldridge (2009): both stages of a proxy estimator as one GMM problem."""
 
 from collections.abc import Mapping, Sequence
-from functools import partial
-from typing import Any
 
 import numpy as np
 from scipy import linalg
 
 from optmodels.api.model import Model
-from optmodels.engine.fit import Settings, Step
+from optmodels.base.types import Data
+from optmodels.engine.fit import Method, Methods, Settings
 from optmodels.equations.rows import Parameters, Row
-from optmodels.equations.weights import Weight, instrument_parts
-from optmodels.estimators.moment_starts import MomentSearch
+from optmodels.equations.weights import Weight
+from optmodels.estimators.moment_methods import GIVEN_WEIGHT
 from optmodels.numerics.linalg import least_squares
 from optmodels.production.panel import LAG
 from optmodels.production.proxy.moments import ProxyMoments
@@ -25,7 +24,6 @@ class TwoEquations(ProxyMoments):
     """`instruments` are those of the second equation. The first has its own regressors."""
 
     instruments: Polynomial
-    default_method = "onestep"
 
     def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         u1, u2 = self.shock(row, theta), self.residual(row, theta)
@@ -38,20 +36,15 @@ class TwoEquations(ProxyMoments):
         )
         return np.split(linalg.block_diag(*blocks), 2)
 
-    def weight(self, theta: Floats | None = None) -> Weight:
+    def first_weight(self, theta: Floats) -> Weight:
         """Return the inverse of ``Z'Z/N`` for each equation."""
-        blocks, sample = self._instrument_blocks, self.sample
-        root = np.vstack(blocks()) / len(sample.units) ** 0.5
-        return Weight.inverse_of(root, partial(instrument_parts, sample, blocks))
+        return Weight.of_instruments(self.sample, self._instrument_blocks)
 
-    @property
-    def search(self) -> MomentSearch:
-        return MomentSearch(conditions=self.conditions, start=self.start, weight=self.weight)
+    def methods(self) -> Methods:
+        return super().methods() | {"onestep": Method(TwoEquations.own_onestep, GIVEN_WEIGHT)}
 
-    def onestep(self, settings: Settings, *, weight: Any = None) -> Step:
-        if weight is None:
-            return self.first_step(settings)
-        return super().onestep(settings, weight=weight)
+    def default_method(self, settings: Settings) -> str:
+        return "onestep"
 
     def start(self) -> Floats:
         return self.completed({})
@@ -120,7 +113,7 @@ class Wooldridge(Model[ProxyResult]):
 
     def __init__(
         self,
-        data: Any,
+        data: Data,
         *,
         firm: str,
         time: str,

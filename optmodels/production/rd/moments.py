@@ -2,14 +2,14 @@
 
 from collections.abc import Mapping
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from optmodels.base.errors import DataError
+from optmodels.base.types import RowValues
 from optmodels.equations.rows import Parameters, Row
-from optmodels.equations.weights import Weight, instrument_parts
+from optmodels.equations.weights import Weight
 from optmodels.production.laws import Columns, Sieve, Values
 from optmodels.production.panel import LAG
 from optmodels.production.panel_moments import PanelMoments
@@ -53,11 +53,9 @@ class ProductionMoments(PanelMoments):
         z = sample.weighted(sample.matrix(names), power)
         return [z * ~own, z * own] if dummies else [z]
 
-    def weight(self, theta: Floats | None = None) -> Weight:
+    def first_weight(self, theta: Floats | None = None) -> Weight:
         """Return the inverse of ``Z'Z/N``."""
-        rooted, sample = partial(self.instruments, 0.5), self.sample
-        root = np.vstack(rooted()) / len(sample.units) ** 0.5
-        return Weight.inverse_of(root, partial(instrument_parts, sample, rooted))
+        return Weight.of_instruments(self.sample, partial(self.instruments, 0.5))
 
     def concentrated(self, weight: Weight) -> ConcentratedGMM:
         whitened = (weight.root @ z.T for z in self.instruments(1))
@@ -66,7 +64,7 @@ class ProductionMoments(PanelMoments):
         return ConcentratedGMM(self.equation, self.sample.columns, offset, *whitened)
 
     def start(self) -> Floats:
-        objective = self.concentrated(self.weight())
+        objective = self.concentrated(self.first_weight())
         return objective.completed(Guesses(objective).informed())
 
     def plain_start(self) -> Floats:
@@ -100,7 +98,7 @@ class ProductionMoments(PanelMoments):
     def source_of(self, name: str) -> str:
         return str(self.choices.roles[name])
 
-    def omega(self, row: Any, theta: Values, lag: str = "") -> Any:
+    def omega(self, row: RowValues, theta: Values, lag: str = "") -> Expression:
         return self.equation.productivity(row, theta, lag)
 
     def omega_of_panel(self, theta: Values) -> Floats:
@@ -112,7 +110,7 @@ class ProductionMoments(PanelMoments):
             omega += undated * shock.groupby(self.panel.years).transform("mean").to_numpy()
         return omega
 
-    def elasticity(self, name: str, row: Any, theta: Values) -> Any:
+    def elasticity(self, name: str, row: RowValues, theta: Values) -> Expression:
         return theta[name]
 
     def transitory(self, row: Columns, theta: Values, xi: Floats) -> Floats:

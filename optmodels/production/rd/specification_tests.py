@@ -28,7 +28,7 @@ from optmodels.equations.recording import with_parameters
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import Parameters, parameter_model
 from optmodels.equations.weights import Weight
-from optmodels.estimators.gmm import EfficientGMM
+from optmodels.estimators.moment_program import MomentProgram
 from optmodels.numerics.linalg import dependent_columns, rank_of
 from optmodels.numerics.tolerances import SAME_CRITERION
 from optmodels.production.laws import KnowledgeCapital, Sieve
@@ -143,15 +143,15 @@ def specification_tests(fit: Fit, starts: int | None, n_jobs: int | None) -> pd.
 
 def efficient_minimum(fit: Fit, starts: int | None) -> Minimum:
     """Return the fit as the minimum under an efficient weight, solving for one if it is not."""
-    model, formulation = fit.specified(SearchedProduction), fit.formulation
+    model, weight = fit.specified(SearchedProduction), fit.program(MomentProgram).efficient_weight
     restrictions = fit.restrictions(
         "The tests cannot carry the edits of this problem to other models. Only constraints, "
         "bounds and fixed values of theta can be."
     )
     settings = Settings(restrictions, solver=fit.solver(), starts=starts, seed=fit.settings.seed)
-    if isinstance(formulation, EfficientGMM):
+    if weight is not None:
         df = len(model.names) - fit.estimates.free_count
-        return Minimum(model, formulation.weight, settings, fit.theta, fit.criterion, df)
+        return Minimum(model, weight, settings, fit.theta, fit.criterion, df)
     return Minimum.find(model, model.conditions.efficient_weight(fit.theta), settings, fit.theta)
 
 
@@ -225,7 +225,7 @@ def _equal_coefficients(full: Minimum) -> HypothesisTest:
 def _rivers_vuong(full: Minimum) -> HypothesisTest:
     """Compare first-step objectives, allowing for the error in their common weight."""
     model, row = full.model, full.model.sample.columns
-    sieve = Minimum.find(model, model.weight(), full.settings, full.theta)
+    sieve = Minimum.find(model, model.first_weight(), full.settings, full.theta)
     performs = row["performer" + LAG] > 0
     law = KnowledgeCapital(
         typical_h=float(model.equation.productivity(row, sieve.named, LAG)[performs].mean()),
