@@ -72,6 +72,13 @@ def _gammaln(x: Floats) -> Floats:
     return values
 
 
+def _trigamma(x: Floats) -> Floats:
+    """Return the curvature of `gammaln`; below zero by reflection, as SciPy takes |x| steps."""
+    negative = x < 0
+    values = special.zeta(2, np.where(negative, 1 - x, x))
+    return np.where(negative, (np.pi / np.sin(np.pi * (x - np.round(x)))) ** 2 - values, values)
+
+
 FUNCTIONS: dict[str, ElementaryFunction] = {
     "exp": ElementaryFunction(np.exp, lambda x, f: f, lambda x, f, d: f, pyo.exp),
     "log": ElementaryFunction(np.log, lambda x, f: 1 / x, lambda x, f, d: -d * d, pyo.log),
@@ -149,6 +156,6 @@ FUNCTIONS: dict[str, ElementaryFunction] = {
         smooth.ordinary_stirling_remainder,
     ),
     "gammaln": ElementaryFunction(
-        _gammaln, lambda x, f: special.digamma(x), lambda x, f, d: special.polygamma(1, x)
+        _gammaln, lambda x, f: special.digamma(x), lambda x, f, d: _trigamma(x)
     ),
 }

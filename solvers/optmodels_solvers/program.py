@@ -3,11 +3,11 @@
 import numpy as np
 import pyomo.core as pyo
 
-from optmodels_solvers.arrays import Component, Ints, PyomoModel
+from optmodels_solvers.arrays import Component, Flags, Ints, PyomoModel
 from optmodels_solvers.bridge.compiler import Compiler
+from optmodels_solvers.components import require_known_components
 from optmodels_solvers.errors import InfeasibleError, SpecificationError
 
-_UNSUPPORTED = (pyo.SOSConstraint, pyo.LogicalConstraint)
 _NEXT_TO_ZERO = 1e-100  # where w log w is zero to rounding, and its derivatives are still finite
 
 
@@ -27,6 +27,7 @@ class Program:
     """
 
     def __init__(self, model: PyomoModel, compiler: Compiler | None = None) -> None:
+        require_known_components(model)
         self.model = model
         objective = _only_objective(model)
         self.sign = 1.0 if objective.sense == pyo.minimize else -1.0
@@ -44,18 +45,27 @@ class Program:
         for variable in model.component_objects(pyo.Var):
             self.variables.numbers(variable)
         self.state = state = self.variables.read()
-        self._check_bounds()
-        self.free = self.functions.used() & ~state.fixed & (state.lower < state.upper)
+        # The compiler remembers the variables of blocks that have been deleted or deactivated.
+        used = self.functions.used()
+        present = used.copy()
+        for variable in model.component_objects(pyo.Var, active=True):
+            present[self.variables.numbers(variable)] = True
+        self._check_domains(present)
+        self.free = used & ~state.fixed & (state.lower < state.upper)
         start = np.clip(state.values, state.lower, state.upper)
         start[self.variables.by_row() & ~self.free & (start == 0) & (state.lower == 0)] = (
             _NEXT_TO_ZERO
         )
         self.start = self.functions.completed(start)
 
-    def _check_bounds(self) -> None:
+    def _check_domains(self, present: Flags) -> None:
         state = self.state
+        discrete = np.flatnonzero(present & state.discrete & ~state.fixed)
+        if len(discrete):
+            name = self.variables.name(discrete[0])
+            raise SpecificationError(f"{name} is discrete; variables must be continuous.")
         outside = state.fixed & ((state.values < state.lower) | (state.values > state.upper))
-        impossible = np.flatnonzero(outside | (state.lower > state.upper))
+        impossible = np.flatnonzero(present & (outside | (state.lower > state.upper)))
         if len(impossible):
             number = impossible[0]
             raise InfeasibleError(
@@ -75,10 +85,6 @@ class Program:
 
 
 def _only_objective(model: PyomoModel) -> Component:
-    for kind in _UNSUPPORTED:
-        component = next(model.component_objects(kind, active=True), None)
-        if component is not None:
-            raise SpecificationError(f"{component.name} is not a smooth constraint.")
     objectives = list(model.component_data_objects(pyo.Objective, active=True))
     if len(objectives) != 1:
         raise SpecificationError(

@@ -74,7 +74,7 @@ def _remainder_slope(t: Floats) -> Floats:
 
 
 def _remainder_curvature(t: Floats) -> Floats:
-    trigamma: Floats = special.zeta(2, 1 / t)
+    trigamma: Floats = special.zeta(2, np.where(t < 0, np.nan, 1 / t))  # slow below zero
     return (trigamma - t - t**2 / 2) / t**4 - 2 * _remainder_slope(t) / t
 
 

@@ -9,10 +9,14 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from numpy.testing import assert_allclose
-from scipy import optimize, stats
+from pyomo.dae import ContinuousSet
+from pyomo.gdp import Disjunction
+from pyomo.mpec import Complementarity, complements
+from scipy import optimize, special, stats
 
 import optmodels as om
 from optmodels_solvers.backends import Outcome, Stop, ipopt
+from optmodels_solvers.functions import FUNCTIONS
 from references import rejected
 
 SMALLER = "lwage ~ exper + expersq + [educ ~ motheduc + fatheduc]"
@@ -176,3 +180,56 @@ def test_long_sums_and_deep_recursions(wage_model):
     assert annuity(480).fit("twostep").problem.solve().params["beta"] == pytest.approx(0.9)
     with pytest.raises(om.SpecificationError, match="nested more than"):
         annuity(5000)
+
+
+@pytest.mark.parametrize(
+    ("kind", "make"),
+    [
+        ("Complementarity", lambda a, b: Complementarity(expr=complements(a >= 0, b >= 0))),
+        ("Disjunct", lambda a, b: Disjunction(expr=[[a == 0], [b == 0]])),
+        ("ContinuousSet", lambda a, b: ContinuousSet(bounds=(0, 1))),
+        ("LogicalConstraint", lambda a, b: pyo.LogicalConstraint(expr=pyo.lor(a >= 1, b >= 1))),
+    ],
+)
+def test_a_component_that_is_not_compiled_is_refused_while_it_is_active(wage_model, kind, make):
+    problem = wage_model.formulate("2sls")
+    m = problem.model
+    m.part = pyo.Block()
+    m.part.either = make(m.theta["educ"], m.theta["exper"])
+    with pytest.raises(om.SpecificationError, match=f"part.either.*can have no {kind}"):
+        problem.solve()
+    m.part.deactivate()
+    assert_allclose(problem.solve().params, wage_model.fit("2sls").params, rtol=1e-6)
+
+
+@pytest.mark.parametrize("domain", [{"bounds": (2, 1)}, {"domain": pyo.Binary}])
+@pytest.mark.parametrize(
+    "remove", [lambda m: m.del_component(m.trial), lambda m: m.trial.deactivate()]
+)
+def test_a_block_that_was_removed_leaves_nothing_behind(wage_model, domain, remove):
+    problem = wage_model.formulate("2sls")
+    m = problem.model
+    m.trial = pyo.Block()
+    m.trial.slack = pyo.Var(**domain)
+    m.trial.link = pyo.Constraint(expr=m.theta["educ"] == m.trial.slack)
+    with pytest.raises(om.OptModelsError, match="slack"):
+        problem.solve()
+    remove(m)
+    assert_allclose(problem.solve().to_frame(), wage_model.fit("2sls").to_frame(), rtol=1e-5)
+
+
+def test_a_gamma_likelihood_comes_back_from_far_outside_its_domain():
+    def density(row, theta):
+        a, s = theta["shape"], theta["scale"]
+        return (a - 1) * om.log(row["y"]) - row["y"] / s - a * om.log(s) - om.gammaln(a)
+
+    y = np.random.default_rng(0).gamma(2, 1, 500)
+    fit = om.Likelihood(density, pd.DataFrame({"y": y}), {"shape": 5, "scale": 5}).fit()
+    assert_allclose(fit.params, stats.gamma.fit(y, floc=0)[::2], rtol=1e-5)
+
+
+def test_the_curvature_of_gammaln_holds_below_zero():
+    curvature = FUNCTIONS["gammaln"].curvature
+    x = np.array([-7.3, -0.5, 0.2, 4.5])
+    assert_allclose(curvature(x, x, x), special.polygamma(1, x))
+    assert curvature(np.array(-1e14 - 0.5), x, x) == pytest.approx(np.pi**2)

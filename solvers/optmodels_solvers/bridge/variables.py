@@ -5,18 +5,18 @@ from dataclasses import dataclass
 import numpy as np
 
 from optmodels_solvers.arrays import Component, Flags, Floats, Ints
-from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.templates import RowVar
 
 
 @dataclass(frozen=True)
 class VariableState:
-    """Values, bounds and fixed flags, by variable number."""
+    """Values, bounds and flags, by variable number."""
 
     values: Floats
     lower: Floats
     upper: Floats
     fixed: Flags
+    discrete: Flags
 
 
 class Variables:
@@ -72,6 +72,7 @@ class Variables:
             np.full(self.size, -np.inf),
             np.full(self.size, np.inf),
             np.zeros(self.size, dtype=bool),
+            np.zeros(self.size, dtype=bool),
         )
         entries = list(self._scalars)
         for first, variable in self._by_row:
@@ -81,13 +82,12 @@ class Variables:
                 state.lower[rows] = variable.floor
             entries += [(first + row, entry) for row, entry in variable.touched().items()]
         for number, entry in entries:
-            if not (entry.fixed or entry.is_continuous() or entry.parent_block() is None):
-                raise SpecificationError(f"{entry.name} is discrete; variables must be continuous.")
             lower, upper = entry.bounds
             state.values[number] = entry.value or 0.0
             state.lower[number] = -np.inf if lower is None else lower
             state.upper[number] = np.inf if upper is None else upper
             state.fixed[number] = entry.fixed
+            state.discrete[number] = not entry.is_continuous()
         return state
 
     def write(self, values: Floats) -> None:
