@@ -13,7 +13,7 @@ from optmodels.ipw.equations import WeightedMoments
 from optmodels.ipw.first_step import Combinations
 from optmodels.ipw.plots import IPWPlots
 from optmodels.moments.result import MomentResult
-from optmodels.sample.frames import as_frame, numeric_column
+from optmodels.sample.frames import numeric_column, own_frame
 
 
 class IPWResult(MomentResult):
@@ -95,7 +95,7 @@ class IPWResult(MomentResult):
         weighting = self._weighting
         if attributes is None:
             return weighting.balance()
-        frame, index = as_frame(attributes), weighting.sample.index
+        frame, index = own_frame(attributes), weighting.sample.index
         if not frame.index.equals(index):
             if not (frame.index.is_unique and index.isin(frame.index).all()):
                 raise DataError("attributes= needs one row for each label in the fit's index.")

@@ -143,7 +143,8 @@ class Interval(Model[RegressionResult]):
         cluster: Clusters = None,
         sample_weights: str | None = None,
     ) -> None:
-        others = free_columns(data := as_frame(data), lower, upper, cluster, sample_weights)
+        others = free_columns(data, lower, upper, cluster, sample_weights)
+        data = as_frame(data)
         text, terms = _regressors(formula, others)
         require_columns(data, [lower, upper])
         bounds = {_LOWER: _bound(data, lower, -np.inf), _UPPER: _bound(data, upper, np.inf)}

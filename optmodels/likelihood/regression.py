@@ -112,8 +112,8 @@ def read_regression(
     Only a model of counts `absorbs` effects. Its regressors are then their residuals from those,
     which changes the effects alone, and keeps the two from being nearly collinear.
     """
-    data = as_frame(data)
     free = free_columns(data, *others, *design.values())
+    data = as_frame(data)
     equation = Equation.parse(formula, absorbs=absorbs, others=free)
     needed = [*equation.variables(data), *(name for name in others if name is not None)]
     frame, sample = select_rows(data, needed, two_way=True, **design)

@@ -317,8 +317,8 @@ class LinearIV(Model[LinearIVResult]):
         cluster: Clusters = None,
         sample_weights: str | None = None,
     ) -> None:
-        data = as_frame(data)
         others = free_columns(data, cluster, sample_weights)
+        data = as_frame(data)
         equation = Equation.parse(formula, instruments=True, absorbs=True, others=others)
         frame, sample = select_rows(
             data,

@@ -1,6 +1,7 @@
 """Rank and square roots, in ways that do not depend on the units of a column."""
 
 from collections.abc import Iterable, Mapping, Sequence
+from typing import NamedTuple
 
 import numpy as np
 from scipy import linalg
@@ -78,16 +79,44 @@ def sparse_whitener(root: Floats) -> Floats | None:
     return inverse_transpose(upper)[:, np.argsort(order)] / scale
 
 
-def dependent_columns(matrix: Floats, names: Sequence[str]) -> dict[str, list[str]]:
+class Precision(NamedTuple):
+    """What a column keeps of its rounding once effects or lags are taken off it.
+
+    Attributes
+    ----------
+    loss : float
+        How many times as long it was before. Its rounding errors are as large as they were then.
+    single : bool
+        Whether it was stored in single precision.
+    """
+
+    loss: float = 1.0
+    single: bool = False
+
+    @classmethod
+    def of(cls, before: Floats, after: Floats) -> "Precision":
+        single, left = bool(_single_precision(before[:, None])[0]), np.linalg.norm(after)
+        exact = not single and (before == np.round(before)).all()  # as a year and its powers are
+        loss = 1.0 if exact or not left else float(np.linalg.norm(before) / left)
+        return cls(max(loss, 1.0), single)
+
+
+def dependent_columns(
+    matrix: Floats, names: Sequence[str], precision: Sequence[Precision] = ()
+) -> dict[str, list[str]]:
     """Map each column that is a combination of earlier ones to the columns that make it.
 
     This is Gram-Schmidt from left to right, on the (k, k) triangular root with columns of length
-    one. A column is dependent if what the kept ones leave of it is no more than rounding.
+    one. A column is dependent if what the kept ones leave of it is no more than rounding. With
+    each column's `precision`, the length that counts as one is that which it had as stored.
     """
     root = triangular_root(matrix)
-    root = root / lengths(root)
+    loss = np.array([each.loss for each in precision]) if precision else np.ones(len(root))
+    root = root / lengths(root) / loss
     least = np.abs(np.diag(root)).min(initial=1.0)
-    single = np.zeros(len(root), bool) if least > _NEARLY_COLLINEAR else _single_precision(matrix)
+    if least > _NEARLY_COLLINEAR:
+        return {}
+    single = np.array([p.single for p in precision]) if precision else _single_precision(matrix)
     if least > RANK_TOLERANCE and not single.any():
         return {}
     kept: list[int] = []
@@ -99,7 +128,8 @@ def dependent_columns(matrix: Floats, names: Sequence[str]) -> dict[str, list[st
         size = np.linalg.norm(own)
         if size < _NEARLY_COLLINEAR:
             shares = np.linalg.lstsq(root[:, kept], column)[0]
-            parts = [kept[at] for at in np.flatnonzero(np.abs(shares) > _PART)]
+            named = np.abs(shares) * loss[j] / loss[kept] > _PART
+            parts = [kept[at] for at in np.flatnonzero(named)]
             # A small difference of large columns inherits their rounding.
             inherited = _SINGLE * np.linalg.norm(shares) * single[[j, *parts]].any()
             if size <= max(RANK_TOLERANCE, inherited):
@@ -185,12 +215,17 @@ def describe_dependence(dependent: Mapping[str, list[str]]) -> str:
     )
 
 
-def require_full_rank(matrix: Floats, names: Iterable[str], what: str = "regressors") -> None:
+def require_full_rank(
+    matrix: Floats,
+    names: Iterable[str],
+    what: str = "regressors",
+    precision: Sequence[Precision] = (),
+) -> None:
     """Refuse collinear columns, naming them."""
     rows, count = matrix.shape
     if rows < count:
         raise IdentificationError(f"There are {count} {what} but only {rows} rows.")
-    if dependent := dependent_columns(matrix, list(names)):
+    if dependent := dependent_columns(matrix, list(names), precision):
         raise IdentificationError(
             f"The {what} are collinear: {describe_dependence(dependent)}. Drop a term."
         )

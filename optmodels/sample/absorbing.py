@@ -9,7 +9,7 @@ import pandas as pd
 from scipy import linalg
 
 from optmodels.base.errors import DataError, IdentificationError, listing
-from optmodels.numerics.linalg import lengths, require_full_rank, triangular_root
+from optmodels.numerics.linalg import Precision, lengths, require_full_rank, triangular_root
 from optmodels.numerics.tolerances import RANK_TOLERANCE, ROUNDING
 from optmodels.sample.effects import Effects, Projection
 from optmodels.sample.frames import require_columns
@@ -126,6 +126,7 @@ def within(sample: Sample, names: Collection[str], outcome: str | None = None) -
     if effects is None:
         return sample
     projection, columns, removed = Projection(effects, sample.weights), {}, {}
+    precision = dict(sample.precision)
     for name in names:
         values = sample.columns[name]
         fitted = projection.fit(values[:, None])[:, 0]
@@ -133,7 +134,10 @@ def within(sample: Sample, names: Collection[str], outcome: str | None = None) -
         removed[name] = fitted + effects.removed.get(name, 0.0)
         least = 100 * ROUNDING if name == outcome else RANK_TOLERANCE
         columns[name] = residuals * (np.linalg.norm(residuals) > least * np.linalg.norm(values))
-    return replace(sample.with_columns(columns), effects=replace(effects, removed=removed))
+        if name not in precision:  # a draw's columns are residuals already
+            precision[name] = Precision.of(values, residuals)
+    effects = replace(effects, removed=removed)
+    return replace(sample.with_columns(columns), effects=effects, precision=precision)
 
 
 def effects_of(data: pd.DataFrame, effects: Effects, values: Floats) -> Floats:
@@ -158,7 +162,8 @@ def require_variation(sample: Sample, regressors: Sequence[str]) -> None:
             f"The effects {listing(sample.effects.names)} absorb {listing(lost)}: no variation is "
             "left to estimate a coefficient from. Drop the term, or an effect."
         )
-    require_full_rank(sample.matrix(regressors), regressors, "regressors, less their effects,")
+    what, precision = "regressors, less their effects,", sample.precision_of(regressors)
+    require_full_rank(sample.matrix(regressors), regressors, what, precision)
     # Only where it may matter, as the rank can be costly.
     few = len(sample) <= len(regressors) + sum(sample.effects.sizes)
     if few and len(sample) <= len(regressors) + sample.absorbed:

@@ -12,9 +12,10 @@ import pandas as pd
 from formulaic.parser.types import Term
 
 from optmodels.base.errors import DataError, SpecificationError, listing, warn
+from optmodels.base.types import Data
 from optmodels.sample.code import Code
 from optmodels.sample.formulas import Terms
-from optmodels.sample.frames import numeric_column, with_derived
+from optmodels.sample.frames import numeric_column, own_frame, with_derived
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.mask import Clusters, cluster_columns, select_rows
 from optmodels.sample.syntax import as_arithmetic, top_level, with_dot_as
@@ -251,7 +252,7 @@ def _read_by(term: Term) -> set[str]:
     return {*alone.factors("lookup"), *coded}
 
 
-def free_columns(data: pd.DataFrame, *taken: Clusters) -> list[str]:
-    """Return the columns that a ``.`` may stand for."""
+def free_columns(data: Data, *taken: Clusters) -> list[str]:
+    """Return the columns of the user's data that a ``.`` may stand for: none of its index."""
     names = [name for each in taken for name in cluster_columns(each)]
-    return [name for name in data.columns if name not in names]
+    return [name for name in own_frame(data).columns if name not in names]

@@ -3,6 +3,8 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
+from decimal import Decimal
+from numbers import Real
 from typing import Any
 
 import numpy as np
@@ -30,6 +32,20 @@ def with_derived(data: pd.DataFrame, names: Iterable[str], *, again: bool = Fals
 
 
 def as_frame(data: object) -> pd.DataFrame:
+    """Return `own_frame`, with the named levels of its index as columns too.
+
+    A panel often has its keys there. A column of the same name comes first.
+    """
+    frame = own_frame(data)
+    names = list(frame.index.names)
+    keys = [n for n in names if isinstance(n, str) and names.count(n) == 1 and n not in frame]
+    if not keys:
+        return frame
+    levels = pd.DataFrame({key: frame.index.get_level_values(key) for key in keys})
+    return pd.concat([frame, levels.set_axis(frame.index)], axis=1)
+
+
+def own_frame(data: object) -> pd.DataFrame:
     """Return the user's data as a DataFrame, which must not be changed."""
     if isinstance(data, pd.DataFrame):
         # pandas would make a deep copy of the attrs for every column taken.
@@ -66,8 +82,8 @@ def plain_values(column: pd.Series) -> Any:
         return column.to_numpy(copy=True)
     if isinstance(column.dtype, pd.CategoricalDtype):
         return column.cat.remove_unused_categories().array
-    if column.dtype == object and pd.api.types.infer_dtype(column) == "decimal":
-        column = column.map(float, na_action="ignore")
+    if _holds_exact_numbers(column):
+        return column.to_numpy(object, na_value=np.nan).astype(float)
     if column.dtype == object:
         with np.errstate(invalid="ignore"):  # pandas 2 tries to make an integer of inf
             column = column.convert_dtypes()
@@ -82,6 +98,16 @@ def plain_values(column: pd.Series) -> Any:
     if pd.api.types.is_integer_dtype(column) and not column.hasnans:
         return column.to_numpy(dtype=np.int64, copy=True)
     return column.to_numpy(dtype=float, na_value=np.nan, copy=True)
+
+
+def _holds_exact_numbers(column: pd.Series) -> bool:
+    """Tell a column of decimals or fractions, perhaps among other numbers, as databases give."""
+    if isinstance(column.dtype, pd.ArrowDtype):
+        return column.dtype.type is Decimal
+    mixed = ("decimal", "mixed", "mixed-integer")
+    if column.dtype != object or pd.api.types.infer_dtype(column) not in mixed:
+        return False
+    return all(isinstance(value, Decimal | Real) for value in column.dropna())
 
 
 def check_finite(values: Floats, index: pd.Index, what: str, advice: str = "") -> None:

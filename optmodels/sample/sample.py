@@ -12,6 +12,7 @@ import pandas as pd
 
 from optmodels.base.errors import DataError, IdentificationError, warn
 from optmodels.numerics.linalg import (
+    Precision,
     cholesky_root,
     dependent_columns,
     evidently_independent,
@@ -58,6 +59,8 @@ class Sample:
         Whether each row gathers one unit of a long table, and is labelled by it.
     effects : Effects or None
         Those that the model absorbs.
+    precision : mapping of str to Precision
+        Of the columns from which effects or lags were taken off.
     """
 
     index: pd.Index
@@ -73,6 +76,7 @@ class Sample:
     counted: Flags | None = None
     periods: pd.Index | None = None
     effects: Effects | None = None
+    precision: Mapping[str, Precision] = field(default_factory=dict)
 
     def __len__(self) -> int:
         return len(self.index)
@@ -245,9 +249,16 @@ class Sample:
 
     def dependent(self, names: Collection[str]) -> dict[str, list[str]]:
         """Return `dependent_columns` of some columns, whatever the weights."""
-        if evidently_independent(replace(self, weights=None).root(names)):
+        root = replace(self, weights=None).root(names)
+        if self.precision:
+            return dependent_columns(root, list(names), self.precision_of(names))
+        if evidently_independent(root):
             return {}
         return dependent_columns(self.matrix(names), list(names))
+
+    def precision_of(self, names: Iterable[str]) -> list[Precision]:
+        """Return that of some columns, for `dependent_columns`."""
+        return [self.precision.get(name, Precision()) for name in names]
 
     def require_rows(self, moments: int) -> None:
         """Refuse fewer rows than moments."""

@@ -1,5 +1,8 @@
 """Formulas and row functions mean what they say, or are refused."""
 
+from decimal import Decimal
+from fractions import Fraction
+
 import formulaic
 import numpy as np
 import pandas as pd
@@ -141,3 +144,57 @@ def test_a_sum_of_dummies_is_never_their_or(mroz):
 def test_a_plain_sum_has_formulaics_terms(names):
     text = " + ".join(names) or "1"
     assert read_terms(text) == tuple(formulaic.Formula(text))
+
+
+KEYS = {"firm": "firm", "time": "year", "output": "y"}
+KEYED = {
+    "effects": lambda d: om.LinearIV("y ~ l + C(year) | firm", d, cluster="firm").fit("2sls"),
+    "two ways": lambda d: om.Poisson("np.exp(l) ~ k | year", d, cluster=["firm", "year"]).fit(),
+    "dynamic": lambda d: om.DynamicPanel(
+        "y ~ L(y, 1) + l", d, unit="firm", time="year", collapse=True
+    ).fit(),
+    "proxy": lambda d: om.LevinsohnPetrin(d, **KEYS, free=["l"], state=["k"], proxy="m").fit(),
+    "function": lambda d: om.Moments(
+        lambda row, theta: [row["y"] - theta["a"] * row["year"]], d, {"a": 0}, cluster="firm"
+    ).fit(),
+    "waves": lambda d: om.IPW.from_panel(
+        "y ~ l",
+        d.query("year < year.min() + 2"),
+        unit="firm",
+        wave="year",
+        selection=None,
+        after_gap="drop",
+    ).fit("onestep"),
+}
+
+
+@pytest.mark.filterwarnings("ignore::optmodels.OptModelsWarning")
+@pytest.mark.parametrize("case", KEYED)
+def test_the_keys_of_a_panel_may_be_in_its_index(case):
+    firms = om.data.simulate("proxy", 60)
+    indexed = firms.set_index(["firm", "year"])
+    fit, expected = KEYED[case](indexed), KEYED[case](firms)
+    pd.testing.assert_frame_equal(fit.to_frame(), expected.to_frame())
+    assert "firm" not in indexed.columns
+
+
+def test_a_dot_leaves_out_the_index_and_a_column_comes_before_a_level():
+    women = om.data.load("mroz")[["hours", "educ", "age"]]
+    fit = om.LinearIV("hours ~ .", women.set_index("age")).fit("2sls")
+    assert list(fit.params.index) == ["Intercept", "educ"]
+    shadowed = om.LinearIV("hours ~ educ", women.rename_axis("educ")).fit("2sls")
+    pd.testing.assert_series_equal(shadowed.params, fit.params)
+
+
+@pytest.mark.parametrize("kind", ["arrow", "among floats", "fractions"])
+def test_exact_numbers_are_numbers(kind):
+    values = [Decimal("1.25"), Decimal("2.50"), None, Decimal("4.75"), Decimal("3.00")]
+    if kind == "arrow":
+        x = pd.arrays.ArrowExtensionArray(pytest.importorskip("pyarrow").array(values))
+    elif kind == "fractions":
+        x = [value and Fraction(value) for value in values]
+    else:
+        x = [*values[:3], 4.75, 3]
+    fit = om.LinearIV("y ~ x", pd.DataFrame({"x": x, "y": [1, 3, 9, 4, 2]})).fit("2sls")
+    slope = np.polyfit([1.25, 2.5, 4.75, 3], [1, 3, 4, 2], 1)[0]
+    assert fit.params["x"] == pytest.approx(slope)

@@ -253,3 +253,49 @@ def test_the_command_line_and_spec_files(tmp_path, capsys):
         assert main([*arguments, "--json"]) == 0
         errors = pd.Series(json.loads(capsys.readouterr().out)["std_errors"])
         assert_named(errors, CASES[case]["expected"]["std_errors"])
+
+
+@pytest.fixture
+def accounts():
+    """Logs that vary little within a firm, with sums that were made in single precision."""
+    rng = np.random.default_rng(5)
+    firm, year = np.divmod(np.arange(300), 10)
+    price, sold = np.float32([[7], [11]] + rng.normal(size=(2, 30))[:, firm])
+    price, sold = np.float32([price, sold] + 0.04 * rng.normal(size=(2, 300)))
+    data = pd.DataFrame({"firm": firm, "year": 2000 + year, "price": price, "sold": sold})
+    return data.assign(
+        sales=price + sold,
+        real=price - np.float32(0.03 * year),
+        cost=price + 2 * sold + 0.1 * rng.normal(size=300),
+        y=rng.poisson(5, 300),
+    )
+
+
+@pytest.mark.parametrize("model", [om.LinearIV, om.Poisson])
+@pytest.mark.parametrize(
+    "terms",
+    [
+        "price + sold + sales | firm",
+        "sales + sold + I(price / 3) | firm",
+        "I(price / 3) + I(sold / 3) + I(sales / 3) | firm",
+        "price + real | firm + year",
+    ],
+)
+def test_columns_collinear_in_single_precision_are_refused_as_with_dummies(accounts, model, terms):
+    with pytest.raises(om.IdentificationError, match="collinear.*price"):
+        model(f"y ~ {terms}", accounts, cluster="firm")
+
+
+def test_a_sum_in_single_precision_is_no_further_instrument(accounts):
+    with pytest.warns(om.OptModelsWarning, match="'sales' is a combination of 'price', 'sold'"):
+        model = om.LinearIV("y ~ [cost ~ price + sold + sales] | firm", accounts, cluster="firm")
+    assert model.fit("2sls").tests["J"].df == 1
+
+
+def test_whole_numbers_lose_no_digits_to_the_effects(accounts):
+    raw, centred = (
+        om.LinearIV("y ~ t + I(t**2) + I(t**3) | firm", accounts.assign(t=t), cluster="firm")
+        for t in (accounts.year, accounts.year - 2005)
+    )
+    cubic = centred.fit("2sls").params.iloc[-1]
+    assert raw.fit("2sls").params.iloc[-1] == pytest.approx(cubic, rel=1e-4)
