@@ -1,6 +1,5 @@
 """A user's function, called once and replayed from then on."""
 
-import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from numbers import Real
@@ -16,9 +15,7 @@ from optmodels.base.types import Returned, RowValues, UserFunction
 from optmodels.equations.rows import Parameters, parameter_model
 from optmodels_solvers import templates
 from optmodels_solvers.arrays import Expression, PyomoModel
-
-# Depths of an expression that Python's usual limit and its C stack bear, and the calls for each.
-_SHALLOW, _DEEPEST, _FRAMES = 50, 1000, 10
+from optmodels_solvers.recursion import DEEPEST
 
 
 @contextmanager
@@ -59,13 +56,10 @@ def numeric(expressions: Mapping[str, Expression]) -> dict[str, Expression]:
     return dict(expressions)
 
 
-def make_room(expressions: Iterable[Expression]) -> int:
-    """Let Python recurse as deeply as some expressions are nested, and return that depth.
-
-    Pyomo copies an expression by recursion, and so does the bridge.
-    """
+def _require_shallow(expressions: Iterable[Expression]) -> None:
+    """Refuse expressions that Pyomo and the bridge, which both recurse, could not walk."""
     level, depth = [each for each in expressions if templates.is_expression(each)], 0
-    while level and depth < _DEEPEST:
+    while level and depth < DEEPEST:
         depth += 1
         inner = (n.args for n in level if n.is_expression_type() and not templates.is_lookup(n))
         level = list(
@@ -73,16 +67,9 @@ def make_room(expressions: Iterable[Expression]) -> int:
         )
     if level:
         raise SpecificationError(
-            f"An expression is nested more than {_DEEPEST:,} deep. Write the recursion as a sum, "
+            f"An expression is nested more than {DEEPEST:,} deep. Write the recursion as a sum, "
             "or state its steps as the equations of an Equilibrium."
         )
-    _allow_depth(depth)
-    return depth
-
-
-def _allow_depth(depth: int) -> None:
-    if depth > _SHALLOW:
-        sys.setrecursionlimit(max(sys.getrecursionlimit(), 1000 + _FRAMES * depth))
 
 
 def with_parameters(
@@ -192,13 +179,15 @@ class RecordedFunction:
             others = [] if more is None else [more(model, row)]
             returned = named(function(row, Parameters(model.theta.items()), *others), stem)
         self.expressions = numeric(returned)
-        self._depth = make_room(returned.values())
+        _require_shallow(returned.values())
         self.names = list(returned)
         self.columns = list(lookups)
         for name, expression in returned.items():
             _check_switches(name, expression)
 
+    def __getstate__(self) -> dict[str, object]:
+        return {"_nodes": templates.inside_out(self.expressions.values())} | vars(self)
+
     def __call__(self, row: RowValues, theta: Mapping[str, Expression]) -> dict[str, Expression]:
-        _allow_depth(self._depth)  # this may be another process
         memo: dict[int, Expression] = {}
         return {k: with_parameters(v, theta, row, memo) for k, v in self.expressions.items()}

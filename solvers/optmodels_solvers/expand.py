@@ -13,6 +13,7 @@ from optmodels_solvers import templates
 from optmodels_solvers.arrays import Expression, PyomoModel
 from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.functions import FUNCTIONS
+from optmodels_solvers.recursion import deeply
 
 MAX_NODES = 30_000_000  # several gigabytes, and some minutes
 
@@ -120,6 +121,7 @@ def write_nl(model: PyomoModel, path: str | os.PathLike[str]) -> None:
     Path(path).write_text(text.getvalue(), newline="")
 
 
+@deeply
 def expand(model: PyomoModel) -> PyomoModel:
     """Return a copy of a model in which no row sum is left."""
     size = sum(copies for _, copies in _parts(model))

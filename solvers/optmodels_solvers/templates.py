@@ -5,8 +5,8 @@ Every use of Pyomo's lightly documented template classes is in this module.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from typing import Any, NoReturn
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import Any, NoReturn, SupportsIndex
 
 import numpy as np
 import pyomo.core as pyo
@@ -22,6 +22,7 @@ from pyomo.core.pyomoobject import PyomoObject
 from optmodels_solvers.arrays import Component, Expression, Floats, Ints
 from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.functions import FUNCTIONS
+from optmodels_solvers.recursion import deeply, room
 
 # What Pyomo raises when Python or NumPy asks an expression for a number or a truth value.
 NOT_A_NUMBER_ERRORS = (PyomoException, TemplateExpressionError, TypeError, AttributeError)
@@ -36,6 +37,43 @@ class RowSumModel(pyo.ConcreteModel):  # type: ignore[misc]
             "cannot read. Use problem.write(path) or problem.solve(solver), or give them the "
             "ordinary model that problem.expand() returns."
         )
+
+    def __deepcopy__(self, memo: dict[int, object]) -> object:
+        with room():  # at the limit Pyomo would try each level again, in exponential time
+            return super().__deepcopy__(memo)
+
+    def __reduce_ex__(self, protocol: SupportsIndex) -> tuple[object, ...]:
+        make, arguments, state = super().__reduce_ex__(protocol)[:3]
+        parts = self.component_data_objects((pyo.Objective, pyo.Constraint, pyo.Expression))
+        nodes = inside_out(part.expr for part in parts)
+        return make, arguments, (nodes, state), None, None, _restore
+
+
+def _restore(model: RowSumModel, pickled: tuple[list[Expression], object]) -> None:
+    model.__setstate__(pickled[1])
+
+
+def inside_out(expressions: Iterable[Expression]) -> list[Expression]:
+    """List the operations in some expressions, each after its arguments.
+
+    Pickled ahead of the expressions, the list keeps `pickle` from recursing to their depth.
+    """
+    ordered, seen = [], set()
+    pending = [(expression, False) for expression in expressions]
+    while pending:
+        node, opened = pending.pop()
+        if opened:
+            ordered.append(node)
+        elif id(node) not in seen and _is_operation(node):
+            seen.add(id(node))
+            parts = node.template_args() if is_row_sum(node) else node.args
+            pending += [(node, True), *((part, False) for part in parts)]
+    return ordered
+
+
+def _is_operation(node: Expression) -> bool:
+    """Tell an operation from a leaf, and from a name for an expression that is kept elsewhere."""
+    return is_expression(node) and node.is_expression_type() and not hasattr(type(node), "expr")
 
 
 class RowIndex(template_expr.IndexTemplate):  # type: ignore[misc]
@@ -304,6 +342,7 @@ def take(column: Floats, rows: Ints, key: Expression) -> Floats:
     return column if whole else column[rows]
 
 
+@deeply
 def rebuild(
     node: Expression,
     replace: Callable[[Expression], Expression | None],
@@ -313,6 +352,14 @@ def rebuild(
 
     Parts that are shared stay shared across all calls with the same `memo`.
     """
+    return _rebuild(node, replace, memo)
+
+
+def _rebuild(
+    node: Expression,
+    replace: Callable[[Expression], Expression | None],
+    memo: dict[int, Expression],
+) -> Expression:
     if type(node) in native_types:
         return node
     if id(node) not in memo:
@@ -331,23 +378,20 @@ def _copy_from_parts(
     if not node.is_expression_type():
         return node
     if node.is_named_expression_type():
-        return rebuild(node.expr, replace, memo)
+        return _rebuild(node.expr, replace, memo)
     if is_row_sum(node):
         summand, index = split_sum(node)
-        return row_sum(rebuild(summand, replace, memo), index)
-    parts = tuple(rebuild(part, replace, memo) for part in node.args)
+        return row_sum(_rebuild(summand, replace, memo), index)
+    parts = tuple(_rebuild(part, replace, memo) for part in node.args)
     if all(type(part) in native_types for part in parts):
         return node._apply_operation(parts)
     return node.create_node_with_local_data(parts)
 
 
-def alike(
-    ones: Sequence[Expression],
-    others: Sequence[Expression],
-    seen: set[tuple[int, int]] | None = None,
-) -> bool:
+@deeply
+def alike(ones: Sequence[Expression], others: Sequence[Expression]) -> bool:
     """Tell whether expressions apply the same operations to the same components and numbers."""
-    seen = set() if seen is None else seen
+    seen: set[tuple[int, int]] = set()
 
     def same(one: Expression, other: Expression) -> bool:
         if one is other or (id(one), id(other)) in seen:
@@ -360,7 +404,8 @@ def alike(
         return bool(
             one.is_expression_type()
             and all(getattr(one, a, None) == getattr(other, a, None) for a in ("_name", "_strict"))
-            and alike(one.args, other.args, seen)
+            and len(one.args) == len(other.args)
+            and all(map(same, one.args, other.args))
         )
 
     return len(ones) == len(others) and all(map(same, ones, others))

@@ -1,6 +1,7 @@
 """The certificate's second order, and Pyomo's habits on a program as it stands."""
 
 import logging
+import pickle
 import subprocess
 import sys
 
@@ -177,7 +178,10 @@ def test_long_sums_and_deep_recursions(wage_model):
 
         return om.Moments(moments, pd.DataFrame({"price": [8.0, 9, 10, 11, 12]}), {"beta": 0.88})
 
-    assert annuity(480).fit("twostep").problem.solve().params["beta"] == pytest.approx(0.9)
+    limit = sys.getrecursionlimit()
+    copy = pickle.loads(pickle.dumps(annuity(480).fit("twostep")))
+    assert copy.problem.solve().params["beta"] == pytest.approx(0.9)
+    assert sys.getrecursionlimit() == limit
     with pytest.raises(om.SpecificationError, match="nested more than"):
         annuity(5000)
 

@@ -23,6 +23,7 @@ from optmodels_solvers.bridge.shared_equations import (
 )
 from optmodels_solvers.bridge.variables import Variables
 from optmodels_solvers.errors import SpecificationError
+from optmodels_solvers.recursion import deeply
 from optmodels_solvers.sparsity import Entries, Sparsity, Split, flat
 from optmodels_solvers.templates import RowIndex
 
@@ -217,6 +218,7 @@ class Compiler:
         if self._last is not None:
             self._last[2].forget()
 
+    @deeply
     def share(self, equations: SharedEquations) -> VectorFunction:
         """Return the function of shared equations."""
         for variable in equations.variables:
@@ -235,7 +237,7 @@ class Compiler:
     ) -> VectorFunction:
         try:
             with PauseGC():  # it would take half the time of building a large graph
-                return self._assemble(list(expressions), list(given), lift=lift)
+                return self._assemble(expressions, given, lift=lift)
         except RecursionError:
             raise SpecificationError(
                 "An expression is nested too deeply to compile. Write a recursion as a sum."
@@ -246,9 +248,11 @@ class Compiler:
             self._stand_ins[key] = self.variables.reserve(count)
         return self._stand_ins[key]
 
+    @deeply
     def _assemble(
-        self, expressions: list[Expression], parts: list[_Part], *, lift: bool
+        self, stated: Sequence[Expression], given: Sequence[_Part], *, lift: bool
     ) -> VectorFunction:
+        expressions, parts = list(stated), list(given)
         graph, sums = self._lower.graph, self._lower.sums
         placed = _take_placed(expressions)
         lowered = [self._lower.split_linear(expression) for expression in expressions]

@@ -8,6 +8,7 @@ import numpy as np
 from optmodels_solvers.arrays import Numbers
 from optmodels_solvers.bridge.graph import COMPARISONS, Node
 from optmodels_solvers.functions import FUNCTIONS
+from optmodels_solvers.recursion import deeply
 
 Pair = tuple[Node, Node]
 Key = TypeVar("Key", Node, Pair)  # of a first or a second derivative
@@ -106,7 +107,11 @@ class ForwardPass:
         self._both_branches = both_branches
         self._known: dict[Node, Derivatives] = {}
 
+    @deeply
     def __call__(self, node: Node) -> Derivatives:
+        return self._at(node)
+
+    def _at(self, node: Node) -> Derivatives:
         local = self._known.get(node)
         if local is None:
             if node.op == "constant":
@@ -122,7 +127,7 @@ class ForwardPass:
         return Derivatives(node.payload, {}, {})
 
     def _add(self, node: Node) -> Derivatives:
-        head, *tail = map(self, node.args)
+        head, *tail = map(self._at, node.args)
         value, first, second = head.value, dict(head.first), dict(head.second)
         for term in tail:
             value = value + term.value
@@ -131,13 +136,13 @@ class ForwardPass:
         return Derivatives(value, first, second)
 
     def _multiply(self, node: Node) -> Derivatives:
-        result = self(node.args[0])
+        result = self._at(node.args[0])
         for factor in node.args[1:]:
-            result = _product(result, self(factor), self._order)
+            result = _product(result, self._at(factor), self._order)
         return result
 
     def _power(self, node: Node) -> Derivatives:
-        base, exponent = self(node.args[0]), self(node.args[1]).value
+        base, exponent = self._at(node.args[0]), self._at(node.args[1]).value
         x = np.asarray(base.value)
         value = x**exponent
         if not base.first:
@@ -149,7 +154,7 @@ class ForwardPass:
         return _chain(base, value, _falling_power(x, exponent, 1), curvature)
 
     def _call(self, node: Node) -> Derivatives:
-        function, inner = FUNCTIONS[node.payload], self(node.args[0])
+        function, inner = FUNCTIONS[node.payload], self._at(node.args[0])
         x = np.asarray(inner.value)
         value = function.value(x)
         if not inner.first or function.slope is None:
@@ -160,7 +165,7 @@ class ForwardPass:
         return _chain(inner, value, slope, None)
 
     def _compare(self, node: Node) -> Derivatives:
-        left, right = (self(arg).value for arg in node.args)
+        left, right = (self._at(arg).value for arg in node.args)
         # A comparison with NaN stays NaN, or a bad row would quietly take the other branch.
         truth = np.asarray(COMPARISONS[node.payload](left, right), float)
         if np.isnan(left).any() or np.isnan(right).any():
@@ -168,14 +173,14 @@ class ForwardPass:
         return Derivatives(truth, {}, {})
 
     def _where(self, node: Node) -> Derivatives:
-        condition = self(node.args[0]).value
+        condition = self._at(node.args[0]).value
         chosen, unknown = np.not_equal(condition, 0), np.isnan(condition)
         if not (self._both_branches or unknown.any()):
             if chosen.all():
-                return self(node.args[1])
+                return self._at(node.args[1])
             if not chosen.any():
-                return self(node.args[2])
-        then, otherwise = self(node.args[1]), self(node.args[2])
+                return self._at(node.args[2])
+        then, otherwise = self._at(node.args[1]), self._at(node.args[2])
 
         def pick(one: dict[Key, Numbers], other: dict[Key, Numbers]) -> dict[Key, Numbers]:
             return {k: np.where(chosen, one.get(k, 0.0), other.get(k, 0.0)) for k in one | other}

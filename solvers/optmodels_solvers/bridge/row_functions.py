@@ -9,6 +9,7 @@ from optmodels_solvers.bridge.kernels import RowKernels
 from optmodels_solvers.bridge.lowering import Lowering
 from optmodels_solvers.bridge.row_sums import RowSums
 from optmodels_solvers.errors import SpecificationError
+from optmodels_solvers.recursion import deeply
 from optmodels_solvers.sparsity import Entries
 from optmodels_solvers.templates import RowIndex
 
@@ -27,6 +28,7 @@ class RowFunctions:
         The numbers of rows and of functions, (n, m).
     """
 
+    @deeply
     def __init__(
         self,
         cells: Sequence[tuple[RowIndex, Mapping[int, Expression]]],
