@@ -63,9 +63,14 @@ class Saddle:
         jacobian = self._moments.jacobian
         noise = np.zeros_like(at.whitener)
         if self._tilts:
-            pulls = weights[:, None] * sample.by_unit(functions.gradients(at.theta, multipliers))
+            gradients = weights[:, None] * sample.by_unit(
+                functions.gradients(at.theta, multipliers)
+            )
             moments = weights[:, None] * at.moments.units
-            information, jacobian = information - pulls.T @ pulls, jacobian + moments.T @ pulls
+            information, jacobian = (
+                information - gradients.T @ gradients,
+                jacobian + moments.T @ gradients,
+            )
             noise = triangular_root(moments)
         return self._free.T @ information @ self._free, jacobian, noise
 

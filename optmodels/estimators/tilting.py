@@ -140,11 +140,12 @@ def descend_tilted(
 def moment_multipliers(solved: Solved) -> Floats:
     """Return the solver's multiplier of each ``moment``, zero for one that was deleted."""
     model = solved.model
-    prices, kept = np.zeros(len(model.moments)), [name in model.moment for name in model.moments]
-    prices[kept] = solved.solution.multipliers(
+    multipliers = np.zeros(len(model.moments))
+    kept = [name in model.moment for name in model.moments]
+    multipliers[kept] = solved.solution.multipliers(
         [model.moment[j] for j in compress(model.moments, kept)]
     )
-    return prices
+    return multipliers
 
 
 def invalid_weights(advice: str, solved: Solved) -> InfeasibleError:

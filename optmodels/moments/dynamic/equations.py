@@ -202,7 +202,13 @@ class DynamicSpecification(MomentSpecification):
         return {f"AR({order})": self._serial_correlation(fit, order) for order in (1, 2)}
 
     def _serial_correlation(self, fit: Fit, order: int) -> HypothesisTest:
-        """Test that the differenced errors are uncorrelated with their lag of some `order`."""
+        """Test that the differenced errors are uncorrelated with their lag of some `order`.
+
+        With e a unit's errors, w their lags, X the differenced regressors, and s the unit's share
+        in the error of theta, whose covariance is V (Arellano and Bond 1991)::
+
+            z = sum w'e / sqrt(sum (w'e)^2 - 2 d' sum s w'e + d'V d),    d = sum X'w, of shape (k,)
+        """
         if reason := fit.estimates.binding.invalidated:
             return HypothesisTest.withheld(reason)
         sample = self.sample

@@ -242,7 +242,7 @@ def _objective_shares(minimum: Minimum) -> Floats:
     """Return each firm's ``2 gbar'A g_j - gbar'A Z_j'Z_j A gbar``."""
     model, root = minimum.model, minimum.weight.root
     moments = model.conditions.at(minimum.theta).units
-    pull = root.T @ (root @ moments.mean(axis=0))
-    squares = np.sum([(z @ pull) ** 2 for z in model.instruments(0.5)], axis=0)
-    shares: Floats = 2 * moments @ pull - model.sample.by_unit(squares[:, None])[:, 0]
+    weighted_mean = root.T @ (root @ moments.mean(axis=0))
+    squares = np.sum([(z @ weighted_mean) ** 2 for z in model.instruments(0.5)], axis=0)
+    shares: Floats = 2 * moments @ weighted_mean - model.sample.by_unit(squares[:, None])[:, 0]
     return shares
