@@ -108,6 +108,13 @@ def _active(model: PyomoModel, *kinds: type) -> list[Component]:
     return [part for kind in kinds for part in model.component_data_objects(kind, active=True)]
 
 
+def _identity(expression: Expression) -> tuple[str, float]:
+    """Know a constant by its value: Pyomo wraps it anew in a model that was cloned or pickled."""
+    if expression.is_constant():
+        return ("value", pyo.value(expression))
+    return ("object", id(expression))
+
+
 def _scalar_variables(model: PyomoModel) -> list[Component]:
     components = model.component_objects(pyo.Var)
     return [v for c in components if not isinstance(c, templates.RowVar) for v in c.values()]
@@ -184,17 +191,17 @@ class Edits:
         self._rewritten = [
             f"a change to {name}"
             for part, expression, name in statement.parts
-            if id(part) not in present or part.expr is not expression
+            if id(part) not in present or _identity(part.expr) != _identity(expression)
         ]
         objectives = _active(model, pyo.Objective)
         if [objective.sense for objective in objectives] != statement.senses:
             self._rewritten.append("a change to the objective")
-        kept = {id(expression) for _, expression, _ in statement.parts}
-        self.new_objective = any(id(objective.expr) not in kept for objective in objectives)
+        kept = {_identity(expression) for _, expression, _ in statement.parts}
+        self.new_objective = any(_identity(objective.expr) not in kept for objective in objectives)
         stated = {id(part) for part, _, _ in statement.parts}
         added = [c for c in _active(model, pyo.Constraint) if id(c) not in stated]
         self._stated = {id(variable): state for variable, state in statement.states}
-        self._sort(model, added, [p for p in present.values() if id(p.expr) not in kept])
+        self._sort(model, added, [p for p in present.values() if _identity(p.expr) not in kept])
         changed = [v for v, state in statement.states if _state(v) != state]
         for component in model.component_objects(pyo.Var):
             if isinstance(component, templates.RowVar):

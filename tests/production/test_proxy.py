@@ -1,5 +1,7 @@
 """What the proxy estimators share: invariances, restrictions, analyses and bad input."""
 
+import pickle
+
 import numpy as np
 import pandas as pd
 import pyomo.environ as pyo
@@ -51,6 +53,17 @@ def test_the_simulated_truth_is_recovered(case):
     assert len(errors) >= 2
     assert errors.abs().max() < 3.5
     assert fit.productivity["omega"].corr(data.set_index(["firm", "year"])["omega"]) > 0.9
+
+
+def test_a_copy_of_a_program_without_an_objective_is_not_taken_for_an_edit():
+    data = om.data.simulate("proxy", 100, gross_output=True)
+    fit = om.GNR(data, **data.attrs["columns"], degree=1, law_degree=1).fit()
+    again = fit.problem.solve()
+    assert again.cov_type == fit.cov_type
+    assert again.to_dict()["notes"] == fit.to_dict()["notes"]
+    restored = pickle.loads(pickle.dumps(fit))
+    expected = fit.lr_test("l = 0.3").statistic
+    assert restored.lr_test("l = 0.3").statistic == pytest.approx(expected)
 
 
 def test_units_and_the_order_of_rows_do_not_matter(case):
