@@ -68,7 +68,7 @@ def gel_program(conditions: Conditions, form: str, power: float, start: Floats) 
 
 
 def has_cheaper_dual(gel: GEL) -> bool:
-    """Tell whether a primal program is so large that its dual is the cheaper one to solve often."""
+    """Tell whether a primal program is so large that its dual is much the cheaper to solve."""
     return (
         gel.form == "primal"
         and len(gel.conditions.sample) >= MANY_ROWS
@@ -114,10 +114,15 @@ class GELStarts(MomentStarts):
         finishes = finish_by_newton(self.conditions, solver) and not restrictions.relations
         if finishes and not restrictions and (prepared := self._newton_to_optimum(model)):
             return prepared
+        allowed = not restrictions.relations or restrictions.hold_in(model)
+        # A start that is not allowed gives way to GMM's, from which the primal needs no help.
+        if allowed and has_cheaper_dual(gel) and active_moments(model).all():
+            with suppress(SolveError):  # the primal's own failure is the one to report
+                return self._from_dual(model, restrictions, solver)
         if not gel.at(model).finite:
             raise ConvergenceError("The moments are not finite at this starting point.")
         tilt = None
-        if not restrictions.relations or restrictions.hold_in(model):
+        if allowed:
             tilt = self._tilt_nearby(model, restrictions)
         if tilt is None and restrictions:
             optimum = _restricted_gmm(self.specification, read_values(model.theta), restrictions)
@@ -156,6 +161,18 @@ class GELStarts(MomentStarts):
         write_values(model.theta, found.theta)
         return Preparation(gel.write_tilt(model, found.tilt), found.steps)
 
+    def _from_dual(
+        self, model: PyomoModel, restrictions: Restrictions, solver: Solver
+    ) -> Preparation:
+        """Start at the dual's optimum: from far away, a large primal is slow or gets lost."""
+        theta = read_values(model.theta)
+        dual = DualGEL(self.conditions, self.program.divergence.power, theta)
+        estimator = gel_estimator(dual, theta, self.specification)
+        solved = optimise(estimator, restrictions, solver, for_start=True)
+        write_values(model.theta, solved.theta)
+        multipliers = self.program.write_tilt(model, dual.read_tilt(solved))
+        return Preparation(multipliers, solved.report.iterations)
+
     def _tilt_nearby(self, model: PyomoModel, restrictions: Restrictions) -> Tilt | None:
         """Find weights that balance the moments, and move theta downhill unless it is tied."""
         gel, theta = self.program, read_values(model.theta)
@@ -185,6 +202,8 @@ class GELStarts(MomentStarts):
         return np.inf if tilt is None else tilt.height(at, self.program.divergence)
 
     def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
+        if has_cheaper_dual(self.program) and not restrictions.relations:
+            return  # the dual has been through them all, at less cost
         points = self._other_starts(theta, restrictions)
         yield from (point for point in points if not _outside_hull(self.program, point))
 

@@ -62,7 +62,12 @@ def _nearby_cue(
 
 
 def statistic_at(fit: Fit, estimate: NullEstimate, name: str, *, centred: bool) -> HypothesisTest:
-    """Return S or K at the estimate under a null."""
+    """Return S or K at the estimate under a null.
+
+    With g the m whitened sums of the moments, ``S = g'g``. With D their (m, k) Jacobian less its
+    regression on the moments, ``K = g'D inv(D'D) D'g`` (Kleibergen 2005). Each loses the part of g
+    along the directions of D that the null leaves free.
+    """
     binding = estimate.optimum.binding
     if binding.inequalities:
         return HypothesisTest.withheld(f"Under the null, {binding.inequalities[0]} binds.")

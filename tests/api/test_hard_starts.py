@@ -160,3 +160,11 @@ def test_exponential_tilting_leads_into_a_hull_that_gmm_misses():
     b = fit.params["b"]
     assert fit.tests["LR"].statistic == pytest.approx(ratio(b), rel=1e-6)
     assert ratio(b) < min(ratio(0.999 * b), ratio(1.001 * b))
+
+
+@pytest.mark.parametrize("constraints", [None, "d <= 100"])
+def test_a_large_primal_finds_its_way_from_a_far_start(constraints):
+    data = om.data.simulate("iv", 2500, exogenous=1, instruments=3)
+    model = om.LinearIV("y ~ x1 + [d ~ z1 + z2 + z3]", data)
+    fit = model.fit("el", start={"d": 27}, constraints=constraints)
+    assert fit.params.to_numpy() == pytest.approx(model.fit("el").params.to_numpy(), abs=1e-6)
