@@ -82,10 +82,10 @@ def _endogeneity(
 def _rank(sample: Sample, basis: Floats, fitted: Floats, errors: Floats) -> HypothesisTest:
     """Test that the first stage's coefficients `fitted` lack one of their full rank.
 
-    `fitted` is Pi, of shape (excluded instruments, endogenous regressors). With the first stage's
-    errors standardised, v is the direction in which Pi is weakest, and the columns of A are what
-    the other directions leave of the instruments. The statistic is the Wald test of ``A' Pi v = 0``
-    (Kleibergen and Paap 2006).
+    `fitted` is Pi, of shape (excluded instruments, endogenous regressors). With `errors`
+    standardised, v is the direction in which Pi is weakest, and A spans what the other directions
+    leave of the instruments. This tests ``A' Pi v = 0`` (Kleibergen and Paap 2006): by Wald if
+    `errors` are the first stage's residuals, and by LM if they are the regressors themselves.
     """
     standardise = inverse_transpose(triangular_root(errors)).T
     left, _, right = np.linalg.svd(fitted @ standardise)
