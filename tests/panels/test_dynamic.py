@@ -1,5 +1,8 @@
 """Difference and system GMM."""
 
+import warnings
+from contextlib import nullcontext
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -7,6 +10,7 @@ from numpy.testing import assert_allclose
 
 import optmodels as om
 from dynamic_cases import CASES, assert_some, cases, checked, data_of
+from optmodels.api.model import specification_of
 from optmodels.cli.main import main
 from references import rejected
 
@@ -32,7 +36,9 @@ def assert_alike(fit, other):
 @rejected
 @pytest.mark.parametrize("case", cases("dynamic panel"))
 def test_reference_values(case):
-    fit, also = checked(case), case["also"]
+    biased = case["id"] == "dynamic_system_onestep"
+    with pytest.warns(om.OptModelsWarning, match="One-step") if biased else nullcontext():
+        fit, also = checked(case), case["also"]
     assert len(fit.multipliers) == also["moments"]
     if "units" in also:
         assert len(fit.weights) == also["units"]
@@ -236,3 +242,113 @@ def test_a_spec_file_writes_none_as_text(firms, tmp_path, capsys):
     main(["run", str(spec)])
     fit = model(firms, system=True, gmm={"y": (2, None), "x": (1, 2)}).fit()
     assert str(fit.tests["AR(2)"]) in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(
+    ("made", "term", "options"),
+    [
+        (lambda lag: lag("y", 1), "L(y, 1)", {}),
+        (lambda lag: lag("y", 1).fillna(0).astype("float32"), "L(y, 1)", {}),
+        (lambda lag: np.exp(lag("y", 2) / 4), "np.exp(L(y, 2) / 4)", {}),
+        (lambda lag: lag("y", 1) - lag("y", 2), "I(L(y, 1) - L(y, 2))", {}),
+        (lambda lag: lag("x", 1), "L(x, 1)", {"gmm": {"y": (2, 3), "x": (2, 3)}}),
+    ],
+)
+@pytest.mark.filterwarnings("ignore::optmodels.OptModelsWarning")
+def test_a_lag_that_was_made_as_a_column_does_not_instrument_itself(firms, made, term, options):
+    firms["before"] = made(lambda name, k: firms.groupby("unit")[name].shift(k))
+    # A column of the same rows, so that both fits have the same equations.
+    firms["w"] = firms["x"].where(firms["year"] > 2001) ** 2
+    fit, expected = (model(firms, f"y ~ {t} + w", **options).fit() for t in ("before", term))
+    assert_allclose(fit.to_frame(), expected.to_frame(), rtol=1e-4)
+    assert "'before' is taken as lag" in fit.summary()
+
+
+def test_trends_and_rare_events_are_not_taken_for_lags(firms):
+    firms["y"] += 100 * firms["year"]
+    firms["event"] = 1 * (firms.groupby("unit")["y"].shift().rank(ascending=False) == 1)
+    fit = model(firms, "y ~ L(y, 1) + year + event", collapse=True).fit("onestep")
+    assert "strictly exogenous: 'year', 'event'" in fit.summary()
+
+
+@pytest.mark.parametrize(
+    ("bracket", "options", "fault"),
+    [
+        ("[x ~ L(x, 1)]", {}, "reads 'x' at lag 1"),
+        ("[x ~ z + L(y - x, 1)]", {}, "at lag 1"),
+        ("[x ~ before]", {}, "'before' reads 'x' at lag 1"),
+        ("[x ~ z]", {"gmm": {"y": (2, 3), "z": (1, 2)}}, "reads 'z' at lag 0"),
+        ("[x ~ z + L(y, 2)]", {"system": True, "gmm": {"y": (3, 3)}}, "holds the unit's effect"),
+        ("[x ~ L(x, 2)]", {}, None),
+        ("[x ~ L(z, 1)]", {}, None),
+        ("[x ~ L(x, 1)]", {"gmm": {"y": (2, 3), "x": (1, 1)}, "collapse": True}, None),
+    ],
+)
+def test_too_recent_a_lag_in_the_bracket_warns(firms, bracket, options, fault):
+    firms["before"] = firms.groupby("unit")["x"].shift()
+    firms["z"] = firms["x"] + np.random.default_rng(0).normal(size=len(firms))
+    with warnings.catch_warnings(record=True) as caught:
+        warnings.simplefilter("always")
+        model(firms, f"y ~ L(y, 1) + {bracket}", **options)
+    assert [fault in str(each.message) for each in caught] == ([True] if fault else [])
+
+
+def test_a_sum_in_single_precision_is_collinear_in_differences_too(firms):
+    noise = np.random.default_rng(0).normal(size=(2, len(firms)))
+    firms["a"], firms["b"] = np.float32([[7], [11]] + 0.03 * noise)
+    firms["c"] = firms["a"] + firms["b"]
+    with pytest.raises(om.IdentificationError, match="'c' is a combination of 'a', 'b'"):
+        model(firms, "y ~ L(y, 1) + a + b + c")
+    with pytest.warns(om.OptModelsWarning, match=r"'D\(c\)' is a combination"):
+        model(firms, "y ~ L(y, 1) + [x ~ a + b + c]")
+    with pytest.warns(om.OptModelsWarning, match=r"'L\(c, 1\)' is a combination"):
+        model(firms, gmm=dict.fromkeys("abc", (1, 1)), collapse=True)
+
+
+@pytest.mark.parametrize("system", [False, True])
+@pytest.mark.parametrize("thin", ["year > 2006", "year < 2004"])
+def test_periods_that_share_a_few_units_leave_one_step_and_a_remedy(thin, system):
+    firms = om.data.simulate("dynamic", 400, periods=9).query(f"unit < 10 or not ({thin})")
+    with pytest.warns(om.OptModelsWarning, match="too few units.*collapse=True"):
+        fit = model(firms, system=system).fit()
+    assert fit.to_dict()["method"] == "one-step GMM"
+    with pytest.raises(om.IdentificationError, match="too few units.*collapse=True"):
+        model(firms, system=system).fit("twostep")
+    assert model(firms, system=system, collapse=True).fit().tests["J"].df > 0
+
+
+def test_one_step_system_gmm_warns_where_its_bias_matters():
+    firms = om.data.simulate("dynamic", 300)
+    with pytest.warns(om.OptModelsWarning, match="One-step system GMM biases 'L\\(y, 1\\)'"):
+        model(firms, system=True).fit("onestep")
+    model(firms, system=True).fit()
+    model(om.data.simulate("dynamic", 1000), system=True, collapse=True).fit("onestep")
+
+
+def test_the_estimated_bias_of_one_step_is_the_jackknifes():
+    n = 20_000
+    firms = om.data.simulate("dynamic", n, periods=4, persistence=0.3)
+    y = firms["y"].to_numpy().reshape(-1, 4)
+    # Two differences and three levels, as sums of the errors of the last three periods.
+    m = np.array([[-1, 1, 0], [0, -1, 1], [1, 0, 0], [0, 1, 0], [0, 0, 1]])
+    z = np.zeros((n, 5, 5))
+    z[:, 0, 0], z[:, 1, 1], z[:, 1, 2] = y[:, 0], y[:, 0], y[:, 1]
+    z[:, 3, 3], z[:, 4, 4] = np.diff(y)[:, :2].T
+    loadings = m.T @ z
+    parts = [
+        np.einsum("itj,it->ij", loadings, y[:, :-1]),
+        np.einsum("itj,it->ij", loadings, y[:, 1:]),
+        loadings.transpose(0, 2, 1) @ loadings,
+    ]
+
+    def slope(zx, zy, a):
+        weighted = np.linalg.solve(a, zx[..., None])[..., 0]
+        return (weighted * zy).sum(axis=-1) / (weighted * zx).sum(axis=-1)
+
+    whole = slope(*(part.sum(axis=0) for part in parts))
+    fewer = slope(*(part.sum(axis=0) - part for part in parts))
+    own = specification_of(model(firms, "y ~ 0 + L(y, 1)", system=True))
+    theta = own.start()
+    assert theta[0] == pytest.approx(whole)
+    bias = own.onestep_bias(theta)
+    assert bias[0] == pytest.approx((n - 1) * (fewer.mean() - whole), rel=0.1)

@@ -15,9 +15,11 @@ from typing import NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy import special
+from scipy import sparse, special
+from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from optmodels.base.errors import IdentificationError
+from optmodels.base.errors import IdentificationError, listing
+from optmodels.base.types import WeightChoice
 from optmodels.engine.fit import (
     Fit,
     FitRequest,
@@ -29,25 +31,33 @@ from optmodels.engine.fit import (
     Step,
     Tabulation,
 )
-from optmodels.engine.formulation import Estimator
+from optmodels.engine.formulation import Estimator, Solved, Variance
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.rows import Parameters, Row
 from optmodels.equations.weights import Weight
 from optmodels.estimators.moment_methods import GIVEN_WEIGHT, MomentSpecification
 from optmodels.estimators.steps import FirstStep
+from optmodels.moments.dynamic.bias import onestep_bias
 from optmodels.moments.dynamic.lags import taken
-from optmodels.numerics.linalg import dependent_columns, left_inverse, triangular_root
+from optmodels.numerics.linalg import (
+    dependent_columns,
+    left_inverse,
+    standard_errors,
+    triangular_root,
+)
 from optmodels.numerics.sandwich import identified_directions
 from optmodels.sample.panel import Panel
 from optmodels.sample.sample import Sample
-from optmodels_solvers.arrays import Expression, Floats
+from optmodels_solvers.arrays import Expression, Floats, Ints
 
 PERIOD, DIFFERENCED = "(period)", "(differenced)"
 # For errors that take an estimated weight as known. 1.25 times too small, they cover 88%.
 _UNCORRECTED = InfluenceCheck(1.25, "Use 'twostep', or 'cue' with cov='many_weak'.", always=True)
 # With fewer units than this for each surplus instrument, a system's 95% interval covers about 91%.
 _UNITS_AN_INSTRUMENT = 8
+# One-step system GMM covers about 92% where its estimated bias is so many standard errors.
+_BIASED = 0.25
 _FEWER = "Use collapse=True, or a last lag in gmm=."
 
 
@@ -122,15 +132,19 @@ class DynamicSpecification(MomentSpecification):
         """Return ``inv(Z'MM'Z)``, which is efficient if the errors in levels are white noise."""
         return Weight.of_instruments(self.sample, self._loadings, self._root)
 
+    @property
+    def _redundant(self) -> dict[str, list[str]]:
+        precision = self.sample.precision_of(self.instruments[name].column for name in self.names)
+        return dependent_columns(self._root, self.names, precision)
+
     def independent(self) -> Self:
         """Leave out the instruments that repeat others, with a warning."""
-        redundant = dependent_columns(self._root, self.names)
-        return self.without(redundant, "instrument")
+        return self.without(self._redundant, "instrument")
 
     def on(self, sample: Sample) -> Self:
         """Leave out quietly what a draw has too few units for, as the sample itself would."""
         drawn = super().on(sample)
-        if not (redundant := dependent_columns(drawn._root, self.names)):  # noqa: SLF001
+        if not (redundant := drawn._redundant):  # noqa: SLF001
             return drawn
         names = [name for name in self.names if name not in redundant]
         return replace(drawn, names=names, dropped=[*self.dropped, *redundant])
@@ -143,18 +157,70 @@ class DynamicSpecification(MomentSpecification):
         identified_directions(root @ at.jacobian, np.empty((0, len(at.theta))), self.parameters)
         return -left_inverse(root @ at.jacobian) @ (root @ at.total)
 
-    @property
+    @cached_property
     def _crowded(self) -> str:
         """Say so if the moments' covariance has no inverse, for want of units."""
         moments, units = len(self.names), len(self.sample.units)
-        return f"There are {moments} instruments but only {units} units" if moments >= units else ""
+        if moments >= units:
+            return f"There are {moments} instruments but only {units} units"
+        # An inverse needs a unit of its own for each moment, among those in which it is not zero.
+        having = [self._units_with(self.instruments[name]) for name in self.names]
+        if min(map(len, having)) >= moments:
+            return ""
+        ends = np.cumsum([0, *map(len, having)])
+        links = np.ones(ends[-1]), np.concatenate(having), ends
+        matched = maximum_bipartite_matching(sparse.csr_array(links, (moments, units)), "column")
+        left = [name for name, unit in zip(self.names, matched, strict=True) if unit < 0]
+        if not left:
+            return ""
+        return f"Some periods have too few units for their instruments, such as {listing(left, 3)}"
+
+    def _units_with(self, z: Instrument) -> Ints:
+        sample = self.sample
+        rows = slice(None) if z.cell is None else sample.cells.get(z.cell, slice(0))
+        return np.unique(sample.unit_of_row[rows][sample.columns[z.column][rows] != 0])
+
+    @property
+    def _system(self) -> bool:
+        return any(z.levels for z in self.instruments.values())
+
+    @property
+    def _too_many(self) -> bool:
+        """Whether the count of the instruments alone is cause for a warning."""
+        surplus, units = len(self.names) - len(self.parameters), len(self.sample.units)
+        return bool(self._crowded) or (self._system and units < _UNITS_AN_INSTRUMENT * surplus)
 
     def methods(self) -> Methods:
         efficient = {
             name: method._replace(requires=(self._require_inverse, *method.requires))
             for name, method in super().methods().items()
         }
-        return efficient | {"onestep": Method(DynamicSpecification.own_onestep, GIVEN_WEIGHT)}
+        return efficient | {"onestep": Method(DynamicSpecification._checked_onestep, GIVEN_WEIGHT)}
+
+    def _checked_onestep(self, settings: Settings, *, weight: WeightChoice | None = None) -> Step:
+        step = self.own_onestep(settings, weight=weight)
+        if weight is not None or not self._system or self._too_many:
+            return step
+        return replace(step, checks=[*step.checks, self._bias_warning])
+
+    def onestep_bias(self, theta: Floats) -> Floats:
+        """Return the estimated bias of GMM with the `first_weight`."""
+        return onestep_bias(self.conditions, theta, self._loadings(), self._root)
+
+    def _bias_warning(self, solved: Solved, variance: Variance) -> Remarks:
+        errors = standard_errors(variance.cov)
+        if len(solved.binding.jacobian) or not (errors > 0).all():
+            return Remarks()
+        sizes = self.onestep_bias(solved.theta) / errors
+        worst = int(np.argmax(np.abs(sizes)))
+        if abs(sizes[worst]) < _BIASED:
+            return Remarks()
+        warning = (
+            f"One-step system GMM biases {self.parameters[worst]!r} by about {sizes[worst]:.1f} "
+            "standard errors here, as its weight leaves out the units' effects, so its intervals "
+            "cover too seldom. Use 'twostep', best with collapse=True."
+        )
+        return Remarks(warnings=[warning])
 
     def default_method(self, settings: Settings) -> str:
         return "onestep" if self._crowded and settings.cov is None else "twostep"
@@ -178,15 +244,14 @@ class DynamicSpecification(MomentSpecification):
         return step if step.first is None else replace(step, influence_check=InfluenceCheck())
 
     def remarks(self, theta: Floats) -> Remarks:
-        units, surplus, warnings = len(self.sample.units), len(self.names) - len(theta), []
+        units, warnings = len(self.sample.units), []
         counts = f"There are {len(self.names)} instruments for {units:,} units."
-        system = any(z.levels for z in self.instruments.values())
         if self._crowded:
             warnings.append(
                 f"{self._crowded}. So many overfit the regressors, which biases the estimates, and "
                 f"they leave only one-step GMM, without a J test. {_FEWER}"
             )
-        elif system and units < _UNITS_AN_INSTRUMENT * surplus:
+        elif self._too_many:
             warnings.append(
                 f"{counts} So many bias system GMM, by one step more than by two, and its "
                 f"intervals cover too seldom. {_FEWER}"

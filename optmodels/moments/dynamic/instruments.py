@@ -9,6 +9,7 @@ from optmodels.base.errors import DataError, SpecificationError
 from optmodels.base.limits import require_size
 from optmodels.moments.dynamic.equations import Instrument, change
 from optmodels.moments.dynamic.lags import Lags, taken
+from optmodels.numerics.linalg import Precision
 from optmodels.sample.panel import Panel
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats, Ints
@@ -28,21 +29,26 @@ class LagRange(NamedTuple):
 
     def columns(
         self, panel: Panel, rows: Ints, differenced: Flags, *, system: bool
-    ) -> Iterator[tuple[Instrument, Floats]]:
+    ) -> Iterator[tuple[Instrument, Floats, Precision]]:
         """Yield each instrument with its values in some `rows`, zero where they are missing."""
         periods = np.unique(panel.period)
         lags = np.unique(periods[:, None] - periods)
-        found = False
+        found, known = False, np.nan_to_num(self.values)
+        precision = Precision.of(known, known)
         for lag in lags[(lags >= self.first) & (lags <= self.last)].tolist():
             values = np.nan_to_num(taken(self.values, panel.earlier(lag)[rows])) * differenced
             found |= bool(values.any())
-            yield Instrument(f"{LAGGED}L({self.name}, {lag})", levels=False), values
+            yield Instrument(f"{LAGGED}L({self.name}, {lag})", levels=False), values, precision
         if system:
             changes = self.values - taken(self.values, panel.previous)
             values = np.nan_to_num(taken(changes, panel.earlier(self.first - 1)[rows]))
             found |= bool(values.any())
             name = change(f"L({self.name}, {self.first - 1})")
-            yield Instrument(LAGGED + name, levels=True), values
+            yield (
+                Instrument(LAGGED + name, levels=True),
+                values,
+                Precision.of(known, np.nan_to_num(changes)),
+            )
         if not found:
             raise DataError(
                 f"gmm= asks for {self.name!r} from lag {self.first} on, but in every equation "

@@ -1,6 +1,7 @@
 """A long table whose lags go by the value of time, and ``L(x, k)`` in a formula."""
 
 import re
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, field, replace
 
 import numpy as np
@@ -8,9 +9,10 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from optmodels.base.errors import DataError, SpecificationError
+from optmodels.moments.dynamic.copies import lag_between
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
-from optmodels.sample.frames import require_columns
+from optmodels.sample.frames import plain_values, require_columns
 from optmodels.sample.mask import select_rows
 from optmodels.sample.names import require_one_role
 from optmodels.sample.panel import ROW, Panel, read_panel
@@ -19,6 +21,8 @@ from optmodels_solvers.arrays import Floats, Ints
 
 _LAG = re.compile(r"(?<![\w.])L\s*\(")
 _BY_ROW = re.compile(r"(?<!\w)(lag|shift|diff|pct_change)\s*\(")
+
+Variable = tuple[Floats, dict[str, int]]  # on all the rows, and the least lag of each column read
 
 
 def sorted_panel(data: pd.DataFrame, unit: str, time: str) -> Panel:
@@ -58,11 +62,14 @@ class Lags:
         Those columns, on the panel's rows.
     sources : dict of str to dict
         The user's columns behind each, with the least lag at which it reads them.
+    copies : dict of str to dict
+        The same for the user's own columns that are lags of others.
     """
 
     panel: Panel
     made: dict[str, ExtensionArray] = field(default_factory=dict)
     sources: dict[str, dict[str, int]] = field(default_factory=dict)
+    copies: dict[str, dict[str, int]] = field(default_factory=dict)
 
     @property
     def data(self) -> pd.DataFrame:
@@ -106,7 +113,7 @@ class Lags:
         self.sources[name] = {source: lag + int(order) for source, lag in sources.items()}
         return name
 
-    def evaluate(self, text: str) -> tuple[Floats, dict[str, int]]:
+    def evaluate(self, text: str) -> Variable:
         """Return a column or an expression on all the rows, and the user's columns behind it."""
         if text in self.panel.data.columns or re.fullmatch(r"\w+|`[^`]*`", text):
             equation = Equation.of_columns(text.strip("`"), [], intercept=True)
@@ -119,5 +126,31 @@ class Lags:
         least: dict[str, int] = {}
         for name in terms.variables(self.data):
             for source, lag in self.sources.get(name, {name: 0}).items():
-                least[source] = min(lag, least.get(source, lag))
+                for original, more in self.copies.get(source, {source: 0}).items():
+                    least[original] = min(lag + more, least.get(original, lag + more))
         return least
+
+    def recognise(
+        self, names: Sequence[str], variables: Iterable[Variable], columns: Iterable[str] = ()
+    ) -> None:
+        """Note which `names` are lags of some variables, of their columns or of other `columns`."""
+        originals = list(variables)
+        parts = dict.fromkeys([*(name for _, read in originals for name in read), *columns])
+        originals += [(self._numbers(name), {name: 0}) for name in parts]
+        for name in names:
+            column = self._numbers(name)
+            for values, sources in originals:
+                if name in sources or name in self.copies:
+                    continue
+                if lag := lag_between(self.panel, column, values):
+                    self.copies[name] = {source: at + lag for source, at in sources.items()}
+
+    def _numbers(self, name: str) -> Floats:
+        """Return one of the user's columns, or NaN throughout if it is no column of numbers."""
+        data = self.panel.data
+        if name in data.columns:
+            require_columns(data, [name])
+            values = plain_values(data[name])
+            if values.dtype.kind in "if":
+                return np.asarray(values, float)
+        return np.full(len(data), np.nan)

@@ -20,7 +20,7 @@ from optmodels.moments.dynamic.equations import (
 from optmodels.moments.dynamic.instruments import as_moments, read_ranges
 from optmodels.moments.dynamic.lags import Lags, sorted_panel, taken
 from optmodels.moments.result import MomentResult
-from optmodels.numerics.linalg import require_full_rank
+from optmodels.numerics.linalg import Precision, require_full_rank
 from optmodels.numerics.tolerances import ROUNDING
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
@@ -58,8 +58,9 @@ class DynamicPanel(Model[DynamicResult]):
     ----------
     formula : str
         ``"y ~ L(y, 1) + x"``, where ``L(y, k)`` is the unit's y of k periods before. Regressors
-        that read neither the outcome nor a variable of `gmm` instrument themselves. A bracket
-        ``[d ~ z]`` gives d an outside instrument.
+        that read neither the outcome nor a variable of `gmm` instrument themselves. A column
+        that keeps the order of such a variable, or of its change, one to four periods before counts
+        as that lag. A bracket ``[d ~ z]`` gives d an outside instrument.
     data : pandas.DataFrame
         One row for each unit and period, in any order. There may be gaps and missing values.
     unit, time : str
@@ -105,9 +106,10 @@ class DynamicPanel(Model[DynamicResult]):
         equation = Equation.parse(text, instruments=True)
         frame, _ = select_rows(lags.data, [ROW, *equation.variables(lags.data)])
         outcome, y, index, x, z = equation.code(frame)
-        sources = frozenset(lags.behind(equation.outcome))
         if gmm is None:
             gmm = {outcome: (2, None)}
+        _recognise_lags(lags, equation, gmm)
+        sources = frozenset(lags.behind(equation.outcome))
         ranges = read_ranges(gmm, lags, sources)
         instrumented = _reading(index, lags, [sources, *(each.sources for each in ranges)])
         exogenous = [name for name in z if name not in instrumented]
@@ -118,6 +120,8 @@ class DynamicPanel(Model[DynamicResult]):
                 f"{listing(doubtful)} is taken as strictly exogenous, but reads a variable that is "
                 "endogenous. Unless that is meant, put it on the left side of the bracket."
             )
+        first_lags = dict.fromkeys(bracket, 2) | {each.sources: each.first for each in ranges}
+        _warn_of_recent_lags(equation, lags, first_lags | {sources: 2}, system=system)
 
         rows = _Equations(panel, frame[ROW].to_numpy(), system=system)
         base = int(not system or "Intercept" in x)
@@ -132,11 +136,16 @@ class DynamicPanel(Model[DynamicResult]):
             standard += [Instrument(name, levels=True) for name in (*exogenous, *effects)]
         else:
             standard += [Instrument(change(name), levels=False) for name in effects]
-        lagged: dict[Instrument, Floats] = {}
-        for each in ranges:
-            lagged.update(each.columns(panel, rows.positions, rows.differenced, system=system))
-        sample = sample.with_columns({z.column: values for z, values in lagged.items()})
-        moments = as_moments(sample, standard, list(lagged), collapse=collapse)
+        lagged = [
+            column
+            for each in ranges
+            for column in each.columns(panel, rows.positions, rows.differenced, system=system)
+        ]
+        sample = replace(
+            sample.with_columns({z.column: values for z, values, _ in lagged}),
+            precision={**sample.precision, **{z.column: each for z, _, each in lagged}},
+        )
+        moments = as_moments(sample, standard, [z for z, *_ in lagged], collapse=collapse)
         if len(moments) < len(x) + len(effects):
             raise IdentificationError(
                 f"There are {len(x) + len(effects)} parameters but only {len(moments)} "
@@ -150,7 +159,7 @@ class DynamicPanel(Model[DynamicResult]):
             names=list(moments),
             outcome=outcome,
             instruments=moments,
-            notes=list(_notes(panel, time, [k for k in exogenous if k != "Intercept"])),
+            notes=list(_notes(lags, time, [k for k in exogenous if k != "Intercept"])),
         )
         super().__init__(specification.independent(), DynamicResult)
 
@@ -190,13 +199,63 @@ class _Equations:
         if len(kept.units) < 2:
             raise DataError(f"Only one {kept.units.name} has an equation.")
         both = {PERIOD: kept.period.astype(float), DIFFERENCED: 1.0 * self.differenced}
+        precision = {}
         for name, values in columns.items():
             both[name] = now = values[self._used]
             changes = np.nan_to_num(now - taken(values, before))
             both[change(name)] = changes * (np.abs(changes) > ROUNDING * np.abs(now))
+            precision[name] = Precision.of(now, now)
+            precision[change(name)] = Precision.of(now, changes)
         cells = {str(each): kept.period == each for each in np.unique(kept.period)}
         sample = Sample(kept.data.index, clusters=kept.unit, cluster_labels=kept.units)
-        return replace(sample, dropped=given - len(sample)).with_columns(both, cells)
+        sample = replace(sample, dropped=given - len(sample), precision=precision)
+        return sample.with_columns(both, cells)
+
+
+def _recognise_lags(lags: Lags, equation: Equation, gmm: object) -> None:
+    """Have a column that is a lag of a variable with instruments count as ``L(...)`` would."""
+    named = [name for name in gmm if isinstance(name, str)] if isinstance(gmm, Mapping) else []
+    outcome = lags.behind(equation.outcome)
+    read = [*lags.behind(equation.regressors + equation.excluded), *named]
+    columns = [name for name in dict.fromkeys(read) if name not in outcome]
+    lags.recognise(columns, [(equation.indicator(lags.data)[1], outcome)])
+    others = [each for each in map(lags.evaluate, named) if each[1] != outcome]
+    lags.recognise(columns, others, lags.behind(equation.endogenous))
+
+
+def _warn_of_recent_lags(
+    equation: Equation, lags: Lags, first_lags: Mapping[frozenset[str], int], *, system: bool
+) -> None:
+    """Warn of an outside instrument that is too recent a lag of a variable with instruments.
+
+    `first_lags` has the first valid lag of each such variable, by the columns behind it.
+    """
+    outcome = lags.behind(equation.outcome).keys()
+    roles = [lags.behind(Terms((term,))) for term in (equation.outcome + equation.endogenous).terms]
+    current = [frozenset(read) for read in roles if not any(read.values())]
+    for term in equation.excluded.terms:
+        if term in equation.exogenous.terms:
+            continue
+        read = lags.behind(Terms((term,)))
+        for columns, first in first_lags.items():
+            if not (columns and columns <= read.keys()):
+                continue
+            lag = max(read[name] for name in columns)
+            if lag == 0 and columns in current:  # reading the formula has warned of it
+                break
+            if lag < first:
+                warn(
+                    f"The instrument {str(term)!r} reads {listing(sorted(columns))} at lag {lag}, "
+                    "so its difference is correlated with the differenced error if that variable "
+                    f"is endogenous. Use lag {first} or later, best in gmm=."
+                )
+                break
+            if system and columns == outcome:
+                warn(
+                    f"In a system {str(term)!r} instruments the levels too, but a lag of the "
+                    "outcome holds the unit's effect. Leave the outcome's lags to gmm=."
+                )
+                break
 
 
 def _reading(index: LinearIndex, lags: Lags, groups: Sequence[frozenset[str]]) -> list[str]:
@@ -211,21 +270,25 @@ def _reading(index: LinearIndex, lags: Lags, groups: Sequence[frozenset[str]]) -
 def _require_regressors(sample: Sample, names: list[str], *, system: bool) -> None:
     if not names:
         raise SpecificationError("The formula has no regressor that differences would leave.")
-    columns = sample.matrix(names if system else map(change, names))
+    used = names if system else [change(name) for name in names]
+    columns = sample.matrix(used)
     fixed = [name for name, x in zip(names, columns.T, strict=True) if not x.any()]
     if fixed and not system:
         raise IdentificationError(
             f"{listing(fixed)} never changes within a unit, so differences remove it with the "
             "unit's effect. Drop it, or use system=True."
         )
-    require_full_rank(columns, names, "regressors" if system else "differenced regressors")
+    what = "regressors" if system else "differenced regressors"
+    require_full_rank(columns, names, what, sample.precision_of(used))
 
 
-def _notes(panel: Panel, time: str, exogenous: list[str]) -> Iterator[str]:
+def _notes(lags: Lags, time: str, exogenous: list[str]) -> Iterator[str]:
     yield "Rows that serve only as lags count as dropped."
+    for name, sources in lags.copies.items():
+        yield f"{name!r} is taken as lag {min(sources.values())} of {listing(sources)}."
     if exogenous:
         yield f"Taken as strictly exogenous: {listing(exogenous, 30)}."
-    periods = np.unique(panel.period)
+    periods = np.unique(lags.panel.period)
     gaps = periods[:-1][np.diff(periods) > 1] + 1
     if len(gaps):
         yield f"No row has {time} {listing(gaps.tolist())}; no difference spans such a gap."
