@@ -21,6 +21,7 @@ from optmodels.engine.fit import Specification
 from optmodels.sample.code import Code
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import Sample
+from optmodels.sample.syntax import first_spellings, respelled
 
 _STANDARDISED = re.compile(r"\b(center|scale|standardize|mean|median|std|min|max|sum)\(")
 _SHIFT = re.compile(r"center\([^()]*\)|I\(\w+ - \w+\.\w+\(\)\)")  # which leaves its own slope alone
@@ -58,11 +59,10 @@ def pool(fits: Mapping[Any, Result], common: str | Iterable[str] | None = None) 
         raise SpecificationError("pool needs at least two fits.")
     shared = _common_terms(first_stage, common)
     _require_same_coding(first_stage, shared)
-    targets = {
-        f"{key}.{term}": term if term in shared else f"{key}.{term}"
-        for key, fit in first_stage.items()
-        for term in fit.params.index
-    }
+    targets = {}
+    for key, fit in first_stage.items():
+        own = {respelled(name, fit.params.index): name for name in shared}
+        targets |= {f"{key}.{term}": own.get(term, f"{key}.{term}") for term in fit.params.index}
     clash = [name for name, target in targets.items() if name == target and name in shared]
     if clash:
         raise SpecificationError(f"Two parameters would be named {listing(clash)}. Rename a fit.")
@@ -104,7 +104,8 @@ def _require_same_coding(fits: Stack, shared: list[str]) -> None:
     (one, first), *others = models.items()
     for other, second in others:
         causes = _coded_differently(first, second)
-        if unlike := [name for name in shared if name in causes]:
+        spelled = [respelled(name, causes) for name in shared]
+        if unlike := [name for name in spelled if name in causes]:
             raise SpecificationError(
                 f"{listing(unlike)} cannot be common: the fits {one!r} and {other!r} code "
                 f"{listing(dict.fromkeys(causes[name] for name in unlike))} differently, each with "
@@ -123,14 +124,16 @@ def _require_same_coding(fits: Stack, shared: list[str]) -> None:
 def _common_terms(fits: Stack, common: str | Iterable[str] | None) -> list[str]:
     terms = {key: list(fit.params.index) for key, fit in fits.items()}
     if common is None:
-        first, *others = terms.values()
+        first, *others = (list(own.values()) for own in first_spellings(terms.values()))
         shared = [term for term in first if all(term in other for other in others)]
     else:
         shared = [common] if isinstance(common, str) else list(common)
     if not shared:
         raise SpecificationError("There is no common parameter to pool.")
     for key, own in terms.items():
-        require_known(shared, own, f"The fit {key!r} has no parameter {{}}")
+        require_known(
+            (respelled(name, own) for name in shared), own, f"The fit {key!r} has no parameter {{}}"
+        )
     return shared
 
 

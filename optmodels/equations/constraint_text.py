@@ -11,7 +11,7 @@ import numpy as np
 
 from optmodels.base.errors import SpecificationError, suggestion, warn
 from optmodels.base.types import UserFunction
-from optmodels.sample.syntax import top_level
+from optmodels.sample.syntax import respelled, top_level
 from optmodels_solvers.arrays import Expression
 from optmodels_solvers.functions import FUNCTIONS
 from optmodels_solvers.templates import call, is_expression
@@ -87,7 +87,7 @@ class _Reader:
         if word:
             if word["number"]:
                 return np.float64(word["number"])
-            name = word["name"] or word["quoted"]
+            name = respelled(word["name"] or word["quoted"], self._theta)
             if name not in self._theta:
                 raise self.error(f"there is no parameter {name!r}. {suggestion(name, self._theta)}")
             return self._theta[name]
@@ -172,8 +172,8 @@ def as_function(texts: Any) -> Callable[[Mapping[str, Expression]], dict[str, Ex
         )
 
     def value(text: str, theta: Mapping[str, Expression]) -> Expression:
-        if text in theta:
-            return theta[text]
+        if (name := respelled(text, theta)) in theta:
+            return theta[name]
         reader = _Reader(text, theta, "function")
         expression = reader.value(reader.tree())
         if not is_expression(expression):
@@ -199,8 +199,8 @@ def _coefficients(term: str, names: Sequence[str]) -> list[str]:
     def plain(text: str) -> str:
         return re.sub(r"[\s`]", "", text).replace('"', "'")
 
-    if term.strip().strip("`") in names:
-        return [term.strip().strip("`")]
+    if (whole := respelled(term.strip().strip("`"), names)) in names:
+        return [whole]
     factors = [re.escape(plain(factor)) + _LEVEL for factor in _split(term, ":")]
     orders = permutations(factors) if len(factors) <= _MOST_FACTORS else [tuple(factors)]
     pattern = re.compile("|".join(map(":".join, orders)))

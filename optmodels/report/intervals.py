@@ -13,6 +13,7 @@ from optmodels.base.errors import SpecificationError
 from optmodels.base.types import Axes
 from optmodels.report.axes import GUIDE, literal, new_figure
 from optmodels.report.columns import full_title, titled, with_titles
+from optmodels.sample.syntax import first_spellings, respelled, spelled_by_each
 
 if TYPE_CHECKING:
     from matplotlib.lines import Line2D
@@ -81,13 +82,19 @@ def plot_coefficients(
         table = column.estimates(level)
         series.append((full_title(title, column), table, table.add_prefix(column.prefix, axis=0)))
     if params is None:
-        params = slopes(name for _, table, _ in series for name in table.index)
+        spellings = first_spellings(table.index for _, table, _ in series)
+        params = slopes(name for own in spellings for name in own.values())
     names = [params] if isinstance(params, str) else list(params)
     if not names:
         raise SpecificationError("There is no parameter to plot.")
     known = [name for _, *tables in series for table in tables for name in table.index]
-    require_known(names, known, "No fit has a parameter {}")
-    chosen = [(title, bare.combine_first(full).reindex(names)) for title, bare, full in series]
+    require_known((respelled(name, known) for name in names), known, "No fit has a parameter {}")
+    named = [(title, bare.combine_first(full)) for title, bare, full in series]
+    spelled = [spelled_by_each(name, [table.index for _, table in named]) for name in names]
+    chosen = [
+        (title, table.reindex([each[at] for each in spelled]).set_axis(names))
+        for at, (title, table) in enumerate(named)
+    ]
     titles, tables = zip(
         *(each for each in chosen if each[1]["estimate"].notna().any()), strict=True
     )

@@ -12,6 +12,7 @@ from optmodels.report import footers, latex, markup
 from optmodels.report.columns import Column, full_title, titled, with_titles
 from optmodels.report.footers import Facts, figure, shown
 from optmodels.report.markup import Figure, Layout, Shown
+from optmodels.sample.syntax import first_spellings, respelled, spelled_by_each
 from optmodels_solvers.arrays import Floats
 
 _RENDERERS = {
@@ -152,13 +153,14 @@ def _estimate_rows(
         {column.prefix + name: parts for name, parts in own.items()} | own
         for column, own in zip(columns, bare, strict=True)
     ]
-    every = dict.fromkeys(name for own in bare for name in own)
+    every = dict.fromkeys(name for own in first_spellings(bare) for name in own.values())
     chosen = list(every) if params is None else [params] if isinstance(params, str) else params
-    require_known(chosen, [name for own in known for name in own], "No fit has a parameter {}")
+    names = dict.fromkeys(name for own in known for name in own)
+    require_known((respelled(name, names) for name in chosen), names, "No fit has a parameter {}")
     rows: list[_Row] = []
     for name in dict.fromkeys(chosen):
         text = str(params[name]) if isinstance(params, Mapping) else name
-        cells = [own.get(name) for own in known]
+        cells = list(map(dict.get, known, spelled_by_each(name, known)))
         for other in (each for title, each in rows if merge and title == text):
             if all(a is None or b is None for a, b in zip(cells, other, strict=True)):
                 other[:] = [b if a is None else a for a, b in zip(cells, other, strict=True)]

@@ -22,7 +22,8 @@ from optmodels_solvers.arrays import Floats
 
 _BY_ROW = {"lag", "shift", "diff", "pct_change"}
 # These must see the rows that the sample mask would remove.
-_BEFORE_THE_MASK = _BY_ROW | {"isna", "notna", "isnull", "notnull", "isnan", "fillna"}
+_OBSERVED = {"isna", "notna", "isnull", "notnull", "isnan", "isfinite"}
+_BEFORE_THE_MASK = _BY_ROW | _OBSERVED | {"fillna", "nan_to_num", "combine_first"}
 _BASES = {"bs", "cc", "cr", "cs", "poly", "hashed"}
 _CALENDAR = re.compile(r"year|yr|quarter|qtr|month|week|day|hour", re.IGNORECASE)
 
@@ -45,7 +46,8 @@ class Code:
         self.aliases: dict[str, str] = {}
 
     def _alias(self, column: str) -> str:
-        alias = f"column{len(self.aliases)}__"
+        known = (alias for alias, name in self.aliases.items() if name == column)
+        alias = next(known, f"column{len(self.aliases)}__")
         self.aliases[alias] = column
         return alias
 
@@ -58,15 +60,43 @@ class Code:
             return match[0] if name is None else f" {self._alias(name)} "
 
         def derive(node: ast.AST) -> ast.AST:
-            if self.masked and _called(node) in _BEFORE_THE_MASK:
+            if self.masked and self._sees_missing(node):
                 text = re.sub(
                     r"column\d+__", lambda m: f"`{self.aliases[m[0]]}`", ast.unparse(node)
                 )
                 return ast.Name(self._alias(_Unmasked(text)), ast.Load())
-            return _with_children(node, derive)
+            return _with_children(node, truth if _is_logical(node) else derive)
+
+        def truth(node: ast.AST) -> ast.AST:
+            """Derive an operand of ``&``, ``|`` or ``~``. Its column holds truth as 0 and 1."""
+            if self.masked and self._sees_missing(node) and _called(node) in {None, *_OBSERVED}:
+                return ast.Compare(derive(node), [ast.Eq()], [ast.Constant(1)])  # type: ignore[arg-type]
+            return derive(node)
 
         text = re.sub(rf"\bQ\(['\"](.*?)['\"]\)|{QUOTED}", quoted, self.text).strip()
         return derive(ast.parse(text, mode="eval").body)  # type: ignore[return-value]
+
+    def _sees_missing(self, node: ast.AST) -> bool:
+        """Tell whether a part of the code must be evaluated before any row is dropped.
+
+        So must a choice that tests each of its columns, as ``np.where(x.isna(), 0, x)`` does.
+        """
+        if _called(node) in _BEFORE_THE_MASK or _tests_presence(node):
+            return True
+        if not (_is_logical(node) or _called(node) == "where"):
+            return False
+        tests = filter(_tests_presence, ast.walk(node))
+        tested = {name for test in tests for name in self._read(test)}
+        return bool(tested) and tested >= set(self._read(node))
+
+    def _read(self, node: ast.AST) -> Iterator[str]:
+        if isinstance(node, ast.Name):
+            yield self.aliases.get(node.id, node.id)
+        for child in ast.iter_child_nodes(node):
+            function = isinstance(node, ast.Call) and child is node.func
+            module = isinstance(node, ast.Attribute) and ast.unparse(child) in ("np", "contr")
+            if not (module or (function and isinstance(child, ast.Name))):
+                yield from self._read(child)
 
     def _calls(self) -> Iterator[ast.Call]:
         return (node for node in ast.walk(self.tree) if isinstance(node, ast.Call))
@@ -74,17 +104,7 @@ class Code:
     @property
     def names(self) -> list[str]:
         """What it reads as values, in the order of the text."""
-
-        def read(node: ast.AST) -> Iterator[str]:
-            if isinstance(node, ast.Name):
-                yield self.aliases.get(node.id, node.id)
-            for child in ast.iter_child_nodes(node):
-                function = isinstance(node, ast.Call) and child is node.func
-                module = isinstance(node, ast.Attribute) and ast.unparse(child) in ("np", "contr")
-                if not (module or (function and isinstance(child, ast.Name))):
-                    yield from read(child)
-
-        return list(dict.fromkeys(read(self.tree)))
+        return list(dict.fromkeys(self._read(self.tree)))
 
     def columns(self, data: pd.DataFrame) -> list[str]:
         """Return the columns that it reads."""
@@ -240,6 +260,18 @@ def _panel_key(data: pd.DataFrame) -> str | None:
             if filled and not dates and not data.duplicated([first, second]).any():
                 return f"{second!r} and {first!r}"
     return None
+
+
+def _is_logical(node: ast.AST) -> bool:
+    return isinstance(getattr(node, "op", None), ast.BitAnd | ast.BitOr | ast.Invert)
+
+
+def _tests_presence(node: ast.AST) -> bool:
+    """Tell a test of being observed, which ``x == x`` is too."""
+    if isinstance(node, ast.Compare) and isinstance(node.ops[0], ast.Eq | ast.NotEq):
+        sides = (node.left, *node.comparators)
+        return isinstance(node.left, ast.Name) and len({ast.dump(side) for side in sides}) == 1
+    return _called(node) in _OBSERVED
 
 
 def _called(node: ast.AST) -> str | None:

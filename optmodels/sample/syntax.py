@@ -3,7 +3,8 @@
 import math
 import re
 from collections import Counter
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Sequence
+from itertools import pairwise
 
 import formulaic
 from formulaic.errors import FormulaicError
@@ -39,12 +40,64 @@ def read_terms(text: str) -> tuple[Term, ...]:
         return tuple(Term([factor]) for factor in constant + columns)
     try:
         parsed = formulaic.Formula(text if text.strip() else "1", _parser=_TermParser())
-    except (FormulaicError, SyntaxError, RecursionError) as error:
+    except RecursionError:
+        raise too_long(text) from None
+    except (FormulaicError, SyntaxError) as error:
         cause = str(error).splitlines()[0]
         raise SpecificationError(f"Cannot read the formula {text.strip()!r}: {cause}") from None
     if not isinstance(parsed, formulaic.SimpleFormula):
         raise SpecificationError(f"Expected terms joined by '+', not {text.strip()!r}.")
     return tuple(parsed)
+
+
+def too_long(text: str) -> SpecificationError:
+    """Return the error for code that is nested more deeply than Python reads, as a long sum is."""
+    return SpecificationError(
+        f"A term is too long for Python's parser in {text.strip()[:60]!r}... Compute it as a "
+        "column, as data[names].sum(axis=1) does, or put parentheses round each hundred parts."
+    )
+
+
+def respelled(name: str, known: Collection[str]) -> str:
+    """Return the known name of a product whose factors are in another order, or else the name."""
+    if not isinstance(name, str) or ":" not in name or name in known:
+        return name
+    readings = _readings(name)
+    alike = (k for k in known if isinstance(k, str) and len(k) == len(name) and ":" in k)
+    letters = sorted(name)
+    return next((k for k in alike if sorted(k) == letters and readings & _readings(k)), name)
+
+
+def spelled_by_each(name: str, groups: Sequence[Collection[str]]) -> list[str]:
+    """Return `respelled` in each group, but not as a name that some group has beside this one."""
+    beside = [group for group in groups if name in group]
+    found = (respelled(name, group) for group in groups)
+    return [name if any(other in group for group in beside) else other for other in found]
+
+
+def first_spellings(groups: Iterable[Iterable[str]]) -> list[dict[str, str]]:
+    """Map the names in each group to those that an earlier group has for the same products."""
+    seen: dict[str, None] = {}
+    spellings = []
+    for group in map(list, groups):
+        own = dict.fromkeys(group)
+        others = {name: None for name in seen if name not in own}
+        spelling = {name: name if name in seen else respelled(name, others) for name in group}
+        if len(set(spelling.values())) < len(spelling):
+            spelling = {name: name for name in group}
+        seen |= dict.fromkeys(spelling.values())
+        spellings.append(spelling)
+    return spellings
+
+
+def _readings(name: str) -> set[tuple[str, ...]]:
+    """Read a name as a prefix and sorted factors, for each dot that may end an equation's name."""
+    masked = re.sub(r"\[.*?\](?=:|$)", lambda level: "_" * len(level[0]), top_level(name))
+    colons = [at for at, sign in enumerate(masked) if sign == ":"]
+    ends = [*colons, len(name)]
+    rest = [name[start + 1 : stop] for start, stop in pairwise(ends)]
+    starts = [0, *(at + 1 for at in range(ends[0]) if masked[at] == ".")]
+    return {(name[:start], *sorted([name[start : ends[0]], *rest])) for start in starts}
 
 
 def top_level(formula: str) -> str:

@@ -163,3 +163,43 @@ def test_they_are_counted_and_make_no_cluster():
     assert "left out for a weight of zero" in ols("educ ~ age", sample_weights="city").summary()
     with pytest.raises(om.DataError, match="only one cluster"):
         ols("educ ~ age", cluster="city", sample_weights="city")
+
+
+@pytest.mark.parametrize(
+    "test",
+    [
+        "np.isfinite(lwage)",
+        "I(~np.isnan(lwage))",
+        "I(lwage == lwage)",
+        "I(`lwage` == `lwage`)",
+        "I(lwage.notna() & (lwage > -9))",
+        "I(~lwage.isna() & (age > 0))",
+        "I(1 * np.isfinite(np.exp(lwage)))",
+        "np.where(lwage.isna(), 0, lwage > -9)",
+    ],
+)
+@pytest.mark.parametrize("model", [om.Heckman, om.IPW])
+def test_any_test_of_being_observed_is_a_selection(model, test):
+    fit, expected = (
+        model("lwage ~ exper", WOMEN, selection=f"{seen} ~ exper + age + kidslt6").fit()
+        for seen in (test, "inlf")
+    )
+    assert_allclose(fit.params, expected.params, rtol=1e-7)
+
+
+@pytest.mark.parametrize("term", ["np.nan_to_num(lwage)", "np.where(lwage.isna(), 0, lwage)"])
+def test_a_term_that_fills_its_gaps_keeps_their_rows(term):
+    slope = np.polyfit(WOMEN.lwage.fillna(0), WOMEN.educ, 1)[0]
+    assert ols(f"educ ~ {term}").params.iloc[1] == pytest.approx(slope)
+
+
+@pytest.mark.parametrize("formula", ["y ~ I({})", "I({}) ~ y", "y ~ [x0 ~ np.tanh({})]"])
+def test_a_sum_too_long_for_python_is_refused_with_a_remedy_that_works(formula):
+    data = pd.DataFrame(np.random.default_rng(0).normal(size=(20, 601))).add_prefix("x")
+    names = list(data.columns[1:])
+    data["y"] = data[names].sum(axis=1)
+    with pytest.raises(om.SpecificationError, match=r"^A term is too long.{,300}$"):
+        ols(formula.format(" + ".join(names)), data)
+    parts = " + ".join(f"({' + '.join(names[at : at + 100])})" for at in range(0, 600, 100))
+    if "[" not in formula:
+        assert ols(formula.format(parts), data).params.iloc[1] == pytest.approx(1)

@@ -70,3 +70,18 @@ def test_what_keeps_its_meaning_is_pooled(formula, levels, common):
 def test_a_standardised_outcome_gets_a_warning():
     with pytest.warns(om.OptModelsWarning, match=r"outcome 'scale\(y\)'"):
         om.pool(fits("scale(y) ~ x"))
+
+
+@pytest.mark.parametrize("common", [None, ["x:z"], ["z:x"]])
+def test_a_product_is_common_whatever_the_order_of_its_factors(common):
+    alike = fits("y ~ x*z")
+    mirrored = alike | {1: fits("y ~ z*x")[1]}
+    fit, expected = om.pool(mirrored, common).fit(), om.pool(alike, common and ["x:z"]).fit()
+    assert fit.tests["distance"].df == expected.tests["distance"].df
+    assert fit.params[(common or ["x:z"])[0]] == pytest.approx(expected.params["x:z"])
+
+
+def test_a_mirrored_product_is_refused_if_it_is_coded_differently():
+    mirrored = {0: fits("y ~ scale(x)*z")[0], 1: fits("y ~ z*scale(x)")[1]}
+    with pytest.raises(om.SpecificationError, match="cannot be common"):
+        om.pool(mirrored, ["z:scale(x)"])

@@ -165,3 +165,33 @@ def test_latex_spells_the_signs_that_pdflatex_cannot_read(fits):
     table = om.table(fits, "latex", params={"educ": "Δ schooling ≥ β", "faminc": "re\u0301gion"})
     assert r"$\Delta$ schooling $\geq$ $\beta$" in table
     assert "r\u00e9gion" in table
+
+
+@pytest.mark.parametrize(
+    ("one", "other", "name"),
+    [
+        ("educ*city", "city*educ", "educ:city"),
+        ("np.log(age)*C(city)", "C(city)*np.log(age)", "np.log(age):C(city)[T.1]"),
+        ("educ:age:city", "city:educ:age", "educ:age:city"),
+    ],
+)
+def test_a_product_is_one_term_whatever_the_order_of_its_factors(one, other, name):
+    women = om.data.load("mroz")
+    fits = [om.Probit(f"inlf ~ {terms}", women).fit() for terms in (one, other)]
+    for params in (None, [name]):
+        shown = pd.read_csv(io.StringIO(om.table(fits, "csv", params=params)), index_col=0)
+        both = shown.loc[name].iloc[[0, 2]].astype(float)
+        np.testing.assert_allclose(both, fits[0].params[name], rtol=1e-6)
+        assert shown.index.str.contains(":").sum() == 1
+    tests = [fit.wald(f"`{name}` = 0.01").statistic for fit in fits]
+    assert tests[1] == pytest.approx(tests[0], rel=1e-6)
+    assert fits[1].delta(name)["estimate"].item() == pytest.approx(fits[0].params[name], rel=1e-6)
+    stack = om.stack({"a": fits[1], "b": om.Logit("inlf ~ age", women).fit()})
+    assert stack.wald(f"`a.{name}` = 0.01").statistic == pytest.approx(tests[0], rel=1e-6)
+
+
+def test_two_parameters_of_one_fit_stay_apart_though_their_names_mirror():
+    first = pd.DataFrame({"estimate": [1.0], "std_error": 1.0}, ["a:b"])
+    second = pd.DataFrame({"estimate": [2.0, 3.0], "std_error": 1.0}, ["b:a", "a:b"])
+    shown = pd.read_csv(io.StringIO(om.table([first, second], "csv")), index_col=0)
+    np.testing.assert_array_equal(shown.iloc[:2, [0, 2]], [[1, 3], [np.nan, 2]])
