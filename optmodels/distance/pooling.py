@@ -59,7 +59,7 @@ def pool(fits: Mapping[Any, Result], common: str | Iterable[str] | None = None) 
         raise SpecificationError("pool needs at least two fits.")
     shared = _common_terms(first_stage, common)
     _require_same_coding(first_stage, shared)
-    targets = {}
+    targets: dict[str, str] = {}
     for key, fit in first_stage.items():
         own = {respelled(name, fit.params.index): name for name in shared}
         targets |= {f"{key}.{term}": own.get(term, f"{key}.{term}") for term in fit.params.index}
