@@ -352,3 +352,13 @@ def test_the_estimated_bias_of_one_step_is_the_jackknifes():
     assert theta[0] == pytest.approx(whole)
     bias = own.onestep_bias(theta)
     assert bias[0] == pytest.approx((n - 1) * (fewer.mean() - whole), rel=0.1)
+
+
+def test_a_lag_of_a_computed_outcome_is_recognised_though_a_dropped_row_has_none(firms):
+    firms["staff"] = np.random.default_rng(0).uniform(1, 9, len(firms))
+    firms["sales"] = np.exp(firms["y"]) * firms["staff"]
+    firms["before"] = firms.groupby("unit")["y"].shift()
+    firms.loc[0, "sales"] = 0
+    fit = model(firms, "np.log(sales / staff) ~ before + x", gmm={"y": (2, None)}).fit()
+    assert "'before' is taken as lag 1 of 'sales', 'staff'" in fit.summary()
+    assert_allclose(fit.params, model(firms).fit().params)

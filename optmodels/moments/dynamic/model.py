@@ -108,7 +108,7 @@ class DynamicPanel(Model[DynamicResult]):
         outcome, y, index, x, z = equation.code(frame)
         if gmm is None:
             gmm = {outcome: (2, None)}
-        _recognise_lags(lags, equation, gmm)
+        _recognise_lags(lags, equation, gmm, frame[ROW].to_numpy(), y)
         sources = frozenset(lags.behind(equation.outcome))
         ranges = read_ranges(gmm, lags, sources)
         instrumented = _reading(index, lags, [sources, *(each.sources for each in ranges)])
@@ -212,13 +212,18 @@ class _Equations:
         return sample.with_columns(both, cells)
 
 
-def _recognise_lags(lags: Lags, equation: Equation, gmm: object) -> None:
-    """Have a column that is a lag of a variable with instruments count as ``L(...)`` would."""
+def _recognise_lags(lags: Lags, equation: Equation, gmm: object, rows: Ints, y: Floats) -> None:
+    """Have a column that is a lag of a variable with instruments count as ``L(...)`` would.
+
+    `y` is the outcome in the complete `rows`. In the others it need not be defined.
+    """
     named = [name for name in gmm if isinstance(name, str)] if isinstance(gmm, Mapping) else []
     outcome = lags.behind(equation.outcome)
     read = [*lags.behind(equation.regressors + equation.excluded), *named]
     columns = [name for name in dict.fromkeys(read) if name not in outcome]
-    lags.recognise(columns, [(equation.indicator(lags.data)[1], outcome)])
+    values = np.full(len(lags.panel.unit), np.nan)
+    values[rows] = y
+    lags.recognise(columns, [(values, outcome)])
     others = [each for each in map(lags.evaluate, named) if each[1] != outcome]
     lags.recognise(columns, others, lags.behind(equation.endogenous))
 
