@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections import Counter
 from dataclasses import dataclass, field
 from itertools import compress
 from typing import Literal
@@ -10,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 from scipy import sparse
-from scipy.sparse.csgraph import structural_rank
+from scipy.sparse.csgraph import connected_components, structural_rank
 
 from optmodels.base.errors import SpecificationError
 from optmodels.equations.restrictions import Restrictions
@@ -18,6 +19,8 @@ from optmodels_solvers import templates
 from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
 from optmodels_solvers.bridge.compiler import curvature_of, linearise
 from optmodels_solvers.solve import Multipliers, Solution
+
+_PRICED = 1e-4  # a multiplier in scaled units that the certificate's tolerance cannot explain
 
 
 @dataclass(frozen=True)
@@ -234,6 +237,30 @@ class Edits:
         defined = {id(constraint) for constraint in self.definitions}
         self._on_others = [c for c in others if id(c) not in defined]
 
+    def writes_out(self, count: int) -> bool:
+        """Tell whether a new objective has a parameter in `count` terms, outside any row sum.
+
+        Terms that the program's own weights multiply do not count, as those say whose they are.
+        """
+        if not self.new_objective:
+            return False
+        uses: Counter[int] = Counter()
+        seen, pending = set(), [objective.expr for objective in _active(self.model, pyo.Objective)]
+        while pending:
+            node = pending.pop()
+            if not templates.is_expression(node) or templates.is_row_sum(node):
+                continue
+            if node.is_variable_type():
+                if isinstance(node.parent_component(), templates.RowVar):
+                    return False
+                uses[id(node)] += 1
+            elif node.is_expression_type() and id(node) not in seen:
+                seen.add(id(node))
+                pending += node.args
+        # A quadratic penalty has each parameter twice for each of the others.
+        least = max(count, 2 * len(self._theta) + 3)
+        return any(uses[id(variable)] >= least for variable in self._theta.values())
+
     @property
     def replayable(self) -> bool:
         """Whether `restrictions` is all that was changed, apart from definitions."""
@@ -243,7 +270,14 @@ class Edits:
         """Sort out what binds at a solution."""
         added = self._on_theta + self._on_others + self.definitions
         shadow = dict(zip(map(_label, added), 0.0 - solution.multipliers(added), strict=True))
+        priced = self._priced_definitions(solution)
         holds = self._binding_constraints(solution)
+        causes = self._invalidating(solution)
+        if priced and not causes:
+            causes = list(
+                dict.fromkeys(f"the constraint {c.parent_component().name}" for c in priced)
+            )
+            holds += self._edges(priced, solution)
         pins = {hold.pinned: hold for hold in holds if hold.pinned is not None}
         held, costs = solution.held(self._theta), solution.reduced_costs(self._theta)
         for at, (name, variable) in enumerate(self._theta.items()):
@@ -261,11 +295,37 @@ class Edits:
             jacobian[np.array([hold.kind == "equality" for hold in holds], dtype=bool)],
             [hold.label for hold in holds if hold.kind == "inequality"],
             [hold.label for hold in holds if hold.kind == "boundary"],
-            self._invalidating(solution),
+            causes,
             shadow,
             np.array([hold.gap for hold in holds]),
             self._curvature(solution),
         )
+
+    def _priced_definitions(self, solution: Solution) -> list[Component]:
+        """Return those that restrict after all, as ``theta == root**2`` does at a root of zero."""
+        if not self.definitions or solution.kkt is None:
+            return []
+        nlp = solution.kkt.nlp
+        prices = np.zeros(len(solution.combination))
+        prices[nlp.constraint_axis.raw] = nlp.scaled_multipliers(solution.combination[1:])
+        rows = solution.program.rows(self.definitions) + 1
+        return list(compress(self.definitions, np.abs(prices[rows]) > _PRICED))
+
+    def _edges(self, priced: list[Component], solution: Solution) -> list[_Hold]:
+        """Return the inequality on theta that each chain of such definitions amounts to."""
+        if not self.defined_by_theta:
+            return []
+        reads = [_variables_in(c.body) for c in priced]
+        uses = np.array([[id(v) in keys for v in self.added_variables] for keys in reads])
+        count, chain = connected_components(uses @ uses.T)
+        _, slopes = linearise([c.body for c in priced], self._theta)
+        forces = solution.multipliers(priced)[:, None] * slopes
+        return [
+            _Hold(
+                _label(priced[np.argmax(members)]), "inequality", forces[members].sum(axis=0), 0.0
+            )
+            for members in (chain == number for number in range(count))
+        ]
 
     def _curvature(self, solution: Solution) -> Floats | float:
         curved = [c for c in self._on_theta if c.body.polynomial_degree() not in (0, 1)]

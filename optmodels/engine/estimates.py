@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from optmodels.base.arguments import require_level
-from optmodels.base.errors import SpecificationError, listing
+from optmodels.base.errors import SpecificationError, listing, warn
 from optmodels.base.types import Constraints, Formulas, Quantities, UserFunction
 from optmodels.engine.edits import Binding
 from optmodels.engine.hypothesis import HypothesisTest
@@ -23,12 +23,36 @@ from optmodels.numerics.tolerances import ZERO_EIGENVALUE
 from optmodels_solvers.arrays import Floats, largest
 
 _CONTRADICTION = 1e-6  # the share of the gaps that constraints which agree leave unexplained
+# Shares of what a variance, or an error, would be if none of its terms cancelled.
+_NEGATIVE, _CANCELLED = -1e-8, 2e-7
+_GAPS = 100  # an error within so many times a solver's distance to a limit is due to that distance
 
 
 def critical_value(level: float, df: int) -> float:
     """Return the chi-square quantile."""
     require_level(level)
     return float(special.chdtri(df, 1 - level))
+
+
+def errors_of(variances: Floats, sizes: Floats) -> Floats:
+    """Return standard errors; NaN, with a warning, for a variance that is negative.
+
+    `sizes` are the sums of each variance's absolute terms, against which rounding is judged.
+    """
+    negative = variances < _NEGATIVE * sizes
+    if negative.any():
+        warn(
+            "An estimated variance is negative, so its standard error is withheld. Two-way "
+            "clusters can give one when there are few, and so can Windmeijer's correction: cluster "
+            "one way, or choose another cov=."
+        )
+    return np.where(negative, np.nan, np.sqrt(np.maximum(variances, 0.0)))
+
+
+def delta_errors(slopes: Floats, cov: Floats) -> Floats:
+    """Return the standard errors of functions that have these `slopes`, one in each row."""
+    sizes = np.sum(np.abs(slopes) @ np.abs(cov) * np.abs(slopes), axis=1)
+    return errors_of(np.sum(slopes @ cov * slopes, axis=1), sizes)
 
 
 def estimate_table(estimates: pd.Series, errors: Floats, level: float = 0.95) -> pd.DataFrame:
@@ -105,11 +129,26 @@ class Estimates:
 
     def table(self, level: float = 0.95) -> pd.DataFrame:
         """Return `estimate_table`, with no interval for a parameter that an inequality holds."""
-        table = estimate_table(self.params, self.errors, level)
-        if self.binding.inequalities:
-            equalities = self.binding.equalities
-            room = np.abs(null_space(equalities, lengths(equalities))).sum(axis=1)
-            table.loc[(table["std_error"] == 0) & (room > 0), ["lower", "upper"]] = np.nan
+        return self.table_of(self.params, self.errors, np.eye(len(self.theta)), level)
+
+    def table_of(
+        self, values: pd.Series, errors: Floats, slopes: Floats, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Return the same for functions of the parameters, given their `slopes` in those.
+
+        One that an inequality pins has no error in this sample, but may be free in the next.
+        """
+        binding = self.binding
+        if not (binding.inequalities or binding.invalidating_edits):
+            return estimate_table(values, errors, level)
+        noise = _CANCELLED * np.abs(slopes) @ standard_errors(self.cov)
+        if len(binding.gaps):
+            noise += _GAPS * np.abs(slopes @ np.linalg.pinv(binding.jacobian)) @ binding.gaps
+        free = null_space(binding.equalities, lengths(binding.equalities))
+        room = np.abs(slopes @ free) > _CANCELLED * np.abs(slopes) @ np.abs(free)
+        pinned = (errors <= noise) & room.any(axis=1)
+        table = estimate_table(values, np.where(pinned, 0.0, errors), level)
+        table.loc[pinned, ["lower", "upper"]] = np.nan
         return table
 
     def intervals(self, level: float, params: Quantities) -> pd.DataFrame:
@@ -168,9 +207,9 @@ class Estimates:
             self.names, function if callable(function) else as_function(function)
         )
         values, jacobian = targets.at_estimate(self.theta)
-        errors = standard_errors(jacobian @ self.cov @ jacobian.T)
+        errors = delta_errors(jacobian, self.cov)
         errors[jacobian[:, np.isin(self.names, self.binding.boundary)].any(axis=1)] = np.nan
-        return estimate_table(pd.Series(values, targets.labels), errors, level)
+        return self.table_of(pd.Series(values, targets.labels), errors, jacobian, level)
 
 
 class Null(NamedTuple):

@@ -288,8 +288,8 @@ class Step:
         The step that gave its weight matrix.
     first_stage_influence : callable or None
         Returns the units by the estimates that a program without rows takes as its data.
-    iterated : bool
-        Whether its weight matrix was formed at its own estimate.
+    iterated : Settings or None
+        If its weight matrix was formed at its own estimate, before any edit: those of that fit.
     recipe : (method, options) or None
         How to state it on other data; None for a step of another estimator.
     route : sequence of Leg
@@ -304,7 +304,7 @@ class Step:
     checks: Sequence[Callable[[Solved, Variance], Remarks]] = ()
     first: Fit | None = None
     first_stage_influence: Callable[[], pd.DataFrame] | None = None
-    iterated: bool = False
+    iterated: Settings | None = None
     recipe: tuple[MethodChoice, Options] | None = None
     route: Sequence[Leg] = ()
 
@@ -394,7 +394,8 @@ class Fit:
     @cached_property
     def _restrictions(self) -> Restrictions | None:
         edits = Edits(self.instance.model)
-        return edits.restrictions if edits.replayable else None
+        replayable = edits.replayable and not self.estimates.binding.invalidating_edits
+        return edits.restrictions if replayable else None
 
     def unit_errors(self) -> Floats:
         """Return each unit's share in the error of the estimate, as the sandwich has it."""

@@ -12,10 +12,11 @@ import pandas as pd
 
 from optmodels.base.errors import SpecificationError
 from optmodels.engine.edits import Edits
-from optmodels.engine.estimates import estimate_table
+from optmodels.engine.estimates import delta_errors, estimate_table
 from optmodels.engine.fit import Fit, Step
 from optmodels.engine.formulation import Adjoint, Owners, Solved
-from optmodels.numerics.linalg import lengths, null_space, standard_errors
+from optmodels.engine.instance import optimise
+from optmodels.numerics.linalg import lengths, null_space
 from optmodels.numerics.tolerances import ZERO_EIGENVALUE
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Component, Floats
@@ -26,6 +27,7 @@ from optmodels_solvers.unit_weights import mass_parts, row_parts
 
 DESCRIPTION = "each unit's influence, through the optimality conditions of every step"
 _TOUCHING = 1e-4  # in scaled units: slack and multiplier of an inequality that only just binds
+_UNMOVED = 1e-9  # a standard error that is rounding, against that from a single row
 
 
 class NoInfluenceError(SpecificationError):
@@ -34,11 +36,60 @@ class NoInfluenceError(SpecificationError):
 
 def influence_at(step: Step, solved: Solved, added: Sequence[Component] = ()) -> pd.DataFrame:
     """Return the units by the parameters, and then by some `added` variables."""
-    specification, formulation = step.specification, step.estimator.formulation
-    model, solution, binding = solved.model, solved.solution, solved.binding
-    sample = specification.sample
+    binding, count, sample = solved.binding, len(solved.theta), step.specification.sample
     if sample is not None and not sample.dependence.independent:
         raise NoInfluenceError("the units are not independent")
+    units, errors, shift = _direct(step, solved, added)
+    if shift is not None and step.first is not None:
+        errors -= influence_of(step.first).to_numpy()[:, :count] @ shift
+    elif shift is not None and step.iterated is not None:
+        errors -= _of_fixed_point(step, solved, errors, shift) @ shift
+    if not np.isfinite(errors).all():
+        raise NoInfluenceError("a derivative is not finite at the estimate")
+    # What restrictions pin has exactly no error.
+    free = null_space(binding.jacobian, lengths(binding.jacobian)).any(axis=1)
+    errors[:, :count] *= free
+    if binding.invalidating_edits and sample is not None and free.any():
+        _require_rows(step, solved, errors[:, :count], len(sample))
+    return pd.DataFrame(errors, units, [*step.specification.parameters, *(v.name for v in added)])
+
+
+def _require_rows(step: Step, solved: Solved, errors: Floats, rows: int) -> None:
+    """Refuse a criterion whose data are plain numbers, which no unit's weight reaches."""
+    edits = Edits(solved.model)
+    if not edits.new_objective:
+        return
+    scale = step.estimator.formulation.parameter_scale(solved.theta)
+    if edits.writes_out(rows) or (np.linalg.norm(errors, axis=0) <= _UNMOVED * scale).all():
+        raise NoInfluenceError(
+            "the objective holds the data as plain numbers, which count as known. State one "
+            "row's criterion in a Likelihood, or its conditions in Moments"
+        )
+
+
+def _of_fixed_point(step: Step, solved: Solved, errors: Floats, shift: Floats) -> Floats:
+    """Return the influence on the estimate at which an iteration settled, before any edit.
+
+    There the earlier estimate is the estimate itself, so ``own = errors - own @ shift``.
+    """
+    settings, count = step.iterated, len(solved.theta)
+    assert settings is not None
+    if solved.binding.invalidating_edits or len(solved.binding.jacobian) or settings.restrictions:
+        settled = optimise(step.estimator, settings.restrictions, settings.solver)
+        _, errors, own_shift = _direct(step, settled)
+        assert own_shift is not None
+        shift = own_shift
+        if (equilibrium := step.estimator.formulation.equilibrium) is not None:
+            equilibrium.follow(solved.model)
+    return np.linalg.solve(np.eye(count) + shift[:, :count].T, errors[:, :count].T).T
+
+
+def _direct(
+    step: Step, solved: Solved, added: Sequence[Component] = ()
+) -> tuple[pd.Index, Floats, Floats | None]:
+    """Return the units, their influence with any earlier estimate held, and `by_earlier`."""
+    formulation, sample = step.estimator.formulation, step.specification.sample
+    model, solution = solved.model, solved.solution
     variables = [*model.theta.values(), *added]
     numbers, kkt = solution.program.variables.numbers(variables), solution.kkt
     dx: Floats
@@ -62,17 +113,7 @@ def influence_at(step: Step, solved: Solved, added: Sequence[Component] = ()) ->
         units, changes = sample.units, _by_unit(formulation.owners(sample), sample, adjoint)
         changes += constants.by_unit
         changes -= changes.mean(axis=0)
-    errors, count = -changes, len(model.theta)
-    if (shift := constants.by_earlier) is not None and step.first is not None:
-        errors -= influence_of(step.first).to_numpy()[:, :count] @ shift
-    elif shift is not None and step.iterated:
-        own = np.linalg.solve(np.eye(count) + shift[:, :count].T, errors[:, :count].T).T
-        errors -= own @ shift
-    if not np.isfinite(errors).all():
-        raise NoInfluenceError("a derivative is not finite at the estimate")
-    # What restrictions pin has exactly no error.
-    errors[:, :count] *= null_space(binding.jacobian, lengths(binding.jacobian)).any(axis=1)
-    return pd.DataFrame(errors, units, [*specification.parameters, *(v.name for v in added)])
+    return units, -changes, constants.by_earlier
 
 
 def _require_derivative(kkt: KKT) -> None:
@@ -125,11 +166,11 @@ def added_estimates(fit: Fit) -> pd.DataFrame:
     added = edits.added_variables
     values = pd.Series([v.value for v in added], [v.name for v in added], dtype=float)
     errors = np.full(len(added), np.nan)
-    if fit.influence is None and edits.defined_by_theta and not fit.estimates.withheld:
+    if edits.defined_by_theta and not fit.estimates.withheld:
         _, slopes = linearise([c.body for c in edits.definitions], [*model.theta.values(), *added])
         response = np.linalg.lstsq(slopes[:, count:], -slopes[:, :count])[0]
-        errors = standard_errors(response @ fit.estimates.cov @ response.T)
-    elif added and not fit.estimates.withheld:
+        return fit.estimates.table_of(values, delta_errors(response, fit.estimates.cov), response)
+    if added and not fit.estimates.withheld:
         errors = np.linalg.norm(explained_influence(fit).iloc[:, count:], axis=0)
         errors *= math.sqrt(fit.factor)
     return estimate_table(values, errors)

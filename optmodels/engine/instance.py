@@ -18,7 +18,7 @@ from optmodels.base.errors import ConvergenceError, SolveError, listing
 from optmodels.engine.edits import Edits, Statement
 from optmodels.engine.formulation import Estimator, Formulation, Preparation, Solved
 from optmodels.equations.restrictions import Restrictions
-from optmodels.equations.rows import read_values, replace_data, write_values
+from optmodels.equations.rows import read_values, replace_data, variable_limits, write_values
 from optmodels.numerics.sandwich import not_identified
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats, PyomoModel, largest
@@ -31,6 +31,7 @@ from optmodels_solvers.templates import forget_rules
 
 # A parameter has run off when it and its standard error are both this many times their first size.
 _ENDLESS = 1e6
+_INSIDE = 1e-3  # a step off a bound, as a share of the parameter or of one
 
 
 class Instance:
@@ -215,13 +216,43 @@ class Instance:
         )
 
 
-def _scaling(formulation: Formulation, model: PyomoModel) -> Scaling:
+def _scaling_in_place(formulation: Formulation, model: PyomoModel) -> Scaling:
     if (equilibrium := formulation.equilibrium) is None:
         return formulation.scaling(model)
     equilibrium.follow(model)
     own = formulation.scaling(model)
-    root = next((root for variables, root in own.roots if variables is model.theta), None)
-    return replace(own, units=[*own.units, *equilibrium.units(model, root)])
+    return replace(own, units=[*own.units, *equilibrium.units(model, _root(own, model))])
+
+
+def _root(scaling: Scaling, model: PyomoModel) -> Floats | None:
+    return next((root for variables, root in scaling.roots if variables is model.theta), None)
+
+
+def _scaling(formulation: Formulation, model: PyomoModel) -> Scaling:
+    """Take the units a little inside a bound on which a parameter has next to no slope.
+
+    A random coefficient's deviation has none at zero, where its standard error is no unit.
+    """
+    own, theta = _scaling_in_place(formulation, model), read_values(model.theta)
+    if (root := _root(own, model)) is None:
+        return own
+    margin = _INSIDE * np.maximum(np.abs(theta), 1.0)
+    level = np.linalg.norm(root, axis=0) * margin < _INSIDE**2
+    if not level.any():
+        return own
+    lower, upper = variable_limits(model.theta)
+    level &= upper - lower > 2 * margin
+    inside = np.where(level, np.clip(theta, lower + margin, upper - margin), theta)
+    if np.array_equal(inside, theta):
+        return own
+    write_values(model.theta, inside)
+    try:
+        nearby = _scaling_in_place(formulation, model)
+    finally:
+        write_values(model.theta, theta)
+    if formulation.equilibrium is not None:
+        formulation.equilibrium.follow(model)
+    return own if _root(nearby, model) is None else nearby
 
 
 def optimise(

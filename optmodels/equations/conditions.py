@@ -138,18 +138,23 @@ class Conditions(Value):
     def _covariance_parts(self, theta: Floats, a: Floats, v: Floats) -> Floats:
         return self.at(theta).covariance_parts(a, v) / len(self.sample.units)
 
-    def _variance_parts(self, theta: Floats, a: Floats, v: Floats) -> Floats:
+    def _variance_parts(self, theta: Floats, centre: Floats, a: Floats, v: Floats) -> Floats:
         """Return each unit's part in ``v' V a``, where V is the diagonal of the variances."""
         rows = self.at(theta).rows
-        return self.sample.by_unit((rows - rows.mean(axis=0)) ** 2 @ (a * v[:, None])) / len(rows)
+        return self.sample.by_unit((rows - centre) ** 2 @ (a * v[:, None])) / len(rows)
 
     def diagonal_weight(self, theta: Floats) -> Weight:
-        """Return a weight that is free of units: the moments' inverse variances."""
+        """Return a weight that is free of units: the moments' inverse variances.
+
+        Where one is the same in every row, as a residual can be at starts of zero, all are measured
+        about zero: its level against the others' deviations would leave it next to no weight.
+        """
         rows = self.at(theta).rows
-        deviations, levels = rows.std(axis=0), np.abs(rows).max(axis=0)
-        usable = deviations > _CONSTANT * levels
-        sizes = np.where(usable, deviations, np.where(levels, levels, 1))
-        return Weight.inverse_of(np.diag(sizes), partial(self._variance_parts, theta))
+        constant = rows.std(axis=0) < _CONSTANT * np.abs(rows).max(axis=0)
+        centre = np.zeros(len(constant)) if constant.any() else rows.mean(axis=0)
+        sizes = np.sqrt(np.mean((rows - centre) ** 2, axis=0))
+        parts = partial(self._variance_parts, theta, centre)
+        return Weight.inverse_of(np.diag(np.where(sizes > 0, sizes, 1.0)), parts)
 
     def by_moment(self, multipliers: Floats) -> pd.Series:
         """Label the program's multipliers, as those of the moments that the user knows."""

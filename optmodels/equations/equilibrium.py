@@ -239,6 +239,12 @@ class EquilibriumSystem(Entries):
     def require_solved(self, theta: Floats, where: str, guess: Floats | None = None) -> None:
         """Refuse parameters at which no single equilibrium is found, and say why."""
         root = self.at(theta, guess).root
+        if root.explosive:
+            raise ConvergenceError(
+                f"{where}, the equations are an explosive recursion: each entry magnifies the "
+                "errors of those before it. Choose starting values at which it is stable, and "
+                "bounds= that keep it so."
+            )
         if root.free is not None:
             raise IdentificationError(
                 f"{where}, the equations do not determine {self._label(root.free)}: their "

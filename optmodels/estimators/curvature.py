@@ -4,7 +4,7 @@ import math
 
 import numpy as np
 
-from optmodels.base.errors import IdentificationError, listing
+from optmodels.base.errors import ConvergenceError, IdentificationError, listing
 from optmodels.equations.density import Density, LikelihoodAt
 from optmodels.numerics.linalg import lengths, null_space
 from optmodels.numerics.sandwich import inverse_information
@@ -15,6 +15,7 @@ from optmodels_solvers.arrays import Floats
 _WEAK, _FLAT = 1e-8, 1e-17
 _NO_SCORE = 1e-6  # the scores' variance against the curvature, which the two should share
 _PROBE = 0.01  # in standard errors
+_SLIGHT = 100  # the scores' variance against a curvature that may be that of an inflection
 
 
 def _spectrum(
@@ -51,6 +52,31 @@ def require_peak(density: Density, at: LikelihoodAt, binding: Floats) -> None:
             f"in {_moved(density, (step * lengths(at.root))[:, None])}. A term may predict the "
             "outcome perfectly (separation); drop it, or bound or fix its parameter."
         )
+
+
+@np.errstate(all="ignore")
+def require_no_inflection(density: Density, at: LikelihoodAt, binding: Floats) -> None:
+    """Refuse a point where the curvature vanishes with the gradient, and one side is higher.
+
+    The certificate cannot tell, as its units are taken from that very curvature.
+    """
+    sizes, directions = _spectrum(at, binding)
+    units = directions[:, sizes > _WEAK] / np.sqrt(sizes[sizes > _WEAK])
+    ratios, mixes = np.linalg.eigh(units.T @ at.outer_product @ units)
+    if not ratios.max(initial=0.0) > _SLIGHT:
+        return
+    error = units @ mixes[:, -1] * math.sqrt(ratios[-1])  # a step of one robust standard error
+    rounding = ROUNDING * np.abs(at.rows).sum()
+    for step in (sign * _PROBE**power * error for power in (1, 2, 3, 4) for sign in (1, -1)):
+        point = at.theta + step
+        rise = LikelihoodAt(density.functions, point).value - at.value
+        allowed = np.array_equal(density.within(point), point)
+        if allowed and rise > 2 * abs(at.gradient @ step) + rounding:
+            raise ConvergenceError(
+                "The solver stopped at a point of inflection: the likelihood is level there, but "
+                f"rises with a change in {_moved(density, (step * lengths(at.root))[:, None])}. "
+                "Try other starting values."
+            )
 
 
 def likelihood_bread(

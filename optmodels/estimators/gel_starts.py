@@ -204,8 +204,15 @@ class GELStarts(MomentStarts):
     def fallbacks(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
         if has_cheaper_dual(self.program) and not restrictions.relations:
             return  # the dual has been through them all, at less cost
-        points = self._other_starts(theta, restrictions)
-        yield from (point for point in points if not _outside_hull(self.program, point))
+        tried = []
+        for point in self._other_starts(theta, restrictions):
+            if not _outside_hull(self.program, point):
+                tried.append(point)
+                yield point
+        # The solver can find its own way into the hull, and to the restrictions.
+        for point in super().fallbacks(theta, restrictions):
+            if not any(np.array_equal(point, each) for each in tried):
+                yield point
 
     def _other_starts(self, theta: Floats, restrictions: Restrictions) -> Iterator[Floats]:
         # ET has no barrier at the edge of the hull and CUE no hull, so they reach more.
@@ -262,7 +269,20 @@ class GELGuard(MomentGuard):
             return error
         if edits.restrictions:
             theta = _restricted_gmm(self.specification, theta, edits.restrictions).theta
-        if self.conditions.at(theta).finite and _outside_hull(self.program, theta):
+        if not (self.conditions.at(theta).finite and _outside_hull(self.program, theta)):
+            return error
+        # A poor start says nothing of the data, so look where the moments fit best as well.
+        if edits.restrictions:
+            best = _restricted_gmm(self.specification, theta, edits.restrictions).theta
+        else:
+            best = self.specification.preliminary(theta)
+        if _outside_hull(self.program, best):
             message = _OUTSIDE_HULL.format(where="at any parameters that the solver found")
             return ConvexHullError(message, error.report, error.last_iterate)
-        return error
+        return ConvergenceError(
+            "The solver found no optimum from its start, where no positive weights make the "
+            "moments zero. At a GMM estimate some do: give that as start=, or leave out start= "
+            "and presolve=.",
+            error.report,
+            error.last_iterate,
+        )

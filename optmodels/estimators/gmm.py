@@ -34,6 +34,8 @@ from optmodels_solvers.scaling import Scaling
 
 _INSIDE = 1 - 1e-9  # J over the units at which continuous updating still has finite weights
 _NEGATIVE = -1e-9  # a variance, against its column's largest entry, that is more than rounding
+_ACCEPTED, _REJECTED = 0.05, 0.01  # p-values
+_INFLATED = 10  # the moments' variance at the first step, against that at the estimate
 
 
 class GMM(MomentProgram):
@@ -184,7 +186,25 @@ class EfficientGMM(GMM):
 
     def infer(self, solved: Solved, covariance: Covariance) -> Inference:
         self.conditions.require_invertible(self.at(solved.model))
-        return super().infer(solved, covariance)
+        inference = super().infer(solved, covariance)
+        return replace(inference, warnings=[*inference.warnings, *self._blunted(solved, inference)])
+
+    def _blunted(self, solved: Solved, inference: Inference) -> list[str]:
+        """Warn if J accepts the model only because the moments were so noisy at the first step."""
+        at, used = self.at(solved.model), inference.tests.get("J")
+        if used is None or not used.pvalue > _ACCEPTED:
+            return []
+        inflation = np.linalg.norm(at.whitener[: at.rank] @ self._earlier_root.T, 2) ** 2
+        if inflation < _INFLATED:
+            return []
+        free = at.free_directions(solved.binding.jacobian, self.conditions.parameters)
+        updated = one_step_test(at, free, None)
+        warning = (
+            f"J is {used.statistic:.3g} with the first step's weight, but {updated.statistic:.3g} "
+            f"with that at the estimate: the moments' variance was {inflation:.0f} times as large "
+            "at the first step, which fitted poorly. Use 'iterated', or another first_step=."
+        )
+        return [warning] if updated.pvalue < _REJECTED else []
 
     def tests(self, at: MomentsAt, free: Floats, objective: float) -> dict[str, HypothesisTest]:
         return {"J": HypothesisTest.chi_square(objective, len(at.total) - free.shape[1])}

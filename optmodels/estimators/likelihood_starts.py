@@ -12,7 +12,7 @@ from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, 
 from optmodels.equations.density import Density
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import read_values, write_values
-from optmodels.estimators.curvature import require_peak
+from optmodels.estimators.curvature import require_no_inflection, require_peak
 from optmodels.estimators.likelihood import MaximumLikelihood
 from optmodels.numerics.descent import ascend
 from optmodels.numerics.tolerances import SAME_POINT
@@ -134,6 +134,8 @@ class LikelihoodGuard(Guard):
         if not at.finite:
             raise ConvergenceError("The log likelihood is not finite on the boundary reached.")
         require_peak(self.density, at, held)
+        if not np.any(binding.curvature):  # or a straight step would leave the restrictions
+            require_no_inflection(self.density, at, held)
 
     def _reached(self, model: PyomoModel, binding: Binding) -> Floats:
         """Return the Jacobian of the restrictions at their limits, in the units of the start.

@@ -146,7 +146,7 @@ class WeightedSpecification(Specification):
             if np.linalg.norm(change) <= noise:
                 if not rough:
                     settled = self.efficient(new, new, title, None, local=True)
-                    return replace(self.step(settled), iterated=True)
+                    return replace(self.step(settled), iterated=settings)
                 rough = False
             elif self.damped and change @ last < _SWING * (last @ last):
                 relaxation /= 2

@@ -14,7 +14,7 @@ import pandas as pd
 
 from optmodels.base.errors import warn
 from optmodels.base.value import Value
-from optmodels.engine.estimates import Estimates, estimate_table
+from optmodels.engine.estimates import Estimates, delta_errors
 from optmodels.equations.links import Link
 from optmodels.likelihood.changes import OFFSET, Change, Columns
 from optmodels_solvers.arrays import Floats
@@ -87,19 +87,22 @@ class Mean(Value):
 
     def standard_error(self, effect: Effect) -> float:
         """Return that of the average effect."""
-        variance = effect.gradient @ self.estimates.cov @ effect.gradient
-        return float(np.sqrt(np.maximum(variance, 0.0)))
+        return float(delta_errors(effect.gradient[None], self.estimates.cov)[0])
 
     def table(self, changes: Iterable[Change], level: float, prefix: str = "") -> pd.DataFrame:
         """Return the average effects, with the columns of `estimate_table`."""
-        averages, errors = {}, []
+        averages, errors, gradients = {}, [], []
         for effect in map(self.effect, changes):
             averages[prefix + effect.label] = average = self.weights @ effect.rows / len(self.index)
             errors.append(self.standard_error(effect) if np.isfinite(average) else np.nan)
+            gradients.append(effect.gradient)
             if not np.isfinite(average):
                 warn(
                     f"There is no marginal effect of {effect.label!r}: a term jumps with it, has "
                     "no finite slope in some row, or depends on other rows. Make that term a "
                     "column of the data, or compare the means of two predictions."
                 )
-        return estimate_table(pd.Series(averages, dtype=float), np.array(errors), level)
+        slopes = np.reshape(gradients, (len(errors), len(self.estimates.names)))
+        return self.estimates.table_of(
+            pd.Series(averages, dtype=float), np.array(errors), slopes, level
+        )

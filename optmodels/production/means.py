@@ -5,7 +5,6 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
-from optmodels.engine.estimates import estimate_table
 from optmodels.engine.fit import Fit
 from optmodels.engine.means import mean_errors
 from optmodels.equations.rows import Parameters, Row, RowModel
@@ -41,4 +40,6 @@ class RowMeans:
         values, weights = self._values, self._weights
         means = np.sum(weights * values, axis=0)
         errors = mean_errors(self._fit, values, weights, self.slopes.to_numpy(), follow="cov")
-        return estimate_table(pd.Series(means, self.slopes.index), errors)
+        return self._fit.estimates.table_of(
+            pd.Series(means, self.slopes.index), errors, self.slopes.to_numpy()
+        )

@@ -75,8 +75,9 @@ def _gammaln(x: Floats) -> Floats:
 def _trigamma(x: Floats) -> Floats:
     """Return the curvature of `gammaln`; below zero by reflection, as SciPy takes |x| steps."""
     negative = x < 0
-    values = special.zeta(2, np.where(negative, 1 - x, x))
-    return np.where(negative, (np.pi / np.sin(np.pi * (x - np.round(x)))) ** 2 - values, values)
+    values: Floats = special.zeta(2, np.where(negative, 1 - x, x))
+    reflected: Floats = (np.pi / np.sin(np.pi * (x - np.round(x)))) ** 2 - values
+    return np.where(negative, reflected, values)
 
 
 FUNCTIONS: dict[str, ElementaryFunction] = {

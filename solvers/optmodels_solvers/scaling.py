@@ -40,7 +40,7 @@ class Scaling:
     separable : sequence of variables
         Many variables whose Hessian among themselves is diagonal, such as a weight for each row.
     convex : bool
-        True if their Hessian is not diagonal, but the stated objective is known to be convex in
+        True if their Hessian is not diagonal, but the objective is known to be convex in
         them, and level only where the other variables make no difference.
     objective_known : bool
         False if the objective is not the one that the factor is for. It is then measured.
@@ -165,7 +165,7 @@ class ScaledProgram:
         self._shift = np.where(np.isfinite(lower), lower, np.where(np.isfinite(upper), upper, 0.0))
         self.lower = (lower - self._shift)[constraints.raw] * constraints.factors
         self.upper = (upper - self._shift)[constraints.raw] * constraints.factors
-        self._separable, self.convex = scaling.separable, scaling.convex and scaling.objective_known
+        self._separable, self.convex = scaling.separable, scaling.convex
         self._latest: dict[str, tuple[bytes, Any]] = {}
         if not scaling.objective_known:
             curvature = self.hessian(self.start, np.zeros(len(self.lower)), 1.0)

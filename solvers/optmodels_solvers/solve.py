@@ -18,6 +18,7 @@ from optmodels_solvers.certificate import (
     violations,
 )
 from optmodels_solvers.errors import ConvergenceError, InfeasibleError, SolveError
+from optmodels_solvers.inflection import STEP, lower_neighbour
 from optmodels_solvers.kkt import KKT
 from optmodels_solvers.program import Program
 from optmodels_solvers.report import Iteration, SolveReport
@@ -165,6 +166,7 @@ class _Attempt:
         self.counts: list[int | None] = []
         self.history: list[Iteration] = []
         self.escaped = False
+        self._lower: Floats | None = None  # a neighbour of a point of inflection
 
     def _scaled_at(self, x: Floats) -> ScaledProgram:
         self._program.variables.write(x)
@@ -216,7 +218,11 @@ class _Attempt:
         except np.linalg.LinAlgError:  # the second derivatives are not finite
             self.certificate = replace(self.certificate, curvature=-np.inf)
             return None
-        self.certificate = replace(self.certificate, curvature=kkt.curvature)
+        curvature, self._lower = kkt.curvature, None
+        if neighbour := lower_neighbour(kkt, self.y):
+            self._lower, fall = neighbour
+            curvature = -2 * fall / STEP**2
+        self.certificate = replace(self.certificate, curvature=curvature)
         return kkt
 
     def step_aside(self, direction: Floats) -> None:
@@ -228,6 +234,8 @@ class _Attempt:
         sides = [np.clip(nlp.start + sign * unit, *room) for sign in (1, -1)]
         heights = [nlp.objective(s) + nlp.constraints(s) @ y for s in sides]
         lower = sides[int(np.argmin(np.nan_to_num(heights, nan=np.inf)))]
+        if self._lower is not None:
+            lower = self._lower
         self.nlp, self.y, self.escaped = self._scaled_at(nlp.model_point(lower)), None, True
         record(Leg("a step off a saddle or a maximum", None))
 

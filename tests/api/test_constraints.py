@@ -226,3 +226,49 @@ def test_a_fit_with_a_constraint_from_a_rule_pickles(wage_model):
     problem.model.cap = pyo.Constraint(rule=lambda model: model.theta["educ"] <= 0.05)
     moved = pickle.loads(pickle.dumps(problem.solve()))
     assert moved.problem.solve().params["educ"] == pytest.approx(0.05)
+
+
+@pytest.mark.parametrize("method", ["twostep", "el"])
+@pytest.mark.parametrize("spelling", ["square", "chain", "cosine"])
+def test_a_definition_at_the_edge_of_its_range_restricts(wage_model, method, spelling):
+    problem = wage_model.formulate(method)
+    m = problem.model
+    m.root, m.link = pyo.Var(initialize=0.0), pyo.ConstraintList()
+    edge = 1 - pyo.cos(m.root) if spelling == "cosine" else m.root**2
+    if spelling == "chain":
+        m.square = pyo.Var()
+        m.link.add(m.square == edge)
+        edge = m.square
+    m.link.add(m.theta["educ"] - 0.11 == 0.01 * edge)
+    fit = problem.solve()
+    expected = wage_model.formulate(method)
+    expected.model.theta["educ"].setlb(0.11)
+    columns = ["estimate", "std_error", "lower", "upper"]
+    assert_allclose(
+        fit.to_frame()[columns], expected.solve(cov="influence").to_frame()[columns], 1e-4
+    )
+    assert all(np.isnan(test.pvalue) for test in fit.tests.values() if test.df)
+    with pytest.raises(om.SpecificationError, match="cannot be replayed"):
+        fit.bootstrap(2, seed=0)
+
+
+@pytest.mark.parametrize("method", ["2sls", "el"])
+def test_a_function_that_an_inequality_pins_has_no_interval(wage_model, method):
+    fit = wage_model.fit(method, constraints="exper >= educ")
+    table = fit.delta(["exper - educ", "exper / educ", "exper + educ"])
+    assert table["lower"].isna().tolist() == table["pvalue"].isna().tolist() == [True, True, False]
+    known = wage_model.fit(method, constraints="exper = educ").delta("exper - educ")
+    assert_allclose(known[["lower", "upper"]], 0, atol=1e-8)
+    problem = wage_model.formulate(method)
+    m = problem.model
+    m.gap = pyo.Var(bounds=(0, None))
+    m.define = pyo.Constraint(expr=m.gap == m.theta["exper"] - m.theta["educ"])
+    edited = problem.solve()
+    assert edited.delta("exper - educ")["lower"].isna().all()
+    assert edited.variables["lower"].isna().all()
+
+
+def test_a_marginal_effect_that_a_bound_pins_has_no_interval():
+    model = om.Probit("inlf ~ educ + kidslt6", om.data.load("mroz"))
+    table = model.fit(bounds={"kidslt6": (0, None)}).marginal_effects()
+    assert table["lower"].isna().to_dict() == {"educ": False, "kidslt6": True}

@@ -205,3 +205,57 @@ def test_several_optima(mroz, method):
     assert np.sign(fit.optima["a"]).tolist() == [1, -1]
     assert fit.optima["starts"].sum() == 12
     assert fit.params["a"] == again.params["a"] == pytest.approx(fit.optima["a"][0])
+
+
+def euler_model(start):
+    """Simulated growth and returns, which the last return predicts against the model."""
+    rng = np.random.default_rng(0)
+    news, noise = rng.normal(size=(2, 81))
+    growth, gross = (
+        1.02 + 0.01 * (noise + np.roll(noise, 1)),
+        1.01 + 0.02 * (news + np.roll(news, 1)),
+    )
+    data = pd.DataFrame({"g": growth[1:], "r": gross[1:], "g0": growth[:-1], "r0": gross[:-1]})
+
+    def euler(row, theta):
+        u = theta["beta"] * row["g"] ** -theta["gamma"] * row["r"] - 1
+        return [u, u * row["g0"], u * row["r0"]]
+
+    return om.Moments(euler, data, dict(zip(["beta", "gamma"], start, strict=True)))
+
+
+@pytest.mark.parametrize("start", [(0, 0), (0, 1)])
+def test_a_start_at_which_a_moment_is_constant_does_not_blunt_j(start):
+    far, near = (euler_model(s).fit("twostep", cov="robust") for s in (start, (1, 1)))
+    assert near.tests["J"].pvalue < 0.01
+    assert far.tests["J"].statistic == pytest.approx(near.tests["J"].statistic, rel=0.02)
+
+
+def test_a_first_step_that_blunts_j_is_warned_of():
+    with pytest.warns(om.OptModelsWarning, match="first step, which fitted poorly"):
+        euler_model((1, 1)).fit("twostep", first_step={"beta": 10, "gamma": 1}, cov="robust")
+
+
+def test_a_start_outside_the_hull_is_not_blamed_on_the_data():
+    x, noise = np.random.default_rng(0).normal(size=(2, 200))
+    model = om.LinearIV("y ~ x", pd.DataFrame({"x": x, "y": 20 + 0.5 * x + noise}))
+    with pytest.raises(om.ConvergenceError, match="At a GMM estimate some do"):
+        model.fit("el", form="dual", presolve=False)
+
+
+@pytest.mark.filterwarnings("ignore::optmodels.OptModelsWarning")
+def test_el_reaches_the_hull_from_starts_outside_it():
+    rng = np.random.default_rng(141)
+    z, w, e = rng.normal(size=(3, 12))
+    x = 0.5 * z + e
+    y = np.exp(0.3 * x + 0.6 * e + 0.3 * rng.normal(size=12)) + w
+
+    def moments(row, theta):
+        u = row["y"] - om.exp(theta["a"] + theta["b"] * row["x"])
+        return [u, u * row["z"], u * row["w"], u * row["z"] ** 2]
+
+    model = om.Moments(moments, pd.DataFrame({"z": z, "w": w, "x": x, "y": y}), {"a": 0, "b": 1})
+    fit = model.fit("el", start={"a": 0, "b": 1}, constraints="a + b = 0.6")
+    u = y - np.exp(fit.params["a"] + fit.params["b"] * x)
+    assert fit.weights.min() > 0
+    assert_allclose([z**0, z, w, z**2] @ (fit.weights.to_numpy() * u), 0, atol=1e-6)

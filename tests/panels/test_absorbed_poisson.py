@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -151,3 +152,26 @@ def test_bad_input():
         om.Poisson("y ~ x | firm + year", DATA)
     with pytest.warns(om.OptModelsWarning, match="so short a panel"):
         om.Poisson("count ~ x | firm", panel(100, 3)).fit()
+
+
+def test_a_penalty_with_two_effects_is_that_with_their_dummies():
+    fits = []
+    for formula in (ABSORBED, DUMMIES):
+        problem = om.Poisson(formula, DATA, cluster="firm").formulate()
+        problem.model.objective.expr -= 50 * problem.model.theta["x"] ** 2
+        fits.append(problem.solve().to_frame().loc[["x", "z1"], ["estimate", "std_error"]])
+    assert_allclose(*fits, rtol=1e-5)
+
+
+def test_a_negative_variance_of_a_marginal_effect_is_not_shown_as_zero():
+    rng = np.random.default_rng(29)
+    firm, year = (grid.ravel() for grid in np.indices((8, 6)))
+    x, w = rng.normal(size=(2, 48))
+    y = rng.poisson(np.exp(1.5 + 0.3 * x - 0.2 * w + 0.2 * rng.normal(size=8)[firm]))
+    data = pd.DataFrame({"firm": firm, "year": year, "x": x, "w": w, "y": y})
+    with warnings.catch_warnings(action="ignore"):
+        fit = om.Poisson("y ~ x + w | firm + year", data, cluster=["firm", "year"]).fit()
+    with pytest.warns(om.OptModelsWarning, match="variance is negative"):
+        errors = fit.marginal_effects()["std_error"]
+    assert errors.isna().any()
+    assert (errors != 0).all()

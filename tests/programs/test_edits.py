@@ -237,3 +237,26 @@ def test_the_curvature_of_gammaln_holds_below_zero():
     x = np.array([-7.3, -0.5, 0.2, 4.5])
     assert_allclose(curvature(x, x, x), special.polygamma(1, x))
     assert curvature(np.array(-1e14 - 0.5), x, x) == pytest.approx(np.pi**2)
+
+
+@pytest.mark.parametrize("kind", ["distance", "moments", "likelihood"])
+def test_a_fit_goes_on_past_a_point_of_inflection(kind):
+    def gaps(a, first=0.0, second=1.0):
+        return [first - a, second - 0.5 * a**2 + 0.3 * a**3]
+
+    data = pd.DataFrame({"p": [-0.5, 0.5, -0.5, 0.5], "q": [0.5, 0.5, 1.5, 1.5]})
+    if kind == "distance":
+        first = data.mean(), data.cov()
+        fit = om.MinimumDistance(
+            lambda b, pi: gaps(b["a"], pi["p"], pi["q"]), first, params={"a": 1}
+        ).fit()
+    elif kind == "moments":
+        model = om.Moments(lambda r, t: gaps(t["a"], r["p"], r["q"]), data, {"a": 1})
+        fit = model.fit("onestep", cov="robust")
+    else:
+        model = om.Likelihood(
+            lambda r, t: -sum(g**2 for g in gaps(t["a"], r["p"], r["q"])), data, {"a": 0}
+        )
+        fit = model.fit()
+    best = optimize.minimize_scalar(lambda a: np.sum(np.square(gaps(a))), bounds=(-2, -0.1))
+    assert fit.params["a"] == pytest.approx(best.x, abs=1e-4)

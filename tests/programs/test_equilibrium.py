@@ -271,3 +271,50 @@ def test_a_spec_file_and_the_demo(places, tmp_path, capsys):
     )
     assert main(["demo", "mpec"]) == 0
     assert "profile interval" in capsys.readouterr().out
+
+
+@pytest.mark.parametrize(("method", "start"), [("onestep", 0.5), ("twostep", 0.0), ("el", 0.5)])
+def test_a_random_coefficient_can_end_on_its_bound_of_zero(method, start):
+    rng = np.random.default_rng(1)
+    x = rng.normal(size=30)
+    utility = -1 + x - 0.1 * x**2 + 0.3 * rng.normal(size=30)
+    shares, data = 1 / (1 + np.exp(-utility)), pd.DataFrame({"x": x, "t": range(30), "u": utility})
+    nodes, weights = np.polynomial.hermite_e.hermegauss(5)
+
+    def demand(e, theta):
+        def share(t):
+            chances = [om.expit(e["u"][t] + theta["sd"] * v * x[t]) for v in nodes]
+            return weights / weights.sum() @ np.array(chances)
+
+        return [share(t) - shares[t] for t in range(30)]
+
+    def moments(row, theta, e):
+        return [(theta["a"] + row["x"] - e["u"][row["t"]]) * row["x"] ** k for k in (0, 2)]
+
+    def logit(row, theta):
+        return [(theta["a"] + row["x"] - row["u"]) * row["x"] ** k for k in (0, 2)]
+
+    equilibrium = om.Equilibrium({"u": utility}, demand)
+    model = om.Moments(moments, data, {"a": -1, "sd": start}, equilibrium=equilibrium)
+    fit = model.fit(method, bounds={"sd": (0, None)}, cov="robust")
+    expected = om.Moments(logit, data, {"a": -1}).fit(method, cov="robust")
+    assert_allclose(fit.params, [expected.params["a"], 0], atol=1e-3)
+    assert_allclose(fit.std_errors, [expected.std_errors["a"], 0], rtol=1e-3)
+
+
+@pytest.mark.parametrize(("periods", "b", "step"), [(200, 1.5, 1), (200, -900, 1), (200, 1e3, -1)])
+def test_an_explosive_recursion_is_called_so(periods, b, step):
+    y = np.random.default_rng(5).normal(size=periods)
+
+    def recursion(x, theta):
+        e = [x["e"][t] for t in range(periods)][::step]
+        return [e[t] - y[t] + (theta["b"] * e[t - 1] if t else 0) for t in range(periods)]
+
+    model = om.Likelihood(
+        lambda row, theta, x: -0.5 * x["e"][row["t"]] ** 2,
+        pd.DataFrame({"t": range(periods)}),
+        {"b": b},
+        equilibrium=om.Equilibrium({"e": np.zeros(periods)}, recursion),
+    )
+    with pytest.raises(om.ConvergenceError, match="explosive recursion"):
+        model.fit()

@@ -175,3 +175,73 @@ def test_the_plot_shows_every_unit(wage_model):
         + [len(line.get_xdata()) for line in axes.lines]
     )
     assert drawn == fit.nobs
+
+
+@pytest.mark.parametrize("edit", ["penalty", "fixed"])
+def test_an_edit_after_iterated_gmm_leaves_the_weight_where_it_settled(edit):
+    rng, n = np.random.default_rng(2), 60
+    z = np.column_stack([np.ones(n), rng.normal(size=(n, 3))])
+    x = np.column_stack([z[:, 0], z[:, 1:].sum(axis=1) + rng.normal(size=n)])
+    y = x.sum(axis=1) + rng.normal(size=n) * np.exp(z[:, 1] / 2)
+
+    def estimate(w):
+        a, b, s = (z.T * w) @ x, (z.T * w) @ y, (z.T * w) @ z
+        for _ in range(30):
+            h = np.linalg.solve(s, a).T
+            s = (z.T * w * (y - x @ np.linalg.solve(h @ a, h @ b)) ** 2) @ z
+        return np.linalg.solve(h @ a + np.diag([0, 50 if edit == "penalty" else 1e14]), h @ b)
+
+    moves = np.array([(estimate(1 + h) - estimate(1 - h)) / 2e-5 for h in 1e-5 * np.eye(n)])
+    data = pd.DataFrame(z).add_prefix("z").assign(y=y, d=x[:, 1])
+    problem = om.LinearIV("y ~ [d ~ z1 + z2 + z3]", data).formulate("iterated")
+    if edit == "penalty":
+        problem.model.objective.expr += 50 * problem.model.theta["d"] ** 2
+    else:
+        problem.model.theta["d"].fix(0)
+    assert_allclose(problem.solve(cov="influence").influence, moves - moves.mean(axis=0), atol=1e-5)
+
+
+def test_an_edit_after_iterated_distance_leaves_the_weight_where_it_settled():
+    first = om.LinearIV("lwage ~ educ + exper + city", WORKERS).fit("2sls")
+    model = om.MinimumDistance(
+        lambda b, pi: [pi["educ"] - b["r"] * pi["exper"], pi["educ"] - b["r"] * pi["city"] / 5],
+        first,
+        params={"r": 5.0},
+    )
+    problem, settled = model.formulate("iterated"), model.fit("iterated", cov="influence")
+    problem.model.objective.expr += 0.2 * problem.model.theta["r"] ** 2
+    omega = first.cov.loc[["educ", "exper", "city"], ["educ", "exper", "city"]].to_numpy()
+
+    def estimate(pi):
+        r, slope = settled.params["r"], np.array([pi[1], pi[2] / 5])
+        for _ in range(100):
+            d = np.array([[1, -r, 0], [1, 0, -r / 5]])
+            h = np.linalg.solve(d @ omega @ d.T, slope)
+            r = h.sum() * pi[0] / (h @ slope)
+        return h.sum() * pi[0] / (h @ slope + 0.2)
+
+    pi = first.params[["educ", "exper", "city"]].to_numpy()
+    slopes = np.array([(estimate(pi + h) - estimate(pi - h)) / 2e-7 for h in 1e-7 * np.eye(3)])
+    assert problem.solve().std_errors["r"] == pytest.approx(np.sqrt(slopes @ omega @ slopes), 1e-4)
+
+
+@pytest.mark.parametrize("method", ["2sls", "el", "ml"])
+@pytest.mark.parametrize("spelling", ["in place", "added", "from sums"])
+def test_a_criterion_over_plain_numbers_gets_no_errors(method, spelling):
+    rows = WORKERS.iloc[::8]
+    model = om.Probit("city ~ educ", rows) if method == "ml" else om.LinearIV("lwage ~ educ", rows)
+    problem = model.formulate(method)
+    m, sign = problem.model, -1 if method == "ml" else 1
+    a, b = m.theta.values()
+    loss = sum(om.sqrt(1 + (y - a - b * m.data["educ", i]) ** 2) for i, y in enumerate(rows.lwage))
+    if spelling == "added":
+        m.objective.expr += sign * loss
+    elif spelling == "in place":
+        m.objective.expr = sign * loss
+    else:
+        m.objective.expr = sign * ((a - model.fit(method).params.iloc[0]) ** 2 + (b - 0.1) ** 2)
+    if method == "el" and spelling != "added":
+        m.moment.deactivate()
+        m.simplex.deactivate()
+    with pytest.warns(om.OptModelsWarning, match="data as plain numbers"):
+        assert problem.solve().std_errors.isna().all()

@@ -141,7 +141,7 @@ class PublicSpecification(LikelihoodSpecification):
 
     def nested(self, settings: Settings) -> Step:
         theta = self.start() if settings.start is None else settings.start
-        return replace(self._pseudo_step(*settle(self.markets, theta, settings)), iterated=True)
+        return replace(self._pseudo_step(*settle(self.markets, theta, settings)), iterated=settings)
 
     def _pseudo_step(self, program: PseudoLikelihood, estimator: Estimator) -> Step:
         return Step(

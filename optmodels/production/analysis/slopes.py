@@ -10,6 +10,7 @@ from scipy import special
 from optmodels.api.result import Result, fit_of
 from optmodels.base.arguments import require_level
 from optmodels.base.errors import SpecificationError
+from optmodels.engine.estimates import delta_errors
 from optmodels.equations.rows import Row, RowModel
 from optmodels.production.analysis.productivity import (
     Column,
@@ -65,9 +66,10 @@ def derivatives(fit: Result) -> pd.DataFrame:
     table = {}
     for name, value, pick in zip(names, values.T, np.eye(len(names)), strict=True):
         gradients = functions.gradients(fit_of(fit).theta, pick)[found.model.lagged]
-        variances = np.einsum("ij,ij->i", gradients @ fit_of(fit).estimates.cov, gradients)
         table[name] = value / divisors[name]
-        table[name + "_std_error"] = np.sqrt(np.maximum(variances, 0.0)) / divisors[name]
+        table[name + "_std_error"] = (
+            delta_errors(gradients, fit_of(fit).estimates.cov) / divisors[name]
+        )
     return pd.DataFrame(table, found.table.index)
 
 
