@@ -74,7 +74,7 @@ class Mean(Value):
         For a quantity it is ``F'(t) r`` with ``r = dt/dx``, and the gradient of that in the
         coefficients is ``F''(t) r dt/db + F'(t) dr/db``.
         """
-        label, by, base = change
+        label, by, base, _ = change
         if by is None:
             return Effect(label, self.index * np.nan, self.estimates.theta * np.nan)
         if base is not None:
@@ -92,16 +92,13 @@ class Mean(Value):
     def table(self, changes: Iterable[Change], level: float, prefix: str = "") -> pd.DataFrame:
         """Return the average effects, with the columns of `estimate_table`."""
         averages, errors, gradients = {}, [], []
-        for effect in map(self.effect, changes):
+        for change in changes:
+            effect = self.effect(change)
             averages[prefix + effect.label] = average = self.weights @ effect.rows / len(self.index)
             errors.append(self.standard_error(effect) if np.isfinite(average) else np.nan)
             gradients.append(effect.gradient)
             if not np.isfinite(average):
-                warn(
-                    f"There is no marginal effect of {effect.label!r}: a term jumps with it, has "
-                    "no finite slope in some row, or depends on other rows. Make that term a "
-                    "column of the data, or compare the means of two predictions."
-                )
+                warn(f"There is no marginal effect of {effect.label!r}: {change.cause}")
         slopes = np.reshape(gradients, (len(errors), len(self.estimates.names)))
         return self.estimates.table_of(
             pd.Series(averages, dtype=float), np.array(errors), slopes, level

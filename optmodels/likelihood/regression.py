@@ -59,7 +59,7 @@ class Predictor(Specification):
                 "This fit is a step of another model, and does not know which of its columns "
                 "belong to one variable. Use marginal_effects() of the whole model's fit."
             )
-        return changes(index, self.frame, offset)
+        return changes(index, self.frame, offset, self.sample.effects)
 
 
 class Nonlinear(Predictor):

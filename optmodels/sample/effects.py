@@ -15,7 +15,7 @@ from scipy.sparse.linalg import LinearOperator, cg
 from optmodels.base.errors import ConvergenceError, DataError, listing, warn
 from optmodels.base.value import Value
 from optmodels.numerics.linalg import lengths
-from optmodels.numerics.tolerances import ROUNDING
+from optmodels.numerics.tolerances import RANK_TOLERANCE, ROUNDING
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 # What conjugate gradients leave of the normal equations, against the column's length, is ROUNDING
@@ -306,3 +306,9 @@ class Projection:
         within /= scale
         slopes = np.linalg.lstsq((within.T * self.weights) @ within, weighted @ within)[0] / scale
         return slopes, effects - removed @ slopes
+
+
+def spanned(effects: Effects, column: Floats) -> bool:
+    """Tell whether the dummies leave nothing of a column but its rounding."""
+    rest = column - effects.dummies @ Projection(effects).fit(column[:, None])[:, 0]
+    return bool(np.linalg.norm(rest) <= RANK_TOLERANCE * np.linalg.norm(column))

@@ -181,3 +181,65 @@ def test_criteria_count_what_is_free():
 
     tied = om.Likelihood(density, MROZ, {"a": 0, "b": 0}, share).fit()
     assert tied.aic == pytest.approx(2 - 2 * tied.loglik)
+
+
+@pytest.mark.parametrize("model", [om.Logit, om.Poisson])
+@pytest.mark.parametrize(
+    ("term", "groups"),
+    [
+        ("C(np.minimum(kidslt6, 2))", np.minimum(MROZ.kidslt6, 2)),
+        ("C(age // 13)", MROZ.age // 13),
+        ("C(3 - kidslt6.clip(0, 2))", 3 - MROZ.kidslt6.clip(0, 2)),
+    ],
+)
+def test_categories_made_in_the_formula_have_the_effects_of_a_column_of_them(model, term, groups):
+    table = model(f"inlf ~ educ * {term}", MROZ).fit().marginal_effects()
+    expected = model("inlf ~ educ * C(g)", MROZ.assign(g=groups)).fit().marginal_effects()
+    assert_allclose(table, expected, rtol=1e-6)
+    assert list(table.index) == [name.replace("C(g)", term) for name in expected.index]
+
+
+def test_categories_that_are_numbered_backwards_keep_their_labels():
+    data = MROZ.assign(k=MROZ.kidslt6.clip(0, 2)).eval("g = 2 - k")
+    table, expected = (
+        om.Logit(f"inlf ~ C({term})", data).fit().marginal_effects() for term in ("2 - k", "g")
+    )
+    assert_allclose(table, expected, rtol=1e-6)
+
+
+@pytest.mark.parametrize("terms", ["age + C(np.minimum(age, 33))", "C(np.minimum(age + city, 33))"])
+def test_categories_that_leave_a_variable_no_effect_leave_the_others_theirs(terms):
+    fit = om.Logit(f"inlf ~ educ + {terms}", MROZ).fit()
+    with pytest.warns(om.OptModelsWarning, match="no marginal effect of 'age'"):
+        table = fit.marginal_effects()
+    slope = (fit.predict() * (1 - fit.predict())).mean() * fit.params["educ"]
+    assert table.loc["educ", "estimate"] == pytest.approx(slope)
+
+
+@pytest.mark.parametrize(
+    ("terms", "absorbed"),
+    [
+        ("x:after | firm + after", "after"),
+        ("x:after | firm + year", "after"),
+        ("x:C(sector) | firm", "sector"),
+        ("I(age**2) | firm + year", "age"),
+        ("x:np.log(exposure) | firm + year", "exposure"),
+    ],
+)
+def test_a_variable_that_the_effects_absorb_has_no_marginal_effect(terms, absorbed):
+    rng = np.random.default_rng(0)
+    firm, year = np.divmod(np.arange(180), 6)
+    data = pd.DataFrame({"firm": firm, "year": year, "x": rng.normal(size=180)})
+    data = data.assign(
+        after=1 * (year > 2),
+        sector=np.array(list("abc"))[firm % 3],
+        age=year + firm % 7,
+        exposure=(1 + firm % 5) * (1 + year),
+        y=rng.poisson(np.exp(1 + 0.3 * data.x + 0.2 * year)),
+    )
+    fit = om.Poisson(f"y ~ x + {terms}", data, cluster="firm").fit()
+    with pytest.warns(om.OptModelsWarning, match=f"of '{absorbed}': the effects absorb it"):
+        table = fit.marginal_effects()
+    assert table.loc[absorbed].isna().all()
+    up, down = (fit.predict(data.assign(x=data.x + h)).mean() for h in (1e-5, -1e-5))
+    assert table.loc["x", "estimate"] == pytest.approx((up - down) / 2e-5, rel=1e-6)
