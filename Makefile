@@ -9,8 +9,13 @@ demo: $(VENV)/.plain
 	$(BIN)/optmodels demo
 
 # Each worker gets one core, so the linear algebra must not start threads of its own.
+PYTEST := OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
+SOLVER_TESTS := tests/bridge/test_solve.py tests/bridge/test_solvers.py tests/test_process.py
+
+# The solver tests run again with cyipopt hidden, and so on the IPOPT in casadi's wheel.
 test: $(VENV)/.dev
-	OMP_NUM_THREADS=1 OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n auto
+	$(PYTEST)
+	PYTHONPATH=tests/without_cyipopt $(PYTEST) $(SOLVER_TESTS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .

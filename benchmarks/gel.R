@@ -1,5 +1,5 @@
 # Times gmm::gel on a CSV file, from a data frame to standard errors.
-# Arguments: file, "linear" or "exponential", repeats. Prints the median seconds, then the estimates.
+# Arguments: file, "linear" or "exponential", repeats. Prints the median CPU seconds, then the estimates.
 suppressMessages(library(gmm))
 arguments <- commandArgs(trailingOnly = TRUE)
 frame <- read.csv(arguments[1])
@@ -22,9 +22,9 @@ exponential <- function() {
 
 seconds <- numeric(as.integer(arguments[3]))
 for (i in seq_along(seconds)) {
-  seconds[i] <- system.time({
+  seconds[i] <- sum(system.time({
     fit <- get(arguments[2])()
     errors <- sqrt(diag(vcov(fit)))
-  })[["elapsed"]]
+  })[c("user.self", "sys.self")])
 }
 cat(median(seconds), sprintf("%.15g", coef(fit)), "\n")

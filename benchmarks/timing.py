@@ -4,7 +4,7 @@ import statistics
 import time
 
 
-def medians(runs, repeats=5):
+def medians(runs, repeats=5, clock=time.perf_counter):
     """Call each function of a dict in turn, after one warm-up; return median seconds and answers.
 
     Taking turns spreads the machine's noise over all of them.
@@ -13,9 +13,9 @@ def medians(runs, repeats=5):
     seconds = {name: [] for name in runs}
     for _ in range(repeats):
         for name, run in runs.items():
-            started = time.perf_counter()
+            started = clock()
             run()
-            seconds[name].append(time.perf_counter() - started)
+            seconds[name].append(clock() - started)
     return {name: statistics.median(times) for name, times in seconds.items()}, answers
 
 

@@ -1,5 +1,6 @@
 """The names that ``import optmodels`` offers."""
 
+import optmodels_solvers.startup  # noqa: F401
 from optmodels import data, distance, games, likelihood, production, solvers
 from optmodels.api.compare_solvers import compare_solvers
 from optmodels.api.monte_carlo import monte_carlo

@@ -5,9 +5,11 @@ import sysconfig
 
 import pytest
 
+import optmodels
+
 
 def test_optional_and_heavy_packages_load_on_use():
-    script = "import sys, optmodels; print(*sys.modules)"
+    script = "import sys; from optmodels import *; print(*sys.modules)"
     loaded = set(subprocess.check_output([sys.executable, "-c", script], text=True).split())
     assert "optmodels.production" in loaded
     later = {
@@ -23,15 +25,17 @@ def test_optional_and_heavy_packages_load_on_use():
     assert not loaded & later
 
 
-def test_pyomo_does_not_bring_scipy_stats_but_can_still_use_it():
-    script = """
-import sys, optmodels as om
-om.LinearIV("lwage ~ educ", om.data.load("mroz")).fit()
-print("scipy.stats" in sys.modules)
-from pyomo.common.dependencies import scipy
-print(scipy.stats.norm.cdf(0))
-"""
-    assert subprocess.check_output([sys.executable, "-c", script]).split() == [b"False", b"0.5"]
+def test_the_import_alone_loads_nothing_and_dir_lists_every_name():
+    script = "import sys, optmodels as om; print('numpy' in sys.modules, *dir(om), om.ipw.IPW)"
+    said = subprocess.check_output([sys.executable, "-c", script], text=True).split()
+    assert said[0] == "False"
+    assert set(optmodels.__all__) <= set(said)
+
+
+@pytest.mark.parametrize("line", ["from optmodels import Logit", "import optmodels.games"])
+def test_a_program_can_choose_its_start_method_after_the_import(line):
+    script = f"{line}; import multiprocessing; print(multiprocessing.get_start_method(True))"
+    assert subprocess.check_output([sys.executable, "-c", script]).split() == [b"None"]
 
 
 @pytest.mark.parametrize("flag", ["--help", "--version"])

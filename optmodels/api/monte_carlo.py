@@ -1,6 +1,5 @@
 """Monte Carlo studies of estimators."""
 
-import warnings
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any, Generic, TypeVar
@@ -19,6 +18,7 @@ from optmodels.base.errors import (
 from optmodels.base.parallel import run_tasks, streams
 from optmodels.base.types import Seed
 from optmodels.numerics.tolerances import ROUNDING
+from optmodels_solvers.filters import filtering
 
 __all__ = ["monte_carlo"]
 
@@ -56,8 +56,7 @@ class _Replication(Generic[Simulated]):
                 "The true values are unknown. Give truth={name: value}, or have simulate put them "
                 "in its data's attrs['truth']."
             )
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", OptModelsWarning)
+        with filtering("ignore", OptModelsWarning):
             return {k: self._outcome(k, data, pd.Series(truth)) for k in self.estimators}
 
     def _outcome(self, name: str, data: Simulated, truth: pd.Series) -> _Outcome:

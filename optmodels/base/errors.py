@@ -5,6 +5,7 @@ import inspect
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
+from contextvars import ContextVar
 
 from optmodels_solvers.errors import (
     ConvergenceError,
@@ -40,12 +41,15 @@ class OptModelsWarning(UserWarning):
     """Base of every warning that the library gives."""
 
 
+_place: ContextVar[str] = ContextVar("place", default="")
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the first caller outside the library."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("optmodels."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(message, OptModelsWarning, stacklevel=level)
+    warnings.warn(_place.get() + message, OptModelsWarning, stacklevel=level)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
@@ -80,3 +84,13 @@ def errors_within(place: str) -> Iterator[None]:
     except OptModelsError as error:
         error.args = (f"{place}: {error}", *error.args[1:])
         raise
+
+
+@contextmanager
+def warnings_within(place: str) -> Iterator[None]:
+    """Begin each of the library's warnings, in this thread, with the place that it comes from."""
+    token = _place.set(f"{_place.get()}{place}: ")
+    try:
+        yield
+    finally:
+        _place.reset(token)

@@ -18,7 +18,7 @@ from optmodels.cli.writing import write_whole
 from optmodels.files.options import Options
 from optmodels.report.markup import aligned, as_csv
 from optmodels.report.stored import versioned
-from optmodels_solvers.solver import ADAPTERS, version_of
+from optmodels_solvers.solver import ADAPTERS, describe
 
 _MODEL_KEYS = [
     *("model", "cluster", "sample_weights", "offset"),
@@ -62,11 +62,8 @@ def compare(args: Namespace) -> None:
 
 def solvers(args: Namespace) -> None:
     """List the solvers."""
-    installed = om.solvers.available()
-    for name, (_, package) in ADAPTERS.items():
-        found = name in installed
-        state = version_of(om.solvers.Solver(name)) if found else f"needs: pip install {package}"
-        print(f"{name:8}{state}")
+    for name in ADAPTERS:
+        print(f"{name:8}{describe(name)}")
     print("Any other name, or 'pyomo:NAME', goes to Pyomo's SolverFactory.")
 
 

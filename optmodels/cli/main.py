@@ -5,10 +5,10 @@ import os
 import sys
 import warnings
 from collections.abc import Sequence
+from importlib import import_module
 
 from optmodels.base.errors import OptModelsError, OptModelsWarning
 from optmodels.cli.arguments import UsageError, parser
-from optmodels_solvers.startup import load
 
 
 def _say(message: object) -> None:
@@ -33,7 +33,7 @@ def main(argv: Sequence[str] | None = None) -> int:
             warnings.simplefilter("default", OptModelsWarning)
             warnings.showwarning = _show_warning
             # Loaded only now, so that help and mistakes in usage come at once.
-            getattr(load("optmodels.cli.commands"), args.command)(args)
+            getattr(import_module("optmodels.cli.commands"), args.command)(args)
         sys.stdout.flush()
     except KeyboardInterrupt:
         _say("Interrupted.")

@@ -1,5 +1,6 @@
 """Minimum distance, and the innovation model of Crépon, Duguet and Mairesse (1998)."""
 
+import optmodels_solvers.startup  # noqa: F401
 from optmodels.distance.cdm.model import CDM
 from optmodels.distance.minimum_distance import MinimumDistance
 from optmodels.distance.pooling import pool

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import io
 import re
-import warnings
 import zipfile
 from dataclasses import replace
 from datetime import datetime, time
@@ -17,6 +16,7 @@ from optmodels.base.errors import DataError, listing, suggestion, warn
 from optmodels.files.grid import HEAD, Grid
 from optmodels.files.options import Options
 from optmodels.files.spelling import is_number
+from optmodels_solvers.filters import filtering
 
 if TYPE_CHECKING:
     from openpyxl.worksheet._read_only import ReadOnlyWorksheet
@@ -31,8 +31,7 @@ def read_grid(raw: bytes, options: Options) -> Grid:
     """Return the cells of the sheet asked for, or else of the first that holds a table."""
     import openpyxl
 
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", module="openpyxl")  # on styles that it does not keep
+    with filtering("ignore", module="openpyxl"):  # on styles that it does not keep
         book = openpyxl.load_workbook(io.BytesIO(raw), read_only=True, data_only=True)
         sheets = {sheet.title: sheet for sheet in book.worksheets}
         name = options.sheet or _data_sheet(sheets)

@@ -1,8 +1,6 @@
 """One outcome under several assumptions on selection, side by side (Inkmann's Tables 3 and A2)."""
 
-import warnings
-from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any
@@ -12,7 +10,7 @@ import pandas as pd
 
 from optmodels.api.model import Model
 from optmodels.api.result import fit_of
-from optmodels.base.errors import OptModelsWarning, SpecificationError, errors_within, warn
+from optmodels.base.errors import SpecificationError, errors_within, warnings_within
 from optmodels.base.types import Constraints, MethodChoice, Options, SolverChoice, WeightChoice
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.ipw.result import IPWResult
@@ -145,7 +143,8 @@ def compare_assumptions(
 
     built, fits = {}, {}
     for letter in letters:
-        with _labelled(f"Model {letter}"):
+        label = f"Model {letter}"
+        with errors_within(label), warnings_within(label):
             built[letter] = build(
                 _as_one(data, declared) if letter == "D" else data, selections[letter]
             )
@@ -153,7 +152,8 @@ def compare_assumptions(
         stepwise = first_step is not None and str(method).lower() in ("twostep", "iterated")
         options: Options = {"first_step": first_step} if stepwise else {}
         for letter, model in built.items():
-            with _labelled(f"Model {letter} by {method}"):
+            label = f"Model {letter} by {method}"
+            with errors_within(label), warnings_within(label):
                 fits[str(method), letter] = model.fit(method, solver=solver, **options)
     return Sensitivity(fits, {} if wald is None else {k: fit.wald(wald) for k, fit in fits.items()})
 
@@ -166,16 +166,3 @@ def _as_one(data: pd.DataFrame, declared: list[Declared]) -> pd.DataFrame:
     """Make the last 0/1 column stand for all stages: it may be empty for those lost earlier."""
     passed, unsure = stages_passed(declared, data)
     return data.assign(**{declared[-1].name: np.where(unsure, np.nan, passed == len(declared))})
-
-
-@contextmanager
-def _labelled(label: str) -> Iterator[None]:
-    """Say which of the fits an error or a warning comes from."""
-    with warnings.catch_warnings(record=True) as caught, errors_within(label):
-        warnings.simplefilter("always", OptModelsWarning)
-        yield
-    for each in caught:
-        if issubclass(each.category, OptModelsWarning):
-            warn(f"{label}: {each.message}")
-        else:
-            warnings.warn_explicit(each.message, each.category, each.filename, each.lineno)

@@ -1,5 +1,6 @@
 """Models estimated by maximum likelihood."""
 
+import optmodels_solvers.startup  # noqa: F401
 from optmodels.likelihood.binary import Logit, Probit
 from optmodels.likelihood.counts import NegativeBinomial, Poisson
 from optmodels.likelihood.heckman import Heckman

@@ -1,5 +1,6 @@
 """Production functions, and the analyses of productivity that are built on them."""
 
+import optmodels_solvers.startup  # noqa: F401
 from optmodels.production.analysis.averages import compare
 from optmodels.production.analysis.baselines import knowledge_capital, knowledge_elasticities, ols
 from optmodels.production.analysis.dynamics import steady_state, transitions, turnover

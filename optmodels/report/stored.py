@@ -37,6 +37,7 @@ def stored_result(fit: Fit) -> JSON:
             "solve_report": {
                 "solver": report.solver,
                 "version": report.version,
+                "interface": report.interface,
                 "status": report.status,
                 "iterations": report.iterations,
                 "seconds": report.seconds,

@@ -38,6 +38,9 @@ class SolveReport:
     route : tuple of str
         All the work behind the fit, in order: the library's own descents, earlier steps and smaller
         programs, each with the solver that ran it.
+    interface : str
+        How IPOPT was reached: through ``"cyipopt"``, or directly in ``"cyipopt's library"`` or
+        ``"casadi's library"``. It is empty for other solvers.
     """
 
     solver: str
@@ -50,6 +53,7 @@ class SolveReport:
     presolve_iterations: int = 0
     _history: tuple[Iteration, ...] = field(default=(), repr=False)
     route: tuple[str, ...] = ()
+    interface: str = ""
 
     @property
     def feasibility(self) -> float:

@@ -137,6 +137,7 @@ def solve(
         objective=nlp.model_objective(nlp.objective(nlp.start)),
         certificate=attempt.certificate,
         _history=tuple(attempt.history),
+        interface=outcome.interface,
     )
     if attempt.cut_short(solver) or not attempt.certificate.passed:
         error = _failure(nlp, outcome.stop, report, escaped=attempt.escaped)

@@ -1,6 +1,7 @@
 """The choice of a solver and its options."""
 
 from collections.abc import Callable
+from importlib import import_module
 from importlib.util import find_spec
 from types import ModuleType
 from typing import Any, Protocol
@@ -9,14 +10,13 @@ from optmodels_solvers.arrays import Floats
 from optmodels_solvers.backends import ITERATIONS, Outcome, Request
 from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.scaling import ScaledProgram
-from optmodels_solvers.startup import load
 
-# Each adapter in `backends`, with the module that it needs and what to install for it.
+# Each adapter in `backends`, with the modules of which it needs one, and what to install for it.
 ADAPTERS = {
-    "ipopt": ("cyipopt", "cyipopt-wheels"),
-    "scipy": ("scipy", "scipy"),
-    "uno": ("unopy", "'optmodels[uno]'"),
-    "pounce": ("pounce", "'optmodels[pounce]'"),
+    "ipopt": (("cyipopt", "casadi"), "casadi"),
+    "scipy": (("scipy",), "scipy"),
+    "uno": (("unopy",), "'optmodels[uno]'"),
+    "pounce": (("pounce",), "'optmodels[pounce]'"),
 }
 _PYOMO = "pyomo:"
 
@@ -29,11 +29,15 @@ def available() -> list[str]:
     list of str
         Names for ``solver=``, among ``"ipopt"``, ``"scipy"``, ``"uno"`` and ``"pounce"``.
     """
-    return [name for name, (module, _) in ADAPTERS.items() if find_spec(module)]
+    return [name for name in ADAPTERS if _is_installed(name)]
+
+
+def _is_installed(name: str) -> bool:
+    return any(map(find_spec, ADAPTERS[name][0]))
 
 
 def _backend(name: str) -> ModuleType:
-    return load(f"optmodels_solvers.backends.{name}")
+    return import_module(f"optmodels_solvers.backends.{name}")
 
 
 class PyomoSolver(Protocol):
@@ -75,13 +79,13 @@ class Solver:
                 raise SpecificationError(
                     f"solver= takes a name, a Solver or a Pyomo solver, not {name!r}."
                 )
-            self._given, name = name, _PYOMO + str(getattr(name, "name", type(name).__name__))
+            self._given, name = name, _PYOMO + str(_backend("external").name_of(name))
         self.name: str = name
         self.log = log
         self.options = options
         if name not in ADAPTERS:
             _pyomo_solver(self)
-        elif not find_spec(ADAPTERS[name][0]):
+        elif not _is_installed(name):
             raise SpecificationError(
                 f"The solver {name!r} is not installed. Run: pip install {ADAPTERS[name][1]}"
             )
@@ -128,6 +132,18 @@ def version_of(solver: Solver) -> str:
     if solver.name in ADAPTERS:
         return str(_backend(solver.name).version())
     return str(_backend("external").version(_pyomo_solver(solver)))
+
+
+def describe(name: str) -> str:
+    """Return a built-in solver's version and how it is reached, or else what it needs."""
+    if not _is_installed(name):
+        return f"needs: pip install {ADAPTERS[name][1]}"
+    try:
+        adapter = _backend(name)
+        version = str(adapter.version())
+    except (ImportError, SpecificationError) as error:
+        return f"needs mending: {error}"
+    return f"{version}, {adapter.interfaces()}" if name == "ipopt" else version
 
 
 def run(

@@ -1,40 +1,19 @@
-"""Loading the numerical libraries without the work that they do just in case."""
+"""Imported ahead of Pyomo, which would choose the start method of the user's processes.
 
-import gc
+Pyomo makes a ``multiprocessing.Lock`` once both are imported, and making one fixes that method.
+"""
+
 import sys
 from importlib import import_module
-from types import ModuleType
-
-# Pyomo loads these whenever SciPy is loaded. They take a third of the time to a first fit, and
-# SciPy would load each one when it is used.
-_PRELOADED = ("scipy.stats", "scipy.integrate", "scipy.spatial")
 
 
-def load(name: str) -> ModuleType:
-    """Import a module that needs Pyomo and SciPy."""
-    if name in sys.modules:
-        return import_module(name)
-    collecting = gc.isenabled()
-    gc.disable()  # imports make many objects and no garbage
-    try:
-        if not {"scipy", "pyomo"} <= sys.modules.keys():
-            _import_pyomo()
-        return import_module(name)
-    finally:
-        if not gc.get_freeze_count():  # the new objects go to the oldest generation unexamined
-            gc.freeze()
-            gc.unfreeze()
-        if collecting:
-            gc.enable()
+def _import_both() -> None:
+    loaded = sys.modules.get("multiprocessing")
+    was_open = loaded is None or loaded.get_start_method(allow_none=True) is None
+    multiprocessing = import_module("multiprocessing")
+    import_module("pyomo.common.dependencies")
+    if was_open:
+        multiprocessing.set_start_method(None, force=True)
 
 
-def _import_pyomo() -> None:
-    """Let empty modules stand in while Pyomo's hook on SciPy runs."""
-    absent = [name for name in _PRELOADED if name not in sys.modules]
-    sys.modules.update({name: ModuleType(name) for name in absent})
-    try:
-        import_module("pyomo.common.dependencies")
-        import_module("scipy")
-    finally:
-        for name in absent:
-            del sys.modules[name]
+_import_both()

@@ -116,6 +116,19 @@ def test_a_pyomo_solver_object(wage_model):
     assert moved.lr_test("educ = 0").statistic == pytest.approx(fit.wald("educ = 0").statistic)
 
 
+def test_a_solver_object_of_each_pyomo_interface_runs_or_is_refused_by_name(wage_model):
+    from pyomo.contrib.appsi import solvers as appsi
+    from pyomo.contrib.solver.solvers.highs import Highs
+
+    expected = wage_model.fit("2sls").params
+    for solver in (Highs(), pyo.SolverFactory("highs")):
+        assert_allclose(wage_model.fit("2sls", solver=solver).params, expected, rtol=1e-5)
+    with pytest.raises(om.SpecificationError, match="Highs.*appsi.*solver='highs'"):
+        wage_model.fit("2sls", solver=appsi.Highs())
+    with pytest.raises(om.SpecificationError, match="appsi_highs could not run"):
+        wage_model.fit("2sls", solver=pyo.SolverFactory("appsi_highs"))  # it takes no squares
+
+
 def test_the_expanded_model_stands_alone(wage_model, tmp_path):
     import pyomo_pounce  # noqa: F401
 

@@ -1,6 +1,5 @@
 """The short cuts of large samples and of many draws give what the solver finds by itself."""
 
-import cyipopt
 import numpy as np
 import pyomo.environ as pyo
 import pytest
@@ -107,20 +106,6 @@ def test_many_dummies(method):
     assert_allclose(z @ np.linalg.lstsq(z, tilt)[0], tilt, atol=1e-6)
     assert_allclose(x.T @ (fit.weights * tilt), 0, atol=1e-8)
     assert fit.solve_report.iterations == 0
-
-
-def test_the_solver_gets_one_entry_a_row_for_all_dummies(monkeypatch):
-    entries, create = [], cyipopt.Problem
-
-    def counting(n, m, callbacks, *limits):
-        entries.append(len(callbacks.jacobianstructure()[0]))
-        return create(n, m, callbacks, *limits)
-
-    monkeypatch.setattr(cyipopt, "Problem", counting)
-    data = firms(1200).assign(group=np.arange(1200) % 30)
-    om.LinearIV(FORMULA + " + C(group)", data).fit("el")
-    # Besides its dummy, a weight is in the simplex and in five moments. The rest is for theta.
-    assert 0 < max(entries) <= 1200 * 7 + 34 * 32
 
 
 def balanced(data):

@@ -5,6 +5,7 @@ in `optmodels_solvers.solver`.
 """
 
 from collections.abc import Callable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
 from enum import Enum, auto
 from typing import Any
@@ -64,6 +65,8 @@ class Outcome:
     ----------
     multipliers : ndarray or None
         None if the solver gives none; they are then fitted.
+    interface : str
+        The way taken to a solver that has several.
     """
 
     point: Floats
@@ -72,6 +75,7 @@ class Outcome:
     status: str
     iterations: int | None
     history: Sequence[Iteration] = ()
+    interface: str = ""
 
 
 def warm_barrier(nlp: ScaledProgram, multipliers: Floats | None) -> float:
@@ -83,14 +87,18 @@ def warm_barrier(nlp: ScaledProgram, multipliers: Floats | None) -> float:
 
 
 def set_option(setter: Callable[[str, object], object], name: str, value: object) -> None:
-    """Pass an option to a solver that minds its type, taking 5 for 5.0."""
+    """Pass an option to a solver that minds its type, taking 5 and 5.0 for each other."""
     value = value.item() if isinstance(value, np.generic) else value
-    try:
-        setter(name, value)
-    except (TypeError, KeyError, ValueError):
-        if type(value) is not int:
-            raise rejected_option(name) from None
-        set_option(setter, name, float(value))
+    spellings = [value]
+    if type(value) is int:
+        spellings.append(float(value))
+    elif type(value) is float and value.is_integer():
+        spellings.append(int(value))
+    for spelling in spellings:
+        with suppress(TypeError, KeyError, ValueError, OverflowError):
+            setter(name, spelling)
+            return
+    raise rejected_option(name)
 
 
 def rejected_option(name: str) -> SpecificationError:

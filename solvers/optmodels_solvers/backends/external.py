@@ -1,7 +1,11 @@
 """Any solver that Pyomo can run. It gets the expanded model, in the model's own units."""
 
 import contextlib
+import io
 import re
+import sys
+import threading
+from collections.abc import Iterator
 from importlib import import_module
 from typing import Any
 
@@ -10,6 +14,7 @@ import pyomo.environ as pyo
 from pyomo.common.errors import ApplicationError, PyomoException
 from pyomo.common.log import LoggingIntercept
 from pyomo.common.tee import capture_output
+from pyomo.contrib.appsi import base as appsi
 from pyomo.contrib.solver.common.base import LegacySolverWrapper, SolverBase
 
 from optmodels_solvers.arrays import PyomoModel
@@ -34,6 +39,25 @@ _STOPS = {
     "maxEvaluations": Stop.LIMIT,
     "maxTimeLimit": Stop.LIMIT,
 }
+_turn = threading.RLock()  # Pyomo swaps the process's streams and log handlers
+
+
+@contextlib.contextmanager
+def _unlogged() -> Iterator[None]:
+    with _turn, LoggingIntercept(module="pyomo"):
+        yield
+
+
+@contextlib.contextmanager
+def _captured(printed: io.StringIO) -> Iterator[None]:
+    """Collect what a solver prints. Pyomo needs streams, which a program may be without."""
+    with _unlogged(), contextlib.ExitStack() as stack:
+        has_console = sys.stdout is not None and sys.stderr is not None
+        if not has_console:
+            stack.enter_context(contextlib.redirect_stdout(printed))
+            stack.enter_context(contextlib.redirect_stderr(printed))
+        stack.enter_context(capture_output(printed, capture_fd=has_console))
+        yield
 
 
 def find(name: str, program: str | None = None) -> Any:
@@ -41,8 +65,16 @@ def find(name: str, program: str | None = None) -> Any:
     if "pounce" in name:
         with contextlib.suppress(ImportError):
             import_module("pyomo_pounce")  # which registers it
-    with LoggingIntercept(module="pyomo"):
+    with _unlogged():
         return pyo.SolverFactory(name, **({"executable": program} if program else {}))
+
+
+def name_of(solver: object) -> str:
+    """Return the name under which `find` gives such a solver."""
+    kinds = [kind for kind in type(solver).__mro__ if ".appsi.solvers." in kind.__module__]
+    if kinds:
+        return f"appsi_{kinds[0].__name__.lower()}"
+    return str(getattr(solver, "name", type(solver).__name__))
 
 
 def _is_newer(solver: Any) -> bool:
@@ -51,8 +83,14 @@ def _is_newer(solver: Any) -> bool:
 
 
 def is_available(solver: Any) -> bool:
-    """Tell whether a solver can be run."""
-    with LoggingIntercept(module="pyomo"):
+    """Tell whether a solver can be run, and refuse one of an interface that is not spoken here."""
+    if isinstance(solver, appsi.Solver) and not isinstance(solver, appsi.LegacySolverInterface):
+        name = type(solver).__name__
+        raise SpecificationError(
+            f"{name} is a solver of Pyomo's appsi interface, which takes no options in the usual "
+            f"way. Use solver={name.lower()!r}, or SolverFactory({name_of(solver)!r})."
+        )
+    with _unlogged():
         return bool(
             solver.available() if _is_newer(solver) else solver.available(exception_flag=False)
         )
@@ -105,8 +143,9 @@ def solve(solver: Any, name: str, nlp: ScaledProgram, request: Request) -> Outco
     defaults = _IPOPT_OPTIONS if re.search("ipopt|pounce", name) else {}
     already_set = getattr(solver, "options", None) or {}
     options = {k: v for k, v in defaults.items() if k not in already_set} | dict(request.options)
+    printed = io.StringIO()
     try:
-        with capture_output(capture_fd=True) as printed, LoggingIntercept(module="pyomo"):
+        with _captured(printed):
             status = _run(solver, ordinary, options)
     except (ApplicationError, PyomoException, RuntimeError, ValueError, TypeError) as error:
         last_words = " ".join(printed.getvalue().split()[-40:])

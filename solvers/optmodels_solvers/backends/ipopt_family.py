@@ -3,7 +3,6 @@
 from typing import Any
 
 import numpy as np
-from pyomo.common.tee import capture_output
 
 from optmodels_solvers.arrays import Floats, Ints
 from optmodels_solvers.backends import (
@@ -66,8 +65,11 @@ class Callbacks:
     def __init__(self, nlp: ScaledProgram) -> None:
         self._nlp = nlp
         self.guard = CallbackGuard()
-        for name in ("objective", "gradient", "constraints", "jacobian", "hessian"):
-            setattr(self, name, self.guard.wrap(getattr(nlp, name)))
+        self.objective = self.guard.wrap(nlp.objective)
+        self.gradient = self.guard.wrap(nlp.gradient)
+        self.constraints = self.guard.wrap(nlp.constraints)
+        self.jacobian = self.guard.wrap(nlp.jacobian)
+        self.hessian = self.guard.wrap(nlp.hessian)
         self.history: dict[int, Iteration] = {}
 
     def jacobianstructure(self) -> tuple[Ints, Ints]:
@@ -83,23 +85,6 @@ class Callbacks:
         return not self.guard.tripped
 
 
-class StartCallbacks(Callbacks):
-    """The program for a solver that takes no step: without a Hessian, or the Jacobian's zeros."""
-
-    def __init__(self, nlp: ScaledProgram) -> None:
-        super().__init__(nlp)
-        layout, values = nlp.jacobian_layout, nlp.jacobian(nlp.start)
-        kept = slice(None) if values.all() else np.flatnonzero(values)
-        self._structure = layout.rows[kept], layout.columns[kept]
-        self.jacobian = self.guard.wrap(lambda s: nlp.jacobian(s)[kept])
-
-    def jacobianstructure(self) -> tuple[Ints, Ints]:
-        return self._structure
-
-    def hessianstructure(self) -> tuple[Ints, Ints]:
-        return np.empty(0, np.intp), np.empty(0, np.intp)
-
-
 def _warm_start(nlp: ScaledProgram, y: Floats) -> tuple[dict[str, object], dict[str, Floats]]:
     """Return the options and the multipliers that start the solver from ``nlp.start``."""
     barrier = warm_barrier(nlp, y)
@@ -113,15 +98,9 @@ def _warm_start(nlp: ScaledProgram, y: Floats) -> tuple[dict[str, object], dict[
     return options, {"lagrange": y, "zl": np.maximum(held, 0), "zu": np.maximum(-held, 0)}
 
 
-def run(
-    make_problem: Any,
-    nlp: ScaledProgram,
-    request: Request,
-    own: dict[str, object],
-    kind: type[Callbacks] = Callbacks,
-) -> Outcome:
+def run(make_problem: Any, nlp: ScaledProgram, request: Request, own: dict[str, object]) -> Outcome:
     """Solve with a class that has cyipopt's interface, and options of that solver's `own`."""
-    callbacks = kind(nlp)
+    callbacks = Callbacks(nlp)
     problem = make_problem(
         len(nlp.start), len(nlp.lower), callbacks, nlp.floor, nlp.ceiling, nlp.lower, nlp.upper
     )
@@ -131,12 +110,8 @@ def run(
     if request.multipliers is not None:
         warm_options, multipliers = _warm_start(nlp, request.multipliers)
         options |= warm_options
-    for name, value in options.items():
+    for name, value in (options | dict(request.options)).items():
         set_option(problem.add_option, name, value)
-    if request.options:
-        with capture_output(capture_fd=True):  # IPOPT prints a complaint of 5 before it takes 5.0
-            for name, value in request.options.items():
-                set_option(problem.add_option, name, value)
     with callbacks.guard:
         point, info = problem.solve(nlp.start, **multipliers)
     stop, status = STATUSES.get(info["status"], (Stop.FAILED, f"status {info['status']}"))

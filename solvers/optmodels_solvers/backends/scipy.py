@@ -1,7 +1,6 @@
 """SciPy's ``method`` "trust-constr" (the default) or "SLSQP" (dense, for small problems)."""
 
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -12,6 +11,7 @@ from optmodels_solvers.arrays import Floats, Numbers
 from optmodels_solvers.backends import Outcome, Request, Stop, rejected_option, warm_barrier
 from optmodels_solvers.certificate import COMPLEMENTARITY_TOLERANCE, TOLERANCE, Certificate, certify
 from optmodels_solvers.errors import SpecificationError
+from optmodels_solvers.filters import filtering
 from optmodels_solvers.report import Iteration
 from optmodels_solvers.scaling import ScaledProgram
 
@@ -33,9 +33,11 @@ def _finite(values: Numbers) -> Any:
 
 
 def _minimize(nlp: ScaledProgram, start: Floats, **arguments: object) -> optimize.OptimizeResult:
-    with warnings.catch_warnings(), np.errstate(all="ignore"):
-        warnings.simplefilter("ignore")  # the certificate judges the outcome
-        warnings.filterwarnings("error", "Unknown solver options", optimize.OptimizeWarning)
+    with (
+        np.errstate(all="ignore"),
+        filtering("ignore"),  # the certificate judges the outcome
+        filtering("error", optimize.OptimizeWarning, message="Unknown solver options"),
+    ):
         try:
             return optimize.minimize(
                 lambda s: _finite(nlp.objective(s)), start, jac=nlp.gradient, **arguments
