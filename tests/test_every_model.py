@@ -409,3 +409,91 @@ def test_a_spec_file_gives_the_same_estimates(name, tmp_path, capsys):
     spec.write_text("\n".join(f"{key} = {toml(value)}" for key, value in keys.items()))
     assert main(["run", str(spec), "--json"]) == 0
     assert json.loads(capsys.readouterr().out)["params"] == pytest.approx(fit.params.to_dict())
+
+
+def women(n=3000, offset=0.0, dispersion=0.0):
+    """Simulate the columns of `mroz`, so that the models of its cases are true."""
+    rng = np.random.default_rng(0)
+    data = pd.DataFrame(rng.normal(size=(n, 3)), columns=["motheduc", "fatheduc", "kids"])
+    data[["city", "kidslt6", "kidsge6"]] = rng.integers(2, size=(n, 3))
+    data["age"], data["faminc"] = rng.integers(300, size=n) / 100, rng.uniform(1, 3, n)
+    data["educ"] = data.motheduc + data.fatheduc + rng.normal(size=n)
+    data["inlf"] = 1 * (1 + 0.3 * data.educ - 1.5 * data.kidslt6 > rng.normal(size=n))
+    data["lwage"] = (1 + 0.2 * data.educ + rng.normal(size=n)).where(data.inlf == 1)
+    data["hours"] = data.educ + rng.normal(size=n)
+    frailty = rng.gamma(1 / dispersion, dispersion, n) if dispersion else 1
+    data["exper"] = rng.poisson(frailty * np.exp(1 + 0.2 * data.educ + offset * data.kidslt6))
+    return data.assign(low=np.floor(data.lwage), high=np.ceil(data.lwage))
+
+
+LARGE = {
+    "DynamicPanel": simulated("dynamic", 2000, periods=5),
+    "IPW.from_panel": simulated("ipw_panel", 2000),
+    "Poisson": lambda: women(offset=1.0),
+    "NegativeBinomial": lambda: women(dispersion=0.5),
+    "CDM": simulated("cdm", 16000, industries=1),
+    "Game": simulated("game", 4000, types=3),
+    "EntryGame": simulated("entry", 3000),
+    "EntryGame public": simulated("entry", 2000, information="public"),
+    "Production": simulated("production", 600, competition="perfect"),
+    "OlleyPakes": simulated("proxy", 800, exit=True),
+    "LevinsohnPetrin": simulated("proxy", 600),
+    "ACF": simulated("proxy", 2000),
+    "Wooldridge": simulated("proxy", 600),
+    "GNR": simulated("proxy", 600, gross_output=True),
+}
+# The routes that a case does not offer, with the words in which it says why.
+CLOSED = {
+    ("MinimumDistance", "stack"): "no rows of its own",
+    ("pool", "stack"): "no rows of its own",
+    ("Logit", "ratio"): "With clusters or sample weights",
+    ("Probit", "ratio"): "With clusters or sample weights",
+}
+
+
+@cache
+def large(name):
+    case = CASES[name]
+    return estimate(name, LARGE.get(name, women)(), case.arguments, case.fit)
+
+
+def by_influence(fit, term):
+    return np.linalg.norm(fit.influence[term])
+
+
+def by_stack(fit, term):
+    return om.stack({"only": fit}).std_errors[f"only.{term}"]
+
+
+def by_ratio(fit, term):
+    """Return the error that the ratio test implies, one Wald error from the estimate."""
+    step = fit.std_errors[term]
+    low, high = (
+        fit.lr_test(f"`{term}` = {float(fit.params[term] + side * step)!r}").statistic
+        for side in (-1, 1)
+    )
+    return step / np.sqrt((low + high) / 2)
+
+
+@every_program
+@pytest.mark.parametrize("route", ["influence", "stack", "ratio"])
+def test_in_a_large_sample_each_route_gives_the_wald_error_or_says_why_not(name, route):
+    fit, error_by = large(name), {"influence": by_influence, "stack": by_stack, "ratio": by_ratio}
+    term = fit.params.index[1 % len(fit.params)]
+    if (name, route) in CLOSED:
+        with pytest.raises((om.SpecificationError, om.OptModelsWarning), match=CLOSED[name, route]):
+            error_by[route](fit, term)
+    else:
+        assert error_by[route](fit, term) == pytest.approx(fit.std_errors[term], rel=0.12)
+
+
+@every_program
+def test_in_a_large_sample_a_draw_moves_the_estimate_by_the_influence_of_its_units(name):
+    """That ties the bootstrap to the other routes, without the many draws that its errors need."""
+    fit = large(name)
+    influence = fit.influence[fit.params.index]
+    rng = np.random.default_rng(np.random.SeedSequence(0).spawn(1)[0])
+    samples = [influence.loc[key] for key in ("no", "yes")] if name == "pool" else [influence]
+    move = sum(each.iloc[rng.choice(len(each), len(each))].sum() for each in samples)
+    gaps = (fit.bootstrap(1, seed=0).draws.iloc[0] - fit.params - move) / fit.std_errors
+    assert np.sqrt(np.mean(gaps**2)) < 0.3

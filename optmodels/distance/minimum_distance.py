@@ -70,6 +70,15 @@ class FunctionDistance(DistanceSpecification):
             return pd.DataFrame(covariance_root(self.first_stage.cov)).rename_axis("component")
         return self.first_stage.influence
 
+    def incomparable(self) -> list[str]:
+        """Name those that are called after such a parameter of the first stage, as a pool's are."""
+        if isinstance(self.first_stage, Estimates):
+            return []
+        fits = self.first_stage.fits.items()
+        terms = [(key, term) for key, fit in fits for term in fit.specification.incomparable()]
+        names = {name for key, term in terms for name in (term, f"{key}.{term}")}
+        return [name for name in self.parameters if name in names]
+
     def resampled(self, draw: Draw) -> Self:
         if isinstance(self.first_stage, Estimates):
             raise SpecificationError(
@@ -141,6 +150,13 @@ class MinimumDistance(Model[DistanceResult]):
             warnings.append(
                 f"The first-stage estimate of {listing(on_boundary)} is on the boundary of its "
                 "parameter space. Standard errors and tests take it as known."
+            )
+        if held := [name for name in every.conditions.held if name in used]:
+            warnings.append(
+                f"The first-stage estimate of {listing(held)} is held by "
+                f"{listing(pi.binding.inequalities)}, and counts here as exact in that direction: "
+                "it outweighs every other estimate, and errors and tests mislead. Fit the first "
+                "stage without that limit, and impose it on this fit."
             )
         description = f"{len(kept)} restrictions on {len(used)} first-stage estimates"
         independent = replace(every, names=kept, dropped=list(redundant))

@@ -28,6 +28,7 @@ from optmodels.engine.estimates import Estimates
 from optmodels.engine.estimation import refit
 from optmodels.engine.fit import Draw, Fit
 from optmodels.engine.influence import influence_of
+from optmodels.inference.ratio import criterion_factor
 from optmodels.numerics.sandwich import sandwich
 from optmodels.report.columns import Column, columns_of, fit_column
 from optmodels.report.markup import ruled
@@ -36,6 +37,8 @@ from optmodels.report.summary import Summary, estimate_lines
 from optmodels.sample.names import require_distinct_names
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Ints
+
+_NARROWER = 1.12  # errors too small by this factor make a 95% interval cover 92%
 
 
 class JointFits(Value):
@@ -125,6 +128,8 @@ class JointFits(Value):
                 specification = fit.specification.on(
                     _sample_of(fit, key).take(own[drawn][places[key]])
                 )
+            if lost := [x for x in fit.estimates.names if x not in specification.parameters]:
+                raise DataError(f"The draw has no rows for {listing(lost)} of the fit {key!r}.")
             results[key] = type(self.results[key])(refit(fit, specification))
         return replace(self, results=results, places=places or None)
 
@@ -207,7 +212,8 @@ def stack(fits: Mapping[Any, Result]) -> Stack:
 
     The estimates stay as they are. Each unit's influence on every fit is laid side by side, with
     zeros where a fit does not use the unit, and the covariance is the sum of their outer products.
-    It is the robust one with no small-sample factor, whichever ``cov=`` each fit had.
+    It is the robust one with no small-sample factor, whichever ``cov=`` each fit had. There is a
+    warning if that loses a correction which mattered, such as Windmeijer's.
 
     Parameters
     ----------
@@ -257,7 +263,33 @@ def stack(fits: Mapping[Any, Result]) -> Stack:
     rows = _union([sample.index for sample in samples.values() if _rows_alike(sample, finest)])
     units = _union([sample.units for sample in samples.values()])
     places = {key: units.get_indexer(sample.units) for key, sample in samples.items()}
-    return Stack(JointFits(results=fits, places=places, nobs=len(rows)))
+    stacked = Stack(JointFits(results=fits, places=places, nobs=len(rows)))
+    for key, fit in fits.items():
+        _warn_of_lost_correction(key, fit_of(fit), stacked.std_errors)
+    return stacked
+
+
+def _warn_of_lost_correction(key: str, fit: Fit, joint_errors: pd.Series) -> None:
+    """Warn if the fit's own errors have a correction, and the joint ones are far below them."""
+    if criterion_factor(fit) > 1:
+        lost, advice = "allowance for a short panel", "Cluster every fit by the panel's unit"
+    elif fit.cov_type in ("windmeijer", "influence"):
+        lost = "Windmeijer correction" if fit.cov_type == "windmeijer" else "influence errors"
+        advice = "For joint inference, fit pool or MinimumDistance on it with cov='influence'"
+    elif fit.factor > 1:
+        lost, advice = "small-sample factor", "Use the fit's own errors where they suffice"
+    else:
+        return
+    own = fit.estimates.std_errors
+    joint = joint_errors[[f"{key}.{term}" for term in own.index]].set_axis(own.index)
+    ratios = (own / joint.where(joint > 0)).fillna(0.0)
+    if ratios.max() > _NARROWER:
+        term = ratios.idxmax()
+        warn(
+            f"A stack has the plain sandwich, without the {lost} of the fit {key!r}, so its errors "
+            f"are too small: that of {term!r} is {joint[term]:.4g}, but {own[term]:.4g} in the "
+            f"fit. {advice}."
+        )
 
 
 def named_fits(fits: object, caller: str) -> dict[str, Result]:

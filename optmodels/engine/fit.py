@@ -202,6 +202,14 @@ class Specification(Value, ABC):
         self.sample.dependence.require_draws()
         return self.on(self.sample.take(draw(len(self.sample.units))))
 
+    def incomparable(self) -> list[str]:
+        """Name the parameters that mean another thing in each draw, as a cluster's effect does."""
+        return [] if self.sample is None else self.sample.cluster_effects(self.parameters)
+
+    def spurious(self, theta: Floats) -> str:
+        """Say why `theta` may be another solution than the one sought, or nothing."""
+        return ""
+
     def recentred(self, theta: Floats) -> Self:
         """Return the model that holds exactly at `theta`."""
         raise SpecificationError(f"{self.name} has no moments to recentre. Use method='pairs'.")

@@ -265,6 +265,10 @@ class Starts:
         """Yield points to start again from, when the solve from `theta` has failed."""
         yield from self.random(theta, restrictions, RANDOM_FALLBACKS, np.random.default_rng(0))
 
+    def lower_valleys(self, restricted: Solved) -> Sequence[Floats]:
+        """Return starts that may lead below an optimum under a null, which would reject falsely."""
+        return []
+
     def rank(self, theta: Floats, minimised: float) -> tuple[float, ...]:
         """Order the optima that several starts reach. The lowest is reported."""
         return (minimised,)

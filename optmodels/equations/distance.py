@@ -134,6 +134,8 @@ class DistanceConditions(Value):
         As in `RestrictionsAt`.
     centre : mapping of str to float, or None
         What is taken off each restriction, to make them hold in a bootstrap's population.
+    held : sequence of str
+        The entries of `pi` that a user's bound or inequality holds, of which the model warns.
     """
 
     parameters: list[str]
@@ -143,6 +145,7 @@ class DistanceConditions(Value):
     cov: Floats
     more_units_than_estimates: bool
     centre: Mapping[str, float] | None = None
+    held: Sequence[str] = ()
 
     def expressions(
         self, beta: Parameters, errors: Mapping[str, Expression] | None = None

@@ -98,9 +98,11 @@ class Distance(Formulation):
 
     def warnings(self, at: RestrictionsAt, free: Floats, cov: Floats) -> Iterator[str]:
         """Yield reasons to distrust the covariance."""
-        if at.exact:
+        held = np.isin(list(self.conditions.pi), self.conditions.held)
+        explained = np.compress(at.sensitivity[:, held].any(axis=1), at.names)
+        if exact := [name for name in at.exact if name not in explained]:
             yield (
-                f"The restrictions {listing(at.exact)} have no sampling error apart from that of "
+                f"The restrictions {listing(exact)} have no sampling error apart from that of "
                 "the others, as when a category has very few rows or clusters, or terms such as a "
                 "year and its square need centring. The standard errors of the parameters in "
                 "them may be too small."

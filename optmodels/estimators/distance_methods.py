@@ -4,6 +4,7 @@ from abc import abstractmethod
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property, partial
+from itertools import compress
 from typing import Self
 
 import numpy as np
@@ -172,6 +173,7 @@ class DistanceSpecification(WeightedSpecification):
             cov=pi.cov,
             more_units_than_estimates=more_units_than_estimates,
             centre=self.centre,
+            held=_held_by_inequalities(pi),
         )
 
     def first_stage_errors(self) -> Floats:
@@ -245,3 +247,12 @@ class DistanceSpecification(WeightedSpecification):
 
     def default_method(self, settings: Settings) -> str:
         return "twostep"
+
+
+def _held_by_inequalities(pi: Estimates) -> list[str]:
+    """Name the estimates in the user's bounds and inequalities that bind."""
+    binding = pi.binding
+    if not binding.inequalities:
+        return []
+    more = np.count_nonzero(binding.jacobian, axis=0) > np.count_nonzero(binding.equalities, axis=0)
+    return [name for name in compress(pi.names, more) if name not in binding.boundary]

@@ -18,6 +18,7 @@ from optmodels.estimators.gmm import GMM
 from optmodels.estimators.moment_model import MomentModel
 from optmodels.estimators.moment_program import MomentProgram
 from optmodels.estimators.squares import require_settled, unit_is_coarse
+from optmodels.estimators.valleys import lower_valleys
 from optmodels.numerics.linalg import lengths
 from optmodels.numerics.sandwich import moment_bread
 from optmodels.numerics.tolerances import SAME_CRITERION
@@ -60,6 +61,10 @@ class MomentStarts(Starts):
         for point in (self.specification.start(), *nearby):
             if self.conditions.at(point).finite:
                 yield self.specification.preliminary(point)
+
+    def lower_valleys(self, restricted: Solved) -> list[Floats]:
+        scale = self.program.parameter_scale(restricted.theta)
+        return lower_valleys(self.specification, restricted, scale)
 
 
 class GMMStarts(MomentStarts):

@@ -1,7 +1,9 @@
 """Drawing bootstrap samples, and repeating a fit on each."""
 
 import warnings
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,8 +12,10 @@ from optmodels.base.arguments import require_choice, require_count
 from optmodels.base.errors import (
     ConvergenceError,
     ConvexHullError,
+    IdentificationError,
     OptModelsError,
     OptModelsWarning,
+    listing,
     warn,
 )
 from optmodels.base.parallel import run_tasks, streams
@@ -21,7 +25,7 @@ from optmodels.engine.fit import Fit, Specification
 from optmodels.equations.recycling import Recycler
 from optmodels.equations.restrictions import Restrictions
 from optmodels.inference.bootstrap_result import Bootstrap, Replicate
-from optmodels.inference.ratio import ratio_test
+from optmodels.inference.ratio import ratio_problem, ratio_test
 from optmodels.report.columns import fit_column
 from optmodels_solvers.arrays import Floats, Ints
 
@@ -60,23 +64,48 @@ class _Experiment:
             try:
                 drawn = self.population.resampled(draw)
                 with self.recycler.draw(drawn.sample):
-                    again = refit(self.fit, drawn, **self.changes)
+                    again = refit(self.fit, drawn, **self._changes_for(drawn))
                 tests = dict(again.inference.tests)
                 if self.null is not None:
                     tests[NULL_TEST] = ratio_test(again, self.null)
             except OptModelsError as error:
                 return Replicate.failed(error, outside_hull=isinstance(error, ConvexHullError))
         statistics = {name: test.statistic for name, test in tests.items() if test.df}
-        # A cluster's own effect belongs to another cluster in each draw.
-        effects = [] if self.fit.sample is None else self.fit.sample.cluster_effects
-        known = np.array([np.nan if name in effects else 1.0 for name in again.estimates.names])
-        return Replicate(again.theta * known, again.estimates.errors * known, statistics)
+        lost = [*self.fit.specification.incomparable(), *drawn.incomparable()]
+        theta, errors = (
+            values.drop(lost, errors="ignore").reindex(self.fit.estimates.names).to_numpy()
+            for values in (again.estimates.params, again.estimates.std_errors)
+        )
+        return Replicate(theta, errors, statistics, stray=drawn.spurious(again.theta))
+
+    def _changes_for(self, drawn: Specification) -> dict[str, Any]:
+        """Return the changes to the settings, with starts for the parameters that the draw has."""
+        names = self.fit.estimates.names
+        if (kept := np.isin(names, drawn.parameters)).all():
+            return self.changes
+        if self.null is not None or replayable_edits(self.fit):
+            raise IdentificationError(
+                f"The draw has no rows for {listing(compress(names, ~kept))}, and constraints need "
+                "every parameter."
+            )
+        settings = replace(self.fit.settings, **self.changes)
+        start, starts = settings.start, settings.starts
+        return self.changes | {
+            "start": None if start is None else start[kept],
+            "starts": [each[kept] for each in starts] if isinstance(starts, Sequence) else starts,
+        }
 
 
-def _true_at(constraints: Constraints, fit: Fit) -> Restrictions:
-    """Shift the right sides of constraints so that they hold at the estimate."""
-    null = Restrictions.of_null(constraints, fit.estimates.names)
-    gaps, _ = null.linearised(fit.theta, "A ratio test")
+def _true_in_draws(constraints: Constraints, fit: Fit, method: str) -> Restrictions:
+    """Shift the right sides of constraints so that they hold in the population that is drawn from.
+
+    Plain draws centre on the optimum of the ratio test's own criterion, which after an inefficient
+    fit is not the estimate. The other methods make every moment hold at the estimate.
+    """
+    null, theta = Restrictions.of_null(constraints, fit.estimates.names), fit.theta
+    if method == "pairs" and not fit.estimates.no_ratio:
+        _, theta, _ = ratio_problem(fit)
+    gaps, _ = null.linearised(theta, "A ratio test")
     shifted = zip(null.relations.items(), gaps.tolist(), strict=True)
     relations = {k: (side + gap, body, side + gap) for (k, (side, body, _)), gap in shifted}
     return replace(null, relations=relations)
@@ -106,7 +135,8 @@ def bootstrap(
     observed = {name: test for name, test in fit.inference.tests.items() if test.df}
     null = None
     if constraints is not None:
-        observed[NULL_TEST], null = ratio_test(fit, constraints), _true_at(constraints, fit)
+        observed[NULL_TEST] = ratio_test(fit, constraints)
+        null = _true_in_draws(constraints, fit, method)
     experiment = _Experiment(fit, population, probabilities, null, changes)
     draws = run_tasks(
         experiment, streams(seed, reps), "Bootstrap", n_jobs=n_jobs, progress=progress
@@ -119,6 +149,22 @@ def bootstrap(
         warn(
             f"{len(failures)} of {reps} bootstrap draws failed and are left out, which can make "
             f"the spread look too small; `failures` lists them. The first: {failures[0]}"
+        )
+    strays = [draw.stray for draw in draws if draw.stray]
+    if strays and not fit.specification.spurious(fit.theta):  # or else the fit has said so
+        warn(
+            f"{len(strays)} of {reps} bootstrap draws may have landed on another root than the "
+            "estimate's. They are kept, and can inflate the standard errors many times over: see "
+            f"`draws`, and prefer percentile intervals. The first: {strays[0]}"
+        )
+    if (
+        fit.sample is not None
+        and fit.sample.cluster_dummies
+        and not fit.specification.incomparable()
+    ):
+        warn(
+            f"The columns {listing(fit.sample.cluster_dummies)} each mark one cluster, which is "
+            "another in each draw. Ignore the draws of their coefficients and of an intercept."
         )
     # Plain draws come from a population in which the overidentifying restrictions are false.
     valid = [name for name in observed if name == NULL_TEST or method != "pairs"]

@@ -30,13 +30,17 @@ _NOT_CALIBRATED = (
 
 @dataclass(frozen=True)
 class Replicate:
-    """One draw's estimates, standard errors and test statistics, or why it has none."""
+    """One draw's estimates, standard errors and test statistics, or why it has none.
+
+    `stray` says why its estimates may be another solution than the fit's.
+    """
 
     theta: Floats | None = None
     std_errors: Floats | None = None
     statistics: Mapping[str, float] = field(default_factory=dict)
     error: str = ""
     outside_hull: bool = False
+    stray: str = ""
 
     @classmethod
     def failed(cls, error: Exception, *, outside_hull: bool) -> Replicate:

@@ -1,6 +1,7 @@
 """The ratio statistic: under one null, and along a path of them."""
 
 import math
+from contextlib import suppress
 
 import numpy as np
 import pyomo.core as pyo
@@ -14,6 +15,7 @@ from optmodels.base.errors import (
 )
 from optmodels.base.types import Constraints, SolverChoice
 from optmodels.engine.edits import Edits
+from optmodels.engine.estimates import critical_value
 from optmodels.engine.fit import Fit
 from optmodels.engine.formulation import Solved
 from optmodels.engine.hypothesis import HypothesisTest
@@ -23,12 +25,14 @@ from optmodels.equations.restrictions import Restrictions, Targets
 from optmodels.equations.rows import parameter_model, read_values, write_values
 from optmodels.numerics.linalg import rank_of, standard_errors
 from optmodels.numerics.tolerances import SAME_CRITERION
+from optmodels.sample.absorbing import is_short
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.solve import solve
 from optmodels_solvers.solver import Solver
 
 _LARGE_CRITERION = 1000  # beyond this, rounding in the criterion grows with it
+_DOUBTED = 0.9  # a rejection at this level is checked for a local optimum
 _ANCHOR = 1e-6  # the weight on staying near the start, against a unit gain from reaching the target
 
 
@@ -43,6 +47,22 @@ def ratio_problem(fit: Fit, *, repeated: bool = False) -> tuple[Instance, Floats
     return instance, optimum.theta, optimum.criterion
 
 
+def criterion_factor(fit: Fit) -> float:
+    """Return what to divide a statistic by, if it weighs moments by their residuals' variance.
+
+    In a short panel the effects have taken much of that variance. Where the fit's covariance allows
+    for that, by ``small_sample=True`` or ``cov="classical"``, the tests that solve again do too.
+    """
+    sample, free = fit.sample, fit.estimates.free_count
+    if sample is None or fit.inference.loglik is not None:
+        return 1.0
+    if fit.cov_type == "classical" and is_short(sample):
+        lost = free + sample.absorbed_across_clusters
+        return sample.dependence.small_sample_factor(len(sample), len(sample.units), lost)
+    # Effects may be written as dummies. With clusters those lie within them, as a rule.
+    return fit.factor if is_short(sample, 0 if sample.clustered else free) else 1.0
+
+
 def rise_to(restricted: Solved, unrestricted: float, instance: Instance) -> float:
     """Return the rise in the criterion, which must not fall under a restriction."""
     rise = restricted.criterion - unrestricted
@@ -54,6 +74,16 @@ def rise_to(restricted: Solved, unrestricted: float, instance: Instance) -> floa
             instance.named(restricted.theta),
         )
     return max(rise, 0.0)
+
+
+def _lowest(instance: Instance, found: Solved, solver: Solver) -> Solved:
+    """Return `found`, or a lower optimum of the same restricted program in another valley."""
+    for start in instance.estimator.starts.lower_valleys(found):
+        with suppress(SolveError):
+            other = instance.optimise(solver, start, fall_back=False)
+            if other.criterion < found.criterion - SAME_CRITERION and not other.flat:
+                return other
+    return found
 
 
 def ratio_test(
@@ -72,9 +102,11 @@ def ratio_test(
         restricted = instance.optimise(fit.solver(solver), theta)
     except ConvexHullError as error:
         return HypothesisTest.chi_square(np.inf, null.df, str(error)).one_sided(alternative, gaps)
+    if restricted.criterion - unrestricted > critical_value(_DOUBTED, null.df):
+        restricted = _lowest(instance, restricted, fit.solver(solver))
     if edits := restricted.binding.invalidating_edits:
         return HypothesisTest.withheld(f"Under the null, {edits[0]} binds.")
-    rise = rise_to(restricted, unrestricted, instance)
+    rise = rise_to(restricted, unrestricted, instance) / criterion_factor(fit)
     return HypothesisTest.chi_square(rise, null.df).one_sided(alternative, gaps)
 
 
@@ -117,7 +149,7 @@ class RatioPath:
     ) -> None:
         self.labels = targets.labels
         self._targets, self._trusted = targets, trusted
-        self._solver = fit.solver(solver)
+        self._solver, self._factor = fit.solver(solver), criterion_factor(fit)
         self._instance, theta, self._minimum = ratio_problem(fit, repeated=True)
         self.centre, jacobian = targets.at_estimate(theta)
         if not jacobian.any(axis=1).all():
@@ -168,7 +200,7 @@ class RatioPath:
                 f"There is no profile of {listing(self.labels)}: away from the estimate, "
                 f"{edits[0]} binds, and the ratio is no longer chi-square."
             )
-        rise = rise_to(optimum, self._minimum, self._instance)
+        rise = rise_to(optimum, self._minimum, self._instance) / self._factor
         if rise <= self._trusted:
             self._starts.append((values, self._instance.snapshot()))
         return rise
@@ -212,6 +244,6 @@ class RatioPath:
                 optimum = self._instance.optimise(self._solver, theta, fall_back=False)
             except SolveError:
                 continue
-            if SAME_CRITERION < optimum.criterion - self._minimum < critical:
+            if SAME_CRITERION < optimum.criterion - self._minimum < critical * self._factor:
                 return True
         return False

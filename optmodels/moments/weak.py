@@ -1,12 +1,13 @@
 """Tests and sets that hold however weak the instruments: Stock and Wright's S, Kleibergen's K."""
 
+from contextlib import suppress
 from dataclasses import dataclass
 
 import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import require_choice
-from optmodels.base.errors import SolveError
+from optmodels.base.errors import IdentificationError, SolveError
 from optmodels.base.types import Constraints
 from optmodels.engine.fit import Fit, Settings
 from optmodels.engine.formulation import Solved
@@ -15,8 +16,11 @@ from optmodels.engine.instance import optimise
 from optmodels.equations.restrictions import Restrictions
 from optmodels.estimators.gel_starts import gel_estimator, gel_program
 from optmodels.estimators.moment_methods import MomentSpecification
+from optmodels.estimators.valleys import lower_valleys
 from optmodels.inference.inversion import accepted_set, under_null
+from optmodels.inference.ratio import criterion_factor
 from optmodels.numerics.linalg import lengths, null_space, rank_of
+from optmodels.numerics.tolerances import SAME_CRITERION
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.solver import Solver
 
@@ -42,10 +46,28 @@ def estimate_under(fit: Fit, null: Constraints | Restrictions, start: Floats) ->
     first = optimise(model.first_step(Settings(both, start, solver)).estimator, both, solver)
     if rank_of(first.binding.equalities) == len(start):
         return NullEstimate(first)
-    gmm = optimise(model.second_step(first.theta), both, solver)
+    return _efficient_from(fit, first.theta, both)
+
+
+def _efficient_from(fit: Fit, theta: Floats, both: Restrictions) -> NullEstimate:
+    model = fit.specified(MomentSpecification)
+    gmm = optimise(model.second_step(theta), both, fit.settings.solver)
     if model.sample.dependence.independent and (cue := _nearby_cue(model, gmm.theta, both)):
         return NullEstimate(cue)
     return NullEstimate(gmm, "The free parameters are estimated by two-step GMM.")
+
+
+def lowest_under(fit: Fit, null: Constraints | Restrictions, found: NullEstimate) -> NullEstimate:
+    """Return `found`, or a better estimate in another valley: a local minimum rejects falsely."""
+    model = fit.specified(MomentSpecification)
+    conditions, scale = model.conditions, fit.formulation.parameter_scale(fit.theta)
+    for start in lower_valleys(model, found.optimum, scale):
+        with suppress(SolveError, IdentificationError):
+            other = _efficient_from(fit, start, under_null(fit, null))
+            old, new = (conditions.at(each.optimum.theta).j_statistic for each in (found, other))
+            if new < old - SAME_CRITERION:
+                return other
+    return found
 
 
 def _nearby_cue(
@@ -88,7 +110,8 @@ def statistic_at(fit: Fit, estimate: NullEstimate, name: str, *, centred: bool) 
         (gap @ gap, len(gap)) if name == "S" else part_along(fit.estimates.binding.equalities)
     )
     nuisance, free = part_along(binding.equalities)  # which is zero at CUE
-    return HypothesisTest.chi_square(float(whole - nuisance), df - free, estimate.note)
+    statistic = float(whole - nuisance) / criterion_factor(fit)
+    return HypothesisTest.chi_square(statistic, df - free, estimate.note)
 
 
 def weak_test(fit: Fit, constraints: Constraints, name: str, *, centred: bool) -> HypothesisTest:
@@ -96,6 +119,7 @@ def weak_test(fit: Fit, constraints: Constraints, name: str, *, centred: bool) -
     if not (null := fit.estimates.null(constraints, f"The {name} test")):
         return HypothesisTest.withheld(fit.estimates.no_ratio)
     estimate = estimate_under(fit, null.restrictions, fit.theta)
+    estimate = lowest_under(fit, null.restrictions, estimate)
     return statistic_at(fit, estimate, name, centred=centred)
 
 
@@ -105,6 +129,10 @@ def weak_set(fit: Fit, name: str, level: float, test: str, *, centred: bool) -> 
 
     def at(null: Constraints | Restrictions, start: Floats) -> tuple[HypothesisTest, Floats]:
         estimate = estimate_under(fit, null, start)
-        return statistic_at(fit, estimate, test, centred=centred), estimate.optimum.theta
+        outcome = statistic_at(fit, estimate, test, centred=centred)
+        if outcome.pvalue < 1 - level:
+            estimate = lowest_under(fit, null, estimate)
+            outcome = statistic_at(fit, estimate, test, centred=centred)
+        return outcome, estimate.optimum.theta
 
     return accepted_set(fit, name, level, at, test)

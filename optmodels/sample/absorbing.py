@@ -173,9 +173,14 @@ def require_variation(sample: Sample, regressors: Sequence[str]) -> None:
         )
 
 
+def is_short(sample: Sample, dummies: int = 0) -> bool:
+    """Tell whether the effects, and so many `dummies`, take much of the residuals' variance."""
+    return _SHORT * (sample.absorbed_across_clusters + dummies) > len(sample)
+
+
 def short_panel_warnings(sample: Sample, free: int) -> list[str]:
     """Warn of a sandwich whose residuals have lost much of their variance to the effects."""
-    if sample.effects is None or _SHORT * sample.absorbed_across_clusters <= len(sample):
+    if sample.effects is None or not is_short(sample):
         return []
     rows, count = len(sample), sample.absorbed_across_clusters
     largest = sample.effects.names[int(np.argmax(sample.effects.sizes))]

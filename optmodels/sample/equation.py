@@ -14,7 +14,7 @@ from formulaic.parser.types import Term
 from optmodels.base.errors import DataError, SpecificationError, listing, warn
 from optmodels.base.types import Data
 from optmodels.sample.code import Code
-from optmodels.sample.formulas import Terms
+from optmodels.sample.formulas import Coder, Terms
 from optmodels.sample.frames import numeric_column, own_frame, with_derived
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.mask import Clusters, cluster_columns, select_rows
@@ -103,8 +103,9 @@ class Equation:
         excluded: Sequence[str] = (),
         *,
         intercept: bool,
+        coder: Coder | None = None,
     ) -> Equation:
-        """Return the equation in columns that are coded already."""
+        """Return the equation in columns that are coded already, by `coder` on other rows."""
         left, right, inner, outer = (
             " + ".join(f"`{name}`" for name in names) for names in ([y], x, endogenous, excluded)
         )
@@ -112,7 +113,7 @@ class Equation:
         return cls(
             f"{text} + [{inner} ~ {outer}]" if endogenous else text,
             Terms.of_columns([y]),
-            Terms.of_columns(x, intercept=intercept),
+            Terms.of_columns(x, coder, intercept=intercept),
             Terms.of_columns(endogenous),
             Terms.of_columns(excluded if endogenous else ()),
         )

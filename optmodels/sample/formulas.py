@@ -4,8 +4,8 @@ from __future__ import annotations
 
 import math
 import re
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Iterable, Mapping
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import formulaic
@@ -25,6 +25,9 @@ _LOGICAL_OPERAND = re.compile(
     r"(?<=[(&|~])\s*(`[^`]*`|\w+)\s*(?=[&|])|(?<=[&|~])\s*(`[^`]*`|\w+)(?=\))"
 )
 _ARITHMETIC = re.compile(r"\+|(?<!\b[IC])(?<=\w)\(")
+
+
+Coder = Callable[[pd.DataFrame], pd.DataFrame]
 
 
 @dataclass(frozen=True)
@@ -57,9 +60,10 @@ class Design:
 
 @dataclass(frozen=True)
 class Terms:
-    """One side of a formula."""
+    """One side of a formula. If its columns were coded earlier, `coder` adds them to new rows."""
 
     terms: tuple[Term, ...]
+    coder: Coder | None = field(default=None, compare=False)
 
     @classmethod
     def parse(cls, text: str, *, intercept: bool = True) -> Terms:
@@ -73,14 +77,16 @@ class Terms:
         return terms
 
     @classmethod
-    def of_columns(cls, names: Iterable[str], *, intercept: bool = False) -> Terms:
+    def of_columns(
+        cls, names: Iterable[str], coder: Coder | None = None, *, intercept: bool = False
+    ) -> Terms:
         """Return a term for each column, whatever its name."""
         constant = [Factor("1", eval_method="literal")] if intercept else []
         columns = [Factor(name, eval_method="lookup") for name in names]
-        return cls(tuple(Term([factor]) for factor in constant + columns))
+        return cls(tuple(Term([factor]) for factor in constant + columns), coder)
 
     def __add__(self, other: Terms) -> Terms:
-        return Terms(tuple(dict.fromkeys(self.terms + other.terms)))
+        return Terms(tuple(dict.fromkeys(self.terms + other.terms)), self.coder)
 
     def factors(self, kind: str) -> list[str]:
         """Return the factors of one kind: ``"lookup"`` for a column, ``"python"`` for code."""

@@ -65,15 +65,22 @@ class LinearIndex:
         """Return the index on the rows of `data`, or else on those of the sample."""
         if data is None:
             return np.asarray(self(sample.columns, params))
+        return np.asarray(self(self.columns_to_predict(data), params))
+
+    def columns_to_predict(self, data: pd.DataFrame) -> dict[str, Floats]:
+        """Return `recode` of a user's rows, and warn of complete ones that it cannot code."""
+        if self.terms.coder is not None:
+            data = self.terms.coder(data)
         data = with_derived(data, self.variables, again=True)
-        values = np.asarray(self(self.recode(data), params))
-        undefined = np.isnan(values) & data[self.variables].notna().all(axis=1).to_numpy()
+        columns = self.recode(data)
+        lacking = np.isnan(list(columns.values())).any(axis=0)
+        undefined = lacking & data[self.variables].notna().all(axis=1).to_numpy()
         if undefined.any():
             warn(
                 f"There is no prediction for rows {listing(data.index[undefined])}: each is in a "
                 "category that the sample lacked, or has a term that is not finite."
             )
-        return values
+        return columns
 
     def recode(self, data: pd.DataFrame) -> dict[str, Floats]:
         """Return the columns on any rows, NaN in those where they are not defined."""

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -147,21 +148,32 @@ class Sample:
 
     @cached_property
     def cluster_dummies(self) -> dict[str, int]:
-        """The columns that each mark one cluster, and which; none unless they lack one at most."""
+        """The columns that each mark one cluster, and which; none unless they lack one at most.
+
+        Rows in which a column is not read, as an outcome equation's unselected ones, do not count.
+        """
         if self.clusters is None or len(self.columns) < len(self.units) - 1 or len(self.units) < 3:
             return {}
-        owners = {name: self.clusters[np.argmax(values)] for name, values in self.columns.items()}
-        dummies = {
-            name: int(owner)
-            for name, owner in owners.items()
-            if np.array_equal(self.columns[name], self.clusters == owner)
-        }
+        dummies = {}
+        for name, values in self.columns.items():
+            owner, read = self.clusters[np.argmax(values == 1)], ~np.isnan(values)
+            if values[read].any() and np.array_equal(values[read], self.clusters[read] == owner):
+                dummies[name] = int(owner)
         return dummies if len(set(dummies.values())) >= len(self.units) - 1 else {}
 
-    @property
-    def cluster_effects(self) -> list[str]:
-        """The coefficients that each belong to one cluster, with the base level's intercept."""
-        return [*self.cluster_dummies, "Intercept"] if self.cluster_dummies else []
+    def cluster_effects(self, parameters: Collection[str]) -> list[str]:
+        """Name the coefficients that each belong to one cluster, with the base level's intercept.
+
+        A coefficient has the name of its column, after any prefixes of its equation or its fit.
+        """
+        effects: list[str] = []
+        for name, dummy in product(parameters, self.cluster_dummies):
+            if name == dummy or name.endswith(f".{dummy}"):
+                # The column's own name may begin with the prefix of its equation.
+                prefixes = [name[: at + 1] for at, letter in enumerate(name) if letter == "."]
+                intercepts = [f"{prefix}Intercept" for prefix in ("", *prefixes)]
+                effects += [name, *[each for each in intercepts if each in parameters][-1:]]
+        return list(dict.fromkeys(effects))
 
     def with_columns(
         self, columns: Mapping[str, Floats], cells: Mapping[str, Flags] | None = None
@@ -194,8 +206,11 @@ class Sample:
             )
         if clusters is None or len(units) != len(self.units):
             return taken
-        dummies = self.cluster_dummies.items()
-        return taken.with_columns({name: 1.0 * (clusters == at) for name, at in dummies})
+        dummies = {
+            name: np.where(np.isnan(taken.columns[name]), np.nan, clusters == at)
+            for name, at in self.cluster_dummies.items()
+        }
+        return taken.with_columns(dummies)
 
     def subset(self, kept: Flags) -> Sample:
         """Return the sample of the marked rows, which stay in their clusters."""

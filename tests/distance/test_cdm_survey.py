@@ -261,3 +261,51 @@ def test_the_sequential_estimator_needs_no_more_clusters_than_parameters():
     assert_allclose(fit.cov, sums.T @ sums, rtol=1e-4, atol=1e-9)
     with pytest.raises(om.IdentificationError, match=r"no efficient weight\. Use wald"):
         fit.lr_test("productivity.process = 0")
+
+
+def by_industry(data, **options):
+    return cdm(
+        "product ~ l + customers + C(industry)",
+        data=data,
+        selection="rd ~ l + s + age + C(industry)",
+        productivity="q ~ l + c + C(industry)",
+        **options,
+    )
+
+
+def test_each_step_predicts_from_the_variables_of_the_user():
+    firms = FEW.assign(industry=np.where(FEW.index % 2, "food", "metal"))
+    steps = by_industry(firms).fit().reduced_form
+    for name, step in steps.items():
+        assert_allclose(step.predict(firms[::2]), step.predict()[::2], err_msg=name)
+    chance = steps["research"].predict(firms.drop(columns="customers"), kind="probability")
+    assert_allclose(chance, steps["research"].predict(kind="probability"))
+    with pytest.warns(om.OptModelsWarning, match="category that the sample lacked"):
+        assert steps["innovation"].predict(firms[:2].assign(industry="wood")).isna().all()
+
+
+@pytest.mark.parametrize(("method", "small"), [("sequential", "wood"), ("twostep", "coal")])
+def test_a_draw_drops_separated_rows_as_the_model_does(method, small):
+    """The small industry, the base if it is coal, has no research without the row not drawn."""
+    rng = np.random.default_rng(np.random.SeedSequence(0).spawn(1)[0])
+    taken = np.sort(rng.choice(len(FEW), len(FEW)))
+    firms = FEW.assign(industry=np.where(FEW.index % 2, "food", "metal"))
+    firms.loc[
+        firms.index.difference(taken).intersection(firms.query("rd == 1").index)[0], "industry"
+    ] = small
+    firms.loc[firms.query("rd == 0").index[:20], "industry"] = small
+
+    fit = by_industry(firms, drop_separated=True).fit(method)
+    draw = fit.bootstrap(1).draws.iloc[0].dropna()
+    expected = by_industry(firms.iloc[taken], drop_separated=True).fit(method).params
+    if small == "coal":
+        expected = expected[~expected.index.str.contains("industry|Intercept")]
+    assert list(draw.index) == list(expected.index)
+    assert_allclose(draw, expected, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::optmodels.OptModelsWarning")
+def test_a_clusters_own_dummy_has_no_draws_in_any_equation():
+    fit = by_industry(FEW.assign(industry=FEW.index % 6), cluster="industry").fit("onestep")
+    draw = fit.bootstrap(1).draws.iloc[0]
+    assert list(draw.isna()) == list(draw.index.str.contains("industry|Intercept"))

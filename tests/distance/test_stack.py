@@ -1,4 +1,5 @@
 import pickle
+import warnings
 
 import numpy as np
 import pandas as pd
@@ -119,3 +120,25 @@ def test_a_fit_without_independent_rows_is_named():
     model = om.LinearIV("educ ~ age", om.data.load("mroz"))
     with pytest.raises(om.SpecificationError, match=r"'series' cannot be stacked.*time series"):
         om.stack({"rows": model.fit("2sls"), "series": model.fit("2sls", hac="bartlett")})
+
+
+@pytest.mark.parametrize(("cov", "lost"), [(None, "Windmeijer"), ("influence", "influence errors")])
+def test_a_stack_says_when_it_loses_a_correction_that_mattered(cov, lost):
+    panel = om.data.simulate("dynamic", 60, periods=7)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", om.OptModelsWarning)  # of the many instruments
+        fit = om.DynamicPanel("y ~ L(y, 1) + x", panel, unit="unit", time="year").fit(
+            "twostep", cov=cov
+        )
+    with pytest.warns(om.OptModelsWarning, match=f"without the {lost}.*too small"):
+        om.stack({"dynamic": fit})
+
+
+@pytest.mark.parametrize(
+    "limit", [{"bounds": {"educ": (None, 0.05)}}, {"constraints": "educ + exper <= 0.05"}]
+)
+def test_a_pool_says_that_an_estimate_on_a_limit_counts_as_exact(women, limit):
+    town, country = (om.LinearIV("lwage ~ educ + exper", women[women.city == c]) for c in (1, 0))
+    fits = {"town": town.fit("2sls", **limit), "country": country.fit("2sls")}
+    with pytest.warns(om.OptModelsWarning, match="'town.educ'.* is held by .* exact"):
+        om.pool(fits, common="educ").fit()

@@ -156,3 +156,84 @@ def test_a_draw_outside_the_hull_counts_against_rejecting():
 def test_bad_requests(data, options, message):
     with pytest.raises(om.SpecificationError, match=message):
         om.Probit("city ~ 1", data).fit().bootstrap(**options)
+
+
+@pytest.mark.parametrize("method", ["2sls", "liml", "onestep", "twostep"])
+def test_plain_draws_of_the_ratio_are_under_a_null_that_is_true_of_its_own_criterion(method):
+    rng = np.random.default_rng(11)
+    z, v = rng.normal(size=(500, 3)), rng.normal(size=500)
+    rows = pd.DataFrame(z, columns=["z1", "z2", "z3"]).assign(d=z.sum(axis=1) + v)
+    rows["y"] = rows.d + (0.5 * v + rng.normal(size=500)) * np.exp(z[:, 0])
+    model = om.LinearIV("y ~ [d ~ z1 + z2 + z3]", rows)
+    fit = model.fit(method, cov="robust")
+
+    # Two-step GMM, with the weight at the fit's estimate; at 2SLS's if that is two-step itself.
+    x, z = np.column_stack([np.ones(500), rows.d]), np.column_stack([np.ones(500), z])
+    first = model.fit("2sls") if method == "twostep" else fit
+    scores = z * (rows.y.to_numpy() - x @ first.params.to_numpy())[:, None]
+    weighted = x.T @ z @ np.linalg.inv(scores.T @ scores)
+    centre = np.linalg.solve(weighted @ z.T @ x, weighted @ z.T @ rows.y)[1]
+    expected = [
+        om.LinearIV("y ~ [d ~ z1 + z2 + z3]", rows.iloc[at])
+        .fit(method, cov="robust")
+        .lr_test(f"d = {centre}")
+        .statistic
+        for at in positions(2, 500)
+    ]
+    drawn = fit.bootstrap(2, constraints="d = 1.2").test_draws["constraints"]
+    assert_allclose(drawn, expected, rtol=1e-4, atol=1e-6)
+
+
+@pytest.fixture(scope="module")
+def industries():
+    rng = np.random.default_rng(3)
+    industry, (x, z, u, e) = np.arange(600) % 6, rng.normal(size=(4, 600))
+    seen = 0.4 + 0.5 * x + z + 0.5 * u + 0.85 * e > 0
+    y = np.where(seen, 1 + x + industry / 3 + u, np.nan)
+    return pd.DataFrame({"industry": industry, "x": x, "z": z, "seen": 1 * seen, "y": y})
+
+
+SELECTED = {
+    "Heckman": lambda rows: om.Heckman(
+        "y ~ x + C(industry)", rows, selection="seen ~ x + z", cluster="industry"
+    ).fit("twostep"),
+    "IPW": lambda rows: om.IPW(
+        "y ~ x + C(industry)", rows, selection="seen ~ x", cluster="industry"
+    ).fit("onestep"),
+}
+
+
+@pytest.mark.filterwarnings("ignore::optmodels.OptModelsWarning")
+@pytest.mark.parametrize("name", SELECTED)
+def test_each_cluster_drawn_gets_its_own_dummy_in_a_selected_equation(industries, name):
+    draw = SELECTED[name](industries).bootstrap(1).draws.iloc[0]
+    taken = enumerate(np.sort(positions(1, 6)[0]))
+    rows = [industries[industries.industry == old].assign(industry=new) for new, old in taken]
+    expected = SELECTED[name](pd.concat(rows, ignore_index=True)).params
+    own = expected.index.str.contains("industry|outcome.Intercept")
+    assert draw[own].isna().all()
+    assert_allclose(draw[~own], expected[~own], rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore:The standard errors of the intercept")
+def test_draws_of_cluster_dummies_under_other_names_are_warned_of(industries):
+    dummies = pd.get_dummies(industries.industry, prefix="in", dtype=float)
+
+    def moments(row, theta):
+        error = row["x"] - sum(theta[f"a{at}"] * row[name] for at, name in enumerate(dummies))
+        return [error * row[name] for name in dummies]
+
+    start = {f"a{at}": 0 for at in range(6)}
+    model = om.Moments(moments, industries.join(dummies), start, cluster="industry")
+    with pytest.warns(om.OptModelsWarning, match="each mark one cluster"):
+        model.fit("onestep").bootstrap(1)
+
+
+@pytest.mark.filterwarnings("ignore:There are 3 roots")
+def test_draws_on_the_other_root_of_acf_are_counted():
+    firms = om.data.simulate("proxy", 250, seed=6)
+    roles = {"firm": "firm", "time": "year", "output": "y", "proxy": "m"}
+    fit = om.ACF(firms, **roles, free=["l"], state=["k"]).fit()
+    with pytest.warns(om.OptModelsWarning, match="may have landed on another root") as caught:
+        boot = fit.bootstrap(6, seed=1)
+    assert str(caught[-1].message).startswith(f"{(boot.draws['l'] > 0.9).sum()} of 6 ")

@@ -125,3 +125,26 @@ def test_the_search_finds_a_far_piece_where_the_model_cannot_be_solved_beyond_it
 
     with pytest.warns(om.OptModelsWarning, match="only as far as"):
         assert_allclose(accepted_set(fit_of(fit), "Intercept", 0.95, test, "S"), [[70, end]], 1e-6)
+
+
+def test_a_statistic_is_the_least_over_the_valleys_of_a_free_parameter():
+    """With a = -1 the best b lies across a ridge from the estimate's, and fits as well."""
+    rng = np.random.default_rng(0)
+    y = [1.0, 4.0, 0.0] + 2 * rng.normal(size=(400, 3))
+    y += [1.0, 4.0, 0.0] - y.mean(axis=0)
+
+    def means(a, b):
+        return [a * b / 2, b**2, (a + b - 3) / 40]
+
+    def moments(row, theta):
+        return [row[f"y{at}"] - mean for at, mean in enumerate(means(theta["a"], theta["b"]))]
+
+    data = pd.DataFrame(y).add_prefix("y")
+    fit = om.Moments(moments, data, {"a": 1.0, "b": 2.0}).fit("twostep")
+    gaps = y.mean(axis=0) - np.transpose(means(-1, np.linspace(-3, 3, 60001)))
+    least = 400 * np.sum(gaps @ np.linalg.inv(np.cov(y.T, ddof=0)) * gaps, axis=1).min()
+    assert fit.s_test("a = -1").statistic == pytest.approx(least, rel=1e-4)
+    assert fit.k_test("a = -1").statistic <= least
+    assert fit.lr_test("a = -1").statistic == pytest.approx(least, rel=1e-4)
+    el = om.Moments(moments, data, {"a": 1.0, "b": 2.0}).fit("el")
+    assert el.lr_test("a = -1").statistic == pytest.approx(least, rel=0.05)

@@ -299,3 +299,52 @@ def test_whole_numbers_lose_no_digits_to_the_effects(accounts):
     )
     cubic = centred.fit("2sls").params.iloc[-1]
     assert raw.fit("2sls").params.iloc[-1] == pytest.approx(cubic, rel=1e-4)
+
+
+def two_periods(firms):
+    """Return a simulated panel, and the standard error of its slope from first differences."""
+    rng = np.random.default_rng(0)
+    x, e = rng.normal(size=(2, firms, 2))
+    y = x + rng.normal(size=(firms, 1)) + e
+    dx, dy = x[:, 1] - x[:, 0], y[:, 1] - y[:, 0]
+    error = np.linalg.norm(dx * (dy - dx * (dx @ dy) / (dx @ dx))) / (dx @ dx)
+    return pd.DataFrame({"firm": np.arange(2 * firms) // 2, "x": x.ravel(), "y": y.ravel()}), error
+
+
+@pytest.mark.parametrize(
+    ("method", "options"),
+    [
+        ("2sls", {"small_sample": True}),
+        ("el", {"small_sample": True}),
+        ("2sls", {"cov": "classical"}),
+    ],
+)
+def test_every_route_allows_for_a_short_panel_if_the_covariance_does(method, options):
+    data, error = two_periods(400)
+    fit = om.LinearIV("y ~ x | firm", data).fit(method, **options)
+    for ends in (fit.conf_int(method="profile"), fit.conf_set("x")):
+        assert (ends.upper - ends.lower).item() == pytest.approx(2 * 1.96 * error, rel=0.05)
+    null = f"x = {fit.params['x'] + error}"
+    for test in (fit.lr_test, fit.s_test, fit.k_test):
+        assert test(null).statistic == pytest.approx(1, rel=0.1)
+    with pytest.warns(om.OptModelsWarning, match="short panel of the fit 'within'.*Cluster"):
+        om.stack({"within": fit})
+
+
+def test_effects_written_as_dummies_get_the_ratio_of_absorbed_ones():
+    data, _ = two_periods(20)
+    absorbed, dummies = (
+        om.LinearIV(formula, data).fit("2sls", small_sample=True)
+        for formula in ("y ~ x | firm", "y ~ x + C(firm)")
+    )
+    expected = absorbed.wald("x = 0.8").statistic
+    assert absorbed.lr_test("x = 0.8").statistic == pytest.approx(expected)
+    assert dummies.lr_test("x = 0.8").statistic == pytest.approx(expected)
+
+
+def test_a_region_allows_for_a_short_panel():
+    data, _ = two_periods(100)
+    data["w"] = np.random.default_rng(1).normal(size=200)
+    fit = om.LinearIV("y ~ x + w | firm", data).fit("2sls", small_sample=True)
+    profile, wald = (fit.conf_region(["x", "w"], method=m, points=4) for m in ("profile", "wald"))
+    assert_allclose(profile.boundary, wald.boundary, atol=1e-5)

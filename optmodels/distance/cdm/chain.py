@@ -24,6 +24,17 @@ from optmodels_solvers.solver import Solver
 TOBIT_START = "_tobit_start"  # the option in which the user's start for the tobit travels
 
 
+def exclusions_of(roles: Roles, sample: Sample) -> tuple[Exclusion, ...]:
+    """Return the innovation equations, and last that of productivity."""
+    x = roles.regressors
+    first = [Exclusion.between(k, sample, {"research": x["research"]}, x[k]) for k in roles.kinds]
+    latents = {each.equation: each.z for each in first}
+    last = Exclusion.between("productivity", sample, latents, x["productivity"])
+    if len(first) > 1:
+        last.require_own_variation(first)
+    return (*first, last)
+
+
 class Chain(Specification):
     """From research to each innovation, and on to productivity.
 
@@ -33,12 +44,15 @@ class Chain(Specification):
         The innovation equations, and last that of productivity.
     reduced : JointFits or None
         The first stage, once it is fitted.
+    rebased : tuple of str
+        The coefficients that have another base level in this draw, which lost the data's own.
     """
 
     sample: Sample
     roles: Roles
     exclusions: tuple[Exclusion, ...]
     reduced: JointFits | None = None
+    rebased: tuple[str, ...] = ()
 
     @abstractmethod
     def after_tobit(self, tobit: JointFits, solver: Solver) -> Self:
@@ -64,7 +78,9 @@ class Chain(Specification):
         own = {ours: its for its, ours in names.items()}
         start = start and {own.get(name, name): value for name, value in start.items()}
         with errors_within("In the research equations"):
-            fit = fit_quietly(*Regressions(self.sample).tobit(self.roles), solver, start)
+            fit = fit_quietly(
+                *Regressions(self.sample, roles=self.roles).tobit(self.roles), solver, start
+            )
         return self.joined({"research": fit}, [names.get(x, x) for x in fit.params.index])
 
     @cached_property
@@ -90,7 +106,36 @@ class Chain(Specification):
         return self.fitted(request.settings.solver, request.options.pop(TOBIT_START, None))
 
     def on(self, sample: Sample) -> Self:
-        return replace(self, sample=sample, reduced=None)
+        model = replace(self, sample=sample, reduced=None)
+        return model.without_separated() if self.roles.drops_separated else model
+
+    def incomparable(self) -> list[str]:
+        return [*super().incomparable(), *self.rebased]
+
+    def without_separated(self) -> Self:
+        """Drop the rows that are predicted perfectly, and the dummies that are left with none."""
+        sample, regressors, rebased = self.sample, {}, list[str]()
+        while found := separated(self.roles, sample):
+            rows, error = found
+            if rows.all():
+                raise error
+            sample = sample.subset(~rows)
+        for role, names in self.roles.regressors.items():
+            repeated = sample.dependent(names)
+            regressors[role] = [name for name in names if name not in repeated]
+            rebased += [f"{role}.{name}" for parts in repeated.values() for name in parts]
+        if sample is self.sample and regressors == self.roles.regressors:
+            return self
+        roles = replace(self.roles, regressors=regressors)
+        exclusions = exclusions_of(roles, sample)
+        return replace(
+            self,
+            sample=sample,
+            roles=roles,
+            exclusions=exclusions,
+            parameters=[name for each in exclusions for name in each.parameters],
+            rebased=tuple(rebased),
+        )
 
     def on_exclusions(self, reduced_form: Estimates, call: str) -> Remarks:
         """Pass on the first stage's warnings, and tell how strong each exclusion is.

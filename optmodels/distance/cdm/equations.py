@@ -12,7 +12,7 @@ minimises ``g' W g`` in ``g = (pi2 - J21 b1 alpha_K - J22 b2,  pi3 - J32 pi2 alp
 Each further innovation adds a block like the first, and a term in its own pi2 to the last.
 """
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import fields, replace
 from functools import cached_property
 from typing import Self
@@ -32,6 +32,7 @@ from optmodels.engine.fit import Fit, FitRequest, Methods, Remarks
 from optmodels.equations.distance import DistanceConditions, record_restrictions
 from optmodels.equations.rows import Parameters
 from optmodels.estimators.distance_methods import DistanceSpecification
+from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.solver import Solver
 
@@ -43,12 +44,21 @@ def restrictions(
     return {name: pi[name] - implied for name, implied in exclusion.implied(beta, pi).items()}
 
 
+def restriction_names(exclusions: Iterable[Exclusion]) -> list[str]:
+    """Name the restrictions: one for each coefficient of each reduced form."""
+    return [f"{each.equation}.{term}" for each in exclusions for term in each.z]
+
+
 class Innovation(Chain, DistanceSpecification):
     """The equations that have a latent regressor, as restrictions on their reduced forms."""
 
+    def on(self, sample: Sample) -> Self:
+        model = super().on(sample)
+        return replace(model, names=restriction_names(model.exclusions))
+
     def after_tobit(self, tobit: JointFits, solver: Solver) -> Self:
         """Fit each other equation on all that explains it."""
-        roles, models = self.roles, Regressions(self.sample)
+        roles, models = self.roles, Regressions(self.sample, roles=self.roles)
         fits, names = dict(tobit.results), list(tobit.names)
         for exclusion in self.exclusions:
             with errors_within(

@@ -8,9 +8,8 @@ import pandas as pd
 from optmodels.api.model import Model
 from optmodels.api.problem import Problem
 from optmodels.base.types import Data, MethodChoice, ParameterValues, SolverChoice
-from optmodels.distance.cdm.chain import TOBIT_START
-from optmodels.distance.cdm.equations import Innovation
-from optmodels.distance.cdm.exclusions import Exclusion
+from optmodels.distance.cdm.chain import TOBIT_START, exclusions_of
+from optmodels.distance.cdm.equations import Innovation, restriction_names
 from optmodels.distance.cdm.reading import read_equations, read_innovations
 from optmodels.distance.cdm.result import CDMResult
 from optmodels.distance.cdm.usual_estimators import Comparison, compare
@@ -64,7 +63,8 @@ class CDM(Model[CDMResult]):
         A column of sampling weights.
     drop_separated : bool, default False
         Drop the rows whose selection or innovation is predicted perfectly, such as an industry in
-        which no firm does research. The summary counts them. By default they are refused.
+        which no firm does research. The summary counts them. By default they are refused. A
+        bootstrap drops them from each draw, which then has NaN for their dummies.
 
     Examples
     --------
@@ -105,23 +105,15 @@ class CDM(Model[CDMResult]):
         roles, sample = read_equations(
             data, formulas, kinds, offset, cutoffs, drop_separated, **design
         )
-        x = roles.regressors
-        exclusions = [
-            Exclusion.between(k, sample, {"research": x["research"]}, x[k]) for k in kinds
-        ]
-        latents = {each.equation: each.z for each in exclusions}
-        last = Exclusion.between("productivity", sample, latents, x["productivity"])
-        if len(exclusions) > 1:
-            last.require_own_variation(exclusions)
-        exclusions.append(last)
+        exclusions = exclusions_of(roles, sample)
         specification = Innovation(
             name=type(self).__name__,
             description="; ".join(formulas.values()),
             parameters=[name for each in exclusions for name in each.parameters],
             sample=sample,
-            names=[f"{each.equation}.{term}" for each in exclusions for term in each.z],
+            names=restriction_names(exclusions),
             roles=roles,
-            exclusions=tuple(exclusions),
+            exclusions=exclusions,
         )
         super().__init__(specification, CDMResult)
 

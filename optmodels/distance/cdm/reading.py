@@ -76,9 +76,8 @@ def read_equations(
         if offset is not None:
             columns[_quotable(offset)] = numeric_column(frame, offset)
         kept = kept_variables(frame, (name for index in indices for name in index.variables))
-        equations = Roles(
-            outcomes, regressors, kinds, indices, offset and _quotable(offset), limits, kept
-        )
+        known = offset and _quotable(offset)
+        equations = Roles(outcomes, regressors, kinds, indices, known, limits, kept, drop_separated)
         sample = replace(sample, dropped=complete.dropped, weightless=complete.weightless)
         sample = sample.with_columns(columns)
         _check_columns(equations, sample)

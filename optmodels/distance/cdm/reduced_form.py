@@ -1,6 +1,7 @@
 """The library's own models, on columns of a CDM sample."""
 
 from collections.abc import Mapping, Sequence
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -21,11 +22,19 @@ ModelAndMethod = tuple[Model[Any], str | None]  # a model, and the method to fit
 
 
 class Regressions:
-    """Models of some `rows` of a sample, which has `extra` columns too."""
+    """Models of some `rows` of a sample, which has `extra` columns too.
+
+    With the `roles` that coded the sample, they predict from a user's own variables.
+    """
 
     def __init__(
-        self, sample: Sample, extra: Mapping[str, Floats] | None = None, rows: Flags | None = None
+        self,
+        sample: Sample,
+        extra: Mapping[str, Floats] | None = None,
+        rows: Flags | None = None,
+        roles: Roles | None = None,
     ) -> None:
+        self._roles = roles
         columns: dict[Any, Floats | pd.Index] = {**sample.columns, **(extra or {})}
         self.design: dict[str, Any] = {}
         self._has_intercept = sample.has_intercept
@@ -42,7 +51,8 @@ class Regressions:
     def _equation(self, y: str, x: Sequence[str], *instrumented: Sequence[str]) -> Any:
         constant = self._has_intercept and "Intercept" in x
         others = [name for name in x if not (constant and name == "Intercept")]
-        return Equation.of_columns(y, others, *instrumented, intercept=constant)
+        coder = None if self._roles is None else partial(self._roles.coded, others)
+        return Equation.of_columns(y, others, *instrumented, intercept=constant, coder=coder)
 
     def linear(self, y: str, x: Sequence[str], *instrumented: Sequence[str]) -> ModelAndMethod:
         """Return least squares; given endogenous regressors and excluded instruments, 2SLS."""

@@ -3,7 +3,7 @@
 Real data have them as a rule: a small industry in which no firm patents, or all do research.
 """
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Collection, Iterator, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -30,6 +30,8 @@ class Roles:
         How each equation's regressors were coded.
     frame : pandas.DataFrame
         The user's variables in the sample's rows, for marginal effects.
+    drops_separated : bool
+        Whether rows that are predicted perfectly are dropped, from a bootstrap's draws too.
     remarks : tuple of str
         On rows that were dropped, for the summary.
     """
@@ -41,7 +43,19 @@ class Roles:
     offset: str | None
     cutoffs: Floats
     frame: pd.DataFrame
+    drops_separated: bool = False
     remarks: tuple[str, ...] = ()
+
+    def coded(self, columns: Collection[str], data: pd.DataFrame) -> pd.DataFrame:
+        """Return a user's rows with some `columns` of the sample, coded as they were there."""
+        indices = dict(zip(self.outcomes, self.indices, strict=True))
+        # The equations with the least else in them come first, so as to ask for no other variable.
+        for role in sorted(indices, key=lambda role: len({*self.regressors[role]} - {*columns})):
+            names = self.regressors[role]
+            if any(name in columns and name not in data for name in names):
+                values = indices[role].columns_to_predict(data).values()
+                data = data.assign(**dict(zip(names, values, strict=True)))
+        return data
 
 
 def separated(equations: Roles, sample: Sample) -> tuple[Flags, SeparationError] | None:

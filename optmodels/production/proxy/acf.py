@@ -81,15 +81,20 @@ class ACFStages(SolvedInTurn):
         return [block]
 
     def remarks(self, theta: Floats) -> Remarks:
-        (notes, warnings), means = super().remarks(theta), self.mean_elasticities(theta)
+        notes, warnings = super().remarks(theta)
+        if spurious := self.spurious(theta):
+            warnings = [*warnings, f"{spurious} Try starts=100, and compare om.LevinsohnPetrin."]
+        return Remarks(notes, warnings)
+
+    def spurious(self, theta: Floats) -> str:
+        means = self.mean_elasticities(theta)
         if means.max() < ADMISSIBLE:
-            return Remarks(notes, warnings)
-        spurious = (
+            return ""
+        return (
             f"The mean elasticity of {means.idxmax()!r} is {means.max():.3f}. These moments have a "
             "spurious root with an elasticity near 1, which only restates that input's first-order "
-            "condition. Try starts=100, and compare om.LevinsohnPetrin."
+            "condition."
         )
-        return Remarks(notes, [*warnings, spurious])
 
     def value_added(self) -> Floats:
         if self.proxy_is_input:
