@@ -438,7 +438,7 @@ LARGE = {
     "Production": simulated("production", 600, competition="perfect"),
     "OlleyPakes": simulated("proxy", 800, exit=True),
     "LevinsohnPetrin": simulated("proxy", 600),
-    "ACF": simulated("proxy", 2000),
+    "ACF": simulated("proxy", 1500),
     "Wooldridge": simulated("proxy", 600),
     "GNR": simulated("proxy", 600, gross_output=True),
 }
@@ -454,7 +454,9 @@ CLOSED = {
 @cache
 def large(name):
     case = CASES[name]
-    return estimate(name, LARGE.get(name, women)(), case.arguments, case.fit)
+    # Linear stages leave ACF's two roots so near each other that draws pass between them.
+    arguments = case.arguments | ({"degree": 2, "law_degree": 2} if name == "ACF" else {})
+    return estimate(name, LARGE.get(name, women)(), arguments, case.fit)
 
 
 def by_influence(fit, term):

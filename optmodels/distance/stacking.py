@@ -284,7 +284,7 @@ def _warn_of_lost_correction(key: str, fit: Fit, joint_errors: pd.Series) -> Non
     joint = joint_errors[[f"{key}.{term}" for term in own.index]].set_axis(own.index)
     ratios = (own / joint.where(joint > 0)).fillna(0.0)
     if ratios.max() > _NARROWER:
-        term = ratios.idxmax()
+        term = str(ratios.idxmax())
         warn(
             f"A stack has the plain sandwich, without the {lost} of the fit {key!r}, so its errors "
             f"are too small: that of {term!r} is {joint[term]:.4g}, but {own[term]:.4g} in the "

@@ -56,5 +56,5 @@ def lower_valleys(model: MomentModel, optimum: Solved, scale: Floats) -> list[Fl
                 end = descend(along, moves, root, -np.inf, np.inf, linear=False)
                 ends.append((np.linalg.norm(root @ along(end).total), theta + basis @ end))
     ends.sort(key=lambda end: end[0])
-    lower = [point for length, point in ends if length < _LOWER * height]
+    lower: list[Floats] = [point for length, point in ends if length < _LOWER * height]
     return [point for point in lower if not model.spurious(point)][:_VALLEYS]

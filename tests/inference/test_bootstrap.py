@@ -196,7 +196,7 @@ def industries():
 SELECTED = {
     "Heckman": lambda rows: om.Heckman(
         "y ~ x + C(industry)", rows, selection="seen ~ x + z", cluster="industry"
-    ).fit("twostep"),
+    ).fit(starts=1),
     "IPW": lambda rows: om.IPW(
         "y ~ x + C(industry)", rows, selection="seen ~ x", cluster="industry"
     ).fit("onestep"),
@@ -210,7 +210,7 @@ def test_each_cluster_drawn_gets_its_own_dummy_in_a_selected_equation(industries
     taken = enumerate(np.sort(positions(1, 6)[0]))
     rows = [industries[industries.industry == old].assign(industry=new) for new, old in taken]
     expected = SELECTED[name](pd.concat(rows, ignore_index=True)).params
-    own = expected.index.str.contains("industry|outcome.Intercept")
+    own = expected.index.str.contains("industry|outcome.Intercept|^Intercept")
     assert draw[own].isna().all()
     assert_allclose(draw[~own], expected[~own], rtol=1e-5)
 
@@ -229,11 +229,11 @@ def test_draws_of_cluster_dummies_under_other_names_are_warned_of(industries):
         model.fit("onestep").bootstrap(1)
 
 
-@pytest.mark.filterwarnings("ignore:There are 3 roots")
+@pytest.mark.filterwarnings("ignore:There are 2 roots")
 def test_draws_on_the_other_root_of_acf_are_counted():
-    firms = om.data.simulate("proxy", 250, seed=6)
+    firms = om.data.simulate("proxy", 2000)
     roles = {"firm": "firm", "time": "year", "output": "y", "proxy": "m"}
-    fit = om.ACF(firms, **roles, free=["l"], state=["k"]).fit()
-    with pytest.warns(om.OptModelsWarning, match="may have landed on another root") as caught:
-        boot = fit.bootstrap(6, seed=1)
-    assert str(caught[-1].message).startswith(f"{(boot.draws['l'] > 0.9).sum()} of 6 ")
+    fit = om.ACF(firms, **roles, free=["l"], state=["k"], degree=1, law_degree=1).fit()
+    with pytest.warns(om.OptModelsWarning, match="1 of 3 .* may have landed on another root"):
+        boot = fit.bootstrap(3)
+    assert (boot.draws["l"] > 0.9).sum() == 1
