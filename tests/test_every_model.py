@@ -438,7 +438,7 @@ LARGE = {
     "Production": simulated("production", 600, competition="perfect"),
     "OlleyPakes": simulated("proxy", 800, exit=True),
     "LevinsohnPetrin": simulated("proxy", 600),
-    "ACF": simulated("proxy", 1500),
+    "ACF": simulated("proxy", 15000),  # its instruments are weak, so its limit comes late
     "Wooldridge": simulated("proxy", 600),
     "GNR": simulated("proxy", 600, gross_output=True),
 }
