@@ -17,9 +17,9 @@ import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
 from optmodels.base.errors import DataError, suggestion, warn
+from optmodels.base.spelling import MISSING, MISSING_NUMBER, NUMBER, UNITS, is_number, plain
 from optmodels.files.grid import Grid
 from optmodels.files.options import Options
-from optmodels.files.spelling import MISSING, MISSING_NUMBER, NUMBER, UNITS, is_number, plain
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 EXACT = 2**53  # whole numbers from here on lose digits as floats

@@ -13,9 +13,9 @@ from itertools import islice
 import numpy as np
 
 from optmodels.base.errors import DataError, warn
+from optmodels.base.spelling import is_number
 from optmodels.files.grid import HEAD, Grid, Record
 from optmodels.files.options import Options
-from optmodels.files.spelling import is_number
 
 _MARKS = {
     codecs.BOM_UTF32_LE: "utf-32",  # before UTF-16's, which it starts with

@@ -7,9 +7,9 @@ from collections import Counter
 import numpy as np
 
 from optmodels.base.errors import DataError, listing, warn
+from optmodels.base.spelling import MISSING_NUMBER, is_number
 from optmodels.files.grid import HEAD, Grid
 from optmodels.files.options import Options
-from optmodels.files.spelling import MISSING_NUMBER, is_number
 from optmodels_solvers.arrays import Flags
 
 _YEAR = re.compile(r"(1[89]|2[01])\d\d")

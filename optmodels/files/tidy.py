@@ -17,12 +17,12 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from optmodels.base.errors import DataError
+from optmodels.base.spelling import MISSING_NUMBER, is_number
 from optmodels.files.columns import EXACT, Cells, plain_mark
 from optmodels.files.delimited import Text
 from optmodels.files.grid import HEAD, TEXT, Grid
 from optmodels.files.layout import find_table
 from optmodels.files.options import Options
-from optmodels.files.spelling import MISSING_NUMBER, is_number
 from optmodels_solvers.arrays import Ints
 
 FIRST = 2400  # lines that are read cell by cell: enough to tell measurements from codes

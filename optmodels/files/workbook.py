@@ -13,9 +13,9 @@ from typing import TYPE_CHECKING
 import numpy as np
 
 from optmodels.base.errors import DataError, listing, suggestion, warn
+from optmodels.base.spelling import is_number
 from optmodels.files.grid import HEAD, Grid
 from optmodels.files.options import Options
-from optmodels.files.spelling import is_number
 from optmodels_solvers.filters import filtering
 
 if TYPE_CHECKING:

@@ -172,6 +172,9 @@ class Equation:
             raise SpecificationError(f"{prefix + outcome!r} {clash}.")
         instrumented = self.endogenous.terms or self.excluded.terms
         z = self.instruments.design(frame).columns if instrumented else x
+        coded = self.regressors.factors("lookup")
+        outside = (name for name in self.excluded.factors("lookup") if name not in coded)
+        Terms.of_columns(outside).warn_of_numbers_in_text(frame)
         if self.effects:
             z = {name: values for name, values in z.items() if name != "Intercept"}
         return CodedEquation(outcome, y, index, x, z)

@@ -14,12 +14,13 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from optmodels.base.errors import DataError, SpecificationError, listing
+from optmodels.base.errors import DataError, SpecificationError, listing, warn
 from optmodels.base.limits import require_size
+from optmodels.base.spelling import is_number
 from optmodels.sample.code import Code, Materialiser, has_learnt, warn_afresh
 from optmodels.sample.frames import check_finite, numeric_column
 from optmodels.sample.syntax import QUOTED, read_terms
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Flags, Floats
 
 _LOGICAL_OPERAND = re.compile(
     r"(?<=[(&|~])\s*(`[^`]*`|\w+)\s*(?=[&|])|(?<=[&|~])\s*(`[^`]*`|\w+)(?=\))"
@@ -28,6 +29,8 @@ _ARITHMETIC = re.compile(r"\+|(?<!\b[IC])(?<=\w)\(")
 
 
 Coder = Callable[[pd.DataFrame], pd.DataFrame]
+# What accounts put round a number: (3) and 3- for a loss, 3k or 3 bn for its size.
+_DRESSED = re.compile(r"\((.*)\)|(.*?)(?:-| ?(?:[kKmM]|mn|bn))")
 
 
 @dataclass(frozen=True)
@@ -102,6 +105,22 @@ class Terms:
         mentioned = _mentioned(self.factors("python"), data)
         return list(dict.fromkeys(self.factors("lookup") + mentioned))
 
+    def warn_of_numbers_in_text(self, frame: pd.DataFrame) -> None:
+        """Warn of a column with cells like ``1,500``, ``15%`` or ``(3)`` that becomes dummies."""
+        for name in self.factors("lookup"):
+            column = frame[name]
+            if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+                continue
+            codes, cells = pd.factorize(column)
+            numbers = [cell for cell in cells if _looks_like_a_number(cell)]
+            if len(numbers) > 1 and _mostly_numbers(column, ~cells.isin(numbers)[codes]):
+                odd = max(numbers, key=lambda cell: len(re.sub(r"[\d.]", "", str(cell))))
+                warn(
+                    f"Column {name!r} holds text that looks like numbers, such as {odd!r}, and "
+                    f"becomes dummies for its {len(cells):,} values. Convert it to numbers, or "
+                    f"write C({name}) if dummies are meant."
+                )
+
     def design(self, frame: pd.DataFrame, like: Design | None = None) -> Design:
         """Evaluate the terms on selected rows; with `like`, coded as they were there."""
         plain = self.factors("lookup")
@@ -155,10 +174,9 @@ class Terms:
         """Refuse a row that C(...) gives no category, which would pass for the base level."""
         for code in self.factors("python"):
             if code.startswith("C(") and code[2:-1].strip("`") not in frame:
-                alone = [Term([Factor(code, eval_method="python")])]
                 rows = frame.reset_index(drop=True)
                 with np.errstate(all="ignore"):
-                    lacking = ~rows.index.isin(Materialiser(rows).get_model_matrix(alone).index)
+                    lacking = pd.isna(_table(Code(code).evaluate(rows, {})))
                 if lacking.any():
                     raise DataError(
                         f"{code!r} has no category in rows {listing(frame.index[lacking])}."
@@ -247,8 +265,18 @@ def _check_categories(column: pd.Series) -> None:
             f"Column {name!r} holds numbers stored as text. Convert it with pandas.to_numeric, "
             f"or write C({name}) for a set of dummies."
         )
-    if words.mean() <= 0.5 or column[words].nunique() < column[~words].nunique():
+    if _mostly_numbers(column, words):
         raise DataError(
             f"Column {name!r} holds numbers, but row {column.index[words][0]} holds "
             f"{column[words].iloc[0]!r}. Correct that cell, or write C({name}) for dummies."
         )
+
+
+def _mostly_numbers(column: pd.Series, words: Flags) -> bool:
+    return bool(words.mean() <= 0.5 or column[words].nunique() < column[~words].nunique())
+
+
+def _looks_like_a_number(cell: object) -> bool:
+    text = str(cell).strip()
+    dressed = _DRESSED.fullmatch(text)
+    return is_number(text) or bool(dressed and is_number((dressed[1] or dressed[2] or "").strip()))

@@ -48,6 +48,7 @@ class LinearIndex:
     ) -> tuple[LinearIndex, dict[str, Floats]]:
         """Return the index, and its columns on the rows to estimate from."""
         design = terms.design(frame)
+        terms.warn_of_numbers_in_text(frame)
         if not design.names:
             raise SpecificationError("The formula has no regressor, not even an intercept.")
         columns = [(prefix + name, values) for name, values in design.columns.items()][absorbed:]

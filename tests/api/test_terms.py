@@ -203,3 +203,41 @@ def test_a_sum_too_long_for_python_is_refused_with_a_remedy_that_works(formula):
     parts = " + ".join(f"({' + '.join(names[at : at + 100])})" for at in range(0, 600, 100))
     if "[" not in formula:
         assert ols(formula.format(parts), data).params.iloc[1] == pytest.approx(1)
+
+
+@pytest.mark.parametrize(
+    "cells",
+    [
+        ["(3)", "(1.5)", "2", "(7)"],
+        ["1,500", "2,000", "12,250", "3,000"],
+        ["15%", "5%", "2.5 %", "none"],
+        ["$40", "$1,200", "-$3", "$8"],
+        ["1,5", "2,25", "0,75", "3,1"],
+        ["12k", "1.5M", "3 bn", "7-"],
+    ],
+)
+@pytest.mark.parametrize(
+    "build",
+    [
+        lambda data: om.LinearIV("hours ~ v + [educ ~ motheduc]", data),
+        lambda data: om.LinearIV("hours ~ [educ ~ v]", data),
+        lambda data: om.Probit("inlf ~ age:v", data),
+    ],
+)
+def test_numbers_written_as_text_do_not_become_dummies_in_silence(cells, build):
+    with pytest.warns(om.OptModelsWarning, match="'v' holds text that looks like") as caught:
+        build(WOMEN.assign(v=np.resize(cells, len(WOMEN))))
+    assert len(caught) == 1
+
+
+@pytest.mark.parametrize(
+    ("term", "cells"),
+    [
+        ("v", ["18-24", "25-34", "35+"]),
+        ("v", ["10A", "10B", "Q1"]),
+        ("v", ["(none)", "m", "k"]),
+        ("C(v)", ["5%", "10%", "15%"]),
+    ],
+)
+def test_labels_with_digits_are_categories(term, cells):
+    assert len(ols(f"hours ~ {term}", WOMEN.assign(v=np.resize(cells, len(WOMEN)))).params) == 3

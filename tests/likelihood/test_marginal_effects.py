@@ -188,6 +188,7 @@ def test_criteria_count_what_is_free():
     ("term", "groups"),
     [
         ("C(np.minimum(kidslt6, 2))", np.minimum(MROZ.kidslt6, 2)),
+        ("C(np.where(age > 45, 'old', 'young'))", np.where(MROZ.age > 45, "old", "young")),
         ("C(age // 13)", MROZ.age // 13),
         ("C(3 - kidslt6.clip(0, 2))", 3 - MROZ.kidslt6.clip(0, 2)),
     ],
