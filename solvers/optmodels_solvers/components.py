@@ -15,7 +15,8 @@ _PASSIVE = {
 
 def require_known_components(model: PyomoModel) -> None:
     """Refuse an active component, such as a disjunction, that is no part of a smooth program."""
-    for kind in sorted(model.collect_ctypes(active=True) - _COMPILED - _PASSIVE, key=str):
+    # With active=True, Pyomo would run through every row of the data.
+    for kind in sorted(model.collect_ctypes() - _COMPILED - _PASSIVE, key=str):
         part = next(model.component_data_objects(kind, active=True), None)
         if part is not None:
             raise SpecificationError(
