@@ -1,6 +1,5 @@
 """Drawing bootstrap samples, and repeating a fit on each."""
 
-import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from itertools import compress
@@ -28,6 +27,7 @@ from optmodels.inference.bootstrap_result import Bootstrap, Replicate
 from optmodels.inference.ratio import ratio_problem, ratio_test
 from optmodels.report.columns import fit_column
 from optmodels_solvers.arrays import Floats, Ints
+from optmodels_solvers.filters import filtering
 
 _METHODS = ("pairs", "implied", "recentred")
 NULL_TEST = "constraints"
@@ -59,8 +59,7 @@ class _Experiment:
         def draw(count: int) -> Ints:
             return np.sort(rng.choice(count, count, p=self.probabilities))
 
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", OptModelsWarning)
+        with filtering("ignore", OptModelsWarning):
             try:
                 drawn = self.population.resampled(draw)
                 with self.recycler.draw(drawn.sample):

@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import re
-import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
 
@@ -19,6 +18,7 @@ from optmodels.sample.frames import numeric_column, require_columns, with_derive
 from optmodels.sample.mask import select_rows
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Flags, Floats
+from optmodels_solvers.filters import filtering
 
 
 @dataclass(frozen=True)
@@ -116,8 +116,7 @@ class LinearIndex:
                 frame[name] = numeric_column(frame, name)
             elif state and state[0].value == "categorical":  # or numbers would fill each dummy
                 frame[name] = frame[name].astype("category")
-        with warnings.catch_warnings():
-            warnings.simplefilter("error", DataMismatchWarning)
+        with filtering("error", DataMismatchWarning):
             try:
                 return self.terms.materialise(frame, self.coding)
             except (DataMismatchWarning, SpecificationError) as error:
