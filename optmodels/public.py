@@ -25,10 +25,13 @@ from optmodels.equations.expressions import (
     log,
     log1p,
     log_expit,
+    logsumexp,
     norm_cdf,
     norm_logcdf,
     norm_pdf,
     sqrt,
+    take,
+    total,
     where,
 )
 from optmodels.equations.user_equilibrium import Equilibrium
@@ -91,6 +94,7 @@ __all__ = [
     "log",
     "log1p",
     "log_expit",
+    "logsumexp",
     "monte_carlo",
     "norm_cdf",
     "norm_logcdf",
@@ -103,5 +107,7 @@ __all__ = [
     "sqrt",
     "stack",
     "table",
+    "take",
+    "total",
     "where",
 ]

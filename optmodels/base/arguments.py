@@ -6,7 +6,6 @@ from numbers import Integral, Real
 from typing import TypeVar
 
 import numpy as np
-import pandas as pd
 
 from optmodels.base.errors import SpecificationError, listing, suggestion
 from optmodels_solvers.arrays import Floats
@@ -63,16 +62,6 @@ def as_numbers(given: object) -> Floats:
         return np.array(given, dtype=float)
     except (TypeError, ValueError):
         return np.array(np.nan)
-
-
-def declared_parameters(params: object) -> tuple[list[str], Floats]:
-    """Read ``params={name: start}``."""
-    if not isinstance(params, Mapping | pd.Series) or not len(params):
-        raise SpecificationError("params= must map each parameter's name to a starting value.")
-    names = [name for name, _ in params.items() if isinstance(name, str)]
-    if len(names) < len(params):
-        raise SpecificationError("The names in params= must be strings.")
-    return names, finite_values([value for _, value in params.items()], names, "params")
 
 
 def with_options(

@@ -5,6 +5,7 @@ from typing import TYPE_CHECKING, Any, Protocol, TypeAlias
 
 import numpy as np
 import pandas as pd
+from numpy.typing import ArrayLike
 
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.solver import PyomoSolver, Solver
@@ -43,6 +44,8 @@ Options: TypeAlias = Mapping[str, Any]  # a method's own keywords, which it chec
 # Numbers for the parameters, by name or in their order.
 ParameterValues: TypeAlias = Mapping[str, float] | pd.Series | Sequence[float] | Floats
 StartingPoints: TypeAlias = int | Sequence[ParameterValues] | None  # how many, or which
+# ``params=``: each parameter's starting value, or each block's.
+DeclaredParameters: TypeAlias = Mapping[str, ArrayLike | pd.Series | pd.DataFrame] | pd.Series
 WeightChoice: TypeAlias = str | pd.DataFrame | Floats | Sequence[Sequence[float]]
 
 # A user's function of theta, of a row and theta, or of those and an equilibrium's entries. It

@@ -1,6 +1,6 @@
 """Minimum distance with restrictions that the user writes."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -10,13 +10,13 @@ import pandas as pd
 
 from optmodels.api.model import Model
 from optmodels.api.result import Result
-from optmodels.base.arguments import declared_parameters
 from optmodels.base.errors import DataError, SpecificationError, listing
-from optmodels.base.types import UserFunction
+from optmodels.base.types import DeclaredParameters, UserFunction
 from optmodels.distance.result import DistanceResult
 from optmodels.distance.stacking import JointFits, Stack, joint_of, require_covariance
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Draw, Remarks
+from optmodels.equations.blocks import declared_parameters
 from optmodels.equations.distance import DistanceConditions, record_restrictions
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.redundancy import redundant_restrictions, without_redundant
@@ -128,7 +128,7 @@ class MinimumDistance(Model[DistanceResult]):
         self,
         function: UserFunction,
         first_stage: Result | Stack | tuple[pd.Series, pd.DataFrame],
-        params: Mapping[str, float],
+        params: DeclaredParameters,
     ) -> None:
         parameters, start = declared_parameters(params)
         stage = _read_first_stage(first_stage)

@@ -27,6 +27,7 @@ from optmodels.engine.estimates import Estimates
 from optmodels.engine.formulation import Estimator, Formulation, Inference, Solved, Variance
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.instance import Instance
+from optmodels.equations.blocks import by_element
 from optmodels.equations.equilibrium import Entries
 from optmodels.equations.restrictions import Restrictions, clipped
 from optmodels.numerics.linalg import rank_of
@@ -233,7 +234,7 @@ class Specification(Value, ABC):
         names = self.parameters
         if not isinstance(given, Mapping | pd.Series):
             return finite_values(given, names, argument)
-        named = dict(given.items())
+        named = by_element(dict(given.items()), names, argument)
         require_known(named, names, f"{argument}= names {{}}, which is no parameter")
         lacking = [name for name in names if name not in named]
         if lacking and complete:

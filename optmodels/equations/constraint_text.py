@@ -18,7 +18,7 @@ from optmodels_solvers.templates import call, is_expression
 
 _TOKEN = re.compile(
     r"`(?P<quoted>[^`]*)`|(?P<number>(?:\d+\.?\d*|\.\d+)(?:[eE][-+]?\d+)?)"
-    r"|(?P<name>[^\W\d][\w.]*)|(?P<equals>(?<![<>=!])=(?!=))|(?P<power>\^)|(?P<comment>#)"
+    r"|(?P<name>[^\W\d][\w.]*(?:\[[^\[\]`]*\])?)|(?P<equals>(?<![<>=!])=(?!=))|(?P<power>\^)|(?P<comment>#)"
 )
 _OPERATORS: dict[type, Callable[..., Expression]] = {
     ast.Add: operator.add,
@@ -87,7 +87,10 @@ class _Reader:
         if word:
             if word["number"]:
                 return np.float64(word["number"])
-            name = respelled(word["name"] or word["quoted"], self._theta)
+            name = word["name"] or word["quoted"]
+            if word["name"] and name not in self._theta:  # as in B[age, craft]
+                name = re.sub(r"\s*([\[,\]])\s*", r"\1", name)
+            name = respelled(name, self._theta)
             if name not in self._theta:
                 raise self.error(f"there is no parameter {name!r}. {suggestion(name, self._theta)}")
             return self._theta[name]

@@ -10,6 +10,7 @@ import pyomo.core as pyo
 from optmodels.base.errors import DataError, IdentificationError, SpecificationError, listing
 from optmodels.base.types import UserFunction
 from optmodels.base.value import Value
+from optmodels.equations.labelled import Symbols
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.rows import Parameters, parameter_model
 from optmodels.equations.weights import Weight
@@ -231,7 +232,8 @@ def record_restrictions(
     if not callable(function):
         raise SpecificationError(f"Expected a function of (beta, pi), not {function!r}.")
     return RecordedFunction(
-        lambda row, beta: function(beta, Parameters({name: row[name] for name in estimates})),
+        lambda row, beta: function(beta, Symbols({name: row[name] for name in estimates})),
         parameters,
         "g",
+        has_rows=False,
     )

@@ -26,20 +26,22 @@ from optmodels.numerics.roots import NewtonEnd, find_root
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel, largest
 from optmodels_solvers.bridge.compiler import Compiler, VectorFunction
-from optmodels_solvers.bridge.shared_equations import Placement, SharedEquations
+from optmodels_solvers.bridge.shared_equations import Abridged, Placement, SharedEquations
 from optmodels_solvers.templates import RowIndex, RowVar
 
 _REMEMBERED = 32  # solutions of programs, to which a later call at the same theta returns
 _SAME = 1e-3  # the distance, against their size, within which entries are the same equilibrium
 _LEAST_UNIT = 1e-3  # of an entry that hardly moves with theta, against the usual one in its block
 
+Labelled = pd.Series | pd.DataFrame  # a block of entries, which stand row by row in its variable
 
-def declare_entries(model: PyomoModel, entries: Mapping[str, pd.Series]) -> list[Component]:
+
+def declare_entries(model: PyomoModel, entries: Mapping[str, Labelled]) -> list[Component]:
     """Add a Var for each block of entries, which counts them from zero."""
     for name, start in entries.items():
-        variable = RowVar(pyo.RangeSet(0, len(start) - 1))
+        variable = RowVar(pyo.RangeSet(0, start.size - 1))
         model.add_component(name, variable)
-        variable.write(start.to_numpy(float))
+        variable.write(start.to_numpy(float).ravel())
     return [model.component(name) for name in entries]
 
 
@@ -67,7 +69,7 @@ class Entries(ABC):
     """Variables of a program that follow from theta, with their starting values by label."""
 
     noun: str  # in a fit's route
-    entries: Mapping[str, pd.Series]
+    entries: Mapping[str, Labelled]
     start: Floats
 
     def declare(self, model: PyomoModel) -> list[Component]:
@@ -85,7 +87,7 @@ class Entries(ABC):
         """Return the entries nearest a model's, and go on from those."""
         return self.at(read_values(model.theta), self.read(model))
 
-    def labelled(self, x: Floats) -> dict[str, pd.Series]:
+    def labelled(self, x: Floats) -> dict[str, Labelled]:
         """Return those that a result shows."""
         return {}
 
@@ -130,12 +132,14 @@ class EquilibriumSystem(Entries):
     def __init__(
         self,
         model: PyomoModel,
-        entries: Mapping[str, pd.Series],
+        entries: Mapping[str, Labelled],
         ordinary: Mapping[str, Expression],
         by_row: Mapping[str, tuple[Expression, RowIndex]],
     ) -> None:
         self.entries, self._model = entries, model
-        self.start: Floats = np.concatenate([each.to_numpy(float) for each in entries.values()])
+        self.start: Floats = np.concatenate(
+            [each.to_numpy(float).ravel() for each in entries.values()]
+        )
         self._names = list(ordinary), list(by_row)
         variables = [model.theta, *map(model.component, entries)]
         self._shared = SharedEquations(
@@ -160,8 +164,19 @@ class EquilibriumSystem(Entries):
         Each block of entries has one for each row. `of_row` returns as many named expressions as
         there are blocks.
         """
-        rows = RowModel(sample, parameters, "equilibrium")
         entries = {name: pd.Series(values, sample.index) for name, values in start.items()}
+        return cls.on_rows(sample, parameters, entries, of_row)
+
+    @classmethod
+    def on_rows(
+        cls,
+        sample: Sample,
+        parameters: Sequence[str],
+        entries: Mapping[str, Labelled],
+        of_row: Callable[[Row, Parameters], Mapping[str, Expression]],
+    ) -> EquilibriumSystem:
+        """Return the system whose equations `of_row` states once, for a row of a sample."""
+        rows = RowModel(sample, parameters, "equilibrium")
         declare_entries(rows.model, entries)
         (row,) = rows.cells
         gaps = {name: (gap, row.index) for name, gap in of_row(row, rows.theta).items()}
@@ -172,15 +187,19 @@ class EquilibriumSystem(Entries):
 
     def _label(self, position: int) -> str:
         for name, start in self.entries.items():
-            if position < len(start):
-                return f"{name}[{start.index[position]}]"
-            position -= len(start)
+            if position < start.size:
+                key = np.unravel_index(position, start.shape)
+                label = ",".join(
+                    str(axis[int(at)]) for axis, at in zip(start.axes, key, strict=True)
+                )
+                return f"{name}[{label}]"
+            position -= start.size
         return "a sum in the equations"
 
     def _require_square(self) -> None:
         count, size = self._shared.count, len(self.start)
         if count != size:
-            sizes = ", ".join(f"{len(start)} in {name!r}" for name, start in self.entries.items())
+            sizes = ", ".join(f"{start.size} in {name!r}" for name, start in self.entries.items())
             raise SpecificationError(
                 f"There must be one equation for each entry, but there are {count} for {size} "
                 f"({sizes})."
@@ -202,18 +221,25 @@ class EquilibriumSystem(Entries):
         ordinary, by_row = self._names
         rows = range((len(bodies) - len(ordinary)) // max(len(by_row), 1))
         names = [*ordinary, *((name, row) for name in by_row for row in rows)]
-        model.equilibrium = pyo.Constraint(pyo.Any)
+        kind = Abridged if self._shared.function.reads_arrays else pyo.Constraint
+        model.equilibrium = kind(pyo.Any)
         for name, body in zip(names, bodies, strict=True):
             model.equilibrium[name] = body, 0
 
     def _blocks(self, values: Floats) -> dict[str, Floats]:
-        edges = np.cumsum([len(start) for start in self.entries.values()])[:-1]
+        edges = np.cumsum([start.size for start in self.entries.values()])[:-1]
         return dict(zip(self.entries, np.split(values, edges), strict=True))
 
-    def labelled(self, x: Floats) -> dict[str, pd.Series]:
+    def labelled(self, x: Floats) -> dict[str, Labelled]:
         """Return entries as the user gave them."""
-        blocks = self._blocks(x).items()
-        return {name: pd.Series(part, self.entries[name].index, name=name) for name, part in blocks}
+        labelled: dict[str, Labelled] = {}
+        for name, part in self._blocks(x).items():
+            start = self.entries[name]
+            if isinstance(start, pd.DataFrame):
+                labelled[name] = pd.DataFrame(part.reshape(start.shape), start.index, start.columns)
+            else:
+                labelled[name] = pd.Series(part, start.index, name=name)
+        return labelled
 
     def forget(self) -> None:
         """Begin a new fit from the starting values, so that no earlier one steers it."""

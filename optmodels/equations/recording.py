@@ -1,6 +1,7 @@
 """A user's function, called once and replayed from then on."""
 
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections import Counter
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Real
 from typing import Any, NoReturn
@@ -8,41 +9,93 @@ from typing import Any, NoReturn
 import numpy as np
 import pandas as pd
 import pyomo.core as pyo
-from pyomo.core.expr import Expr_ifExpression, UnaryFunctionExpression
 
-from optmodels.base.errors import SpecificationError, warn
+from optmodels.base.errors import SpecificationError
 from optmodels.base.types import Returned, RowValues, UserFunction
-from optmodels.equations.rows import Parameters, parameter_model
+from optmodels.equations.array_algebra import of_elements
+from optmodels.equations.equilibrium import declare_entries
+from optmodels.equations.labelled import (
+    EntryArray,
+    EntryArrays,
+    LabelAxis,
+    LabelledArray,
+    RecordedRow,
+    Symbols,
+    current_row,
+)
+from optmodels.equations.rows import parameter_model
+from optmodels.equations.switches import check_switches
+from optmodels.equations.symbols import SymbolicArray, bare, read, recording, symbol
 from optmodels_solvers import templates
+from optmodels_solvers.array_nodes import GroupTotal, array_node
 from optmodels_solvers.arrays import Expression, PyomoModel
 from optmodels_solvers.recursion import DEEPEST
 
+_FEW = 32  # elements, which are as well compiled one by one
+
 
 @contextmanager
-def explaining_misuse() -> Iterator[None]:
-    """Explain the errors that come of treating an expression as a number."""
+def explaining_misuse(row: RecordedRow | None = None) -> Iterator[None]:
+    """Call a user's function within this block, which explains any misuse of a symbol."""
+    token = current_row.set(row)
     try:
-        yield
+        with recording():
+            yield
     except templates.NOT_A_NUMBER_ERRORS as error:
         raise SpecificationError(
             f"The function failed ({str(error).strip().splitlines()[0].rstrip('.')}). It receives "
-            "symbols, not numbers: use om.exp, om.log and the like in place of NumPy's or math's "
+            "symbols, not numbers: use om.exp, om.log and the like in place of math's or SciPy's "
             "functions, and om.where(condition, a, b) in place of if, min, max or a product with "
             "a comparison."
         ) from error
+    finally:
+        current_row.reset(token)
 
 
-def named(returned: Returned, stem: str) -> dict[str, Expression]:
-    """Name what a function returned: a dict keeps its keys, and a list counts from zero."""
+def named(returned: Returned, stem: str, *, whole: bool = False) -> dict[str, Expression]:
+    """Name what a function returned: a dict keeps its keys, and a list counts from zero.
+
+    An array in a dict gives ``z[0]`` or ``z[0,1]``, and any other counts as a list. With `whole`,
+    the elements of a long one stay parts of one expression.
+    """
     if isinstance(returned, Mapping | pd.Series):
-        items = {str(name): value for name, value in returned.items()}
-    elif templates.is_expression(returned) or not isinstance(returned, Iterable):
-        items = {f"{stem}0": returned}
+        pairs = [
+            (f"{name}[{','.join(map(str, key))}]" if key else str(name), element)
+            for name, value in returned.items()
+            for key, element in _elements(value, whole)
+        ]
     else:
-        items = {f"{stem}{number}": value for number, value in enumerate(returned)}
-    if not items:
+        several = isinstance(returned, Iterable) and not isinstance(
+            returned, SymbolicArray | np.ndarray | pd.DataFrame
+        )
+        items = returned if several and not templates.is_expression(returned) else [returned]
+        elements = (element for item in items for _, element in _elements(item, whole))
+        pairs = [(f"{stem}{number}", element) for number, element in enumerate(elements)]
+    if not pairs:
         raise SpecificationError("The function returned nothing.")
-    return items
+    repeats = [name for name, count in Counter(name for name, _ in pairs).items() if count > 1]
+    if repeats:
+        raise SpecificationError(f"The function returned two values named {repeats[0]!r}.")
+    return dict(pairs)
+
+
+def _elements(value: Expression, whole: bool) -> list[tuple[tuple[int, ...], Expression]]:
+    if not isinstance(value, SymbolicArray | np.ndarray | pd.Series | pd.DataFrame | list):
+        return [((), bare(value))]
+    array = read(value)
+    long = whole and not array.narrow and array.size > _FEW and array.numbers is None
+    elements = array.parts() if long else array.elements
+    return list(zip(np.ndindex(array.shape), elements.ravel().tolist(), strict=True))
+
+
+def of_parameters(
+    function: UserFunction, theta: Mapping[str, Expression], stem: str
+) -> dict[str, Expression]:
+    """Call a function of theta alone, and return its expressions by name."""
+    with explaining_misuse():
+        returned = named(function(Symbols(theta)), stem, whole=True)
+    check_switches(returned)
+    return returned
 
 
 def numeric(expressions: Mapping[str, Expression]) -> dict[str, Expression]:
@@ -79,13 +132,19 @@ def with_parameters(
     memo: dict[int, Expression] | None = None,
 ) -> Expression:
     """Restate an expression in another model's parameters, and perhaps another row."""
+    memo = {} if memo is None else memo
 
     def replace(node: Expression) -> Expression | None:
         if templates.is_lookup(node):
             source, key = node.args[:2]
             if source.ctype is pyo.Var:
-                return row.entry(source.local_name, row[key.args[1]])
+                return row.entry(source.local_name, templates.rebuild(key, replace, memo))
             return row[key]
+        if templates.is_array_node(node) and isinstance(node.operation, GroupTotal):
+            (summand, group, _), member = node.args, row.member
+            own = memo if member is row else memo.setdefault(id(member), {})
+            inner = (with_parameters(part, theta, member, own) for part in (summand, group))
+            return array_node(node.operation, *inner, row[group.args[1]])
         if not node.is_variable_type():
             return None
         source = node.parent_component()
@@ -93,23 +152,53 @@ def with_parameters(
             return row.entry(source.local_name, node.index())
         return theta[node.index()]
 
-    return templates.rebuild(expression, replace, {} if memo is None else memo)
+    return templates.rebuild(expression, replace, memo)
 
 
 class _RecordingRow:
-    """A row that notes which columns are asked for."""
+    """A row that notes which columns, labels and groups are asked for."""
 
     __iter__ = None  # it does not know the data's columns, so it cannot list them
 
-    def __init__(self, model: PyomoModel, lookups: dict[str, Expression]) -> None:
-        self._model = model
+    def __init__(self, model: PyomoModel, recorded: "RecordedFunction") -> None:
+        self._model, self._recorded = model, recorded
         self._index = templates.RowIndex(model.rows)
-        self._lookups = lookups
+        self._lookups: dict[str, Expression] = {}
 
-    def __getitem__(self, column: str) -> Expression:
+    def _lookup(self, column: str) -> Expression:
         if column not in self._lookups:
             self._lookups[column] = templates.lookup(self._model.data, column, self._index)
         return self._lookups[column]
+
+    def __getitem__(self, column: str | Sequence[str]) -> Expression:
+        if isinstance(column, list | pd.Index | np.ndarray):
+            names = [name.item() if isinstance(name, np.generic) else name for name in column]
+            elements = np.fromiter((bare(self[name]) for name in names), object, len(names))
+            axis = LabelAxis("the row", pd.Index(names, dtype=object), by_text=False)
+            return LabelledArray(of_elements(elements), [axis])
+        if not isinstance(column, str | int):
+            raise SpecificationError(
+                f"A row takes the name of a column, or a list of names; got {column!r}."
+            )
+        if column not in self._lookups:
+            self._recorded.columns.append(column)
+        return symbol(self._lookup(column))
+
+    def position(self, axis: LabelAxis, parts: Sequence[Expression]) -> Expression:
+        column = f"(position in {axis.name} of {', '.join(map(str, parts))})"
+        known = self._recorded.labels
+        # Another axis of the block, or another constant, may print alike.
+        while column in known and not (
+            known[column][0].labels.equals(axis.labels) and templates.alike(known[column][1], parts)
+        ):
+            column += "'"
+        known[column] = axis, parts
+        return self._lookup(column)
+
+    def group(self, by: Sequence[str]) -> Expression:
+        column = f"(group by {by!r})"
+        self._recorded.groups[column] = by
+        return self._lookup(column)
 
     def __getattr__(self, name: str) -> NoReturn:
         if name.startswith("_"):
@@ -117,34 +206,12 @@ class _RecordingRow:
         raise SpecificationError(f"A row has no {name!r}: read each column as row['name'].")
 
 
-def _varies(node: Expression) -> bool:
-    return templates.is_expression(node) and bool(node.is_potentially_variable())
-
-
-def _check_switches(name: str, expression: Expression) -> None:
-    """Refuse an expression that jumps in the parameters, and warn of one that may."""
-    switches = []  # for each one, whether it is certain to jump
-
-    def note(node: Expression) -> Expression | None:
-        rounds = isinstance(node, UnaryFunctionExpression) and node.getname() in ("floor", "ceil")
-        if isinstance(node, Expr_ifExpression) and _varies(node.args[0]):
-            switches.append(not any(map(_varies, node.args[1:])))
-        elif rounds and _varies(node):
-            switches.append(True)
-        return node if templates.is_lookup(node) else None
-
-    templates.rebuild(expression, note, {})
-    advice = "Smooth the jump, with om.norm_cdf((a - b) / bandwidth) for instance."
-    if any(switches):
-        raise SpecificationError(
-            f"{name!r} is a step function of the parameters, whose derivatives say nothing of it. "
-            + advice
-        )
-    if switches:
-        warn(
-            f"{name!r} switches between expressions as the parameters change. That is sound if "
-            f"they meet there; if not, the estimate and its standard errors do not hold. {advice}"
-        )
+def entry_arrays(model: PyomoModel, entries: Mapping[str, pd.Series | pd.DataFrame]) -> EntryArrays:
+    """Add the entries to a model, and return them as a function's x."""
+    pairs = zip(entries.items(), declare_entries(model, entries), strict=True)
+    return EntryArrays(
+        {name: EntryArray(variable, tuple(start.axes)) for (name, start), variable in pairs}
+    )
 
 
 class RecordedFunction:
@@ -157,7 +224,11 @@ class RecordedFunction:
     names : list of str
         The names of the expressions.
     columns : list of str
-        The columns that the function reads.
+        The user's columns that the function reads.
+    labels : dict of str to (LabelAxis, parts)
+        The columns of positions that it needs as well, each with the label to look up.
+    groups : dict of str to list of str
+        The columns of groups' codes that it needs, each with the user's columns that make them.
     """
 
     def __init__(
@@ -165,25 +236,27 @@ class RecordedFunction:
         function: UserFunction,
         parameters: Iterable[str],
         stem: str,
-        more: Callable[[PyomoModel, RowValues], object] | None = None,
+        entries: Mapping[str, pd.Series | pd.DataFrame] | None = None,
+        *,
+        has_rows: bool = True,
     ) -> None:
-        """Record the function. `more` makes a third argument from the model and the row."""
+        """Record the function, which takes any `entries` of an equilibrium as a third argument."""
         if not callable(function):
             raise SpecificationError(f"Expected a function of (row, theta), not {function!r}.")
         self._model = model = parameter_model(parameters)
         model.rows = pyo.RangeSet(0, 0)
         model.data = pyo.Param(pyo.Any, within=pyo.Any)
-        lookups: dict[str, Expression] = {}
-        row = _RecordingRow(model, lookups)
-        with explaining_misuse():
-            others = [] if more is None else [more(model, row)]
-            returned = named(function(row, Parameters(model.theta.items()), *others), stem)
+        self.columns: list[str] = []
+        self.labels: dict[str, tuple[LabelAxis, Sequence[Expression]]] = {}
+        self.groups: dict[str, Sequence[str]] = {}
+        row = _RecordingRow(model, self)
+        with explaining_misuse(row if has_rows else None):
+            others = [] if entries is None else [entry_arrays(model, entries)]
+            returned = named(function(row, Symbols(dict(model.theta.items())), *others), stem)
         self.expressions = numeric(returned)
         _require_shallow(returned.values())
         self.names = list(returned)
-        self.columns = list(lookups)
-        for name, expression in returned.items():
-            _check_switches(name, expression)
+        check_switches(returned)
 
     def __getstate__(self) -> dict[str, object]:
         return {"_nodes": templates.inside_out(self.expressions.values())} | vars(self)

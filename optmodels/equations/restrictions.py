@@ -11,8 +11,9 @@ import pyomo.core as pyo
 
 from optmodels.base.errors import SpecificationError, listing
 from optmodels.base.types import Constraints, Quantities
+from optmodels.equations.blocks import by_element, with_elements
 from optmodels.equations.constraint_text import Relation, parse_constraint, spelled_out
-from optmodels.equations.recording import explaining_misuse, named, numeric, with_parameters
+from optmodels.equations.recording import numeric, of_parameters, with_parameters
 from optmodels.equations.rows import Parameters, parameter_model, read_values, write_values
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.bridge.compiler import linearise
@@ -58,9 +59,7 @@ class Restrictions:
             if isinstance(item, str):
                 relations |= parse_constraint(item, theta)
             elif callable(item):
-                with explaining_misuse():
-                    returned = named(item(theta), "constraint")
-                for label, expression in returned.items():
+                for label, expression in of_parameters(item, theta, "constraint").items():
                     relations[_unused(label, relations)] = _relation(label, expression)
             else:
                 raise SpecificationError(
@@ -136,9 +135,12 @@ def clipped(theta: Floats, names: Sequence[str], bounds: Bounds) -> Floats:
 
 def _read_bounds(bounds: Bounds, theta: Parameters) -> Bounds:
     try:
+        lowers = {name: lower for name, (lower, _) in bounds.items()}
+        uppers = {name: upper for name, (_, upper) in bounds.items()}
+        sides = [by_element(side, list(theta), "bounds") for side in (lowers, uppers)]
         read = {
-            name: tuple(None if limit is None else float(limit) for limit in (lower, upper))
-            for name, (lower, upper) in bounds.items()
+            name: tuple(None if each.get(name) is None else float(each[name]) for each in sides)
+            for name in sides[0] | sides[1]
         }
         valid = all(limit == limit for pair in read.values() for limit in pair)
     except (AttributeError, TypeError, ValueError):
@@ -208,8 +210,7 @@ def read_targets(names: Sequence[str], params: Quantities) -> Targets:
     owner = parameter_model(names)
     theta = Parameters(owner.theta.items())
     if callable(params):
-        with explaining_misuse():
-            returned = numeric(named(params(theta), "f"))
+        returned = numeric(of_parameters(params, theta, "f"))
         return Targets(owner, list(returned), list(returned.values()))
     if params is None:
         labels = list(names)
@@ -217,4 +218,5 @@ def read_targets(names: Sequence[str], params: Quantities) -> Targets:
         labels = list(params)
     else:
         labels = [params]
+    labels = with_elements(labels, names)
     return Targets(owner, labels, [theta[label] for label in labels])

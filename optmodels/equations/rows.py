@@ -2,6 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from functools import cached_property
 from typing import NoReturn
 
 import numpy as np
@@ -9,11 +10,13 @@ import pyomo.core as pyo
 
 from optmodels.base.errors import SpecificationError, suggestion
 from optmodels.base.limits import require_size
+from optmodels.equations.labelled import ParameterVar
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Component, Expression, Floats, Ints, PyomoModel
 from optmodels_solvers.bridge.row_functions import RowFunctions
 from optmodels_solvers.templates import (
     DataTable,
+    MemberIndex,
     PeerIndex,
     RowIndex,
     RowSubset,
@@ -45,7 +48,7 @@ def parameter_model(
     """Return a Pyomo model that has only ``theta[name]``."""
     model = kind(title)
     model.parameters = pyo.Set(initialize=list(names), dimen=1)
-    model.theta = pyo.Var(model.parameters, initialize=0.0)
+    model.theta = ParameterVar(model.parameters, initialize=0.0)
     return model
 
 
@@ -84,16 +87,26 @@ class Row:
         The name of the cell; empty if the sample has none.
     """
 
-    def __init__(self, model: PyomoModel, sample: Sample, cell: str, index: RowIndex) -> None:
+    def __init__(
+        self, model: PyomoModel, sample: Sample, cell: str, index: RowIndex, data: Component = None
+    ) -> None:
         self.cell, self.index = cell, index
-        self._model = model
-        self._sample = sample
+        self._model, self._sample = model, sample
+        self._data = model.data if data is None else data
         self._lookups: dict[str, Expression] = {"Intercept": 1} if sample.has_intercept else {}
 
     def __getitem__(self, column: str) -> Expression:
         if column not in self._lookups:
-            self._lookups[column] = lookup(self._model.data, column, self.index)
+            self._lookups[column] = lookup(self._data, column, self.index)
         return self._lookups[column]
+
+    @cached_property
+    def member(self) -> "Row":
+        """The row that a total's summand reads: this one or, for a unit, any of its members."""
+        model, members = self._model, self._sample.members
+        if members is None:
+            return self
+        return Row(model, members, "", MemberIndex(model.member_rows), model.member_data)
 
     def of_unit(self, variable: RowVar) -> Expression:
         """Return the entry of a variable over ``units`` that belongs to this row."""
@@ -115,7 +128,11 @@ class Row:
 
 def _data(sample: Sample) -> dict[str, Floats | Ints]:
     design = {_CLUSTER: sample.clusters, _SAMPLE_WEIGHT: sample.weights}
-    return {**sample.columns, **{name: each for name, each in design.items() if each is not None}}
+    return {
+        **sample.columns,
+        **sample.groups_of_units,
+        **{name: each for name, each in design.items() if each is not None},
+    }
 
 
 def replace_data(model: PyomoModel, sample: Sample) -> None:
@@ -146,6 +163,9 @@ class RowModel:
         columns = _data(sample)
         model.columns = pyo.Set(initialize=list(columns), dimen=1)
         model.data = DataTable(model.columns, model.rows, columns)
+        if sample.members is not None:
+            model.member_rows = pyo.RangeSet(0, len(sample.members) - 1)
+            model.member_data = DataTable(model.columns, model.member_rows, sample.members.columns)
         self.cells = [] if sample.cells else [Row(model, sample, "", RowIndex(model.rows))]
         for cell, positions in sample.cells.items():
             name = "rows_" + re.sub(r"\W+", "_", cell)

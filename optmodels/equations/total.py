@@ -3,7 +3,6 @@
 from collections.abc import Callable, Hashable, Mapping, Sequence
 
 import numpy as np
-from scipy import sparse
 
 from optmodels.equations.equilibrium import Entries, SolvedEntries
 from optmodels.equations.recycling import recycled
@@ -73,12 +72,11 @@ class TotalFunctions:
     @np.errstate(all="ignore")
     def hessian(self, theta: Floats, combination: Floats, weights: Floats | None = None) -> Floats:
         point, found, basis = self._at(theta)
-        derivative, half = _total_derivative(found, basis), np.zeros((len(theta), len(theta)))
-        for (rows, columns), block in self._partial.half_hessian(point, combination, weights):
-            entries = block.ravel(), (rows.ravel(), columns.ravel())
-            half += derivative.T @ (sparse.coo_array(entries, (len(point),) * 2) @ derivative)
+        partial = self._partial.hessian(
+            point, combination, weights, _total_derivative(found, basis)
+        )
         slope = (combination @ self._partial.jacobian(point, weights))[len(theta) :]
-        hessian: Floats = half + half.T + basis.T @ found.hessian_term(slope) @ basis
+        hessian: Floats = partial + basis.T @ found.hessian_term(slope) @ basis
         return hessian
 
 
@@ -99,6 +97,8 @@ class _Compiled:
         self.functions = rows.compile(self._stated.__getitem__, names)
 
     def move_to(self, sample: Sample, of_row: _OfRow) -> bool:
+        if self.functions.reads_arrays:  # whose positions and groups are compiled in
+            return False
         for row, stated in self._stated.items():
             again = of_row(row, self._rows.theta)
             if list(again) != list(stated) or not alike([*again.values()], [*stated.values()]):

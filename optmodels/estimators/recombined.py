@@ -23,10 +23,12 @@ def _combined(
 ) -> Conditions:
     """State each combination as a cluster, within which `factors` times copies of `rows` add up."""
     sample = conditions.sample
-    copies = Sample(sample.index, columns=sample.columns, cells=sample.cells).take(rows)
+    copies = Sample(
+        sample.index, columns=sample.columns, cells=sample.cells, members=sample.members
+    ).take(rows)
     weights = factors if sample.weights is None else factors * sample.weights[rows]
     combinations = replace(copies, clusters=clusters, cluster_labels=labels, weights=weights)
-    return replace(conditions, sample=combinations)
+    return replace(conditions, sample=replace(combinations, groups=sample.groups).regrouped())
 
 
 class SmoothedGEL(PrimalGEL):

@@ -10,9 +10,9 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from optmodels.base.arguments import declared_parameters
 from optmodels.base.errors import SpecificationError, listing
 from optmodels.base.types import UserFunction
+from optmodels.equations.blocks import declared_parameters
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.rows import Parameters, Row
 from optmodels.ipw.columns import PASSED, Columns
@@ -170,7 +170,7 @@ class MomentFunction:
         names, values = declared_parameters(params)
         self.start = dict(zip(names, values, strict=True))
         self.indices: list[LinearIndex] = []
-        self._function = RecordedFunction(function, names, "g")
+        self._function = RecordedFunction(function, names, "g", has_rows=False)
         self.description = f"moments {listing(self._function.names)}"
 
     def variables(self, data: pd.DataFrame) -> list[str]:

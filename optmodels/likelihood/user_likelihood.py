@@ -1,6 +1,5 @@
 """A density, and perhaps moments, that the user writes."""
 
-from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
@@ -9,7 +8,6 @@ import numpy as np
 
 from optmodels.api.model import Model
 from optmodels.api.result import Result
-from optmodels.base.arguments import declared_parameters
 from optmodels.base.errors import (
     ConvexHullError,
     IdentificationError,
@@ -17,11 +15,12 @@ from optmodels.base.errors import (
     SpecificationError,
     listing,
 )
-from optmodels.base.types import Data, UserFunction
+from optmodels.base.types import Data, DeclaredParameters, UserFunction
 from optmodels.engine.edits import Edits
 from optmodels.engine.fit import Settings, Step
 from optmodels.engine.formulation import Estimator
 from optmodels.engine.instance import optimise
+from optmodels.equations.blocks import declared_parameters
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.equilibrium import EquilibriumSystem
 from optmodels.equations.joint import ConstrainedDensity
@@ -29,7 +28,8 @@ from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.redundancy import redundant_moments, without_redundant
 from optmodels.equations.restrictions import Bounds, Restrictions
 from optmodels.equations.rows import Parameters, Row
-from optmodels.equations.user_equilibrium import Equilibrium, UserFunctions
+from optmodels.equations.user_equilibrium import Equilibrium, record, system_of
+from optmodels.equations.user_sample import require_own_row, sample_for
 from optmodels.estimators.likelihood_methods import (
     LikelihoodSpecification,
     SemiEmpiricalSpecification,
@@ -169,8 +169,8 @@ class Likelihood(Model[Result]):
         functions of this package, such as `log_expit` and `where`.
     data : pandas.DataFrame
         Rows that lack a column which a function reads are dropped, and counted in the summary.
-    params : mapping of str to float
-        The parameters of both functions, with their starting values.
+    params : mapping of str to float or array_like
+        The parameters of both functions, with their starting values, as for `Moments`.
     moments : callable, optional
         ``moments(row, theta)`` returns a dict or a list of expressions, as for `Moments`.
     cluster : str or list of two str, optional
@@ -179,6 +179,10 @@ class Likelihood(Model[Result]):
         A column of sampling weights, which multiply each row's log density and moments.
     equilibrium : Equilibrium, optional
         Entries that equations tie to the parameters. Both functions then take ``(row, theta, x)``.
+    unit : str, optional
+        The column of the independent observations, if each has several rows. The functions then
+        give a whole unit's density and moments, and read what differs between its rows through
+        `total`. ``nobs`` and the influence count units, which must lie within any clusters.
 
     Examples
     --------
@@ -196,28 +200,32 @@ class Likelihood(Model[Result]):
         self,
         function: UserFunction,
         data: Data,
-        params: Mapping[str, float],
+        params: DeclaredParameters,
         moments: UserFunction | None = None,
         *,
         cluster: Clusters = None,
         sample_weights: str | None = None,
         equilibrium: Equilibrium | None = None,
+        unit: str | None = None,
     ) -> None:
         parameters, start = declared_parameters(params)
-        functions = UserFunctions(parameters, equilibrium)
-        f = functions.record(function, "f")
+        system = system_of(equilibrium, parameters)
+        f = record(function, parameters, "f", equilibrium)
         if len(f.names) > 1:
             raise SpecificationError(
                 "The function must return one expression, the log density of a row, not "
                 f"{len(f.names)}. Add the parts up, or pass moments as moments=."
             )
-        psi = None if moments is None else functions.record(moments, "g")
-        sample = functions.sample(
-            data, cluster=cluster, sample_weights=sample_weights, two_way=True
+        if unit is None:
+            require_own_row(f)
+        psi = None if moments is None else record(moments, parameters, "g", equilibrium)
+        functions = [f] if psi is None else [f, psi]
+        sample = sample_for(
+            functions, data, cluster=cluster, sample_weights=sample_weights, unit=unit
         )
         parts: dict[str, Any] = {"name": type(self).__name__, "parameters": parameters}
-        parts |= {"sample": sample, "function": f, "given_start": start, "system": functions.system}
-        description = f"a log density in {listing(functions.columns(f))}"
+        parts |= {"sample": sample, "function": f, "given_start": start, "system": system}
+        description = f"a log density in {listing(f.columns)}"
         if psi is None:
             specification = FunctionDensity(description=description, **parts)
         else:
@@ -226,7 +234,7 @@ class Likelihood(Model[Result]):
                 parameters=parameters,
                 names=psi.names,
                 of_row=psi,
-                equilibrium=functions.system,
+                equilibrium=system,
             )
             names = _independent_moments(every, start)
             description += f", with moments {listing(names)}"

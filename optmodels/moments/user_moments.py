@@ -1,17 +1,17 @@
 """Moments that the user writes."""
 
-from collections.abc import Mapping
 from dataclasses import replace
 
 from optmodels.api.model import Model
-from optmodels.base.arguments import declared_parameters
 from optmodels.base.errors import listing
-from optmodels.base.types import Data, UserFunction
+from optmodels.base.types import Data, DeclaredParameters, UserFunction
+from optmodels.equations.blocks import declared_parameters
 from optmodels.equations.equilibrium import EquilibriumSystem
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.redundancy import redundant_moments
 from optmodels.equations.rows import Parameters, Row
-from optmodels.equations.user_equilibrium import Equilibrium, UserFunctions
+from optmodels.equations.user_equilibrium import Equilibrium, record, system_of
+from optmodels.equations.user_sample import sample_for
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.moments.result import MomentResult
 from optmodels.sample.mask import Clusters
@@ -48,10 +48,12 @@ class Moments(Model[MomentResult]):
         ``function(row, theta)`` is called once, with symbols, and returns a dict or a list of
         expressions in ``row["x"]`` and ``theta["a"]``. It may use arithmetic and the functions of
         this package, such as `exp` and `where`. A list's moments are named ``g0``, ``g1``, ...
+        An array counts as a list, and in a dict it gives ``z[0]``, ``z[1]``, ...
     data : pandas.DataFrame
         Rows that lack a column which the function reads are dropped, and counted in the summary.
-    params : mapping of str to float
-        The parameters, with their starting values.
+    params : mapping of str to float or array_like
+        The parameters, with their starting values. An array, a Series or a DataFrame makes a
+        block, whose elements are named ``b[0]`` or ``b[label]``.
     cluster : str or list of two str, optional
         The column whose values mark independent groups of rows.
     sample_weights : str, optional
@@ -74,18 +76,16 @@ class Moments(Model[MomentResult]):
         self,
         function: UserFunction,
         data: Data,
-        params: Mapping[str, float],
+        params: DeclaredParameters,
         *,
         cluster: Clusters = None,
         sample_weights: str | None = None,
         equilibrium: Equilibrium | None = None,
     ) -> None:
         parameters, start = declared_parameters(params)
-        functions = UserFunctions(parameters, equilibrium)
-        g = functions.record(function, "g")
-        sample = functions.sample(
-            data, cluster=cluster, sample_weights=sample_weights, two_way=True
-        )
+        system = system_of(equilibrium, parameters)
+        g = record(function, parameters, "g", equilibrium)
+        sample = sample_for([g], data, cluster=cluster, sample_weights=sample_weights)
         sample.require_rows(min(len(g.names), len(parameters)))
         moments = FunctionMoments(
             name=type(self).__name__,
@@ -95,7 +95,7 @@ class Moments(Model[MomentResult]):
             names=g.names,
             function=g,
             given_start=start,
-            system=functions.system,
+            system=system,
         )
         # With fewer rows than moments, all seem to repeat others. One step needs no inverse of S.
         few = len(sample) < len(g.names)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -33,6 +33,7 @@ def select_rows(
     sample_weights: str | None = None,
     needed_where: Iterable[tuple[Iterable[str], Flags]] = (),
     two_way: bool = False,
+    widen: Callable[[Flags], Flags] | None = None,
 ) -> tuple[pd.DataFrame, Sample]:
     """Apply the one mask, for missing values and for sampling weights of zero.
 
@@ -44,6 +45,8 @@ def select_rows(
         Columns that only the marked rows of `data` must have.
     two_way : bool
         Whether the model allows two columns of clusters.
+    widen : callable, optional
+        Takes the rows that lack a value, and returns those with any others that go with them.
 
     Returns
     -------
@@ -65,6 +68,7 @@ def select_rows(
     lacking = np.zeros(len(data), dtype=bool)
     for name, mask in demands:
         lacking |= np.asarray(columns[name].array.isna()) & mask
+    lacking = lacking if widen is None else widen(lacking)
     if lacking.all():
         gaps = [name for name, column in columns.items() if column.isna().any()]
         cause = f"each lacks one of {listing(gaps)}" if gaps else "the data are empty"

@@ -60,6 +60,10 @@ class Sample:
         Whether each row gathers one unit of a long table, and is labelled by it.
     effects : Effects or None
         Those that the model absorbs.
+    groups : tuple of str
+        The columns that number groups of rows, each within one unit; those of `members`, if any.
+    members : Sample or None
+        The long table that totals run over, if each row here is one of its clusters.
     precision : mapping of str to Precision
         Of the columns from which effects or lags were taken off.
     """
@@ -77,6 +81,8 @@ class Sample:
     counted: Flags | None = None
     periods: pd.Index | None = None
     effects: Effects | None = None
+    groups: tuple[str, ...] = ()
+    members: Sample | None = None
     precision: Mapping[str, Precision] = field(default_factory=dict)
 
     def __len__(self) -> int:
@@ -136,8 +142,8 @@ class Sample:
 
     @property
     def shape(self) -> tuple[object, ...] | None:
-        """All that a program's statement takes from the sample; None if it has cells."""
-        if self.cells:
+        """All that a program's statement takes from the sample; None with cells or groups."""
+        if self.cells or self.groups:
             return None
         clusters = None if self.clusters is None else self.clusters.tobytes()
         return len(self), clusters, tuple(self.columns), self.weights is None, self.has_intercept
@@ -199,7 +205,7 @@ class Sample:
                 np.arange(len(clusters)) + shift[clusters]
             ]
             labels = pd.RangeIndex(len(units), name=self.units.name)
-        taken = replace(self._rows(rows, clusters, labels), dropped=0, weightless=0)
+        taken = replace(self._rows(rows, clusters, labels), dropped=0, weightless=0).regrouped()
         if self.effects is not None and self.clusters is not None:
             taken = replace(
                 taken, effects=self.effects.drawn(rows, self.clusters, taken.unit_of_row)
@@ -216,10 +222,30 @@ class Sample:
         """Return the sample of the marked rows, which stay in their clusters."""
         rows = np.flatnonzero(kept)
         if self.clusters is None:
-            return self._rows(rows, None, None)
+            return self._rows(rows, None, None).regrouped()
         clusters, units = renumbered(self.clusters[rows])
-        sample = self._rows(rows, clusters, self.units[units])
+        sample = self._rows(rows, clusters, self.units[units]).regrouped()
         return require_clusters(replace(sample, dependence=self.dependence.among(units)))
+
+    def regrouped(self) -> Sample:
+        """Number the groups afresh, so that the copies of one in different units are different."""
+        if not self.groups:
+            return self
+        long = self if self.members is None else self.members
+        units = self.unit_of_row if self.members is None else self.unit_of_row[long.unit_of_row]
+        pairs = {name: long.columns[name] * len(self.units) + units for name in self.groups}
+        long = long.with_columns(
+            {name: pd.factorize(each)[0].astype(float) for name, each in pairs.items()}
+        )
+        return long if self.members is None else replace(self, members=long)
+
+    @property
+    def groups_of_units(self) -> dict[str, Floats]:
+        """With `members`, the groups of each row's first one."""
+        if self.members is None:
+            return {}
+        first = np.unique(self.members.unit_of_row, return_index=True)[1]
+        return {name: self.members.columns[name][first] for name in self.groups}
 
     def _rows(self, rows: Ints, clusters: Ints | None, labels: pd.Index | None) -> Sample:
         weights = None if self.weights is None else self.weights[rows]
@@ -235,6 +261,7 @@ class Sample:
             weights=None if weights is None else weights / weights.mean(),
             columns={name: values[rows] for name, values in self.columns.items()},
             cells={name: at for name, at in cells.items() if len(at)},
+            members=None if self.members is None else self.members.take(rows),
         )
 
     def matrix(self, names: Iterable[str]) -> Floats:

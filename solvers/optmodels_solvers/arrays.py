@@ -9,6 +9,8 @@ Floats: TypeAlias = NDArray[np.floating[Any]]
 Ints: TypeAlias = NDArray[np.signedinteger[Any]]
 Flags: TypeAlias = NDArray[np.bool_]
 Numbers: TypeAlias = Floats | float  # one value a row, or one value for all
+Shape: TypeAlias = tuple[int, ...]
+Unrolled: TypeAlias = NDArray[Any]  # of numbers, or of scalar expressions
 
 # Pyomo ships no types. These names say what is meant.
 Expression: TypeAlias = Any

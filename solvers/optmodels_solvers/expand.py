@@ -1,15 +1,19 @@
 """A model of row sums, written out row by row as an ordinary Pyomo model."""
 
 import io
+import math
 import os
 from collections import defaultdict
 from collections.abc import Hashable, Iterator
+from functools import partial
 from pathlib import Path
 
+import numpy as np
 import pyomo.core as pyo
 from pyomo.core.expr import Expr_ifExpression, UnaryFunctionExpression
 
 from optmodels_solvers import templates
+from optmodels_solvers.array_nodes import AtRow, GroupTotal
 from optmodels_solvers.arrays import Expression, PyomoModel
 from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.functions import FUNCTIONS
@@ -37,9 +41,22 @@ def expanded(
     def inner(node: Expression) -> Expression:
         return templates.rebuild(node, replace, memo)
 
+    def array(node: Expression) -> Expression:
+        operation = node.operation
+        if isinstance(operation, AtRow):
+            return expanded(node.args[0], memos, node.args[1], operation.row)
+        if isinstance(operation, GroupTotal):
+            return _array_total(node, int(inner(node.args[2])), memos)
+        # What reads no row is written out once, and not for each.
+        return operation(
+            [inner(arg) if _reads_row(arg, memos) else expanded(arg, memos) for arg in node.args]
+        )
+
     def replace(node: Expression) -> Expression | None:
         if node is index:
             return row
+        if templates.is_array_node(node):
+            return array(node)
         if templates.is_group_sum(node):
             return _group_totals(node, memos).get(inner(templates.split_group_sum(node)[3]), 0)
         if templates.is_row_sum(node):
@@ -48,19 +65,43 @@ def expanded(
                 expanded(summand, memos, own, each) for each in templates.members(own).tolist()
             )
         if templates.is_lookup(node):
-            return node.args[0][tuple(map(inner, node.args[1:]))]
+            keys = list(map(inner, node.args[1:]))
+            return templates.elementwise(lambda *key: templates.entry(node.args[0], key), keys)
         if isinstance(node, Expr_ifExpression):
             condition = inner(node.args[0])
             if not templates.is_expression(condition):
                 return inner(node.args[1 if condition else 2])  # the other may be undefined here
         if isinstance(node, UnaryFunctionExpression) and node.getname() in FUNCTIONS:
-            argument, ordinary = inner(node.args[0]), FUNCTIONS[node.getname()].ordinary
-            if not templates.is_expression(argument):
-                return float(templates.call(node.getname(), argument))
-            return ordinary(argument) if ordinary else templates.call(node.getname(), argument)
+            return templates.elementwise(partial(_ordinary, node.getname()), [inner(node.args[0])])
         return None
 
     return inner(expression)
+
+
+def _ordinary(name: str, argument: Expression) -> Expression:
+    """Apply a function, in the operators of the NL format if it has any for it."""
+    if not templates.is_expression(argument):
+        return float(templates.call(name, argument))
+    ordinary = FUNCTIONS[name].ordinary
+    return ordinary(argument) if ordinary else templates.call(name, argument)
+
+
+def _reads_row(node: Expression, memos: _Memos) -> bool:
+    known = memos.setdefault("reads a row", {})
+    if id(node) not in known:
+        known[id(node)] = templates.reads_row(node)
+    return bool(known[id(node)])
+
+
+def _array_total(node: Expression, group: int, memos: _Memos) -> Expression:
+    totals = memos.setdefault(id(node), {})
+    if group not in totals:
+        index, groups = templates.column_of(node.args[1])
+        rows = np.flatnonzero(groups == group).tolist()
+        totals[group] = node.operation.of_members(
+            [expanded(node.args[0], memos, index, row) for row in rows]
+        )
+    return totals[group]
 
 
 def _group_totals(node: Expression, memos: _Memos) -> dict[int, Expression]:
@@ -78,6 +119,7 @@ def _group_totals(node: Expression, memos: _Memos) -> dict[int, Expression]:
 def _parts(model: PyomoModel) -> Iterator[tuple[Expression, int]]:
     """Yield each distinct node of the active expressions, with the number of its copies."""
     components = model.component_data_objects((pyo.Objective, pyo.Constraint), active=True)
+    in_arrays: set[int] = set()  # which many equations share
     for component in components:
         seen, pending = set(), [(component.expr, 1)]
         while pending:
@@ -90,8 +132,28 @@ def _parts(model: PyomoModel) -> Iterator[tuple[Expression, int]]:
                 summand, index = templates.split_sum(node)
                 times = 1 if templates.is_group_sum(node) else copies
                 pending.append((summand, times * len(templates.members(index))))
+            elif templates.is_array_node(node):
+                parts = [
+                    each
+                    for each in _array_parts(node, copies)
+                    if id(each[0]) not in in_arrays or isinstance(node.operation, AtRow)
+                ]
+                in_arrays.update(id(part) for part, _ in parts)
+                pending += parts
             elif node.is_expression_type() and not templates.is_lookup(node):
                 pending += [(part, copies) for part in node.args]
+
+
+def _array_parts(node: Expression, copies: int) -> list[tuple[Expression, int]]:
+    """Return a node's arguments, with about as many copies as they have elements in all rows."""
+    operation, memos = node.operation, _Memos()
+    rows = copies // max(math.prod(operation.shape), 1) or 1
+    if isinstance(operation, GroupTotal):
+        rows = len(templates.column_of(node.args[1])[1])
+    return [
+        (arg, math.prod(shape) * (rows if _reads_row(arg, memos) else 1))
+        for arg, shape in zip(node.args, operation.inputs, strict=False)
+    ]
 
 
 def require_nl(model: PyomoModel) -> None:

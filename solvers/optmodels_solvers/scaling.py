@@ -9,6 +9,7 @@ import numpy as np
 from scipy import sparse
 
 from optmodels_solvers.arrays import Component, Flags, Floats, Ints, largest
+from optmodels_solvers.bridge.compiler import ARRAY_LEVEL
 from optmodels_solvers.errors import InfeasibleError
 from optmodels_solvers.layout import Axis, MatrixLayout
 from optmodels_solvers.program import Program
@@ -60,6 +61,8 @@ def _variable_axis(program: Program, scaling: Scaling, x: Floats) -> Axis:
     unbounded = np.isinf(state.lower) & np.isinf(state.upper)
     units = np.ones(len(x))
     units[lifted] = np.where(np.isfinite(x[lifted]) & (x[lifted] != 0), np.abs(x[lifted]), 1.0)
+    arrays = lifted[program.functions.levels == ARRAY_LEVEL]
+    units[arrays] = units[arrays].max(initial=0.0)  # as one element may pass through zero
     plain = program.free.copy()
     for variables, size in scaling.units:
         units[program.variables.numbers(variables)] = size

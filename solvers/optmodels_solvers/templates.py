@@ -19,7 +19,7 @@ from pyomo.core.expr import numeric_expr, template_expr, visitor
 from pyomo.core.expr.relational_expr import EqualityExpression, NotEqualExpression
 from pyomo.core.pyomoobject import PyomoObject
 
-from optmodels_solvers.arrays import Component, Expression, Floats, Ints
+from optmodels_solvers.arrays import Component, Expression, Floats, Ints, Unrolled
 from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.functions import FUNCTIONS
 from optmodels_solvers.recursion import deeply, room
@@ -96,6 +96,19 @@ class PeerIndex(RowIndex):
 
     def getname(self, *args: object, **kwargs: object) -> str:
         return "j"
+
+
+class MemberIndex(RowIndex):
+    """The ``m`` that ranges over the rows of a long table, whose units are the rows ``i``."""
+
+    __slots__ = ()
+
+    def __init__(self, rows: Component) -> None:
+        super().__init__(rows)
+        self.set_value(0)  # Pyomo evaluates a total's summand once, before the total itself does
+
+    def getname(self, *args: object, **kwargs: object) -> str:
+        return "m"
 
 
 class _Positions:
@@ -226,7 +239,7 @@ class _PlainLookup:
 
     def _apply_operation(self, parts: Sequence[Expression]) -> Expression:
         # Pyomo's own returns the variable, which `pyo.value` cannot take the logarithm of.
-        return pyo.value(parts[0][tuple(parts[1:])])
+        return elementwise(lambda *keys: pyo.value(entry(parts[0], keys)), parts[1:], float)
 
 
 class _DataLookup(_PlainLookup, template_expr.NPV_Numeric_GetItemExpression):  # type: ignore[misc]
@@ -235,6 +248,11 @@ class _DataLookup(_PlainLookup, template_expr.NPV_Numeric_GetItemExpression):  #
 
 class _VarLookup(_PlainLookup, template_expr.Numeric_GetItemExpression):  # type: ignore[misc]
     __slots__ = ()
+
+
+def entry(component: Component, keys: Sequence[Expression]) -> Component:
+    """Return ``component[keys]``, where a position that was computed may be a float."""
+    return component[tuple(int(key) if isinstance(key, float) else key for key in keys)]
 
 
 def lookup(component: Component, *keys: Expression) -> Expression:
@@ -299,6 +317,79 @@ def call(name: str, argument: Expression) -> Expression:
     if argument.is_potentially_variable():
         return numeric_expr.UnaryFunctionExpression((argument,), name, function)
     return numeric_expr.NPV_UnaryFunctionExpression((argument,), name, function)
+
+
+def choose(condition: Expression, then: Expression, otherwise: Expression) -> Expression:
+    """Return `then` where a relation holds or a number is not zero, and else `otherwise`."""
+    if not is_expression(condition):
+        return then if condition else otherwise
+    if condition.is_numeric_type():
+        return pyo.Expr_if(condition == 0, otherwise, then)
+    return pyo.Expr_if(condition, then, otherwise)
+
+
+def as_array(value: Expression) -> Unrolled:
+    """Return an array as it is, and a number or an expression as an array without axes."""
+    if not is_expression(value):
+        return np.asarray(value)
+    array = np.empty((), object)
+    array[()] = value
+    return array
+
+
+def elementwise(
+    function: Callable[..., Expression], parts: Sequence[Expression], dtype: type = object
+) -> Expression:
+    """Apply a function of scalars to some parts, element by element if any is an array."""
+    if not any(isinstance(part, np.ndarray) for part in parts):
+        return function(*parts)
+    arrays = np.broadcast_arrays(*map(as_array, parts))
+    results = map(function, *(array.ravel().tolist() for array in arrays))
+    return np.fromiter(results, dtype, arrays[0].size).reshape(arrays[0].shape)
+
+
+def is_array_node(node: Expression) -> bool:
+    """Tell whether a node is one of `array_nodes`."""
+    return hasattr(type(node), "operation")
+
+
+def _any_part(expression: Expression, test: Callable[[Expression], bool]) -> bool:
+    seen, pending = set(), [expression]
+    while pending:
+        node = pending.pop()
+        if id(node) not in seen and is_expression(node):
+            seen.add(id(node))
+            if test(node):
+                return True
+            if node.is_expression_type():
+                pending += node.template_args() if is_row_sum(node) else node.args
+    return False
+
+
+def varies(expression: Expression) -> bool:
+    """Tell whether an expression holds a variable. Pyomo's logical operators always say so."""
+    return _any_part(expression, lambda node: node.is_variable_type() or isinstance(node, RowVar))
+
+
+def reads_row(expression: Expression) -> bool:
+    """Tell whether an expression holds a row index."""
+    return _any_part(expression, is_index)
+
+
+def column_of(node: Expression) -> tuple[RowIndex, Floats]:
+    """Return the row index and the whole column of a lookup in a `DataTable`."""
+    table, name, index = node.args
+    return index, table.arrays.columns[name]
+
+
+def value_at(expression: Expression, index: RowIndex, row: int) -> Expression:
+    """Evaluate an expression with an index at one row."""
+    before = index._value
+    index.set_value(row)
+    try:
+        return pyo.value(expression)
+    finally:
+        index._value = before
 
 
 def is_index(node: Expression) -> bool:
@@ -383,6 +474,14 @@ def _copy_from_parts(
         summand, index = split_sum(node)
         return row_sum(_rebuild(summand, replace, memo), index)
     parts = tuple(_rebuild(part, replace, memo) for part in node.args)
+    if is_array_node(node):
+        return node.create_node_with_local_data(parts)
+    if np.ndarray in map(type, parts):  # an array that is being written out
+        return elementwise(lambda *scalars: _with_parts(node, scalars), parts)
+    return _with_parts(node, parts)
+
+
+def _with_parts(node: Expression, parts: tuple[Expression, ...]) -> Expression:
     if all(type(part) in native_types for part in parts):
         return node._apply_operation(parts)
     return node.create_node_with_local_data(parts)
@@ -403,7 +502,10 @@ def alike(ones: Sequence[Expression], others: Sequence[Expression]) -> bool:
         seen.add((id(one), id(other)))
         return bool(
             one.is_expression_type()
-            and all(getattr(one, a, None) == getattr(other, a, None) for a in ("_name", "_strict"))
+            and all(
+                getattr(one, a, None) == getattr(other, a, None)
+                for a in ("_name", "_strict", "operation")
+            )
             and len(one.args) == len(other.args)
             and all(map(same, one.args, other.args))
         )

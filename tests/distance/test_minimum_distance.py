@@ -1,4 +1,5 @@
 import contextlib
+import math
 import pickle
 
 import numpy as np
@@ -261,7 +262,7 @@ def test_a_singular_first_stage_allows_only_one_step():
         (linear, first_stage(pi=PI * [1, np.nan, 1, 1]), om.DataError, "'p1'"),
         (curved, first_stage(pi=-PI), om.DataError, "'log'.* not finite"),
         (lambda b, pi: pi["p9"] - b["a"], first_stage(), om.SpecificationError, "'p9'"),
-        (lambda b, pi: np.exp(pi["p0"]), first_stage(), om.SpecificationError, "om.exp"),
+        (lambda b, pi: math.exp(pi["p0"]), first_stage(), om.SpecificationError, "om.exp"),
     ],
 )
 def test_bad_input_is_named(function, first, error, message):

@@ -1,5 +1,6 @@
 """`Likelihood`, with and without moments."""
 
+import math
 import pickle
 
 import numpy as np
@@ -119,7 +120,7 @@ def test_bad_densities(women):
     with pytest.raises(om.SpecificationError, match="one expression"):
         om.Likelihood(lambda row, theta: [theta["a"], theta["b"]], women, START)
     with pytest.raises(om.SpecificationError, match="om.exp"):
-        om.Likelihood(lambda row, theta: np.exp(theta["a"] * row["educ"]), women, START)
+        om.Likelihood(lambda row, theta: math.exp(theta["a"] * row["educ"]), women, START)
     with pytest.raises(om.DataError, match="log density is not finite"):
         om.Likelihood(normal, women, {"m": 0, "s": -1}).fit()
     with pytest.raises(om.IdentificationError, match="'c'"):

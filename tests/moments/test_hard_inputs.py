@@ -145,8 +145,8 @@ def test_a_stray_word_is_no_set_of_dummies(mroz):
 @pytest.mark.parametrize(
     "function",
     [
-        lambda row, t: [np.exp(t["a"]) - row["x"]],
-        lambda row, t: [np.log(row["x"]) - t["a"]],
+        lambda row, t: [math.exp(t["a"]) - row["x"]],
+        lambda row, t: [np.arctan2(row["x"], 1) - t["a"]],
         lambda row, t: [math.log(row["x"]) - t["a"]],
         lambda row, t: [t["a"] if row["x"] > 2 else 0],
         lambda row, t: [t["a"] if row["x"] else 0],

@@ -21,6 +21,8 @@ from optmodels_solvers.bridge.shared_equations import (
     RowEquation,
     SharedEquations,
 )
+from optmodels_solvers.bridge.tensors.graph import Tensor, variables_of
+from optmodels_solvers.bridge.tensors.parts import ElementTerms, lifted_terms
 from optmodels_solvers.bridge.variables import Variables
 from optmodels_solvers.errors import SpecificationError
 from optmodels_solvers.recursion import deeply
@@ -32,9 +34,10 @@ MAX_ENTRIES = 200_000_000  # of the Jacobian and the Hessian; each takes about 1
 # Inside another function, a sum of this many nonlinear terms has a dense Hessian that is better
 # kept apart. A few such sums cost nothing.
 _WIDE, _FEW = 6, 10
+ARRAY_LEVEL = -1  # of a lifted array, which holds nothing else that is lifted
 
 T = TypeVar("T")
-_Part = RowSums | Batch | LinearTerms | RowEquation | Renumbered
+_Part = RowSums | Batch | LinearTerms | RowEquation | Renumbered | ElementTerms
 _Terms = list[tuple[int, Node]]
 
 
@@ -65,8 +68,9 @@ class VectorFunction:
         lifted: Ints,
         levels: Ints,
         row_sums: Sequence[tuple[RowIndex, RowSums]] = (),
+        reads_arrays: bool = False,
     ) -> None:
-        self.row_sums = row_sums
+        self.row_sums, self.reads_arrays = row_sums, reads_arrays
         self.variables = variables
         self.size = size
         self.lifted, self.levels = lifted, levels
@@ -253,7 +257,7 @@ class Compiler:
         self, stated: Sequence[Expression], given: Sequence[_Part], *, lift: bool
     ) -> VectorFunction:
         expressions, parts = list(stated), list(given)
-        graph, sums = self._lower.graph, self._lower.sums
+        graph, sums, arrays = self._lower.graph, self._lower.sums, self._lower.arrays
         placed = _take_placed(expressions)
         lowered = [self._lower.split_linear(expression) for expression in expressions]
         functions = [function for function, _ in lowered]
@@ -262,6 +266,7 @@ class Compiler:
         constants = [0.0] * len(functions)
         linear = [(output, *term) for output, (_, terms) in enumerate(lowered) for term in terms]
         nonlinear: list[tuple[int, float, Node]] = []
+        elements: list[tuple[int, float, Tensor, int]] = []
         by_index: dict[int, _Terms] = defaultdict(list)
         indices = {}
 
@@ -281,6 +286,10 @@ class Compiler:
                             add_sum(output, number, factor * slope.payload)
                         else:
                             linear.append((output, number, factor * slope.payload))
+                elif term.op == "element":
+                    elements.append((output, factor, term.payload.tensor, term.payload.position))
+                elif arrays.tensors and any(leaf.op == "element" for leaf in leaves([term])):
+                    elements.append((output, factor, arrays.tensors.broadcast(term, (1,)), 0))
                 else:
                     nonlinear.append((output, factor, term))
 
@@ -297,7 +306,8 @@ class Compiler:
         terms = [term for _, _, term in nonlinear]
         wide = _wide_sums(terms) if lift else {}
         inside = [term for each in by_index.values() for _, term in each]
-        for level, number in enumerate(self._sums_within(terms + inside) if sums else ()):
+        tensors = [tensor for _, _, tensor, _ in elements]
+        for level, number in enumerate(self._sums_within(terms + inside, tensors) if sums else ()):
             output = add_lifted(number, level)
             linear.append((output, number, -1.0))
             add_sum(output, number, 1.0)
@@ -319,12 +329,33 @@ class Compiler:
             key = (identity, *summands)
             count = len(self._lower.members(indices[identity]))
             self._row_sums[key] = previous.get(key) or RowSums(RowKernels(graph, summands, count))
+        read = self._lifted_arrays([*parts, *self._row_sums.values()])
+        firsts = []
+        for first, tensor in read.items():
+            firsts.append(len(constants))
+            for number in range(first, first + tensor.size):
+                linear.append((add_lifted(number, ARRAY_LEVEL), number, -1.0))
+        elements += lifted_terms(read, firsts)
         parts += [LinearTerms(constants, linear), *batches(nonlinear, stand_ins)]
+        parts += [ElementTerms(elements)] if elements else []
         parts += self._row_sums.values()
         _require_size(parts)
         by_rows = list(zip(indices.values(), self._row_sums.values(), strict=True))
         numbers, depths = np.array(lifted, np.intp), np.array(levels, np.intp)
-        return VectorFunction(self.variables, parts, len(constants), numbers, depths, by_rows)
+        return VectorFunction(
+            self.variables, parts, len(constants), numbers, depths, by_rows, bool(arrays.tensors)
+        )
+
+    def _lifted_arrays(self, parts: list[_Part]) -> dict[int, Tensor]:
+        """Return those that the parts read."""
+        lifted = self._lower.arrays.lifted
+        if not lifted:
+            return {}
+        used = np.zeros(self.variables.size, dtype=bool)
+        for part in parts:
+            for numbers in part.variables():
+                used[numbers] = True
+        return {first: t for first, t in lifted.items() if used[first : first + t.size].any()}
 
     def _additive_terms(self, node: Node, factor: float) -> Iterator[tuple[float, Node]]:
         if node.op == "add":
@@ -335,15 +366,17 @@ class Compiler:
         else:
             yield factor, node
 
-    def _sums_within(self, nodes: list[Node]) -> list[int]:
-        """Return the row sums that appear inside `nodes`, or inside those sums in turn."""
+    def _sums_within(self, nodes: list[Node], tensors: list[Tensor]) -> list[int]:
+        """Return the row sums inside some nodes and tensors, or inside those sums in turn."""
         sums = self._lower.sums
         found: set[int] = set()
-        while nodes:
-            atoms = (leaf for leaf in leaves(nodes) if leaf.op == "linear")
-            new = {number for atom in atoms for number in atom.payload if number in sums} - found
+        while nodes or tensors:
+            atoms = leaves(nodes)
+            tensors = tensors + [atom.payload.tensor for atom in atoms if atom.op == "element"]
+            numbers = {number for atom in atoms if atom.op == "linear" for number in atom.payload}
+            new = (numbers.union(variables_of(tensors).tolist()) & sums.keys()) - found
             found |= new
-            nodes = [sums[number][0] for number in new]
+            nodes, tensors = [sums[number][0] for number in new], []
         return sorted(found)
 
 

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, TypeVar
 
 import numpy as np
 
-from optmodels_solvers.arrays import Numbers
+from optmodels_solvers.arrays import Floats, Numbers
 from optmodels_solvers.bridge.graph import COMPARISONS, Node
 from optmodels_solvers.functions import FUNCTIONS
 from optmodels_solvers.recursion import deeply
@@ -78,12 +78,20 @@ def _chain(
     return result
 
 
-def _falling_power(base: Numbers, exponent: Numbers, times: int) -> Numbers:
+def falling_power(base: Numbers, exponent: Numbers, times: int) -> Numbers:
     """Return the derivative of that order of ``base**exponent``."""
     factor = exponent if times == 1 else exponent * (exponent - 1)
     if np.ndim(exponent):
         return np.where(factor == 0, 0.0, factor * base ** (exponent - times))
     return factor if exponent == times else factor * base ** (exponent - times)
+
+
+def compared(relation: str, left: Numbers, right: Numbers) -> Floats:
+    """Return one or zero. NaN stays NaN, or a bad row would quietly take the other branch."""
+    truth = np.asarray(COMPARISONS[relation](left, right), float)
+    if np.isnan(left).any() or np.isnan(right).any():
+        truth = np.where(np.isnan(left) | np.isnan(right), np.nan, truth)
+    return truth
 
 
 class ForwardPass:
@@ -150,8 +158,8 @@ class ForwardPass:
         if type(exponent) is float and exponent == -1.0:
             slope = -value * value
             return _chain(base, value, slope, -2 * slope * value if self._order == 2 else None)
-        curvature = _falling_power(x, exponent, 2) if self._order == 2 else None
-        return _chain(base, value, _falling_power(x, exponent, 1), curvature)
+        curvature = falling_power(x, exponent, 2) if self._order == 2 else None
+        return _chain(base, value, falling_power(x, exponent, 1), curvature)
 
     def _call(self, node: Node) -> Derivatives:
         function, inner = FUNCTIONS[node.payload], self._at(node.args[0])
@@ -165,12 +173,7 @@ class ForwardPass:
         return _chain(inner, value, slope, None)
 
     def _compare(self, node: Node) -> Derivatives:
-        left, right = (self._at(arg).value for arg in node.args)
-        # A comparison with NaN stays NaN, or a bad row would quietly take the other branch.
-        truth = np.asarray(COMPARISONS[node.payload](left, right), float)
-        if np.isnan(left).any() or np.isnan(right).any():
-            truth = np.where(np.isnan(left) | np.isnan(right), np.nan, truth)
-        return Derivatives(truth, {}, {})
+        return Derivatives(compared(node.payload, *(self._at(a).value for a in node.args)), {}, {})
 
     def _where(self, node: Node) -> Derivatives:
         condition = self._at(node.args[0]).value

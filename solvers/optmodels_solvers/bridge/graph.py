@@ -7,10 +7,11 @@ index ``x'b``, so that only a small function of such indices is ever differentia
 
 from __future__ import annotations
 
+from abc import ABC, abstractmethod
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable
 from dataclasses import dataclass
-from typing import Any, NamedTuple
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 
@@ -32,6 +33,7 @@ class Node:
     column                                   an array, one value a row
     gather                                   a variable's number, by row
     group                                    a `GroupSum`
+    element                                  an `Element` of a tensor
     linear    offset, then coefficients      the variables' numbers
     add       terms
     multiply  data factor, then the others
@@ -59,7 +61,47 @@ class GroupSum(NamedTuple):
     size: int  # the number of groups
 
 
-class Graph:
+V = TypeVar("V")
+
+
+class Algebra(ABC, Generic[V]):
+    """The operations that act element by element, on the nodes of some graph."""
+
+    zero: V
+
+    @abstractmethod
+    def constant(self, value: float) -> V: ...
+
+    @abstractmethod
+    def add(self, terms: Iterable[V]) -> V: ...
+
+    @abstractmethod
+    def multiply(self, factors: Iterable[V]) -> V: ...
+
+    @abstractmethod
+    def power(self, base: V, exponent: V) -> V: ...
+
+    @abstractmethod
+    def call(self, name: str, argument: V) -> V: ...
+
+    @abstractmethod
+    def compare(self, relation: str, left: V, right: V) -> V: ...
+
+    @abstractmethod
+    def where(self, condition: V, then: V, otherwise: V) -> V: ...
+
+    def exponential(self, base: V, exponent: V, *, constant_base: bool) -> V:
+        """Return a power whose exponent varies."""
+        general = self.call("exp", self.multiply((exponent, self.call("log", base))))
+        if not constant_base:
+            return general
+        # A column may hold zeros, where the logarithm fails but a positive power is plain zero.
+        positive = self.compare("<", self.zero, exponent)
+        at_zero = self.where(positive, self.zero, self.constant(np.nan))
+        return self.where(self.compare("==", base, self.zero), at_zero, general)
+
+
+class Graph(Algebra[Node]):
     """Builds nodes in normal form."""
 
     def __init__(self) -> None:
@@ -83,7 +125,7 @@ class Graph:
         return found
 
     def by_row(self, op: str, array: Any, index: Any) -> Node:
-        """Return a new ``column``, ``gather`` or ``group`` node."""
+        """Return a new ``column``, ``gather``, ``group`` or ``element`` node."""
         serial = len(self._nodes)
         self._nodes[op, serial] = node = Node(op, (), array, op != "column", index, serial)
         return node
@@ -186,7 +228,7 @@ class Graph:
 
     def power(self, base: Node, exponent: Node) -> Node:
         if exponent.varies:
-            return self._exponential(base, exponent)
+            return self.exponential(base, exponent, constant_base=not base.varies)
         if exponent is self.one:
             return base
         if exponent is self.zero:
@@ -195,15 +237,6 @@ class Graph:
             with np.errstate(all="ignore"):
                 return self.constant(np.power(base.payload, exponent.payload))
         return self.node("power", (base, exponent))
-
-    def _exponential(self, base: Node, exponent: Node) -> Node:
-        general = self.call("exp", self.multiply((exponent, self.call("log", base))))
-        if base.varies:
-            return general
-        # A column may hold zeros, where the logarithm fails but a positive power is plain zero.
-        positive = self.compare("<", self.zero, exponent)
-        at_zero = self.where(positive, self.zero, self.constant(np.nan))
-        return self.where(self.compare("==", base, self.zero), at_zero, general)
 
     def call(self, name: str, argument: Node) -> Node:
         if name not in FUNCTIONS:
@@ -233,8 +266,8 @@ def _is_scalar_index(node: Node) -> bool:
 
 
 def is_leaf(node: Node) -> bool:
-    """Tell whether a node is data, a linear index, a gathered variable or a sum within groups."""
-    return not node.varies or node.op in ("linear", "gather", "group")
+    """Tell whether a node is data, or an atom that the kernels are differentiated in."""
+    return not node.varies or node.op in ("linear", "gather", "group", "element")
 
 
 def under(roots: Iterable[Node], stop: Callable[[Node], bool] = is_leaf) -> set[Node]:

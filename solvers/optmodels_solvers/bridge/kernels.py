@@ -19,56 +19,15 @@ from optmodels_solvers.bridge.derivatives import (
     patterns,
 )
 from optmodels_solvers.bridge.graph import Graph, GroupSum, Node, is_leaf, leaves, under
-from optmodels_solvers.bridge.stacks import ColumnStack, stacked
+from optmodels_solvers.bridge.stacks import Atom, ColumnStack, finite_design, stacked
+from optmodels_solvers.bridge.tensors.parts import ElementAtom, RowElements
+from optmodels_solvers.errors import SpecificationError
 
 # Rows are taken in chunks so that temporaries stay in the cache and memory does not grow with them.
 CHUNK, _CHUNK_ENTRIES = 16384, 2**20
 # A long sum has this many terms and linear indices. Its terms, each by itself, may have a few times
 # as many nodes as all together; in a recursion they would have far more.
 _TERMS, _INDICES, _SHARED = 3, 16, 3
-
-
-def _finite_design(design: Floats, value: Any) -> tuple[Floats, Any]:
-    """Move what is not finite from a design into its rows' values.
-
-    Such rows may sit in a branch not taken, and must not spoil matrix products by meeting a zero.
-    """
-    finite = np.isfinite(design)
-    if finite.all():
-        return design, value
-    return np.where(finite, design, 0.0), np.where(finite.all(axis=0), value, np.nan)
-
-
-@dataclass(frozen=True)
-class Atom:
-    """A linear index ``offset + x[variables] @ design``, or one variable a row.
-
-    Attributes
-    ----------
-    variables : ndarray
-        Shape (p,) for an index; (rows,) for a gathered variable.
-    design : ndarray or None
-        Shape (p, rows); None for a gathered variable.
-    """
-
-    variables: Ints
-    design: Floats | None = None
-    offset: Numbers = 0.0
-    stack: ColumnStack | None = None  # held, so that others can share it
-
-    @classmethod
-    def of(cls, node: Node, count: int) -> Atom:
-        if node.op == "gather":
-            return cls(node.payload)
-        stack, offset = stacked(node.args[1:], count), data_value(node.args[0])
-        parts = (stack.matrix, offset) if stack.finite else _finite_design(stack.matrix, offset)
-        return cls(np.array(node.payload, dtype=np.intp), *parts, stack)
-
-    def value(self, x: Floats, rows: slice) -> Floats:
-        if self.design is None:
-            return x[self.variables[rows]]
-        index: Floats = x[self.variables] @ self.design[:, rows] + in_rows(self.offset, rows)
-        return index
 
 
 @dataclass
@@ -115,6 +74,11 @@ class InnerSum:
             self.terms = RowKernels(graph, [(0, self._groups.summand)], len(self._groups.inner))
         atoms = self.terms.atoms
         self.variables: Ints = np.unique(joined([a.variables for a in atoms.values()], np.intp))
+        if not all(is_shared(atom) or not atom.variables.size for atom in atoms.values()):
+            raise SpecificationError(
+                "A sum within clusters cannot read a variable that differs by row, such as an "
+                "equilibrium's entry. Use form='primal'."
+            )
         self._lines = {k: np.searchsorted(self.variables, a.variables) for k, a in atoms.items()}
         self.design: Floats = np.empty((0, count))
         self._latest: tuple[bytes, bool] | None = None
@@ -136,12 +100,13 @@ class InnerSum:
                 for node, slope in local.first.items() if order else ():
                     design = self.terms.atoms[node].design
                     assert design is not None
-                    lines[1 + self._lines[node], rows] += design[:, rows] * (factor * slope)
+                    if len(design):
+                        lines[1 + self._lines[node], rows] += design[:, rows] * (factor * slope)
         groups = self._groups
         if groups is not None:
             totals = np.array([np.bincount(groups.inner, line, groups.size) for line in lines])
             lines = totals.take(groups.outer, axis=1)
-        self.design, self._value = _finite_design(lines[1:], lines[0])
+        self.design, self._value = finite_design(lines[1:], lines[0])
         self._latest = key, order > 0
 
     def value(self, x: Floats, rows: slice) -> Any:
@@ -155,13 +120,38 @@ class InnerSum:
         return np.bincount(groups.outer, weights, groups.size).astype(float)[groups.inner]
 
 
+Side = Atom | InnerSum | ElementAtom
+
+
+def slots_of(atom: Side, rows: slice) -> tuple[Ints, Floats]:
+    """Return an atom's variables and its slopes in them, each broadcastable to (p, rows)."""
+    if atom.design is None:
+        return atom.variables[None, rows], np.ones((1, 1))
+    by_row = atom.variables.ndim == 2
+    return atom.variables[:, rows] if by_row else atom.variables[:, None], atom.design[:, rows]
+
+
+def is_shared(atom: Side) -> bool:
+    """Tell whether an atom reads the same variables in every row."""
+    return atom.design is not None and atom.variables.ndim == 1
+
+
+def changes(atom: Side, dx: Floats, rows: slice) -> Floats:
+    """Return how an atom changes in some rows with each column of `dx`, as (columns, rows)."""
+    numbers, slopes = slots_of(atom, rows)
+    if is_shared(atom):
+        return dx[atom.variables].T @ slopes
+    moves: Floats = np.einsum("pic,pi->ci", dx[numbers], np.broadcast_to(slopes, numbers.shape))
+    return moves
+
+
 def _is_long_sum(node: Node) -> bool:
     """Tell whether a node adds many indices' functions, in terms that have little in common."""
     if node.op != "add" or len(node.args) < _TERMS:
         return False
     below = under([node])
     kinds = Counter(each.op for each in below)
-    if kinds["linear"] < _INDICES or kinds["gather"] or kinds["group"]:
+    if kinds["linear"] < _INDICES or kinds["gather"] or kinds["group"] or kinds["element"]:
         return False
     return sum(len(under([term])) for term in node.args) <= _SHARED * len(below)
 
@@ -207,8 +197,16 @@ class RowKernels:
             for leaf in inputs
             if leaf.varies and leaf.op in ("add", "group")
         }
-        self.atoms = {
-            leaf: self.inner.get(leaf) or Atom.of(leaf, count) for leaf in inputs if leaf.varies
+        elements = [leaf for leaf in inputs if leaf.op == "element"]
+        self.elements = RowElements(elements, count) if elements else None
+        self._evaluated: dict[Node, Side] = {
+            **self.inner,
+            **(self.elements.atoms if self.elements else {}),
+        }
+        self.atoms: dict[Node, Side] = {
+            leaf: self._evaluated.get(leaf) or Atom.of(leaf, count)
+            for leaf in inputs
+            if leaf.varies
         }
         self._data = {leaf: data_value(leaf) for leaf in inputs if not leaf.varies}
         self._factors = [[factor for _, factor in group] for group in sharing.values()]
@@ -222,16 +220,18 @@ class RowKernels:
         step = min(CHUNK, 1 + _CHUNK_ENTRIES // widest)
         self.chunks = [slice(at, min(at + step, count)) for at in range(0, count, step)]
         # A likelihood has one costly kernel, whose highest derivative brings the lower ones.
-        indices = all(leaf.op != "gather" for leaf in self.atoms)
+        indices = all(leaf.op not in ("gather", "element") for leaf in self.atoms)
         self._remembers = len(self.kernels) == 1 and indices
         self._latest: dict[int, tuple[bytes, int, list[tuple[RowKernel, Derivatives]]]] = {}
 
     def reread(self) -> None:
         """Evaluate the data again, after their columns have changed."""
-        for leaf in self.atoms.keys() - self.inner.keys():
+        for leaf in self.atoms.keys() - self._evaluated.keys():
             self.atoms[leaf] = Atom.of(leaf, self.count)
         for inner in self.inner.values():
             inner.reread()
+        if self.elements is not None:
+            self.elements.reread()
         for kernel, factors in zip(self.kernels, self._factors, strict=True):
             kernel.stack = stacked(factors, self.count)
         self._data = {leaf: data_value(leaf) for leaf in self._data}
@@ -253,6 +253,8 @@ class RowKernels:
             return ((kernel, ForwardPass(leaf, order)(kernel.node)) for kernel in self.kernels)
         for inner in self.inner.values():
             inner.move_to(x, order)
+        if self.elements is not None:
+            self.elements.move_to(x, order)
         key = x.tobytes() if self._remembers else None
         known = self._latest.get(rows.start)
         if known is not None and known[0] == key and known[1] >= order:

@@ -12,27 +12,31 @@ from pyomo.core.expr.numeric_expr import MaxExpression, MinExpression
 from pyomo.core.expr.relational_expr import NotEqualExpression
 
 from optmodels_solvers import templates
+from optmodels_solvers.array_nodes import AtRow, Positions
 from optmodels_solvers.arrays import Component, Expression, Floats
+from optmodels_solvers.bridge.array_lowering import ArrayLowering
 from optmodels_solvers.bridge.derivatives import data_value
-from optmodels_solvers.bridge.graph import Graph, GroupSum, Node, leaves
+from optmodels_solvers.bridge.graph import Algebra, Graph, GroupSum, Node, V, leaves
 from optmodels_solvers.bridge.shared_equations import PlacedEquation
+from optmodels_solvers.bridge.tensors.graph import Tensor, Value
 from optmodels_solvers.bridge.variables import Variables
 from optmodels_solvers.errors import SpecificationError
+from optmodels_solvers.expand import expanded
 
-_Rule = Callable[[Graph, Expression, list[Node]], Node]
+_Rule = Callable[[Algebra[Any], Expression, list[Any]], Any]
 
 
 def _relation(strict: bool) -> str:
     return "<" if strict else "<="
 
 
-def _ranged(graph: Graph, node: Expression, args: list[Node]) -> Node:
+def _ranged(graph: Algebra[V], node: Expression, args: list[V]) -> V:
     sides = zip(node.strict, args, args[1:], strict=False)
     return graph.multiply(graph.compare(_relation(strict), a, b) for strict, a, b in sides)
 
 
-def _extreme(graph: Graph, node: Expression, args: list[Node]) -> Node:
-    def pick(a: Node, b: Node) -> Node:
+def _extreme(graph: Algebra[V], node: Expression, args: list[V]) -> V:
+    def pick(a: V, b: V) -> V:
         below = graph.compare("<=", a, b)
         return graph.where(below, *((a, b) if isinstance(node, MinExpression) else (b, a)))
 
@@ -80,11 +84,13 @@ class Lowering:
     def __init__(self) -> None:
         self.graph = Graph()
         self.variables = Variables()
+        self.arrays = ArrayLowering(self.graph, self.variables)
+        self._wide: set[Node] = set()  # those that read no row, but many variables through an array
         self.sums: dict[int, tuple[Node, templates.RowIndex]] = {}
         # Entries hold their Pyomo object, so that its id cannot be reused.
-        self._seen: dict[int, tuple[Expression, Node]] = {}
+        self._seen: dict[int, tuple[Expression, Value]] = {}
         self._members: dict[int, tuple[templates.RowIndex, Any]] = {}
-        self._lookups: dict[Hashable, tuple[Component, Node]] = {}
+        self._lookups: dict[Hashable, tuple[Component, Value]] = {}
         self._sum_numbers: dict[tuple[Node, int], int] = {}
         self._columns: list[tuple[Node, Callable[[], Floats]]] = []
         self._unchanged: list[Callable[[], bool]] = []
@@ -109,6 +115,12 @@ class Lowering:
         return self._members[id(index)][1]
 
     def __call__(self, node: Expression) -> Node:
+        value = self._value(node)
+        if isinstance(value, Tensor) and value.size != 1:
+            raise SpecificationError(f"Expected one number, not an array of shape {value.shape}.")
+        return self.arrays.scalar(value)
+
+    def _value(self, node: Expression) -> Value:
         if type(node) in native_numeric_types or isinstance(node, bool | np.number | np.bool_):
             return self.graph.constant(node)
         if id(node) not in self._seen:
@@ -129,7 +141,7 @@ class Lowering:
                     rest.append(term)
         return (self.graph.add(map(self, rest)) if linear else self(node)), linear
 
-    def _lower(self, node: Expression) -> Node:
+    def _lower(self, node: Expression) -> Value:
         if not templates.is_expression(node):
             raise SpecificationError(f"Expected a number or an expression, not {node!r}.")
         if not node.is_expression_type():
@@ -137,15 +149,51 @@ class Lowering:
         if node.is_named_expression_type():
             body = node.expr
             self._unchanged.append(lambda: node.expr is body)
-            return self(body)
+            return self._value(body)
         if templates.is_lookup(node):
             return self._lookup(node.args[0], node.args[1:])
         if templates.is_group_sum(node):
             return self._group_sum(*templates.split_group_sum(node))
         if templates.is_row_sum(node):
             return self._row_sum(*templates.split_sum(node))
+        if templates.is_array_node(node):
+            return self._array_node(node)
         kind: type = type(node)
-        return _rule_for(kind)(self.graph, node, [self(arg) for arg in node.args])
+        rule, args = _rule_for(kind), [self._value(arg) for arg in node.args]
+        if not self.arrays.tensors:
+            scalar: Node = rule(self.graph, node, args)
+            return scalar
+        return self._among_arrays(lambda graph, args: rule(graph, node, args), args)
+
+    def _array_node(self, node: Expression) -> Value:
+        if isinstance(node.operation, AtRow):
+            return self._value(expanded(node))
+        args = [self._value(arg) for arg in node.args]
+        value = self.arrays(node, args)
+        if (
+            isinstance(value, Node)
+            and value.op == "element"
+            and self.arrays.is_wide(value.payload.tensor)
+        ):
+            self._wide.add(value)
+        return value
+
+    def _among_arrays(
+        self, apply: Callable[[Algebra[Any], list[Value]], Value], args: list[Value]
+    ) -> Value:
+        """Apply an operator in the graph of tensors, or else in that of scalars."""
+        arrays, wide = self.arrays, not self._wide.isdisjoint(args)
+        by_row = [(arg.index if isinstance(arg, Node) else arg.domain) is not None for arg in args]
+        if wide and any(by_row):
+            args = [arrays.scalar(arrays.lift(arg)) if arg in self._wide else arg for arg in args]
+        tensors = [arg for arg in args if isinstance(arg, Tensor)]
+        # A function of totals alone is computed once for each group.
+        if any(tensor.shape for tensor in tensors) or (tensors and len(tensors) == sum(by_row)):
+            return arrays.settled(arrays.tensors.of(apply(arrays.tensors, args)))
+        node = apply(self.graph, list(map(arrays.scalar, args)))
+        if wide and not any(by_row) and isinstance(node, Node):
+            self._wide.add(node)
+        return node
 
     def _leaf(self, node: Expression) -> Node:
         if templates.is_index(node):
@@ -178,14 +226,14 @@ class Lowering:
             totals = np.bincount(inner, np.broadcast_to(data_value(body), inner.shape), count)
             return self.graph.by_row("column", totals[groups], outer_index)
         atoms = (leaf for leaf in leaves([body]) if leaf.varies)
-        if any(a.op != "linear" or not self.sums.keys().isdisjoint(a.payload) for a in atoms):
-            raise SpecificationError(
-                "A sum within clusters cannot read a variable that differs by row, such as an "
-                "equilibrium's entry. Use form='primal'."
-            )
+        if any(a.op == "linear" and not self.sums.keys().isdisjoint(a.payload) for a in atoms):
+            raise SpecificationError("A sum within clusters cannot read a sum over all rows.")
         return self.graph.by_row("group", GroupSum(body, inner, groups, count), outer_index)
 
-    def _lookup(self, component: Component, keys: tuple[Expression, ...]) -> Node:
+    def _lookup(self, component: Component, keys: tuple[Expression, ...]) -> Value:
+        if templates.is_array_node(keys[0]) and isinstance(keys[0].operation, Positions):
+            numbers = self.variables.numbers(component)
+            return self.arrays.unknowns(numbers.reshape(1, *keys[0].operation.shape))
         if component.ctype is pyo.Param and component.mutable:
             node = self._new_lookup(component, keys)
             before = component.extract_values()

@@ -6,14 +6,21 @@ import numpy as np
 
 from optmodels_solvers.arrays import Floats, Ints, Numbers
 from optmodels_solvers.bridge.derivatives import Pair
-from optmodels_solvers.bridge.kernels import Atom, InnerSum, RowKernels
+from optmodels_solvers.bridge.kernels import RowKernels, Side, changes, is_shared, slots_of
+from optmodels_solvers.bridge.stacks import Atom
 from optmodels_solvers.sparsity import Entries, cross_product
 
-_Side = Atom | InnerSum
+
+def _all_numbers(side: Side) -> Ints:
+    return side.variables[:, None] if is_shared(side) else np.atleast_2d(side.variables)
 
 
-def _entries(left: _Side, right: _Side) -> Entries:
+def _entries(left: Side, right: Side) -> Entries:
     """Return where the values of `_contract` belong."""
+    if 2 in (left.variables.ndim, right.variables.ndim):
+        one, other = (_all_numbers(side) for side in (left, right))
+        rows, columns = np.broadcast_arrays(one[:, None], other)
+        return rows, columns
     if left.design is None and right.design is None:
         return left.variables, right.variables
     if left.design is None:
@@ -22,8 +29,11 @@ def _entries(left: _Side, right: _Side) -> Entries:
     return rows, columns
 
 
-def _contract(total: Floats, left: _Side, right: _Side, weight: Numbers, rows: slice) -> None:
+def _contract(total: Floats, left: Side, right: Side, weight: Numbers, rows: slice) -> None:
     """Add ``left diag(weight) right'`` on one chunk of rows to `total`."""
+    if 2 in (left.variables.ndim, right.variables.ndim):
+        total[..., rows] += (slots_of(left, rows)[1] * weight)[:, None] * slots_of(right, rows)[1]
+        return
     designs = [a.design[:, rows] for a in (left, right) if a.design is not None]
     if not designs:
         total[rows] += weight
@@ -66,6 +76,8 @@ class RowSums:
     @cached_property
     def hessian_entries(self) -> list[Entries]:
         own = [_entries(self._rows.atoms[a], self._rows.atoms[b]) for a, b in self._pairs]
+        if self._rows.elements is not None:
+            own.append(self._rows.elements.hessian_entries)
         return own + [entries for sums in self._inner.values() for entries in sums.hessian_entries]
 
     def add_values(self, x: Floats, total: Floats, weights: Floats | None = None) -> None:
@@ -93,7 +105,9 @@ class RowSums:
         own = self.hessian_entries[: len(self._pairs)]
         totals: list[Floats] = [np.zeros(rows.shape) for rows, _ in own]
         places = dict(zip(self._pairs, totals, strict=True))
-        inner_weights = {node: np.zeros(self._rows.count) for node in self._inner}
+        elements = self._rows.elements
+        nested = [*self._inner, *(elements.atoms if elements else ())]
+        inner_weights = {node: np.zeros(self._rows.count) for node in nested}
         for rows in self._rows.chunks if self.hessian_entries else ():
             curvatures: dict[Pair, Numbers] = {}
             for kernel, local in self._rows.derivatives(x, rows, 2):
@@ -113,6 +127,10 @@ class RowSums:
                 weight = 0.5 * curvature if a is b else curvature
                 weight = weight if idle is None else np.where(idle, 0.0, weight)
                 _contract(places[a, b], self._rows.atoms[a], self._rows.atoms[b], weight, rows)
+        if elements is not None:
+            totals.append(
+                elements.hessian(x, {node: inner_weights[node] for node in elements.atoms})
+            )
         for node, sums in self._inner.items():
             totals += sums.hessian(
                 x, np.ones(1), self._rows.inner[node].pulled_back(inner_weights[node])
@@ -131,9 +149,5 @@ class RowSums:
                 total[rows] += (factors * local.value).T @ dy[kernel.outputs]
                 factor = multipliers[kernel.outputs] @ factors
                 for node, slope in local.first.items():
-                    atom = self._rows.atoms[node]
-                    gathered = atom.design is None
-                    moves = dx[atom.variables[rows] if gathered else atom.variables]
-                    moves = moves if atom.design is None else atom.design[:, rows].T @ moves
-                    total[rows] += (factor * slope)[:, None] * moves
+                    total[rows] += (changes(self._rows.atoms[node], dx, rows) * (factor * slope)).T
         return total

@@ -6,17 +6,22 @@ An equilibrium can have a million nodes, and each step, test and bootstrap draw 
 from __future__ import annotations
 
 from collections.abc import Callable, Sequence
+from itertools import islice
 from typing import Any
 
 import numpy as np
 import pyomo.core as pyo
+from pyomo.core.base.constraint import IndexedConstraint
 from pyomo.core.expr.numeric_expr import NumericExpression
 
 from optmodels_solvers import templates
+from optmodels_solvers.array_nodes import AtRow, array_node
 from optmodels_solvers.arrays import Component, Expression, Floats, Ints
-from optmodels_solvers.bridge.kernels import RowKernels
+from optmodels_solvers.bridge.kernels import RowKernels, is_shared
 from optmodels_solvers.bridge.row_sums import RowSums
 from optmodels_solvers.sparsity import Entries
+
+_SHOWN = 3
 
 
 class SharedEquations:
@@ -69,15 +74,24 @@ class Placement:
             rows = len(templates.set_of(shared.by_row[0][1]))
             which, row = divmod(number - len(shared.ordinary), rows)
             expression = shared.by_row[which][0]
-        own = dict(zip(map(id, shared.variables), self.variables, strict=True))
+        if row is not None and shared.function.reads_arrays:  # which reads other rows too
+            stated, index = self._in_own_variables(expression, None), shared.by_row[which][1]
+            return array_node(AtRow(((), ()), (), row), stated, index)
+        return self._in_own_variables(expression, row)
+
+    def _in_own_variables(self, expression: Expression, row: int | None) -> Expression:
+        own = dict(zip(map(id, self.equations.variables), self.variables, strict=True))
         memo = self._memos.setdefault(row, {})
 
         def replace(node: Expression) -> Expression | None:
             if templates.is_index(node):
-                return row
+                return node if row is None else row
             if templates.is_lookup(node):
+                source = own.get(id(node.args[0]), node.args[0])
                 keys = tuple(templates.rebuild(key, replace, memo) for key in node.args[1:])
-                return own.get(id(node.args[0]), node.args[0])[keys]
+                if any(map(templates.is_expression, keys)):
+                    return templates.lookup(source, *keys)
+                return source[keys]
             if node.is_variable_type():
                 return own[id(node.parent_component())][node.index()]
             return None
@@ -122,6 +136,15 @@ class PlacedEquation(NumericExpression):  # type: ignore[misc]
         return values[0]
 
 
+class Abridged(IndexedConstraint):  # type: ignore[misc]
+    """Constraints that differ only in an element or a row, so that the first few show them all."""
+
+    def _pprint(self) -> tuple[object, ...]:
+        headers, _, fields, describe = super()._pprint()
+        shown = list(islice(self.items(), _SHOWN))
+        return [*headers, ("Shown", f"first {len(shown)}")], shown, fields, describe
+
+
 class RowEquation:
     """One function for each row, numbered from `first`, with the same methods as `RowSums`."""
 
@@ -132,7 +155,7 @@ class RowEquation:
         self._atoms = [rows.atoms[node] for node in self._kernel.pattern.first]
         self.jacobian_entries: list[Entries] = []
         for atom in self._atoms:
-            numbers = atom.variables[None] if atom.design is None else atom.variables[:, None]
+            numbers = atom.variables[:, None] if is_shared(atom) else np.atleast_2d(atom.variables)
             outputs, numbers = np.broadcast_arrays(self._outputs, numbers)
             self.jacobian_entries.append((outputs, numbers))
         self.hessian_entries = self._sums.hessian_entries

@@ -1,0 +1,228 @@
+"""``theta`` and ``x`` as a user's function gets them: scalars by name, and blocks by label."""
+
+from __future__ import annotations
+
+from collections.abc import Hashable, Iterator, Mapping, Sequence
+from contextvars import ContextVar
+from functools import cached_property
+from typing import Any, NoReturn, Protocol
+
+import numpy as np
+import pandas as pd
+from pyomo.core.base.var import IndexedVar
+
+from optmodels.base.errors import SpecificationError, suggestion, warn
+from optmodels.equations import array_algebra as algebra
+from optmodels.equations.array_algebra import ArrayExpression
+from optmodels.equations.blocks import Block, blocks_among, spellings
+from optmodels.equations.symbols import Labels, SymbolicArray, bare, is_symbolic, symbol, wrapped
+from optmodels_solvers import templates
+from optmodels_solvers.arrays import Component, Expression, Ints
+
+
+class LabelAxis:
+    """The `labels` of one axis of the block `name`. A parameter's are matched by their text."""
+
+    def __init__(self, name: str, labels: pd.Index, *, by_text: bool) -> None:
+        self.name, self.labels, self._by_text = name, labels, by_text
+        self._positions = {label: at for at, label in enumerate(labels)}
+
+    def find(self, label: Hashable) -> int:
+        """Return the position of a label, or -1."""
+        keys = spellings(label) if self._by_text else [label]
+        return next((self._positions[key] for key in keys if key in self._positions), -1)
+
+    def position(self, label: Hashable) -> int:
+        if self.find(label) < 0:
+            raise SpecificationError(f"{self.name!r} has no entry with the label {label!r}.")
+        return self.find(label)
+
+    def positions(self, labels: pd.Index) -> Ints:
+        codes, distinct = pd.factorize(labels.to_flat_index().to_numpy(object))
+        return np.array([*map(self.find, distinct), -1])[codes]
+
+
+class RecordedRow(Protocol):
+    """The row that a function is being called with."""
+
+    def position(self, axis: LabelAxis, parts: Sequence[Expression]) -> Expression:
+        """Return its position on an axis, given the parts of a label that reads it."""
+
+    def group(self, by: Sequence[str]) -> Expression:
+        """Return the number of its group."""
+
+
+current_row: ContextVar[RecordedRow | None] = ContextVar("row", default=None)
+
+
+def _is_positional(part: object) -> bool:
+    mask = isinstance(part, np.ndarray) and part.dtype == bool
+    return mask or part is None or part is Ellipsis or isinstance(part, slice)
+
+
+class LabelledArray(SymbolicArray):
+    """A block, whose keys are labels. Slices and all else go by position."""
+
+    def __init__(self, array: ArrayExpression, axes: Sequence[LabelAxis]) -> None:
+        super().__init__(array, tuple(axis.labels for axis in axes))
+        self._axes = axes
+
+    def __getitem__(self, key: Any) -> Expression:
+        parts = list(key) if isinstance(key, tuple) else [key]
+        if self.ndim == 1 and isinstance(key, tuple) and not any(map(_is_positional, parts)):
+            parts = [key]  # one label of several levels
+        if any(part is Ellipsis for part in parts):
+            at = [part is Ellipsis for part in parts].index(True)
+            used = sum(part is not None for part in parts) - 1
+            parts[at : at + 1] = [slice(None)] * (self.ndim - used)
+        if sum(part is not None for part in parts) > self.ndim:
+            raise SpecificationError(
+                f"{self._axes[0].name!r} has the shape {self.shape}, so {key!r} is too long a key."
+            )
+        array, at, axes, left = self.array, 0, list(self._axes), list[LabelAxis | None]()
+        for part in parts:
+            axis = None if part is None else axes.pop(0)
+            before = len(array.shape)
+            array = self._along(array, at, part, axis)
+            if len(array.shape) >= before:
+                at += 1
+                left.append(axis if isinstance(part, slice) and part == slice(None) else None)
+        kept = [axis for axis in (*left, *axes) if axis is not None]
+        if kept and len(kept) == len(array.shape):
+            return LabelledArray(array, kept)
+        return wrapped(array, view=True)
+
+    def _along(
+        self, array: ArrayExpression, at: int, part: Any, axis: LabelAxis | None
+    ) -> ArrayExpression:
+        """Apply one part of a key to the axis `at`."""
+        if axis is None or _is_positional(part):
+            ends = (part.start, part.stop, part.step) if isinstance(part, slice) else ()
+            if not all(end is None or isinstance(end, int | np.integer) for end in ends):
+                raise SpecificationError(f"A slice goes by position, so {part} cannot hold labels.")
+        elif is_symbolic(part):
+            return self._by_row(array, at, _position_in_row(axis, part))
+        elif isinstance(part, list | range | np.ndarray | pd.Index | pd.Series):
+            part = np.array([axis.position(label) for label in part], np.intp)
+        else:
+            part = axis.position(part)
+        return algebra.subscript(array, (*(slice(None),) * at, part))
+
+    def _by_row(self, array: ArrayExpression, at: int, position: Expression) -> ArrayExpression:
+        order = [at, *(axis for axis in range(len(array.shape)) if axis != at)]
+        return algebra.take(algebra.transpose(array, order), [algebra.of_scalar(position)])
+
+    def keys(self) -> list[Hashable]:
+        """Return the labels of the first axis."""
+        return list(self.labels[0])
+
+    def values(self) -> list[Expression]:
+        return list(SymbolicArray.__iter__(self))
+
+    def items(self) -> list[tuple[Hashable, Expression]]:
+        return [(label, self[label, :] if self.ndim > 1 else self[label]) for label in self.keys()]
+
+    def get(self, label: Hashable, default: Expression = None) -> Expression:
+        return self[label] if is_symbolic(label) or label in self else default
+
+    def __contains__(self, label: Hashable) -> bool:
+        return self._axes[0].find(label) >= 0
+
+
+def _position_in_row(axis: LabelAxis, label: Any) -> Expression:
+    parts = [bare(part) for part in (label if isinstance(label, tuple) else (label,))]
+    if any(isinstance(part, SymbolicArray | list) or templates.varies(part) for part in parts):
+        raise SpecificationError(
+            f"A label of {axis.name!r} may depend on the data alone, as one value a row."
+        )
+    row = current_row.get()
+    if row is None:
+        raise SpecificationError(f"Only a function of a row can look up {axis.name!r} by a column.")
+    return row.position(axis, parts)
+
+
+class EntryArray(LabelledArray):
+    """``x[name]``. With one axis it also acts as a mapping from its labels."""
+
+    def __init__(self, variable: templates.RowVar, labels: Labels) -> None:
+        axes = [LabelAxis(variable.local_name, each, by_text=False) for each in labels]
+        super().__init__(algebra.of_entries(variable, tuple(map(len, labels))), axes)
+        self._variable, self._warned = variable, False
+
+    def __getitem__(self, key: Any) -> Expression:
+        parts = key if isinstance(key, tuple) else (key,)
+        if self.ndim > 1 or not all(
+            (isinstance(p, Hashable) and not _is_positional(p) and not isinstance(p, range))
+            or templates.is_expression(p)
+            for p in parts
+        ):
+            return super().__getitem__(key)
+        if is_symbolic(parts):
+            return symbol(templates.lookup(self._variable, _position_in_row(self._axes[0], key)))
+        return symbol(self._variable[self._axes[0].position(key)])
+
+    def __iter__(self) -> Iterator[Expression]:
+        if self.ndim > 1:
+            return super().__iter__()
+        if not self._warned:
+            self._warned, name = True, f"x[{self._axes[0].name!r}]"
+            warn(
+                f"A loop over {name} gives its labels, so that sum({name}) adds labels. Write "
+                f"{name}.keys() for the labels, .values() for the entries or .sum() for their sum."
+            )
+        return iter(self.keys())
+
+
+class EntryArrays(dict[str, EntryArray]):
+    """The ``x`` that functions receive."""
+
+    def __missing__(self, name: str) -> NoReturn:
+        raise SpecificationError(f"There are no entries {name!r}. {suggestion(name, self)}")
+
+
+def parameter_array(name: str, block: Block, scalars: Mapping[str, Expression]) -> LabelledArray:
+    """Return a block of parameters, given all of them by name."""
+    elements = np.fromiter((bare(scalars[each]) for each in block.names), object, len(block.names))
+    axes = [LabelAxis(name, labels, by_text=True) for labels in block.labels]
+    return LabelledArray(algebra.of_elements(elements.reshape(block.shape)), axes)
+
+
+class Symbols(dict[str, Any]):
+    """The ``theta`` that a user's function receives. It lists the scalars, and has their blocks."""
+
+    def __init__(self, scalars: Mapping[str, Expression]) -> None:
+        super().__init__({name: symbol(bare(each)) for name, each in scalars.items()})
+
+    @cached_property
+    def _blocks(self) -> dict[str, Block]:
+        return blocks_among(self)
+
+    @cached_property
+    def _arrays(self) -> dict[str, LabelledArray]:
+        return {}
+
+    def __missing__(self, name: str) -> LabelledArray:
+        if name not in self._blocks:
+            raise SpecificationError(
+                f"There is no parameter {name!r}. {suggestion(name, [*self._blocks, *self])}"
+            )
+        if name not in self._arrays:
+            self._arrays[name] = parameter_array(name, self._blocks[name], self)
+        return self._arrays[name]
+
+    def __contains__(self, name: object) -> bool:
+        return super().__contains__(name) or name in self._blocks
+
+    def get(self, name: str, default: Expression = None) -> Expression:
+        return default if name not in self else self[name]  # noqa: SIM401
+
+
+class ParameterVar(IndexedVar):  # type: ignore[misc]
+    """A model's ``theta``, in which an edit finds a block's array under its name."""
+
+    def __getitem__(self, name: Any) -> Component:
+        if type(name) is str and name not in self.index_set():
+            block = blocks_among(self.index_set()).get(name)
+            if block is not None:
+                return parameter_array(name, block, self)
+        return super().__getitem__(name)

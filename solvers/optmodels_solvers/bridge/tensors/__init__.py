@@ -1,0 +1,1 @@
+"""Array expressions, evaluated whole with two derivatives, a chunk of rows at a time."""
