@@ -9,6 +9,7 @@ import pandas as pd
 
 from optmodels.base.arguments import require_count, require_level
 from optmodels.base.errors import (
+    ConvergenceWarning,
     OptModelsError,
     OptModelsWarning,
     SpecificationError,
@@ -195,6 +196,9 @@ def monte_carlo(
         outcomes = [result[name] for result in results]
         tables[name] = _summary(outcomes, level, names)
         if all(outcome.error for outcome in outcomes):
-            warn(f"The estimator {name!r} failed on every sample. The first: {outcomes[0].error}")
+            warn(
+                f"The estimator {name!r} failed on every sample. The first: {outcomes[0].error}",
+                ConvergenceWarning,
+            )
     table = pd.concat(tables, names=["estimator", "parameter"])
     return table[[*table.columns.drop(["failures", "reps"]), "failures", "reps"]]

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
-from optmodels.base.errors import warn
+from optmodels.base.errors import warn_of
 from optmodels.base.types import SolverChoice, StartingPoints
 from optmodels.engine.edits import Statement
 from optmodels.engine.estimation import cross_checked, estimate
@@ -109,8 +109,7 @@ class Problem(Generic[R]):
 def warned(fit: Fit) -> Fit:
     """Raise a fit's warnings, as it is about to reach the user."""
     fit = cross_checked(fit)
-    for message in fit.inference.warnings:
-        warn(message)
+    warn_of(fit.inference.warnings)
     return fit
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import math
 from functools import cached_property
 from typing import Self
@@ -11,6 +12,7 @@ import pandas as pd
 from optmodels.api.estimates import Estimated
 from optmodels.api.plots import Plots
 from optmodels.api.problem import Problem
+from optmodels.base.errors import OptModelsWarning
 from optmodels.base.types import JSON, Constraints, Quantities, Seed, SolverChoice
 from optmodels.engine.fit import Fit
 from optmodels.engine.hypothesis import HypothesisTest
@@ -121,6 +123,11 @@ class Result(Estimated):
     def tests(self) -> dict[str, HypothesisTest]:
         """The specification tests, by name."""
         return dict(self._fit.tests)
+
+    @property
+    def warnings(self) -> list[OptModelsWarning]:
+        """The warnings that the fit gave, whatever filters were in force."""
+        return [copy.copy(warning) for warning in self._fit.inference.warnings]
 
     @cached_property
     def first_step(self) -> Result | None:

@@ -6,6 +6,7 @@ import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
+from typing import Self
 
 from optmodels_solvers.errors import (
     ConvergenceError,
@@ -19,14 +20,19 @@ from optmodels_solvers.errors import (
 
 __all__ = [
     "ConvergenceError",
+    "ConvergenceWarning",
     "ConvexHullError",
     "DataError",
+    "DataWarning",
     "IdentificationError",
+    "IdentificationWarning",
     "InfeasibleError",
+    "InferenceWarning",
     "OptModelsError",
     "OptModelsWarning",
     "SolveError",
     "SpecificationError",
+    "SpecificationWarning",
     "listing",
     "suggestion",
     "warn",
@@ -40,16 +46,47 @@ class ConvexHullError(InfeasibleError):
 class OptModelsWarning(UserWarning):
     """Base of every warning that the library gives."""
 
+    def within(self, place: str) -> Self:
+        """Return the same warning, begun with the place that it comes from."""
+        return type(self)(f"{place}: {self}")
+
+
+class DataWarning(OptModelsWarning):
+    """Rows or values were left out, look wrong, or were read in a way that may not be meant."""
+
+
+class SpecificationWarning(OptModelsWarning):
+    """The model may not say what is meant, or its estimate contradicts what it assumes."""
+
+
+class IdentificationWarning(OptModelsWarning):
+    """The data say little about an estimate, or the model allows more than one answer."""
+
+
+class InferenceWarning(OptModelsWarning):
+    """Standard errors, intervals or tests may mislead, or are withheld."""
+
+
+class ConvergenceWarning(OptModelsWarning):
+    """Some of many solves failed, or a search found several optima or may have missed one."""
+
 
 _place: ContextVar[str] = ContextVar("place", default="")
 
 
-def warn(message: str) -> None:
+def warn(message: str, kind: type[OptModelsWarning] = OptModelsWarning) -> None:
     """Warn, pointing at the first caller outside the library."""
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith("optmodels."):
         frame, level = frame.f_back, level + 1
-    warnings.warn(_place.get() + message, OptModelsWarning, stacklevel=level)
+    warnings.warn(_place.get() + message, kind, stacklevel=level)
+
+
+def warn_of(found: Iterable[OptModelsWarning]) -> None:
+    """Give warnings that have travelled as values."""
+    for warning in found:
+        kind = type(warning) if isinstance(warning, OptModelsWarning) else OptModelsWarning
+        warn(str(warning), kind)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:

@@ -10,7 +10,7 @@ import pandas as pd
 
 from optmodels.api.model import Model
 from optmodels.api.result import Result
-from optmodels.base.errors import DataError, SpecificationError, listing
+from optmodels.base.errors import DataError, InferenceWarning, SpecificationError, listing
 from optmodels.base.types import DeclaredParameters, UserFunction
 from optmodels.distance.result import DistanceResult
 from optmodels.distance.stacking import JointFits, Stack, joint_of, require_covariance
@@ -41,7 +41,7 @@ class FunctionDistance(DistanceSpecification):
     function: RecordedFunction
     given_start: Floats
     first_stage: JointFits | Estimates
-    warnings: Sequence[str] = ()
+    warnings: Sequence[InferenceWarning] = ()
 
     @cached_property
     def conditions(self) -> DistanceConditions:
@@ -148,15 +148,19 @@ class MinimumDistance(Model[DistanceResult]):
         warnings = []
         if on_boundary := [name for name in used if name in pi.binding.boundary]:
             warnings.append(
-                f"The first-stage estimate of {listing(on_boundary)} is on the boundary of its "
-                "parameter space. Standard errors and tests take it as known."
+                InferenceWarning(
+                    f"The first-stage estimate of {listing(on_boundary)} is on the boundary of its "
+                    "parameter space. Standard errors and tests take it as known."
+                )
             )
         if held := [name for name in every.conditions.held if name in used]:
             warnings.append(
-                f"The first-stage estimate of {listing(held)} is held by "
-                f"{listing(pi.binding.inequalities)}, and counts here as exact in that direction: "
-                "it outweighs every other estimate, and errors and tests mislead. Fit the first "
-                "stage without that limit, and impose it on this fit."
+                InferenceWarning(
+                    f"The first-stage estimate of {listing(held)} is held by "
+                    f"{listing(pi.binding.inequalities)}, and counts here as exact in that "
+                    "direction: it outweighs every other estimate, and errors and tests mislead. "
+                    "Fit the first stage without that limit, and impose it on this fit."
+                )
             )
         description = f"{len(kept)} restrictions on {len(used)} first-stage estimates"
         independent = replace(every, names=kept, dropped=list(redundant))
@@ -194,8 +198,10 @@ def _read_first_stage(given: object) -> JointFits | Estimates:
         raise DataError("The first-stage estimates and covariance must be numbers.") from None
     if (bad := ~(np.isfinite(values) & np.isfinite(matrix).all(axis=1))).any():
         raise DataError(
-            f"The first-stage estimate of {listing(estimates.index[bad])}, or its covariance, is "
-            "not finite."
+            InferenceWarning(
+                f"The first-stage estimate of {listing(estimates.index[bad])}, or its covariance, "
+                "is not finite."
+            )
         )
     scale = np.sqrt(np.abs(np.diag(matrix)))
     scale = np.where(scale > 0, scale, 1.0)

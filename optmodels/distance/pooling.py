@@ -13,7 +13,13 @@ from numpy.typing import ArrayLike
 from optmodels.api.model import Model, specification_of
 from optmodels.api.result import Result, fit_of
 from optmodels.base.arguments import require_known
-from optmodels.base.errors import SpecificationError, listing, warn
+from optmodels.base.errors import (
+    InferenceWarning,
+    SpecificationError,
+    SpecificationWarning,
+    listing,
+    warn,
+)
 from optmodels.distance.minimum_distance import MinimumDistance
 from optmodels.distance.result import DistanceResult
 from optmodels.distance.stacking import JointFits, Stack, compare_rows, named_fits
@@ -92,7 +98,8 @@ def _independent(fits: Mapping[str, Result]) -> Stack:
             continue
         warn(
             f"The fits {one!r} and {other!r} seem to have {first.unit_name} in common ({sign}), "
-            "but pool takes them to be independent. If they are not, use pool(stack(fits))."
+            "but pool takes them to be independent. If they are not, use pool(stack(fits)).",
+            InferenceWarning,
         )
     counts = [fit.nobs for fit in fits.values()]
     nobs = None if None in counts else sum(filter(None, counts))
@@ -117,7 +124,8 @@ def _require_same_coding(fits: Stack, shared: list[str]) -> None:
     if isinstance(y, str) and _STANDARDISED.search(y):
         warn(
             f"The outcome {y!r} takes its constants from each fit's own rows, so the coefficients "
-            "may differ for that reason alone. Compute it on all the data first."
+            "may differ for that reason alone. Compute it on all the data first.",
+            SpecificationWarning,
         )
 
 

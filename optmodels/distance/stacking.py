@@ -16,6 +16,8 @@ from optmodels.api.estimates import Estimated, estimates_of
 from optmodels.api.result import Result, fit_of
 from optmodels.base.errors import (
     DataError,
+    DataWarning,
+    InferenceWarning,
     SpecificationError,
     errors_within,
     listing,
@@ -257,7 +259,8 @@ def stack(fits: Mapping[Any, Result]) -> Stack:
             warn(
                 f"The fits {one!r} and {other!r} share index labels, but not the data in those "
                 f"rows ({listing(differing)}). They are treated as the same rows: if they are "
-                "not, give them distinct labels."
+                "not, give them distinct labels.",
+                DataWarning,
             )
     finest = min(samples.values(), key=lambda sample: (sample.of_units, not sample.clustered))
     rows = _union([sample.index for sample in samples.values() if _rows_alike(sample, finest)])
@@ -288,7 +291,8 @@ def _warn_of_lost_correction(key: str, fit: Fit, joint_errors: pd.Series) -> Non
         warn(
             f"A stack has the plain sandwich, without the {lost} of the fit {key!r}, so its errors "
             f"are too small: that of {term!r} is {joint[term]:.4g}, but {own[term]:.4g} in the "
-            f"fit. {advice}."
+            f"fit. {advice}.",
+            InferenceWarning,
         )
 
 

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import require_choice, require_count
-from optmodels.base.errors import DataError, SpecificationError, listing, warn
+from optmodels.base.errors import DataError, DataWarning, SpecificationError, listing, warn
 from optmodels.base.types import Data
 from optmodels.sample.frames import as_frame, numeric_column, require_columns
 from optmodels.sample.panel import Panel, read_panel
@@ -81,7 +81,8 @@ def knowledge_capital(
         restarted = firms[np.flatnonzero(resumed.any(axis=0))]
         warn(
             f"The R&D of firms {listing(restarted)} is unknown for more than "
-            f"{max_gap} periods in a row, so their stock starts again after the gap."
+            f"{max_gap} periods in a row, so their stock starts again after the gap.",
+            DataWarning,
         )
     stock = flows / (growth + depreciation)
     for t in range(1, len(flows)):

@@ -12,7 +12,7 @@ import pandas as pd
 from scipy import linalg, special
 
 from optmodels.base.arguments import require_level
-from optmodels.base.errors import SpecificationError, listing, warn
+from optmodels.base.errors import InferenceWarning, SpecificationError, listing, warn
 from optmodels.base.types import Constraints, Formulas, Quantities, UserFunction
 from optmodels.engine.edits import Binding
 from optmodels.engine.hypothesis import HypothesisTest
@@ -44,7 +44,8 @@ def errors_of(variances: Floats, sizes: Floats) -> Floats:
         warn(
             "An estimated variance is negative, so its standard error is withheld. Two-way "
             "clusters can give one when there are few, and so can Windmeijer's correction: cluster "
-            "one way, or choose another cov=."
+            "one way, or choose another cov=.",
+            InferenceWarning,
         )
     return np.where(negative, np.nan, np.sqrt(np.maximum(variances, 0.0)))
 

@@ -10,7 +10,14 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.base.errors import OptModelsError, SpecificationError, listing, suggestion
+from optmodels.base.errors import (
+    ConvergenceWarning,
+    InferenceWarning,
+    OptModelsError,
+    SpecificationError,
+    listing,
+    suggestion,
+)
 from optmodels.engine.edits import Binding, Edits
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Fit, Remarks, Settings, Specification, Step
@@ -104,7 +111,7 @@ def infer(
         formulation, solved, kinds[usual if cov_type == INFLUENCE else cov_type]
     )
     cov, influence, withheld = _covariance(step, solved, inference, cov_type, settings.cov)
-    repairs: list[str] = []
+    repairs: list[InferenceWarning] = []
     if sample is not None:
         cov, repairs = sample.dependence.repaired(cov, specification.parameters)
     estimates = Estimates(specification.parameters, solved.theta, cov, binding, withheld)
@@ -123,7 +130,7 @@ def infer(
         _on_bounds(binding),
         _on_optima(optima, step.estimator.starts),
         Remarks([_KNOWN] if binding.invalidating_edits and not withheld else []),
-        Remarks(warnings=[withheld] if withheld else []),
+        Remarks(warnings=[InferenceWarning(withheld)] if withheld else []),
     ]
     inference = replace(
         inference,
@@ -200,7 +207,7 @@ def cross_checked(fit: Fit) -> Fit:
     worst = int(ratios.argmax())
     if ratios[worst] < check.ratio:
         return fit
-    warning = (
+    warning = InferenceWarning(
         f"The usual standard errors may be too small: that of {quantities.index[worst]!r} is "
         f"{usual[worst]:.4g}, but {wider[worst]:.4g} by each unit's influence. {check.advice}"
     )
@@ -234,7 +241,7 @@ def _on_bounds(binding: Binding) -> Remarks:
         f"Binding: {listing(binding.inequalities)}. Standard errors and tests treat what binds as "
         "an equality known beforehand."
     )
-    warning = (
+    warning = InferenceWarning(
         f"The estimate of {listing(binding.boundary)} is on the boundary of the parameter space, "
         "so it has no Wald interval. The other standard errors take it as known."
     )
@@ -243,9 +250,13 @@ def _on_bounds(binding: Binding) -> Remarks:
 
 def _on_optima(optima: pd.DataFrame | None, starts: Starts) -> Remarks:
     notes: list[str] = []
-    warnings: list[str] = []
+    warnings: list[ConvergenceWarning] = []
     if optima is not None and len(optima) > 1:
-        (notes if starts.expects_several_optima else warnings).append(starts.several_optima(optima))
+        several = starts.several_optima(optima)
+        if starts.expects_several_optima:
+            notes.append(several)
+        else:
+            warnings.append(ConvergenceWarning(several))
     if optima is not None and optima.attrs["failed"]:
         notes.append(f"{optima.attrs['failed']} starting points led to no certified optimum.")
     return Remarks(notes, warnings)

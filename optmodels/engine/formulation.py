@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 from numpy.random import Generator
 
-from optmodels.base.errors import SolveError
+from optmodels.base.errors import InferenceWarning, OptModelsWarning, SolveError
 from optmodels.engine.edits import Binding, Edits
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.equilibrium import Entries
@@ -92,7 +92,7 @@ class Inference:
     multipliers: pd.Series | None = None
     loglik: float | None = None
     notes: Sequence[str] = ()
-    warnings: Sequence[str] = ()
+    warnings: Sequence[OptModelsWarning] = ()
 
 
 class Readings(TypedDict, total=False):
@@ -148,18 +148,23 @@ class Owners(NamedTuple):
     of_mass: Ints
 
 
-def too_few_units(sample: Sample, free: int) -> list[str]:
+def too_few_units(sample: Sample, free: int) -> list[InferenceWarning]:
     """Warn of a sandwich whose filling has no more rank than there are `free` parameters."""
     if len(sample.units) > free:
         return []
     if sample.cluster_dummies and free < 2 * len(sample.units):
         return [
-            f"The standard errors of the intercept and the dummies for {sample.units.name!r} are "
-            "not to be trusted, as each rests on one cluster. Those of the other terms hold."
+            InferenceWarning(
+                f"The standard errors of the intercept and the dummies for {sample.units.name!r} "
+                "are not to be trusted, as each rests on one cluster. Those of the other terms "
+                "hold."
+            )
         ]
     return [
-        f"With {len(sample.units)} {sample.unit_name} for {free} parameters the covariance is "
-        "singular, and its standard errors are not to be trusted."
+        InferenceWarning(
+            f"With {len(sample.units)} {sample.unit_name} for {free} parameters the covariance is "
+            "singular, and its standard errors are not to be trusted."
+        )
     ]
 
 

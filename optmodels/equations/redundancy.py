@@ -5,7 +5,12 @@ from itertools import compress
 
 import numpy as np
 
-from optmodels.base.errors import IdentificationError, SpecificationError, warn
+from optmodels.base.errors import (
+    IdentificationError,
+    SpecificationError,
+    SpecificationWarning,
+    warn,
+)
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.distance import DistanceConditions
 from optmodels.numerics.linalg import dependent_columns, describe_dependence, lengths
@@ -70,5 +75,5 @@ def without_redundant(
             + f". Add {kind}s, or drop parameters."
         )
     if dependent:
-        warn(f"A redundant {kind} is dropped: {account}.")
+        warn(f"A redundant {kind} is dropped: {account}.", SpecificationWarning)
     return kept

@@ -5,7 +5,7 @@ from collections.abc import Iterator
 import numpy as np
 import pyomo.core as pyo
 
-from optmodels.base.errors import listing
+from optmodels.base.errors import InferenceWarning, listing
 from optmodels.engine.formulation import (
     Adjoint,
     Constants,
@@ -96,16 +96,16 @@ class Distance(Formulation):
         tests = {"distance": self.test(at, free, solved.objective)}
         return Inference(variance, tests, warnings=list(self.warnings(at, free, variance.cov)))
 
-    def warnings(self, at: RestrictionsAt, free: Floats, cov: Floats) -> Iterator[str]:
+    def warnings(self, at: RestrictionsAt, free: Floats, cov: Floats) -> Iterator[InferenceWarning]:
         """Yield reasons to distrust the covariance."""
         held = np.isin(list(self.conditions.pi), self.conditions.held)
         explained = np.compress(at.sensitivity[:, held].any(axis=1), at.names)
         if exact := [name for name in at.exact if name not in explained]:
-            yield (
+            yield InferenceWarning(
                 f"The restrictions {listing(exact)} have no sampling error apart from that of "
-                "the others, as when a category has very few rows or clusters, or terms such as a "
-                "year and its square need centring. The standard errors of the parameters in "
-                "them may be too small."
+                "the others, as when a category has very few rows or clusters, or terms such "
+                "as a year and its square need centring. The standard errors of the parameters "
+                "in them may be too small."
             )
 
     def test(self, at: RestrictionsAt, free: Floats, objective: float) -> HypothesisTest:
@@ -146,7 +146,7 @@ class OptimalDistance(Distance):
     def variance(self, at: RestrictionsAt, free: Floats, psi: RestrictionsAt) -> Variance:
         return weighted_variance(at.jacobian, psi.efficient_weight.root, free, psi.units)
 
-    def warnings(self, at: RestrictionsAt, free: Floats, cov: Floats) -> Iterator[str]:
+    def warnings(self, at: RestrictionsAt, free: Floats, cov: Floats) -> Iterator[InferenceWarning]:
         yield from super().warnings(at, free, cov)
         if at.singularity is not None:
             return
@@ -155,10 +155,10 @@ class OptimalDistance(Distance):
         ratios = np.divide(updated, errors, out=np.ones(len(errors)), where=both)
         worst = ratios.argmax() if ratios.max() > _AGREEMENT[1] else ratios.argmin()
         if not _AGREEMENT[0] <= ratios[worst] <= _AGREEMENT[1]:
-            yield (
-                "The first step is far from the second: with cov='updated', the standard error of "
-                f"{self.conditions.parameters[worst]!r} is {ratios[worst]:.2g} times as large. "
-                "Prefer that covariance, or the method 'iterated'."
+            yield InferenceWarning(
+                "The first step is far from the second: with cov='updated', the standard error "
+                f"of {self.conditions.parameters[worst]!r} is {ratios[worst]:.2g} times as "
+                "large. Prefer that covariance, or the method 'iterated'."
             )
 
     def test(self, at: RestrictionsAt, free: Floats, objective: float) -> HypothesisTest:

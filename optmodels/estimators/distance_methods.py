@@ -15,6 +15,7 @@ from optmodels.base.errors import (
     IdentificationError,
     SolveError,
     SpecificationError,
+    SpecificationWarning,
 )
 from optmodels.engine.edits import Edits
 from optmodels.engine.estimates import Estimates
@@ -134,7 +135,7 @@ def depends_on_units(
             f"is at {at.theta[worst]:.4g} after {update + 1} updates and has not settled. The "
             "restrictions may be false or weak: see tests['distance'] and conf_set"
         )
-    warning = (
+    warning = SpecificationWarning(
         "The estimates depend on the units of the data, through the identity weight of the "
         f"first step: {conditions.parameters[worst]!r} is {own.theta[worst]:.4g}, but the "
         f"method 'iterated', which is free of units, {found}."

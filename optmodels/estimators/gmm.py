@@ -5,7 +5,7 @@ from dataclasses import replace
 import numpy as np
 import pyomo.core as pyo
 
-from optmodels.base.errors import SpecificationError
+from optmodels.base.errors import InferenceWarning, SpecificationError
 from optmodels.engine.fit import Fit
 from optmodels.engine.formulation import (
     Adjoint,
@@ -189,7 +189,7 @@ class EfficientGMM(GMM):
         inference = super().infer(solved, covariance)
         return replace(inference, warnings=[*inference.warnings, *self._blunted(solved, inference)])
 
-    def _blunted(self, solved: Solved, inference: Inference) -> list[str]:
+    def _blunted(self, solved: Solved, inference: Inference) -> list[InferenceWarning]:
         """Warn if J accepts the model only because the moments were so noisy at the first step."""
         at, used = self.at(solved.model), inference.tests.get("J")
         if used is None or not used.pvalue > _ACCEPTED:
@@ -199,7 +199,7 @@ class EfficientGMM(GMM):
             return []
         free = at.free_directions(solved.binding.jacobian, self.conditions.parameters)
         updated = one_step_test(at, free, None)
-        warning = (
+        warning = InferenceWarning(
             f"J is {used.statistic:.3g} with the first step's weight, but {updated.statistic:.3g} "
             f"with that at the estimate: the moments' variance was {inflation:.0f} times as large "
             "at the first step, which fitted poorly. Use 'iterated', or another first_step=."

@@ -8,7 +8,7 @@ from typing import ClassVar
 
 import numpy as np
 
-from optmodels.base.errors import SpecificationError, warn
+from optmodels.base.errors import InferenceWarning, SpecificationError, warn
 from optmodels.engine.fit import Fit, Method, Methods, Settings, Specification, Step
 from optmodels.engine.formulation import Estimator, Starts
 from optmodels.equations.density import Density
@@ -79,7 +79,10 @@ class LikelihoodSpecification(Specification):
         if not self.sample.plain:
             raise SpecificationError(f"{NOT_CHI_SQUARE} {advice}")
         if warning:
-            warn(f"The likelihood ratio is not chi-square here: {warning}. {advice}")
+            warn(
+                f"The likelihood ratio is not chi-square here: {warning}. {advice}",
+                InferenceWarning,
+            )
 
     def likelihood_starts(self, program: MaximumLikelihood) -> Starts:
         return LikelihoodStarts(program, self.start, single_peaked=self.single_peaked)

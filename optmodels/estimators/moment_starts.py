@@ -6,7 +6,12 @@ from itertools import compress
 
 import numpy as np
 
-from optmodels.base.errors import ConvergenceError, SpecificationError, listing
+from optmodels.base.errors import (
+    ConvergenceError,
+    IdentificationWarning,
+    SpecificationError,
+    listing,
+)
 from optmodels.engine.edits import Edits
 from optmodels.engine.fit import Remarks
 from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, Starts, Variance
@@ -146,7 +151,7 @@ def inflated_variance(
     inflation = np.linalg.norm(begun.whitener[: begun.rank] @ at.root.T, 2) ** 2
     if inflation < _INFLATED or begun.j_statistic > len(begun.units) / 2:
         return Remarks()
-    warning = (
+    warning = IdentificationWarning(
         f"The estimate has run off to where the moments' variance is {inflation:.0f} times "
         "that at the start, which can make this criterion small however poor the fit. The "
         "model may be weakly identified or misspecified; compare 'el' and 'twostep'."

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
-from optmodels.base.errors import ConvergenceError, OptModelsError, listing
+from optmodels.base.errors import ConvergenceError, InferenceWarning, OptModelsError, listing
 from optmodels.engine.edits import Edits
 from optmodels.engine.formulation import (
     Covariance,
@@ -141,7 +141,7 @@ class ConstrainedLikelihood(Formulation):
             tests["LR"] = HypothesisTest.withheld("No LR test: scores and moments are correlated.")
         if self.joint.blind_scores:
             tests["LM"] = HypothesisTest.withheld("No LM test, as all choose alike in some cell.")
-        warning = (
+        warning = InferenceWarning(
             f"The moments {listing(correlated)} are correlated with the scores, so they involve an "
             "outcome, or the density is wrong. Then this covariance does not hold: use "
             "cov='sandwich' and its LM test."

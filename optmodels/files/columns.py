@@ -16,7 +16,7 @@ import numpy as np
 import pandas as pd
 from pandas.api.extensions import ExtensionArray
 
-from optmodels.base.errors import DataError, suggestion, warn
+from optmodels.base.errors import DataError, DataWarning, suggestion, warn
 from optmodels.base.spelling import MISSING, MISSING_NUMBER, NUMBER, UNITS, is_number, plain
 from optmodels.files.grid import Grid
 from optmodels.files.options import Options
@@ -236,7 +236,8 @@ class _Column:
                 if other != cell:
                     warn(
                         f"These count as one number: {self.place(other)}, and {self.place(cell)}. "
-                        "If they are codes, name the column in the option text."
+                        "If they are codes, name the column in the option text.",
+                        DataWarning,
                     )
                     return
 
@@ -267,14 +268,18 @@ class _Column:
         if all(re.fullmatch("[A-Z]{2}", word) for word in counts) and (self.cells == "NA").any():
             warn(
                 f"Column {self.name!r} holds two-letter codes, and 'NA' is read as missing. "
-                "If it is a code, name the column in the option text."
+                "If it is a code, name the column in the option text.",
+                DataWarning,
             )
         seen: dict[str, str] = {}
         for word in counts if len(counts) <= _FEW else ():
             key = unicodedata.normalize("NFKC", word).casefold().rstrip(".")
             other = seen.setdefault(key, word)
             if len(key) > 1 and len({unicodedata.normalize("NFC", w) for w in (word, other)}) > 1:
-                warn(f"These count as two categories: {self.place(other)}, and {self.place(word)}.")
+                warn(
+                    f"These count as two categories: {self.place(other)}, and {self.place(word)}.",
+                    DataWarning,
+                )
 
 
 class _DecimalMarks:
@@ -314,11 +319,15 @@ class _DecimalMarks:
             if unusual and len(self._witnesses) == 1:
                 warn(
                     f"{doubt} It is taken to be {mark!r}, as in column "
-                    f"{self._witnesses[0].name!r}; the option decimal says which it is."
+                    f"{self._witnesses[0].name!r}; the option decimal says which it is.",
+                    DataWarning,
                 )
             return mark
         if shown or column.delimiter in (";", None):
             raise DataError(f"{doubt} Set the option decimal to '.' or ','.")
         if "," in cell or column.delimiter != ",":
-            warn(f"{doubt} It is taken to be a point; the option decimal says which it is.")
+            warn(
+                f"{doubt} It is taken to be a point; the option decimal says which it is.",
+                DataWarning,
+            )
         return "."

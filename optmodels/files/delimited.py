@@ -12,7 +12,7 @@ from itertools import islice
 
 import numpy as np
 
-from optmodels.base.errors import DataError, warn
+from optmodels.base.errors import DataError, DataWarning, warn
 from optmodels.base.spelling import is_number
 from optmodels.files.grid import HEAD, Grid, Record
 from optmodels.files.options import Options
@@ -52,7 +52,10 @@ def _wide_encoding(raw: bytes) -> str | None:
 def _western(raw: bytes) -> str:
     text = raw.decode("cp1252")
     if odd := re.search(r"[^\x00-\x7f]{3,}|[a-z][¹³¿¾][a-z]", text):
-        warn(f"The file is not UTF-8, and as Windows-1252 it holds {odd[0][:20]!r}. {_ADVICE}")
+        warn(
+            f"The file is not UTF-8, and as Windows-1252 it holds {odd[0][:20]!r}. {_ADVICE}",
+            DataWarning,
+        )
     return text
 
 

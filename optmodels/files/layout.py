@@ -6,7 +6,7 @@ from collections import Counter
 
 import numpy as np
 
-from optmodels.base.errors import DataError, listing, warn
+from optmodels.base.errors import DataError, DataWarning, listing, warn
 from optmodels.base.spelling import MISSING_NUMBER, is_number
 from optmodels.files.grid import HEAD, Grid
 from optmodels.files.options import Options
@@ -97,7 +97,10 @@ def _without_notes(body: Grid, options: Options) -> Grid:
     notes = body.cells[end:, first].tolist()
     if any(note in MISSING_NUMBER or is_number(note) for note in notes):
         return body
-    warn(f"From row {body.rows[end]} on, the file holds only notes, left out: {notes[0][:60]!r}.")
+    warn(
+        f"From row {body.rows[end]} on, the file holds only notes, left out: {notes[0][:60]!r}.",
+        DataWarning,
+    )
     return body[:end]
 
 

@@ -12,7 +12,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from optmodels.base.errors import DataError, listing, suggestion, warn
+from optmodels.base.errors import DataError, DataWarning, listing, suggestion, warn
 from optmodels.base.spelling import is_number
 from optmodels.files.grid import HEAD, Grid
 from optmodels.files.options import Options
@@ -48,7 +48,8 @@ def _warn_of_uncalculated(raw: bytes, sheet: ReadOnlyWorksheet) -> None:
     if cells:
         warn(
             f"The formulas in {listing(map(bytes.decode, cells), 3)} have no stored value, and are "
-            "read as missing. Open the workbook in a spreadsheet program, and save it again."
+            "read as missing. Open the workbook in a spreadsheet program, and save it again.",
+            DataWarning,
         )
 
 
@@ -60,7 +61,8 @@ def _data_sheet(sheets: dict[str, ReadOnlyWorksheet]) -> str:
     if len(tables) > 1:
         warn(
             f"The sheets {listing(tables)} all hold numbers, and the first is read. "
-            "The option sheet chooses one."
+            "The option sheet chooses one.",
+            DataWarning,
         )
     return (tables or list(sheets))[0]
 

@@ -10,8 +10,10 @@ import numpy as np
 from optmodels.base.arguments import require_choice, require_count
 from optmodels.base.errors import (
     ConvergenceError,
+    ConvergenceWarning,
     ConvexHullError,
     IdentificationError,
+    InferenceWarning,
     OptModelsError,
     OptModelsWarning,
     listing,
@@ -147,14 +149,16 @@ def bootstrap(
     if failures:
         warn(
             f"{len(failures)} of {reps} bootstrap draws failed and are left out, which can make "
-            f"the spread look too small; `failures` lists them. The first: {failures[0]}"
+            f"the spread look too small; `failures` lists them. The first: {failures[0]}",
+            ConvergenceWarning,
         )
     strays = [draw.stray for draw in draws if draw.stray]
     if strays and not fit.specification.spurious(fit.theta):  # or else the fit has said so
         warn(
             f"{len(strays)} of {reps} bootstrap draws may have landed on another root than the "
             "estimate's. They are kept, and can inflate the standard errors many times over: see "
-            f"`draws`, and prefer percentile intervals. The first: {strays[0]}"
+            f"`draws`, and prefer percentile intervals. The first: {strays[0]}",
+            ConvergenceWarning,
         )
     if (
         fit.sample is not None
@@ -163,12 +167,13 @@ def bootstrap(
     ):
         warn(
             f"The columns {listing(fit.sample.cluster_dummies)} each mark one cluster, which is "
-            "another in each draw. Ignore the draws of their coefficients and of an intercept."
+            "another in each draw. Ignore the draws of their coefficients and of an intercept.",
+            InferenceWarning,
         )
     # Plain draws come from a population in which the overidentifying restrictions are false.
     valid = [name for name in observed if name == NULL_TEST or method != "pairs"]
     if fit.estimates.binding.boundary or fit.estimates.binding.inequalities:
-        warn("The estimate is on a bound, where the bootstrap is not consistent.")
+        warn("The estimate is on a bound, where the bootstrap is not consistent.", InferenceWarning)
     sample = fit.sample
     scheme = f"{method}, by {'unit' if sample is None else sample.unit_name.removesuffix('s')}"
     # A bootstrap keeps none of the fit's data.

@@ -10,7 +10,13 @@ import pandas as pd
 from scipy import special
 
 from optmodels.base.arguments import require_level
-from optmodels.base.errors import IdentificationError, SolveError, SpecificationError, warn
+from optmodels.base.errors import (
+    ConvergenceWarning,
+    IdentificationError,
+    SolveError,
+    SpecificationError,
+    warn,
+)
 from optmodels.base.types import Constraints
 from optmodels.engine.fit import Fit
 from optmodels.engine.hypothesis import HypothesisTest
@@ -82,7 +88,8 @@ class _Line:
             )
             warn(
                 f"The {self._kind} set of {self._name!r} was searched for only as far as "
-                f"{self.value(last):.6g}: beyond that the model could not be solved. {rest}"
+                f"{self.value(last):.6g}: beyond that the model could not be solved. {rest}",
+                ConvergenceWarning,
             )
 
     def refine(self) -> None:

@@ -7,7 +7,13 @@ import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import require_choice
-from optmodels.base.errors import ConvergenceError, SpecificationError, listing, warn
+from optmodels.base.errors import (
+    ConvergenceError,
+    InferenceWarning,
+    SpecificationError,
+    listing,
+    warn,
+)
 from optmodels.base.types import Quantities, SolverChoice
 from optmodels.engine.estimates import critical_value
 from optmodels.engine.fit import Fit
@@ -113,7 +119,7 @@ def intervals_of(
         return fit.estimates.intervals(level, params)
     critical, targets = critical_value(level, 1), read_targets(fit.estimates.names, params)
     if fit.estimates.no_ratio and not fit.estimates.withheld:
-        warn(f"{fit.estimates.no_ratio} Use Wald intervals.")
+        warn(f"{fit.estimates.no_ratio} Use Wald intervals.", InferenceWarning)
     ends = [
         [math.nan] * 2 if fit.estimates.no_ratio else _interval(fit, target, critical, solver)
         for target in targets.each()
@@ -135,13 +141,15 @@ def _interval(
             warn(
                 f"The confidence set of {label!r} is not an interval: it has a gap that begins at "
                 f"{centre + reaches[side] * direction[0]:.6g}, and goes on beyond it. The "
-                "interval returned spans the gap."
+                "interval returned spans the gap.",
+                InferenceWarning,
             )
             reaches[side] = math.inf
     if path.other_optimum_within(fit, critical):
         warn(
             f"The interval for {label!r} is traced from the best optimum, but the ratio test does "
-            "not reject another one (see `optima`), so the confidence set may have more pieces."
+            "not reject another one (see `optima`), so the confidence set may have more pieces.",
+            InferenceWarning,
         )
     # Later digits are the solver's noise; without them, an end on a bound is that bound.
     digits = 8 - math.floor(math.log10(step))

@@ -5,6 +5,7 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 import pandas as pd
 
+from optmodels.base.errors import IdentificationWarning
 from optmodels.ipw.stages import Stage, inverse_probabilities
 from optmodels.numerics.tolerances import ROUNDING
 from optmodels.sample.sample import Sample
@@ -62,7 +63,7 @@ class Weighting:
             f"{self.effective_size():,.1f}."
         )
 
-    def warnings(self) -> list[str]:
+    def warnings(self) -> list[IdentificationWarning]:
         """Warn of rows that stand for very many others, or that hardly any row stands for."""
         weights = np.where(self.sampling > 0, self._own, 0.0)
         depth = int(weights.max(axis=1).argmax())
@@ -76,13 +77,20 @@ class Weighting:
                 f"{weights[depth, at]:,.1f} (row {self.sample.index[at]})"
                 for at in np.argsort(-weights[depth])[:3]
             )
-            return [f"Poor overlap: the largest weights 1/p are {largest}, and {size}"]
+            return [
+                IdentificationWarning(
+                    f"Poor overlap: the largest weights 1/p are {largest}, and {size}"
+                )
+            ]
         modelled = self.by_stage[[bool(stage.attributes) for stage in self.stages]]
         rare = np.average(np.nanprod(modelled, axis=0) < _RARE, weights=self.sampling)
         if rare > _UNREPRESENTED:
             return [
-                f"Poor overlap: {rare:.0%} of the rows have a probability below {_RARE}, and none "
-                f"of them is selected. The largest weight 1/p is {weights.max():,.1f}, and {size}"
+                IdentificationWarning(
+                    f"Poor overlap: {rare:.0%} of the rows have a probability below {_RARE}, and "
+                    f"none of them is selected. The largest weight 1/p is {weights.max():,.1f}, "
+                    f"and {size}"
+                )
             ]
         return []
 

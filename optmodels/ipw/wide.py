@@ -9,7 +9,14 @@ from dataclasses import dataclass, replace
 import numpy as np
 import pandas as pd
 
-from optmodels.base.errors import DataError, SpecificationError, listing, warn
+from optmodels.base.errors import (
+    DataError,
+    DataWarning,
+    SpecificationError,
+    SpecificationWarning,
+    listing,
+    warn,
+)
 from optmodels.equations.links import Link
 from optmodels.ipw.columns import Columns, require_present, rows_of
 from optmodels.ipw.plan import (
@@ -214,7 +221,8 @@ def _select(
             warn(
                 f"Dropped for lack of {listing(gaps.columns[gaps.any()])}: "
                 f"{rows_of(gaps.index, lacking)}. The weights do not correct for that. To have "
-                "them do so, mark those rows as not selected."
+                "them do so, mark those rows as not selected.",
+                DataWarning,
             )
     return sample, frame[_POSITION].to_numpy()
 
@@ -259,7 +267,8 @@ def _shared(baseline: Sequence[Block], outcome: Sequence[Block]) -> list[Block]:
             if moved:
                 warn(
                     f"Terms are paired by position, so the baseline's {moved[0][0]!r} has the "
-                    f"coefficient of the outcome's {moved[0][1]!r}. Reorder them if that is wrong."
+                    f"coefficient of the outcome's {moved[0][1]!r}. Reorder them if that is wrong.",
+                    SpecificationWarning,
                 )
             regressors = dict(zip(names, block.regressors.values(), strict=True))
             block = replace(block, regressors=regressors)

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 
 from optmodels.api.model import Model
-from optmodels.base.errors import IdentificationError
+from optmodels.base.errors import IdentificationError, IdentificationWarning
 from optmodels.base.types import Data, ParameterValues
 from optmodels.engine.fit import (
     Fit,
@@ -72,7 +72,7 @@ class Selection(Nonlinear):
             notes.append(
                 "No selection term is excluded from the outcome, so only normality identifies rho."
             )
-        warning = (
+        warning = IdentificationWarning(
             f"The two-step estimate of 'rho' is {theta[-1]:.3f}, outside [-1, 1]: selection is "
             "weakly identified, or the model is wrong. Try method='ml'."
         )

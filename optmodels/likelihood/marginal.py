@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from optmodels.base.errors import warn
+from optmodels.base.errors import SpecificationWarning, warn
 from optmodels.base.value import Value
 from optmodels.engine.estimates import Estimates, delta_errors
 from optmodels.equations.links import Link
@@ -98,7 +98,10 @@ class Mean(Value):
             errors.append(self.standard_error(effect) if np.isfinite(average) else np.nan)
             gradients.append(effect.gradient)
             if not np.isfinite(average):
-                warn(f"There is no marginal effect of {effect.label!r}: {change.cause}")
+                warn(
+                    f"There is no marginal effect of {effect.label!r}: {change.cause}",
+                    SpecificationWarning,
+                )
         slopes = np.reshape(gradients, (len(errors), len(self.estimates.names)))
         return self.estimates.table_of(
             pd.Series(averages, dtype=float), np.array(errors), slopes, level

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
+from optmodels.base.errors import IdentificationWarning
 from optmodels.numerics.linalg import lengths
 from optmodels.numerics.tolerances import RANK_TOLERANCE, WEAK_F
 from optmodels.sample.sample import Sample
@@ -78,11 +79,11 @@ def first_stage_notes(table: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def weak_instrument_warnings(table: pd.DataFrame) -> Iterator[str]:
+def weak_instrument_warnings(table: pd.DataFrame) -> Iterator[IdentificationWarning]:
     """Name each regressor whose instruments are weak."""
     for name, effective in table["effective_F"].items():
         if effective < WEAK_F:
-            yield (
+            yield IdentificationWarning(
                 f"The instruments of {name!r} are weak: the effective first-stage F is "
                 f"{effective:.1f}, below {WEAK_F}. Estimates and their intervals can mislead; "
                 "conf_set, s_test and k_test hold however weak the instruments are. With many "

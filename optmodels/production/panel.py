@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from optmodels.base.errors import DataError, listing, warn
+from optmodels.base.errors import DataError, DataWarning, listing, warn
 from optmodels.sample.frames import numeric_column, plain_values, require_columns
 from optmodels.sample.mask import select_rows
 from optmodels.sample.names import require_one_role
@@ -168,7 +168,8 @@ def warn_of_levels(name: str, values: Floats) -> None:
     if skewed or np.ptp(values) > _WIDEST_LOG:
         warn(
             f"Column {name!r} looks like levels, not logs: it runs from {distinct[0]:.4g} to "
-            f"{distinct[-1]:.4g}, with a median of {np.median(values):.4g}. Take its logarithm."
+            f"{distinct[-1]:.4g}, with a median of {np.median(values):.4g}. Take its logarithm.",
+            DataWarning,
         )
 
 

@@ -33,7 +33,7 @@ def stored_result(fit: Fit) -> JSON:
             "tests": {name: asdict(test) for name, test in fit.tests.items()},
             "multipliers": None if multipliers is None else multipliers.to_dict(),
             "shadow_prices": estimates.binding.shadow_prices.to_dict(),
-            "notes": [*inference.warnings, *inference.notes],
+            "notes": [*map(str, inference.warnings), *inference.notes],
             "solve_report": {
                 "solver": report.solver,
                 "version": report.version,

@@ -128,7 +128,7 @@ def _footing(fit: Fit) -> Iterator[Field]:
     if len(report.route) > 1:
         yield ("Route", "; ".join(report.route))
     yield ("Certificate", str(report.certificate))
-    yield from (("Warning", text) for text in fit.inference.warnings)
+    yield from (("Warning", str(warning)) for warning in fit.inference.warnings)
     yield from (("Note", text) for text in fit.inference.notes)
 
 

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from optmodels.base.errors import DataError, IdentificationError, listing
+from optmodels.base.errors import DataError, IdentificationError, InferenceWarning, listing
 from optmodels.numerics.linalg import Precision, lengths, require_full_rank, triangular_root
 from optmodels.numerics.tolerances import RANK_TOLERANCE, ROUNDING
 from optmodels.sample.effects import Effects, Projection
@@ -178,7 +178,7 @@ def is_short(sample: Sample, dummies: int = 0) -> bool:
     return _SHORT * (sample.absorbed_across_clusters + dummies) > len(sample)
 
 
-def short_panel_warnings(sample: Sample, free: int) -> list[str]:
+def short_panel_warnings(sample: Sample, free: int) -> list[InferenceWarning]:
     """Warn of a sandwich whose residuals have lost much of their variance to the effects."""
     if sample.effects is None or not is_short(sample):
         return []
@@ -188,7 +188,9 @@ def short_panel_warnings(sample: Sample, free: int) -> list[str]:
         "Absorb fewer effects across clusters" if sample.clustered else f"Cluster by {largest!r}"
     )
     return [
-        f"The standard errors are too small in so short a panel: with {count:,} effects in "
-        f"{rows:,} rows they should be about {np.sqrt(rows / (rows - free - count)):.2f} times as "
-        f"large, and tests reject too often. {advice}, or use small_sample=True."
+        InferenceWarning(
+            f"The standard errors are too small in so short a panel: with {count:,} effects in "
+            f"{rows:,} rows they should be about {np.sqrt(rows / (rows - free - count)):.2f} times "
+            f"as large, and tests reject too often. {advice}, or use small_sample=True."
+        )
     ]

@@ -15,7 +15,7 @@ from formulaic.materializers import PandasMaterializer
 from formulaic.transforms import TRANSFORMS
 from formulaic.utils.stateful_transforms import stateful_eval
 
-from optmodels.base.errors import SpecificationError, warn
+from optmodels.base.errors import SpecificationError, SpecificationWarning, warn
 from optmodels.sample.frames import Derived, plain_values, require_columns
 from optmodels.sample.syntax import QUOTED
 from optmodels_solvers.arrays import Floats
@@ -231,7 +231,8 @@ class _Unmasked(Derived):
             warn(
                 f"{str(self)!r} takes the row above, but the data look like a panel by {key}, "
                 "where that row may be another unit's. Make the lag a column, with "
-                "data.groupby(unit)[name].shift()."
+                "data.groupby(unit)[name].shift().",
+                SpecificationWarning,
             )
         return values
 
@@ -240,7 +241,8 @@ def warn_afresh(term: str) -> None:
     """Say that a term cannot be coded on other rows as it was on the sample's."""
     warn(
         f"{term!r} depends on the other rows of its column, so on these rows it does not mean "
-        "what it meant in the sample. Make it a column of the data."
+        "what it meant in the sample. Make it a column of the data.",
+        SpecificationWarning,
     )
 
 

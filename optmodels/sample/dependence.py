@@ -16,7 +16,7 @@ import numpy as np
 from scipy import linalg
 
 from optmodels.base.arguments import require_choice
-from optmodels.base.errors import SpecificationError, listing
+from optmodels.base.errors import InferenceWarning, SpecificationError, listing
 from optmodels.base.value import Value
 from optmodels.numerics.linalg import triangular_root
 from optmodels.numerics.sandwich import sandwich
@@ -128,7 +128,7 @@ class Dependence(Value):
         """Return ``bread H' K H bread'``."""
         return sandwich(bread, self.root(contributions))
 
-    def repaired(self, cov: Floats, names: Sequence[str]) -> tuple[Floats, list[str]]:
+    def repaired(self, cov: Floats, names: Sequence[str]) -> tuple[Floats, list[InferenceWarning]]:
         """Return a `sandwich` as a valid covariance, with a warning if it was none."""
         return cov, []
 
@@ -222,7 +222,7 @@ class TwoWay(Dependence):
         cov: Floats = errors.T @ self.kernel_sum(errors)
         return (cov + cov.T) / 2
 
-    def repaired(self, cov: Floats, names: Sequence[str]) -> tuple[Floats, list[str]]:
+    def repaired(self, cov: Floats, names: Sequence[str]) -> tuple[Floats, list[InferenceWarning]]:
         if not _indefinite(cov):
             return cov, []
         sizes, directions = np.linalg.eigh(cov)
@@ -239,7 +239,7 @@ class TwoWay(Dependence):
                 "errors can be far too small."
             )
         advice = " Few clusters or dummies for them cause this: absorb those, or cluster one way."
-        return root @ root.T, [warning + advice]
+        return root @ root.T, [InferenceWarning(warning + advice)]
 
     def among(self, units: Ints) -> Dependence:
         return TwoWay(ways={name: renumbered(at[units])[0] for name, at in self.ways.items()})

@@ -12,7 +12,7 @@ from scipy import linalg, sparse
 from scipy.sparse.csgraph import connected_components
 from scipy.sparse.linalg import LinearOperator, cg
 
-from optmodels.base.errors import ConvergenceError, DataError, listing, warn
+from optmodels.base.errors import ConvergenceError, DataError, DataWarning, listing, warn
 from optmodels.base.value import Value
 from optmodels.numerics.linalg import lengths
 from optmodels.numerics.tolerances import RANK_TOLERANCE, ROUNDING
@@ -183,7 +183,8 @@ class Effects(Value):
         if lacking.any():
             warn(
                 f"There is no prediction for rows {listing(data.index[lacking])}: each is in a "
-                "group that the sample lacked, or in groups that its rows do not connect."
+                "group that the sample lacked, or in groups that its rows do not connect.",
+                DataWarning,
             )
         return np.where(determined, total[:, 0], np.nan)
 

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from formulaic.parser.types import Term
 
-from optmodels.base.errors import DataError, SpecificationError, listing, warn
+from optmodels.base.errors import DataError, SpecificationError, SpecificationWarning, listing, warn
 from optmodels.base.types import Data
 from optmodels.sample.code import Code
 from optmodels.sample.formulas import Coder, Terms
@@ -246,7 +246,8 @@ def _check_roles(equation: Equation) -> None:
         if within:
             warn(
                 f"{str(term)!r} is endogenous, but {listing(map(str, within))} is taken as "
-                "exogenous. Unless that is meant, put it on the left side of the bracket."
+                "exogenous. Unless that is meant, put it on the left side of the bracket.",
+                SpecificationWarning,
             )
 
 

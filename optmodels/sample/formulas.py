@@ -14,7 +14,7 @@ import pandas as pd
 from formulaic.errors import FormulaicError
 from formulaic.parser.types import Factor, Term
 
-from optmodels.base.errors import DataError, SpecificationError, listing, warn
+from optmodels.base.errors import DataError, DataWarning, SpecificationError, listing, warn
 from optmodels.base.limits import require_size
 from optmodels.base.spelling import is_number
 from optmodels.sample.code import Code, Materialiser, has_learnt, warn_afresh
@@ -118,7 +118,8 @@ class Terms:
                 warn(
                     f"Column {name!r} holds text that looks like numbers, such as {odd!r}, and "
                     f"becomes dummies for its {len(cells):,} values. Convert it to numbers, or "
-                    f"write C({name}) if dummies are meant."
+                    f"write C({name}) if dummies are meant.",
+                    DataWarning,
                 )
 
     def design(self, frame: pd.DataFrame, like: Design | None = None) -> Design:

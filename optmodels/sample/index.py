@@ -11,7 +11,7 @@ import pandas as pd
 from formulaic import ModelMatrix
 from formulaic.errors import DataMismatchWarning
 
-from optmodels.base.errors import DataError, SpecificationError, listing, warn
+from optmodels.base.errors import DataError, DataWarning, SpecificationError, listing, warn
 from optmodels.base.types import RowValues
 from optmodels.sample.formulas import Design, Terms
 from optmodels.sample.frames import numeric_column, require_columns, with_derived
@@ -79,7 +79,8 @@ class LinearIndex:
         if undefined.any():
             warn(
                 f"There is no prediction for rows {listing(data.index[undefined])}: each is in a "
-                "category that the sample lacked, or has a term that is not finite."
+                "category that the sample lacked, or has a term that is not finite.",
+                DataWarning,
             )
         return columns
 

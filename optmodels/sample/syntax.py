@@ -11,7 +11,7 @@ from formulaic.errors import FormulaicError
 from formulaic.parser import DefaultFormulaParser
 from formulaic.parser.types import ASTNode, Factor, Term, Token
 
-from optmodels.base.errors import SpecificationError, warn
+from optmodels.base.errors import SpecificationError, SpecificationWarning, warn
 from optmodels.base.limits import MAX_COLUMNS
 
 QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
@@ -188,7 +188,8 @@ def _warn_of_idle_removals(nodes: list[ASTNode]) -> None:
         if last is not None and _names_a_factor(last) and uses[last.token] == 1:
             warn(
                 f"'- {last.token}' does nothing: in a formula it removes a term, and there is "
-                f"none of that name. For a difference write I(... - {last.token})."
+                f"none of that name. For a difference write I(... - {last.token}).",
+                SpecificationWarning,
             )
 
 

@@ -10,7 +10,13 @@ import numpy as np
 
 from optmodels.api.model import fit_quietly
 from optmodels.api.result import Result
-from optmodels.base.errors import IdentificationError, add_advice, errors_within, listing
+from optmodels.base.errors import (
+    IdentificationError,
+    IdentificationWarning,
+    add_advice,
+    errors_within,
+    listing,
+)
 from optmodels.distance.cdm.exclusions import Exclusion
 from optmodels.distance.cdm.reduced_form import Regressions
 from optmodels.distance.cdm.roles import Roles, separated
@@ -144,7 +150,7 @@ class Chain(Specification):
         """
         notes, fits = list(self.roles.remarks), self.first_stage.fits.items()
         warnings = [
-            f"reduced_form[{k!r}]: {text}" for k, fit in fits for text in fit.inference.warnings
+            w.within(f"reduced_form[{k!r}]") for k, fit in fits for w in fit.inference.warnings
         ]
         for exclusion in self.exclusions:
             for latent, alpha in exclusion.alphas.items():
@@ -156,7 +162,10 @@ class Chain(Specification):
                 )
                 if strength < WEAK_F:
                     warnings.append(
-                        f"{notes.pop()} That is weak: its estimate may be biased and its interval "
-                        f"too short. {call}.conf_set('{alpha}') and s_test hold however weak it is."
+                        IdentificationWarning(
+                            f"{notes.pop()} That is weak: its estimate may be biased and its "
+                            f"interval too short. {call}.conf_set('{alpha}') and s_test hold "
+                            "however weak it is."
+                        )
                     )
         return Remarks(notes, warnings)

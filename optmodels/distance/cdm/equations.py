@@ -110,7 +110,7 @@ class Innovation(Chain, DistanceSpecification):
         return self.start()
 
     def never_settles(self, updates: int, moving: str) -> str:
-        return " ".join([super().never_settles(updates, moving), *self._remarks.warnings])
+        return " ".join([super().never_settles(updates, moving), *map(str, self._remarks.warnings)])
 
     def first_stage_influence(self) -> pd.DataFrame:
         return self.first_stage.influence.set_axis(self.sample.units)

@@ -10,7 +10,14 @@ import pandas as pd
 from formulaic.parser.types import Term
 
 from optmodels.base.arguments import as_numbers, require_choice
-from optmodels.base.errors import DataError, IdentificationError, SpecificationError, listing, warn
+from optmodels.base.errors import (
+    DataError,
+    IdentificationError,
+    SpecificationError,
+    SpecificationWarning,
+    listing,
+    warn,
+)
 from optmodels.base.types import Data
 from optmodels.distance.cdm.roles import Roles, separated
 from optmodels.likelihood.changes import kept_variables
@@ -217,7 +224,8 @@ def _check_innovation(name: str, kind: str, classes: int, sample: Sample) -> Non
     if kind == "count" and np.array_equal(np.unique(values), [0, 1]):
         warn(
             f"{name!r} is only ever 0 or 1, but is fitted as a count, which is the default kind. "
-            "For a yes or no, pass kind='binary'."
+            "For a yes or no, pass kind='binary'.",
+            SpecificationWarning,
         )
     if kind == "interval":
         rule = f"With {classes - 1} cutoffs, {name!r} must be a class from 1 to {classes}"
@@ -234,5 +242,6 @@ def _check_innovation(name: str, kind: str, classes: int, sample: Sample) -> Non
         if values.min() > 0 and np.ptp(values) and np.mean(values == values.min()) > _PILED_UP:
             warn(
                 f"{name!r} piles up at its least value, {values.min():g}, but kind='censored' "
-                "censors at zero, where it has no row. Subtract that value."
+                "censors at zero, where it has no row. Subtract that value.",
+                SpecificationWarning,
             )

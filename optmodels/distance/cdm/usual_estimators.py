@@ -11,7 +11,13 @@ import pandas as pd
 from optmodels.api.model import fit_quietly
 from optmodels.api.result import Result, fit_of
 from optmodels.base.arguments import finite_values
-from optmodels.base.errors import OptModelsError, SpecificationError, warn
+from optmodels.base.errors import (
+    ConvergenceWarning,
+    OptModelsError,
+    SpecificationError,
+    warn,
+    warn_of,
+)
 from optmodels.distance.cdm.equations import Innovation, restrictions
 from optmodels.distance.cdm.exclusions import Exclusion
 from optmodels.distance.cdm.reduced_form import ModelAndMethod, Regressions
@@ -112,17 +118,15 @@ def compare(model: Innovation, centers: _Centers, solver: Solver) -> Comparison:
     """Run every estimator that applies. One that fails is recorded, and the rest go on."""
     reduced = Stack(model.first_stage)
     fits, failures = {("research", _ALL, "ML"): reduced["research"]}, {}
-    for text in model.remarks(model.start()).warnings:
-        warn(text)
+    warn_of(model.remarks(model.start()).warnings)
     for key, state in _Estimators(model, reduced, centers).plan():
         try:
             fits[key] = fit_quietly(*state(), solver)
         except OptModelsError as error:
             failures[key] = str(error)
-            warn(f"There is no estimate for {', '.join(key)}: {error}")
+            warn(f"There is no estimate for {', '.join(key)}: {error}", ConvergenceWarning)
         else:
-            for text in fit_of(fits[key]).inference.warnings:
-                warn(f"{', '.join(key)}: {text}")
+            warn_of(w.within(", ".join(key)) for w in fits[key].warnings)
     return Comparison(fits, failures, ["research", *model.roles.kinds])
 
 

@@ -17,7 +17,13 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
-from optmodels.base.errors import OptModelsError, SpecificationError, listing, warn
+from optmodels.base.errors import (
+    InferenceWarning,
+    OptModelsError,
+    SpecificationError,
+    listing,
+    warn,
+)
 from optmodels.engine.estimation import INFLUENCE
 from optmodels.engine.fit import Fit
 from optmodels.engine.influence import influence_at
@@ -114,7 +120,8 @@ def change_errors(fit: Fit, change: Counterfactual) -> dict[str, float]:
     except OptModelsError:
         warn(
             "The counterfactual has no standard errors: its equilibrium is singular, so that it "
-            "does not move smoothly with the estimates."
+            "does not move smoothly with the estimates.",
+            InferenceWarning,
         )
     return dict(zip(change.beliefs, errors.tolist(), strict=True))
 

@@ -13,7 +13,14 @@ import pandas as pd
 import pyomo.core as pyo
 
 from optmodels.base.arguments import finite_values, require_count, require_known
-from optmodels.base.errors import ConvergenceError, SolveError, SpecificationError, listing, warn
+from optmodels.base.errors import (
+    ConvergenceError,
+    ConvergenceWarning,
+    SolveError,
+    SpecificationError,
+    listing,
+    warn,
+)
 from optmodels.equations.rows import Row, RowModel, read_values, write_values
 from optmodels.games.parts import Cell, Payoffs, label_index
 from optmodels.games.private.players import Players
@@ -124,7 +131,8 @@ class FixedPoint:
         if not self._complete(found):
             warn(
                 f"The search may have missed equilibria for {listing(c.name for c in self.cells)}: "
-                f"the indices of the {len(found)} found do not sum to one. Give more starts."
+                f"the indices of the {len(found)} found do not sum to one. Give more starts.",
+                ConvergenceWarning,
             )
         return sorted(found, key=lambda beliefs: beliefs.round(6).tolist())
 

@@ -203,5 +203,5 @@ class GameGuard(JointGuard):
     def explain(self, error: SolveError, theta: Floats, edits: Edits) -> Exception:
         if edits.replayable and not error.cut_short:
             for warning in identification_warnings(self.stage):
-                add_advice(error, warning)
+                add_advice(error, str(warning))
         return error

@@ -4,7 +4,7 @@ from collections.abc import Iterator, Sequence
 
 import numpy as np
 
-from optmodels.base.errors import IdentificationError, listing
+from optmodels.base.errors import IdentificationError, IdentificationWarning, listing
 from optmodels.engine.fit import Remarks
 from optmodels.equations.rows import Parameters, parameter_model, write_values
 from optmodels.games.private.cells import unanimous_cells
@@ -100,27 +100,31 @@ def constant_beliefs(game: Players, theta: Floats) -> Remarks:
     cause = f"{listing(names)} cannot be told from an intercept"
     if game.group_level == "market":  # the paper's own model, whose other effects are sound
         return Remarks([f"In one market {cause}, which is taken to be zero."])
-    warning = (
+    warning = IdentificationWarning(
         f"Beliefs are the same in every market, so {cause}. The estimate is no evidence of "
         f"competition: it changes with the origin of any covariate. {_VARY_BELIEFS}"
     )
     return Remarks(warnings=[warning])
 
 
-def identification_warnings(stage: FirstStage) -> list[str]:
+def identification_warnings(stage: FirstStage) -> list[IdentificationWarning]:
     """Return reasons to distrust an estimate that does exist."""
     found = []
     if unanimous := unanimous_cells(stage.game):
         found.append(
-            f"{_some(unanimous)}. The estimate rests on the payoffs that cells share, and the "
-            "LR test of equilibrium is rough. Consider merging types."
+            IdentificationWarning(
+                f"{_some(unanimous)}. The estimate rests on the payoffs that cells share, and the "
+                "LR test of equilibrium is rough. Consider merging types."
+            )
         )
     if weak := list(weak_effects(stage)):
         found.append(
-            f"The types do not differ enough: the beliefs behind {listing(weak)} vary by little "
-            "more than sampling noise, beyond what the other terms explain. Such effects are "
-            "weakly identified, so their estimates and Wald intervals are unreliable. Choose types "
-            "that behave more differently, or use profile intervals."
+            IdentificationWarning(
+                f"The types do not differ enough: the beliefs behind {listing(weak)} vary by "
+                "little more than sampling noise, beyond what the other terms explain. Such "
+                "effects are weakly identified, so their estimates and Wald intervals are "
+                "unreliable. Choose types that behave more differently, or use profile intervals."
+            )
         )
     return found
 

@@ -10,7 +10,7 @@ import pandas as pd
 from optmodels.api.plots import Plots
 from optmodels.api.result import Result
 from optmodels.base.arguments import require_count
-from optmodels.base.errors import SpecificationError, listing, warn
+from optmodels.base.errors import IdentificationWarning, SpecificationError, listing, warn
 from optmodels.base.types import Axes, Data
 from optmodels.games.parts import Cell, Payoffs, label_index
 from optmodels.games.private.counterfactual import Counterfactual, change_errors, changed_sample
@@ -201,7 +201,8 @@ class GameResult(Result):
         if ambiguous:
             warn(
                 f"The counterfactual has several equilibria for {listing(ambiguous)}. This is the "
-                "one nearest to the estimated beliefs, but players may move to another."
+                "one nearest to the estimated beliefs, but players may move to another.",
+                IdentificationWarning,
             )
         table = self.beliefs["estimate"].to_frame("baseline")
         table["counterfactual"] = pd.concat(beliefs).to_numpy().ravel()

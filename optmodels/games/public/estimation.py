@@ -14,7 +14,7 @@ from typing import Self
 
 import numpy as np
 
-from optmodels.base.errors import IdentificationError
+from optmodels.base.errors import IdentificationError, IdentificationWarning
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.estimation import estimate
 from optmodels.engine.fit import Fit, FitRequest, Method, Methods, Remarks, Settings, Step
@@ -127,7 +127,7 @@ class PublicSpecification(LikelihoodSpecification):
         markets, program = self.markets, EquilibriumLikelihood(self.markets, self.density)
         find_equilibria(markets, self.equilibrium, settings.start_of(self))
         starts = SelectionStarts(program, self.start, markets)
-        weak = exclusion_warnings(self._excluded, self.without_rivals)
+        weak = list(map(str, exclusion_warnings(self._excluded, self.without_rivals)))
         guard = SelectionGuard(program, self.start(), markets=markets, advice=weak)
         return self.step(Estimator(program, self.initial(settings), starts, guard))
 
@@ -166,10 +166,12 @@ class PublicSpecification(LikelihoodSpecification):
         warnings = exclusion_warnings(excluded, self.without_rivals)
         if (several := self.markets.several(theta)).any():
             warnings.append(
-                f"At the estimate, {several_equilibria(self.sample.index, several)}. Maximum "
-                "likelihood and NPL can then pick the one nearest to each outcome, overstate the "
-                "effect of rivals and understate its error. 'twostep' needs only that like markets "
-                "play alike."
+                IdentificationWarning(
+                    f"At the estimate, {several_equilibria(self.sample.index, several)}. Maximum "
+                    "likelihood and NPL can then pick the one nearest to each outcome, overstate "
+                    "the effect of rivals and understate its error. 'twostep' needs only that like "
+                    "markets play alike."
+                )
             )
         return Remarks(warnings=warnings)
 

@@ -5,7 +5,7 @@ from itertools import compress, permutations
 import numpy as np
 import pandas as pd
 
-from optmodels.base.errors import IdentificationError, listing
+from optmodels.base.errors import IdentificationError, IdentificationWarning, listing
 from optmodels.engine.estimates import Estimates
 from optmodels.games.public.markets import Markets
 from optmodels.numerics.linalg import lengths, require_full_rank, standard_errors
@@ -52,7 +52,9 @@ def no_exclusion(effects: list[str]) -> str:
     )
 
 
-def exclusion_warnings(excluded: dict[str, list[str]], without_rivals: Estimates) -> list[str]:
+def exclusion_warnings(
+    excluded: dict[str, list[str]], without_rivals: Estimates
+) -> list[IdentificationWarning]:
     """Warn of effects whose excluded terms add less than `WEAK_F` to a Wald statistic."""
     errors = standard_errors(without_rivals.cov)
     t, correlation = without_rivals.theta / errors, without_rivals.cov / np.outer(errors, errors)
@@ -61,11 +63,13 @@ def exclusion_warnings(excluded: dict[str, list[str]], without_rivals: Estimates
         at = np.isin(without_rivals.names, names)
         wald = t[at] @ np.linalg.pinv(correlation[np.ix_(at, at)], ZERO_EIGENVALUE) @ t[at]
         if not names:
-            warnings.append(no_exclusion([effect]))
+            warnings.append(IdentificationWarning(no_exclusion([effect])))
         elif wald - len(names) < WEAK_F:
             warnings.append(
-                f"{effect!r} is weakly identified: the excluded {listing(names)} hardly move the "
-                "rivals' choices. Its estimate and Wald interval are unreliable."
+                IdentificationWarning(
+                    f"{effect!r} is weakly identified: the excluded {listing(names)} hardly move "
+                    "the rivals' choices. Its estimate and Wald interval are unreliable."
+                )
             )
     return warnings
 

@@ -6,7 +6,7 @@ import numpy as np
 import pandas as pd
 
 from optmodels.api.result import Result
-from optmodels.base.errors import warn
+from optmodels.base.errors import IdentificationWarning, warn
 from optmodels.base.types import Data
 from optmodels.engine.means import mean_errors
 from optmodels.games.parts import Payoffs, changed_covariates, fitted_rows
@@ -29,7 +29,8 @@ def equilibrium_table(
     if several.any():
         warn(
             f"{several_equilibria(index[usable], several)}. This is the one that best responses "
-            "lead to from beliefs of one half, with the players taking turns."
+            "lead to from beliefs of one half, with the players taking turns.",
+            IdentificationWarning,
         )
     return pd.DataFrame(beliefs, index, markets.players)
 
@@ -96,7 +97,8 @@ class PublicResult(Result):
         if several.any():
             warn(
                 f"In the counterfactual, {several_equilibria(markets.sample.index, several)}. This "
-                "is the nearest to the baseline in each, but players may move to another."
+                "is the nearest to the baseline in each, but players may move to another.",
+                IdentificationWarning,
             )
         shares = markets.sample.row_weights / markets.sample.row_weights.sum()
         # A payoff that is set moves no more with its estimate.

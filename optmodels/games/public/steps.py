@@ -7,7 +7,12 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from optmodels.base.errors import ConvergenceError
+from optmodels.base.errors import (
+    ConvergenceError,
+    IdentificationWarning,
+    InferenceWarning,
+    SpecificationWarning,
+)
 from optmodels.engine.fit import Remarks, Settings
 from optmodels.engine.formulation import (
     Adjoint,
@@ -129,15 +134,18 @@ class TwoStep(PseudoLikelihood):
             return Remarks()
         bias = self._bias(solved.theta, variance.bread, standard_errors(variance.cov))
         certain = [
-            f"The first step predicts the choice of {player!r} perfectly in "
-            f"{first.certain.sum():,} markets, so its rivals are taken to know it there. Unless "
-            "those are cells in which it always acts alike, use a lower degree=, or 'ml'."
+            IdentificationWarning(
+                f"The first step predicts the choice of {player!r} perfectly in "
+                f"{first.certain.sum():,} markets, so its rivals are taken to know it there. "
+                "Unless those are cells in which it always acts alike, use a lower degree=, or "
+                "'ml'."
+            )
             for player, first in zip(self.markets.players, self.chances, strict=True)
             if first.certain.any()
         ]
-        return Remarks(warnings=bias + certain)
+        return Remarks(warnings=[*bias, *certain])
 
-    def _bias(self, theta: Floats, bread: Floats, errors: Floats) -> list[str]:
+    def _bias(self, theta: Floats, bread: Floats, errors: Floats) -> list[InferenceWarning]:
         """Compare with one Newton step towards NPL's estimate, which needs no first step."""
         if not self.markets.responses(theta).surely_unique:
             return []
@@ -145,7 +153,7 @@ class TwoStep(PseudoLikelihood):
         step = nested.total_bread(theta, bread) @ nested.density.at(theta).gradient
         gaps = np.divide(np.abs(step), errors, out=np.zeros(len(step)), where=errors > 0)
         at = int(gaps.argmax())
-        warning = (
+        warning = InferenceWarning(
             "The first step's noise or poor fit seems to bias the estimate: with beliefs in "
             f"equilibrium, {self.markets.parameters[at]!r} would be about "
             f"{theta[at] + step[at]:.3g}, not {theta[at]:.3g}. Use the method 'ml' or 'npl'."
@@ -181,7 +189,7 @@ class NestedPseudoLikelihood(PseudoLikelihood):
     def check(self, solved: Solved, variance: Variance) -> Remarks:
         if solved.binding.invalidated:
             return Remarks()
-        warning = (
+        warning = SpecificationWarning(
             "An edit has moved the estimate, but the beliefs are still those that NPL settled on "
             "before it. Give constraints= or bounds= to the fit, or edit the method 'ml'."
         )

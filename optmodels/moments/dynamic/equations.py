@@ -18,7 +18,7 @@ import pandas as pd
 from scipy import sparse, special
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from optmodels.base.errors import IdentificationError, listing
+from optmodels.base.errors import IdentificationError, InferenceWarning, listing
 from optmodels.base.types import WeightChoice
 from optmodels.engine.fit import (
     Fit,
@@ -215,7 +215,7 @@ class DynamicSpecification(MomentSpecification):
         worst = int(np.argmax(np.abs(sizes)))
         if abs(sizes[worst]) < _BIASED:
             return Remarks()
-        warning = (
+        warning = InferenceWarning(
             f"One-step system GMM biases {self.parameters[worst]!r} by about {sizes[worst]:.1f} "
             "standard errors here, as its weight leaves out the units' effects, so its intervals "
             "cover too seldom. Use 'twostep', best with collapse=True."
@@ -248,13 +248,17 @@ class DynamicSpecification(MomentSpecification):
         counts = f"There are {len(self.names)} instruments for {units:,} units."
         if self._crowded:
             warnings.append(
-                f"{self._crowded}. So many overfit the regressors, which biases the estimates, and "
-                f"they leave only one-step GMM, without a J test. {_FEWER}"
+                InferenceWarning(
+                    f"{self._crowded}. So many overfit the regressors, which biases the estimates, "
+                    f"and they leave only one-step GMM, without a J test. {_FEWER}"
+                )
             )
         elif self._too_many:
             warnings.append(
-                f"{counts} So many bias system GMM, by one step more than by two, and its "
-                f"intervals cover too seldom. {_FEWER}"
+                InferenceWarning(
+                    f"{counts} So many bias system GMM, by one step more than by two, and its "
+                    f"intervals cover too seldom. {_FEWER}"
+                )
             )
         return Remarks([counts, *self.notes], warnings)
 

@@ -8,7 +8,14 @@ import pandas as pd
 
 from optmodels.api.model import Model
 from optmodels.base.arguments import require_flag
-from optmodels.base.errors import DataError, IdentificationError, SpecificationError, listing, warn
+from optmodels.base.errors import (
+    DataError,
+    IdentificationError,
+    SpecificationError,
+    SpecificationWarning,
+    listing,
+    warn,
+)
 from optmodels.base.types import Data
 from optmodels.moments.dynamic.equations import (
     DIFFERENCED,
@@ -118,7 +125,8 @@ class DynamicPanel(Model[DynamicResult]):
         if doubtful:
             warn(
                 f"{listing(doubtful)} is taken as strictly exogenous, but reads a variable that is "
-                "endogenous. Unless that is meant, put it on the left side of the bracket."
+                "endogenous. Unless that is meant, put it on the left side of the bracket.",
+                SpecificationWarning,
             )
         first_lags = dict.fromkeys(bracket, 2) | {each.sources: each.first for each in ranges}
         _warn_of_recent_lags(equation, lags, first_lags | {sources: 2}, system=system)
@@ -252,13 +260,15 @@ def _warn_of_recent_lags(
                 warn(
                     f"The instrument {str(term)!r} reads {listing(sorted(columns))} at lag {lag}, "
                     "so its difference is correlated with the differenced error if that variable "
-                    f"is endogenous. Use lag {first} or later, best in gmm=."
+                    f"is endogenous. Use lag {first} or later, best in gmm=.",
+                    SpecificationWarning,
                 )
                 break
             if system and columns == outcome:
                 warn(
                     f"In a system {str(term)!r} instruments the levels too, but a lag of the "
-                    "outcome holds the unit's effect. Leave the outcome's lags to gmm=."
+                    "outcome holds the unit's effect. Leave the outcome's lags to gmm=.",
+                    SpecificationWarning,
                 )
                 break
 

@@ -8,7 +8,7 @@ import pandas as pd
 
 from optmodels.api.model import Model
 from optmodels.base.arguments import require_choice
-from optmodels.base.errors import SpecificationError, warn
+from optmodels.base.errors import IdentificationWarning, InferenceWarning, SpecificationError, warn
 from optmodels.base.types import Data
 from optmodels.engine.fit import Remarks, Settings, Step
 from optmodels.engine.formulation import Solved, Variance, too_few_units
@@ -71,7 +71,11 @@ class ACFStages(SolvedInTurn):
             f"side: its standard error is {error:.3g} at the estimate, but {wider:.3g} at one end "
             "of the interval. Use conf_int(method='profile') and lr_test."
         )
-        return Remarks([uneven]) if len(self.names) == len(theta) else Remarks(warnings=[uneven])
+        return (
+            Remarks([uneven])
+            if len(self.names) == len(theta)
+            else Remarks(warnings=[InferenceWarning(uneven)])
+        )
 
     def _instrument_blocks(self) -> list[Floats]:
         """Return Z about its mean, and zero in the rows that have no previous year."""
@@ -83,7 +87,8 @@ class ACFStages(SolvedInTurn):
     def remarks(self, theta: Floats) -> Remarks:
         notes, warnings = super().remarks(theta)
         if spurious := self.spurious(theta):
-            warnings = [*warnings, f"{spurious} Try starts=100, and compare om.LevinsohnPetrin."]
+            advice = "Try starts=100, and compare om.LevinsohnPetrin."
+            warnings = [*warnings, IdentificationWarning(f"{spurious} {advice}")]
         return Remarks(notes, warnings)
 
     def spurious(self, theta: Floats) -> str:
@@ -165,7 +170,8 @@ class ACF(Model[ProxyResult]):
         if proxy_is_input := str(proxy) in read.inputs:
             warn(
                 f"The proxy {proxy!r} is also an input. Unless its price varies across firms, the "
-                "elasticities of gross output are not identified. Use om.GNR, or value added."
+                "elasticities of gross output are not identified. Use om.GNR, or value added.",
+                IdentificationWarning,
             )
         order, (free, state) = 2 if translog else 1, read.groups
         technology = Polynomial.complete(raw(read.inputs), order)

@@ -7,7 +7,13 @@ import numpy as np
 
 from optmodels.api.model import Model
 from optmodels.base.arguments import require_count
-from optmodels.base.errors import SpecificationError, listing, warn
+from optmodels.base.errors import (
+    DataWarning,
+    SpecificationError,
+    SpecificationWarning,
+    listing,
+    warn,
+)
 from optmodels.base.types import Data, RowValues
 from optmodels.engine.fit import Remarks
 from optmodels.equations.expressions import exp, log
@@ -94,7 +100,7 @@ class GNRStages(SolvedInTurn):
         named = dict(zip(self.parameters, theta, strict=True))
         parts = np.exp(self.shock(self.sample.columns, named))
         if (part := parts.max() / parts.sum()) > _DOMINANT + _LARGE_SHOCK / len(parts):
-            dominant = (
+            dominant = DataWarning(
                 f"The share in row {listing(self.sample.index[[parts.argmax()]])} is so small "
                 f"that it makes up {part:.0%} of {_MEAN!r}, by which every elasticity of "
                 f"{self.free[0]!r} is divided. Check that row, or trim the smallest shares."
@@ -183,7 +189,8 @@ class GNR(Model[ProxyResult]):
         if constant_degree < degree:
             warn(
                 f"With constant_degree={constant_degree} below degree={degree}, the estimate "
-                f"depends on the unit of {free[0]!r}. Give constant_degree={degree}."
+                f"depends on the unit of {free[0]!r}. Give constant_degree={degree}.",
+                SpecificationWarning,
             )
         constant = Polynomial.complete(centred(fixed), constant_degree, constant=True)
         constant = Polynomial(dict(list(constant.independent(read.later).terms.items())[1:]))

@@ -4,7 +4,7 @@ import pandas as pd
 
 from optmodels.api.result import Result, fit_of
 from optmodels.base.arguments import require_choice
-from optmodels.base.errors import SpecificationError, warn
+from optmodels.base.errors import IdentificationWarning, SpecificationError, warn
 from optmodels.base.types import RowValues
 from optmodels.equations.expressions import exp
 from optmodels.production.analysis.productivity import Column, panel_numbers, productivity_of
@@ -50,7 +50,8 @@ def markups(fit: Result, *, input: str, share: Column) -> pd.Series:
 
     warn(
         "If output is revenue, deflated or not, the elasticities are those of revenue and do not "
-        "identify the level of markups. Only output in physical units does."
+        "identify the level of markups. Only output in physical units does.",
+        IdentificationWarning,
     )
     each = markup(sample.columns, found.theta)["markup"]
     series = pd.Series(each, model.panel.keys[model.rows], name="markup")

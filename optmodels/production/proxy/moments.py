@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import as_numbers, finite_values, require_known
+from optmodels.base.errors import IdentificationWarning, OptModelsWarning, SpecificationWarning
 from optmodels.base.types import ParameterValues, RowValues
 from optmodels.engine.fit import Remarks
 from optmodels.numerics.linalg import least_squares
@@ -132,17 +133,17 @@ class ProxyMoments(PanelMoments):
         note += ". They are left out of the law of motion, except as lags."
         return Remarks([note], list(self._implausible(self.mean_elasticities(theta))))
 
-    def _implausible(self, means: pd.Series) -> Iterator[str]:
+    def _implausible(self, means: pd.Series) -> Iterator[OptModelsWarning]:
         if len(outside := means[(means <= 0) | (means >= 1)]):
             values = " and ".join(f"{name!r} ({value:.3f})" for name, value in outside.items())
-            yield (
-                f"The mean elasticity of {values} is not between 0 and 1. The data may say little "
-                "about it, or these firms do not choose their inputs as the model says. See its "
-                "standard error, and `optima`."
+            yield SpecificationWarning(
+                f"The mean elasticity of {values} is not between 0 and 1. The data may say "
+                "little about it, or these firms do not choose their inputs as the model says. "
+                "See its standard error, and `optima`."
             )
         if means[self.free].sum() < _VANISHED and self.free[0] in self.first_stage.terms:
-            yield (
-                "The free inputs have next to no elasticity. This estimator identifies it only if "
-                "they vary given the states and the proxy, for reasons that do not move the proxy. "
-                "om.ACF does not need that."
+            yield IdentificationWarning(
+                "The free inputs have next to no elasticity. This estimator identifies it only "
+                "if they vary given the states and the proxy, for reasons that do not move the "
+                "proxy. om.ACF does not need that."
             )

@@ -9,7 +9,7 @@ import pandas as pd
 
 from optmodels.api.model import Model
 from optmodels.base.arguments import require_count
-from optmodels.base.errors import DataError, SpecificationError, warn
+from optmodels.base.errors import DataError, DataWarning, SpecificationError, warn
 from optmodels.base.types import Data
 from optmodels.equations.binary_start import binary_scoring
 from optmodels.equations.expressions import norm_cdf
@@ -82,7 +82,8 @@ def _check_exits(years: Ints, exits: Flags) -> None:
         warn(
             f"{left:,} of the {present:,} firms of {year} are never seen again, and count as "
             "exits. If the survey ended or changed its sample then, drop the later years or use "
-            "exit=False."
+            "exit=False.",
+            DataWarning,
         )
 
 
@@ -193,7 +194,8 @@ class OlleyPakes(Model[ProxyResult]):
         if lacking := int((data[proxy].isna() & data[output].notna()).sum()):
             warn(
                 f"The proxy {proxy!r} is missing in {lacking:,} rows, as the log of zero or "
-                "negative investment is. They are dropped. om.LevinsohnPetrin can keep them."
+                "negative investment is. They are dropped. om.LevinsohnPetrin can keep them.",
+                DataWarning,
             )
         probit = exit_degree if exit else None
         super().__init__(

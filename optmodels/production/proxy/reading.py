@@ -11,7 +11,14 @@ import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import require_count
-from optmodels.base.errors import DataError, IdentificationError, SpecificationError, listing, warn
+from optmodels.base.errors import (
+    DataError,
+    DataWarning,
+    IdentificationError,
+    SpecificationError,
+    listing,
+    warn,
+)
 from optmodels.base.limits import require_size
 from optmodels.base.types import Data
 from optmodels.numerics.linalg import require_full_rank
@@ -232,7 +239,8 @@ def _without_log_of_zero(data: pd.DataFrame, proxy: str) -> pd.DataFrame:
         return data
     warn(
         f"The proxy {proxy!r} is the log of zero in {zero.sum():,} rows, where it says nothing of "
-        "productivity. They are dropped. If investment is often zero, use materials as the proxy."
+        "productivity. They are dropped. If investment is often zero, use materials as the proxy.",
+        DataWarning,
     )
     data = data.copy(deep=False)
     data[proxy] = data[proxy].mask(zero)
@@ -247,5 +255,6 @@ def _check_proxy(name: str, values: Floats) -> None:
         warn(
             f"The proxy {name!r} has its lowest value, {values.min():.4g}, in {count:,} rows. If "
             "that stands for zero or negative spending, it does not reveal their productivity. "
-            "Set it to missing there."
+            "Set it to missing there.",
+            DataWarning,
         )

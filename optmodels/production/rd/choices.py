@@ -9,7 +9,15 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from optmodels.base.arguments import require_choice, require_count
-from optmodels.base.errors import DataError, IdentificationError, SpecificationError, listing, warn
+from optmodels.base.errors import (
+    DataError,
+    IdentificationError,
+    IdentificationWarning,
+    SpecificationError,
+    SpecificationWarning,
+    listing,
+    warn,
+)
 from optmodels.base.limits import require_size
 from optmodels.numerics.linalg import dependent_columns
 from optmodels.production.laws import Columns, Sieve, monomials, product
@@ -149,9 +157,13 @@ def _demand_terms(columns: Columns, degree: int) -> dict[str, tuple[str, ...]]:
             warn(
                 f"The column given as {name}= lies far from 0, where the elasticity of demand is "
                 "normalised to 2. That leaves its level in these data all but unidentified. "
-                "Subtract a typical value from the column, and from a price index's log its base."
+                "Subtract a typical value from the column, and from a price index's log its base.",
+                IdentificationWarning,
             )
     design = [np.ones(len(columns["output"])), *(product(centred, x) for x in terms.values())]
     if dependent := dependent_columns(np.column_stack(design), ["Intercept", *terms]):
-        warn(f"The terms {listing(dependent)} repeat lower powers of price and shifter: dropped.")
+        warn(
+            f"The terms {listing(dependent)} repeat lower powers of price and shifter: dropped.",
+            SpecificationWarning,
+        )
     return {name: factors for name, factors in terms.items() if name not in dependent}

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Mapping
 import numpy as np
 import pandas as pd
 
+from optmodels.base.errors import IdentificationWarning, OptModelsWarning, SpecificationWarning
 from optmodels.production.rd.moments import ProductionMoments
 from optmodels_solvers.arrays import Floats
 
@@ -70,11 +71,11 @@ def lacking_prices(model: ProductionMoments) -> Iterator[str]:
         )
 
 
-def warnings(model: ProductionMoments, theta: Mapping[str, float]) -> Iterator[str]:
+def warnings(model: ProductionMoments, theta: Mapping[str, float]) -> Iterator[OptModelsWarning]:
     """Yield reasons to distrust an estimate."""
-    yield from lacking_prices(model)
+    yield from map(IdentificationWarning, lacking_prices(model))
     if model.equation.demand_terms and model.choices.instruments == "competitive":
-        yield (
+        yield SpecificationWarning(
             "The 'competitive' instruments include current prices relative to the firm's own, "
             "which respond to its productivity under imperfect competition. Use 'paper'."
         )
@@ -86,7 +87,9 @@ def _varies_by_firm(model: ProductionMoments, price: Floats) -> bool:
     return bool((by_year.max() - by_year.min()).max() > _SAME_PRICE)
 
 
-def _implausible(model: ProductionMoments, theta: Mapping[str, float]) -> Iterator[str]:
+def _implausible(
+    model: ProductionMoments, theta: Mapping[str, float]
+) -> Iterator[OptModelsWarning]:
     equation = model.equation
     variable = equation.variable_inputs
     outside = [name for name in equation.inputs if not 0 < theta[name] < 1]
@@ -94,24 +97,25 @@ def _implausible(model: ProductionMoments, theta: Mapping[str, float]) -> Iterat
     total = sum(theta[name] for name in variable)
     if outside:
         values = " and ".join(f"{name} ({theta[name]:.3f})" for name in outside)
-        yield (
-            f"The elasticity of {values} is not between 0 and 1. Either the instruments are too "
-            "weak to tell the inputs apart, or these firms do not behave as the model says. It "
-            "reads differences in wages as differences in the price of the same labour, and needs "
-            "a proxy that adjusts freely within the year: an average wage that reflects skill, or "
-            "a head count with firing costs, breaks that. See specification_tests(), and try "
-            "other instruments=, proxy= or bounds=, or an estimator that needs no prices: "
-            f"om.{'GNR' if model.materials else 'ACF'}."
+        yield SpecificationWarning(
+            f"The elasticity of {values} is not between 0 and 1. Either the instruments are "
+            "too weak to tell the inputs apart, or these firms do not behave as the model "
+            "says. It reads differences in wages as differences in the price of the same "
+            "labour, and needs a proxy that adjusts freely within the year: an average wage "
+            "that reflects skill, or a head count with firing costs, breaks that. See "
+            "specification_tests(), and try other instruments=, proxy= or bounds=, or an "
+            f"estimator that needs no prices: om.{'GNR' if model.materials else 'ACF'}."
         )
     if near_one:
-        yield (
-            f"The elasticity of {near_one[0]} is {theta[near_one[0]]:.3f}. The model has spurious "
-            "solutions near 1, where the equation only restates that input's first-order "
-            "condition. Current input prices as instruments ('competitive') rule them out under "
-            "perfect competition; `optima` lists the other minima, and start= reaches them."
+        yield IdentificationWarning(
+            f"The elasticity of {near_one[0]} is {theta[near_one[0]]:.3f}. The model has "
+            "spurious solutions near 1, where the equation only restates that input's "
+            "first-order condition. Current input prices as instruments ('competitive') rule "
+            "them out under perfect competition; `optima` lists the other minima, and start= "
+            "reaches them."
         )
     elif total >= 1 and not equation.demand_terms:
-        yield (
+        yield SpecificationWarning(
             f"The elasticities of labour and materials sum to {total:.3f}. At 1 or more a firm "
             "that takes prices as given has no best scale, so the inverse demand does not hold."
         )

@@ -16,6 +16,7 @@ from optmodels.base.arguments import require_count
 from optmodels.base.errors import (
     ConvergenceError,
     IdentificationError,
+    InferenceWarning,
     OptModelsError,
     SpecificationError,
     warn,
@@ -132,11 +133,12 @@ def specification_tests(fit: Fit, starts: int | None, n_jobs: int | None) -> pd.
     if shortage := few_firms(full.model):
         warn(
             f"{shortage} That is too few to trust the tests: with 4 per instrument, that of "
-            "exogeneity rejects about half of true hypotheses at the 5% level."
+            "exogeneity rejects about half of true hypotheses at the 5% level.",
+            InferenceWarning,
         )
     for name, test in tests.items():
         if math.isnan(test.statistic):
-            warn(f"The test {name!r} cannot be computed. {test.note}")
+            warn(f"The test {name!r} cannot be computed. {test.note}", InferenceWarning)
     rows = [(test.statistic, test.df or math.nan, test.pvalue) for test in tests.values()]
     return pd.DataFrame(rows, pd.Index(list(tests), name="test"), ["statistic", "df", "pvalue"])
 

@@ -6,6 +6,7 @@ from dataclasses import replace
 import numpy as np
 from numpy.random import Generator
 
+from optmodels.base.errors import InferenceWarning
 from optmodels.engine.fit import InfluenceCheck, Method, Methods, Remarks, Settings, Step
 from optmodels.engine.formulation import Covariance, Inference, Solved, Variance
 from optmodels.engine.influence import NoInfluenceError, influence_at
@@ -113,7 +114,9 @@ class OneStep(GMM):
         try:
             errors = influence_at(self.step(self.at(solved.model).theta), solved).to_numpy()
         except NoInfluenceError as error:
-            warning = f"The errors are the plain sandwich's, which are too small, as {error}."
+            warning = InferenceWarning(
+                f"The errors are the plain sandwich's, which are too small, as {error}."
+            )
             return replace(plain, warnings=[*plain.warnings, warning])
         free = errors.shape[1] - rank_of(solved.binding.jacobian)
         cov = errors.T @ errors * self.count / max(self.count - free, 1)
