@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from optmodels.base.errors import SpecificationError, suggestion, warn
+from optmodels.base.errors import SpecificationError, SpecificationWarning, suggestion, warn
 from optmodels.base.types import UserFunction
 from optmodels.sample.syntax import respelled, top_level
 from optmodels_solvers.arrays import Expression
@@ -122,7 +122,10 @@ class _Reader:
         advice = f"Write `{text}` for the parameter, or put backticks round the names within it."
         if self._kind == "function":
             raise self.error(f"{text} is both a parameter and a function of others. {advice}")
-        warn(f"In {self._text[:200]!r}, {text} is read as a function of other parameters. {advice}")
+        warn(
+            f"In {self._text[:200]!r}, {text} is read as a function of other parameters. {advice}",
+            SpecificationWarning,
+        )
 
     def _apply(
         self, function: Callable[..., Expression], *parts: ast.expr | Expression

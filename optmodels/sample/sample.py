@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from optmodels.base.errors import DataError, IdentificationError, warn
+from optmodels.base.errors import DataError, DataWarning, IdentificationError, warn
 from optmodels.numerics.linalg import (
     Precision,
     cholesky_root,
@@ -334,7 +334,8 @@ def in_date_order(sample: Sample) -> Sample:
             warn(
                 "The index holds dates that are missing or repeat, and are out of order, but the "
                 "rows count as one time series in their order. Sort them, or for a panel use "
-                "cluster=."
+                "cluster=.",
+                DataWarning,
             )
         return sample
     if index.is_monotonic_increasing or index.is_monotonic_decreasing:
