@@ -8,12 +8,17 @@ from optmodels.api.problem import Problem
 from optmodels.api.result import Result
 from optmodels.base.errors import (
     ConvergenceError,
+    ConvergenceWarning,
     DataError,
+    DataWarning,
     IdentificationError,
+    IdentificationWarning,
     InfeasibleError,
+    InferenceWarning,
     OptModelsError,
     OptModelsWarning,
     SpecificationError,
+    SpecificationWarning,
 )
 from optmodels.distance import CDM, MinimumDistance, pool, stack
 from optmodels.engine.hypothesis import HypothesisTest
@@ -54,8 +59,10 @@ __all__ = [
     "GNR",
     "IPW",
     "ConvergenceError",
+    "ConvergenceWarning",
     "CressieRead",
     "DataError",
+    "DataWarning",
     "DynamicPanel",
     "EntryGame",
     "Equilibrium",
@@ -63,7 +70,9 @@ __all__ = [
     "Heckman",
     "HypothesisTest",
     "IdentificationError",
+    "IdentificationWarning",
     "InfeasibleError",
+    "InferenceWarning",
     "Interval",
     "LevinsohnPetrin",
     "Likelihood",
@@ -81,6 +90,7 @@ __all__ = [
     "Production",
     "Result",
     "SpecificationError",
+    "SpecificationWarning",
     "Wooldridge",
     "compare_solvers",
     "data",

@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import finite_values, require_known
-from optmodels.base.errors import SpecificationError, listing
+from optmodels.base.errors import OptModelsWarning, SpecificationError, listing
 from optmodels.base.types import (
     MethodChoice,
     Options,
@@ -80,7 +80,7 @@ class Remarks(NamedTuple):
     """What a summary says of an estimate. The warnings are also raised."""
 
     notes: Sequence[str] = ()
-    warnings: Sequence[str] = ()
+    warnings: Sequence[OptModelsWarning] = ()
 
 
 class Tabulation(NamedTuple):

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 from pyomo.core.base.var import IndexedVar
 
-from optmodels.base.errors import SpecificationError, suggestion, warn
+from optmodels.base.errors import SpecificationError, SpecificationWarning, suggestion, warn
 from optmodels.equations import array_algebra as algebra
 from optmodels.equations.array_algebra import ArrayExpression
 from optmodels.equations.blocks import Block, blocks_among, spellings
@@ -168,7 +168,8 @@ class EntryArray(LabelledArray):
             self._warned, name = True, f"x[{self._axes[0].name!r}]"
             warn(
                 f"A loop over {name} gives its labels, so that sum({name}) adds labels. Write "
-                f"{name}.keys() for the labels, .values() for the entries or .sum() for their sum."
+                f"{name}.keys() for the labels, .values() for the entries or .sum() for their sum.",
+                SpecificationWarning,
             )
         return iter(self.keys())
 
