@@ -6,7 +6,8 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
-from optmodels.base.arguments import require_known
+from optmodels.api.sensitivity import derivatives_of
+from optmodels.base.arguments import require_count, require_known
 from optmodels.base.errors import SpecificationError
 from optmodels.base.types import Axes
 from optmodels.engine.fit import Fit
@@ -75,6 +76,39 @@ class Plots:
                 ax.annotate(name, point, (3, 2), textcoords="offset points", fontsize="small")
         ax.set_xlabel(f"{'rows' if sample is None else sample.unit_name}, in order")
         ax.locator_params("x", integer=True)
+        return ax
+
+    def sensitivity(self, param: str, ax: Axes | None = None, *, most: int = 20) -> Axes:
+        """Plot how far an estimate moves if a moment is off by one standard deviation.
+
+        That deviation is the sampling error of the moment's mean, or of a distance restriction, so
+        the bars do not depend on the moments' units.
+
+        Parameters
+        ----------
+        param : str
+        ax : matplotlib.axes.Axes, optional
+        most : int, default 20
+            Show this many moments, those that move it farthest.
+        """
+        require_known([param], self._fit.estimates.names, "There is no parameter {}")
+        require_count("most", most)
+        table, deviations = derivatives_of(self._fit)
+        if deviations.empty:
+            raise SpecificationError("This estimator has no moments to plot.")
+        moves = table.T[param].loc["moment"] * deviations
+        shown = moves.sort_values(key=abs, ascending=False, kind="stable").iloc[:most]
+        ax, places = axes(ax), -np.arange(len(shown))
+        ax.barh(places, shown)
+        ax.set_yticks(places, [literal(name) for name in shown.index])
+        ax.axvline(0, **GUIDE)
+        if (error := self._fit.estimates.std_errors[param]) > 0:
+            ax.axvline(error, linestyle=":", label="\u00b1 its standard error", **GUIDE)
+            ax.axvline(-error, linestyle=":", **GUIDE)
+            ax.legend(loc="lower right")
+        ax.set_xlabel(f"change in {literal(param)}\nper standard deviation of the sample moment")
+        some = f"the {most} of {len(moves)} moments that move it most"
+        ax.set_ylabel("moment" if len(shown) == len(moves) else some)
         return ax
 
     def coefficients(

@@ -12,6 +12,7 @@ import pandas as pd
 from optmodels.api.estimates import Estimated
 from optmodels.api.plots import Plots
 from optmodels.api.problem import Problem
+from optmodels.api.sensitivity import derivatives_of
 from optmodels.base.errors import OptModelsWarning
 from optmodels.base.types import JSON, Constraints, Quantities, Seed, SolverChoice
 from optmodels.engine.fit import Fit
@@ -19,6 +20,7 @@ from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.influence import added_estimates, explained_influence
 from optmodels.inference.bootstrap import Plan, bootstrap
 from optmodels.inference.bootstrap_result import Bootstrap
+from optmodels.inference.fragility import Fragility, fragility
 from optmodels.inference.profile import intervals_of
 from optmodels.inference.ratio import ratio_test
 from optmodels.inference.region import ConfidenceRegion, confidence_region
@@ -262,6 +264,62 @@ class Result(Estimated):
         """
         plan = Plan(method, constraints, warm, solver)
         return bootstrap(self._fit, plan, reps, seed, n_jobs, progress)
+
+    def sensitivity(self) -> pd.DataFrame:
+        """Return the derivative of each estimate in each moment, and in each value held fixed.
+
+        The last step's optimality conditions are differentiated as edited, curvature included.
+        Earlier steps and weight matrices stay fixed, and GEL's weights adjust.
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each parameter. The column ``("moment", name)`` is for a constant added to
+            that moment in every row, or to that distance restriction: for linear GMM,
+            ``-inv(G'WG) G'W`` (Andrews, Gentzkow and Shapiro 2017). The column ``("fixed", label)``
+            is for the value, bound or right side of that label in `shadow_prices`. A deactivated
+            moment and a slack limit have zeros.
+
+        Raises
+        ------
+        SpecificationError
+            For LIML and Fuller, a point without a derivative, or a fit with no such column.
+        """
+        return derivatives_of(self._fit).table
+
+    def fragility(
+        self, name: str, change: str = "sign", *, level: float = 0.95, max_share: float = 0.1
+    ) -> Fragility:
+        """Find a small set of rows or clusters whose removal changes a conclusion.
+
+        Units are ranked by their `influence` (Broderick, Giordano and Meager). Refits, each with
+        its own standard errors, then find an m such that dropping the first m shows the change and
+        dropping m - 1 does not. A smaller set may exist.
+
+        Parameters
+        ----------
+        name : str
+            The parameter.
+        change : {"sign", "significance"}
+            Seek the other sign; or the loss of significance with this sign, or its gain if the
+            estimate is not significant.
+        level : float, default 0.95
+            Significance is a p-value below ``1 - level``.
+        max_share : float, default 0.1
+            The largest share of the units to drop. One unit is always allowed.
+
+        Returns
+        -------
+        Fragility
+            With ``units``, ``share``, ``predicted``, ``refitted``, ``pvalue``, ``confirmed`` and
+            ``plot()``.
+
+        Raises
+        ------
+        SpecificationError
+            For a time series, or edits that cannot be replayed on other rows.
+        """
+        return fragility(self._fit, name, change, level, max_share)
 
     def lr_test(
         self,

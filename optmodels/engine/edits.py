@@ -106,6 +106,10 @@ class Statement:
         self.states = [(variable, _state(variable)) for variable in _scalar_variables(model)]
         setattr(model, self.ATTRIBUTE, self)
 
+    def bodies(self, name: str) -> dict[str, Expression]:
+        """Return the left sides of an indexed constraint as it was stated, by index."""
+        return {part.index(): stated.args[0] for part, stated, own in self.parts if own == name}
+
 
 def _active(model: PyomoModel, *kinds: type) -> list[Component]:
     return [part for kind in kinds for part in model.component_data_objects(kind, active=True)]
@@ -265,6 +269,13 @@ class Edits:
     def replayable(self) -> bool:
         """Whether `restrictions` is all that was changed, apart from definitions."""
         return not (self._rewritten or self._on_others or self._other_variables)
+
+    @property
+    def priced(self) -> dict[str, Component]:
+        """The constraints and the parameters that have shadow prices, by their labels there."""
+        added = self._on_theta + self._on_others + self.definitions
+        edited = {k: v for k, v in self._theta.items() if _state(v) != self._stated[id(v)]}
+        return {_label(constraint): constraint for constraint in added} | edited
 
     def binding(self, solution: Solution) -> Binding:
         """Sort out what binds at a solution."""

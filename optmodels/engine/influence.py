@@ -84,24 +84,23 @@ def _of_fixed_point(step: Step, solved: Solved, errors: Floats, shift: Floats) -
     return np.linalg.solve(np.eye(count) + shift[:, :count].T, errors[:, :count].T).T
 
 
+def adjoint_at(solved: Solved, added: Sequence[Component] = ()) -> Adjoint:
+    """Return the adjoint of the parameters, and then of some `added` variables."""
+    solution = solved.solution
+    numbers = solution.program.variables.numbers([*solved.model.theta.values(), *added])
+    if solution.kkt is None:  # every variable is fixed
+        sizes = len(solution.point), len(solution.combination)
+        return Adjoint(solution, *(np.zeros((size, len(numbers))) for size in sizes))
+    _require_derivative(solution.kkt)
+    return Adjoint(solution, *solution.kkt.adjoint(numbers))
+
+
 def _direct(
     step: Step, solved: Solved, added: Sequence[Component] = ()
 ) -> tuple[pd.Index, Floats, Floats | None]:
     """Return the units, their influence with any earlier estimate held, and `by_earlier`."""
     formulation, sample = step.estimator.formulation, step.specification.sample
-    model, solution = solved.model, solved.solution
-    variables = [*model.theta.values(), *added]
-    numbers, kkt = solution.program.variables.numbers(variables), solution.kkt
-    dx: Floats
-    dy: Floats
-    if kkt is None:  # every variable is fixed
-        dx, dy = (
-            np.zeros((n, len(numbers))) for n in (len(solution.point), len(solution.combination))
-        )
-    else:
-        _require_derivative(kkt)
-        dx, dy = kkt.adjoint(numbers)
-    adjoint = Adjoint(solution, dx, dy)
+    adjoint = adjoint_at(solved, added)
     constants = formulation.estimated_constants(solved, adjoint)
 
     if constants.by_first_stage is not None:

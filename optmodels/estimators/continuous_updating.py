@@ -17,7 +17,7 @@ from optmodels.estimators.moment_program import MomentProgram, efficient_varianc
 from optmodels.estimators.moment_starts import MomentStarts
 from optmodels.sample.dependence import TimeSeries
 from optmodels.sample.sample import Sample
-from optmodels_solvers.arrays import Expression, PyomoModel
+from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.solver import Solver
 from optmodels_solvers.templates import RowVar
@@ -74,6 +74,12 @@ class ContinuousUpdating(MomentProgram):
             raise SpecificationError("CUE with hac= cannot have an equilibrium. Use 'iterated'.")
         self.title = "continuously updated GMM" + (", centred" if conditions.centred else "")
         self.windows = _windows(conditions.sample, len(conditions.names))
+
+    @property
+    def window_weights(self) -> Floats:
+        """Each ``sum_t C[r, t] w_t``, for the sampling weights w."""
+        windows = self.windows
+        return windows.by_unit(windows.weighted(windows.matrix([_FACTOR])))[:, 0]
 
     def state(self) -> PyomoModel:
         rows = replace(self.conditions, sample=self.windows).row_model(self.title)

@@ -30,6 +30,7 @@ from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import Row, read_values, write_values
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.estimators.moment_program import MomentProgram
+from optmodels.estimators.moment_shifts import Shifts, moment_shifts
 from optmodels.estimators.moment_starts import MomentGuard
 from optmodels.estimators.squares import one_step_test
 from optmodels.numerics.linalg import inverse_transpose, left_inverse, triangular_root
@@ -297,6 +298,14 @@ class KClassStarts(Starts):
         write_values(model.projection, self.program.projection.coefficients(theta))
         record(Leg("the k-class formula", None))
         return Preparation()
+
+
+@moment_shifts.register
+def _no_shifts(program: LIML, solved: Solved, adjoint: Adjoint) -> Shifts:
+    raise SpecificationError(
+        "LIML and Fuller's estimator have no sensitivity: they rest on the residual itself, and "
+        "not on the moments alone. Use '2sls', 'twostep' or 'cue'."
+    )
 
 
 def _step(model: MomentSpecification, program: LIML, settings: Settings) -> Step:
