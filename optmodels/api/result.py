@@ -111,7 +111,7 @@ class Result(Estimated):
         return added_estimates(self._fit)
 
     @property
-    def equilibrium(self) -> dict[str, pd.Series]:
+    def equilibrium(self) -> dict[str, pd.Series | pd.DataFrame]:
         """The entries of the model's `Equilibrium` at the estimate; empty if it has none."""
         system = self._fit.formulation.equilibrium
         return {} if system is None else system.labelled(system.read(self._fit.instance.model))
