@@ -2,6 +2,7 @@
 
 import difflib
 import inspect
+import re
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
@@ -43,12 +44,26 @@ class ConvexHullError(InfeasibleError):
     """No positive weights make the moments zero, though the constraints on theta can be met."""
 
 
+class ArgumentError(SpecificationError, TypeError):
+    """A call has an argument that it does not take, or lacks one that it needs."""
+
+
 class OptModelsWarning(UserWarning):
     """Base of every warning that the library gives."""
 
+    place = ""  # the part of a call that it comes from, with which its message begins
+
+    @property
+    def text(self) -> str:
+        """The message without its place."""
+        return str(self).removeprefix(f"{self.place}: " if self.place else "")
+
     def within(self, place: str) -> Self:
         """Return the same warning, begun with the place that it comes from."""
-        return type(self)(f"{place}: {self}")
+        whole = ": ".join(filter(None, [place, self.place]))
+        placed = type(self)(": ".join(filter(None, [whole, self.text])))
+        placed.place = whole
+        return placed
 
 
 class DataWarning(OptModelsWarning):
@@ -72,21 +87,74 @@ class ConvergenceWarning(OptModelsWarning):
 
 
 _place: ContextVar[str] = ContextVar("place", default="")
+_gathered: ContextVar[list[OptModelsWarning] | None] = ContextVar("gathered", default=None)
+_PARTICULARS = re.compile(r"(?:(?<!\w)'[^']*'|\d[\d,.e+-]*|[-, ]|\band\b)+")  # names and numbers
+_INSIDE = ("optmodels.", "contextlib")  # the modules that a warning does not point at
+_MOST_CASES = 8  # of one cause, that a warning tells
 
 
 def warn(message: str, kind: type[OptModelsWarning] = OptModelsWarning) -> None:
     """Warn, pointing at the first caller outside the library."""
-    frame, level = inspect.currentframe(), 1
-    while frame is not None and frame.f_globals.get("__name__", "").startswith("optmodels."):
-        frame, level = frame.f_back, level + 1
-    warnings.warn(_place.get() + message, kind, stacklevel=level)
+    warn_of([kind(message)])
 
 
 def warn_of(found: Iterable[OptModelsWarning]) -> None:
-    """Give warnings that have travelled as values."""
+    """Give warnings that have travelled as values, one for each cause."""
+    placed = [each.within(_place.get()) for each in found]
+    gathered = _gathered.get()
+    if gathered is not None:
+        gathered += placed
+        return
+    frame, level = inspect.currentframe(), 1
+    while frame is not None and frame.f_globals.get("__name__", "").startswith(_INSIDE):
+        frame, level = frame.f_back, level + 1
+    for warning in by_cause(placed):
+        warnings.warn(str(warning), type(warning), stacklevel=level)
+
+
+@contextmanager
+def gathering_warnings() -> Iterator[list[OptModelsWarning]]:
+    """Hold back this thread's warnings until a call ends, and then give one for each cause."""
+    gathered: list[OptModelsWarning] = []
+    token = _gathered.set(gathered)
+    try:
+        yield gathered
+    finally:
+        _gathered.reset(token)
+        place = _place.set("")  # which they have already
+        try:
+            warn_of(gathered)
+        finally:
+            _place.reset(place)
+
+
+def by_cause(found: Iterable[OptModelsWarning]) -> list[OptModelsWarning]:
+    """Merge warnings that differ only in their places, names and numbers."""
+    causes: dict[tuple[type, str], dict[str, OptModelsWarning]] = {}
     for warning in found:
-        kind = type(warning) if isinstance(warning, OptModelsWarning) else OptModelsWarning
-        warn(str(warning), kind)
+        cause = type(warning), _PARTICULARS.sub(" ", warning.text)
+        causes.setdefault(cause, {}).setdefault(str(warning), warning)
+    return [_merged(*cases.values()) for cases in causes.values()]
+
+
+def _merged(first: OptModelsWarning, *others: OptModelsWarning) -> OptModelsWarning:
+    """Return the first warning whole, followed by the sentences in which the others differ."""
+    if not others:
+        return first
+    said, parts = _sentences(first.text), [first.text]
+    if alike := [other.place for other in others if other.text == first.text and other.place]:
+        parts.append(f"The same holds for {'; '.join(alike)}.")
+    differing = [other for other in others if other.text != first.text]
+    for other in differing[: _MOST_CASES - 1]:
+        news = " ".join(each for each in _sentences(other.text) if each not in said)
+        parts.append(f"{other.place}: {news}" if other.place else news)
+    if len(differing) >= _MOST_CASES:
+        parts.append(f"There are {len(differing) + 1 - _MOST_CASES} more such cases.")
+    return type(first)(" ".join(parts)).within(first.place)
+
+
+def _sentences(text: str) -> list[str]:
+    return re.split(r"(?<=[.?]) ", text)
 
 
 def listing(items: Iterable[object], most: int = 8) -> str:
@@ -126,7 +194,7 @@ def errors_within(place: str) -> Iterator[None]:
 @contextmanager
 def warnings_within(place: str) -> Iterator[None]:
     """Begin each of the library's warnings, in this thread, with the place that it comes from."""
-    token = _place.set(f"{_place.get()}{place}: ")
+    token = _place.set(": ".join(filter(None, [_place.get(), place])))
     try:
         yield
     finally:

@@ -17,6 +17,7 @@ from optmodels.base.errors import (
     InferenceWarning,
     SpecificationError,
     SpecificationWarning,
+    gathering_warnings,
     listing,
     warn,
 )
@@ -34,6 +35,7 @@ _SHIFT = re.compile(r"center\([^()]*\)|I\(\w+ - \w+\.\w+\(\)\)")  # which leaves
 _SAME = 1e-9  # the relative rounding in a summary of the same rows in another order
 
 
+@gathering_warnings()
 def pool(fits: Mapping[Any, Result], common: str | Iterable[str] | None = None) -> MinimumDistance:
     """State that independent fits share some coefficients, as ``pi - H beta = 0``.
 

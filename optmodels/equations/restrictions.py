@@ -10,9 +10,15 @@ import numpy as np
 import pyomo.core as pyo
 
 from optmodels.base.errors import SpecificationError, listing
-from optmodels.base.types import Constraints, Quantities
+from optmodels.base.types import Constraints, Formulas, Quantities, UserFunction
 from optmodels.equations.blocks import by_element, with_elements
-from optmodels.equations.constraint_text import Relation, parse_constraint, spelled_out
+from optmodels.equations.constraint_text import (
+    Relation,
+    parse_constraint,
+    parse_functions,
+    spelled_out,
+)
+from optmodels.equations.further import NO_FURTHER, Further, Names
 from optmodels.equations.recording import numeric, of_parameters, with_parameters
 from optmodels.equations.rows import Parameters, parameter_model, read_values, write_values
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
@@ -46,6 +52,7 @@ class Restrictions:
         constraints: Constraints | Restrictions,
         names: Iterable[str],
         bounds: Bounds | None = None,
+        further: Further = NO_FURTHER,
     ) -> Restrictions:
         """Read what ``constraints=`` accepts: text, a function of theta, or a list of those."""
         if isinstance(constraints, Restrictions):
@@ -53,7 +60,7 @@ class Restrictions:
         if constraints is None and bounds is None:
             return cls()
         owner = parameter_model(names)
-        theta = Parameters(owner.theta.items())
+        theta = Names(owner.theta, further)
         relations: dict[str, Relation] = {}
         for item in _listed(constraints):
             if isinstance(item, str):
@@ -65,15 +72,22 @@ class Restrictions:
                 raise SpecificationError(
                     f"A constraint is text such as 'a = 1' or a function of theta, not {item!r}."
                 )
-        return cls(owner, relations, _read_bounds({} if bounds is None else bounds, theta))
+        limits = _read_bounds({} if bounds is None else bounds, Parameters(theta))
+        return cls(owner, relations, limits)
 
     @classmethod
-    def of_null(cls, constraints: Constraints | Restrictions, names: Sequence[str]) -> Restrictions:
+    def of_null(
+        cls,
+        constraints: Constraints | Restrictions,
+        names: Sequence[str],
+        further: Further = NO_FURTHER,
+    ) -> Restrictions:
         """Read what a test accepts: those, and terms whose coefficients are all to be zero."""
         if isinstance(constraints, Restrictions) or constraints is None:
             return cls.parse(constraints, names)
-        items = [each for item in _listed(constraints) for each in spelled_out(item, names)]
-        return cls.parse(items, names)
+        known = list(dict.fromkeys([*names, *further.names, *further.keys]))
+        items = [each for item in _listed(constraints) for each in spelled_out(item, known)]
+        return cls.parse(items, names, further=further)
 
     def __bool__(self) -> bool:
         return bool(self.relations or self.bounds or self.fixed)
@@ -205,18 +219,31 @@ class Targets:
         return [Targets(self.owner, [label], [expression]) for label, expression in pairs]
 
 
-def read_targets(names: Sequence[str], params: Quantities) -> Targets:
+def read_targets(
+    names: Sequence[str], params: Quantities, further: Further = NO_FURTHER
+) -> Targets:
     """Read ``params=``: None for all, a name, a list of names, or a function of theta."""
     owner = parameter_model(names)
-    theta = Parameters(owner.theta.items())
+    theta = Names(owner.theta, further)
     if callable(params):
         returned = numeric(of_parameters(params, theta, "f"))
         return Targets(owner, list(returned), list(returned.values()))
     if params is None:
-        labels = list(names)
+        labels = list(theta)
     elif isinstance(params, Iterable) and not isinstance(params, str):
         labels = list(params)
     else:
         labels = [params]
-    labels = with_elements(labels, names)
+    labels = [theta.printed(label) for label in with_elements(labels, names)]
     return Targets(owner, labels, [theta[label] for label in labels])
+
+
+def read_functions(
+    names: Sequence[str], function: Formulas | UserFunction, further: Further = NO_FURTHER
+) -> Targets:
+    """Read what ``delta`` takes: text, a list or dict of texts, or a function of theta."""
+    if callable(function):
+        return read_targets(names, function, further)
+    owner = parameter_model(names)
+    expressions = parse_functions(function, Names(owner.theta, further))
+    return Targets(owner, list(expressions), list(expressions.values()))

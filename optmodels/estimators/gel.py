@@ -71,6 +71,9 @@ class PrimalGEL(GEL):
             separable=[model.weight],
         )
 
+    def restated(self, conditions: Conditions, near: Floats) -> GEL:
+        return PrimalGEL(conditions, self.divergence.power)
+
     def write_tilt(self, model: PyomoModel, tilt: Tilt | None) -> Multipliers | None:
         if tilt is None:
             write_values(model.weight, np.full(self.count, 1 / self.count))
@@ -149,6 +152,9 @@ class DualGEL(GEL):
             whiteners=[(model.moment, at.whitener)],
         )
 
+    def restated(self, conditions: Conditions, near: Floats) -> GEL:
+        return DualGEL(conditions, self.divergence.power, near)
+
     def write_tilt(self, model: PyomoModel, tilt: Tilt | None) -> Multipliers | None:
         zeros = np.zeros(len(model.moments))
         multipliers, at = zeros if tilt is None else tilt.multipliers, self.at(model)
@@ -184,6 +190,9 @@ class ETEL(DualGEL):
     def __init__(self, conditions: Conditions, near: Floats) -> None:
         super().__init__(conditions, 0, near)
         self.title = "exponentially tilted empirical likelihood"
+
+    def restated(self, conditions: Conditions, near: Floats) -> GEL:
+        return ETEL(conditions, near)
 
     def state(self) -> PyomoModel:
         rows, v = self.tilted_rows()

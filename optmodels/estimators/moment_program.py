@@ -112,6 +112,10 @@ class GEL(MomentProgram):
         self.title = f"{self.divergence.title} ({self.form})"
 
     @abstractmethod
+    def restated(self, conditions: Conditions, near: Floats) -> "GEL":
+        """Return the same program for other moments, whose estimate is `near` this point."""
+
+    @abstractmethod
     def write_tilt(self, model: PyomoModel, tilt: Tilt | None) -> Multipliers | None:
         """Set the variables other than theta, to uniform weights without a tilt.
 

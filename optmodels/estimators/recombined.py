@@ -12,7 +12,7 @@ from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.rows import read_values
 from optmodels.estimators.gel import PrimalGEL
-from optmodels.estimators.moment_program import efficient_variance
+from optmodels.estimators.moment_program import GEL, efficient_variance
 from optmodels.sample.dependence import Kernel
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats, Ints
@@ -65,6 +65,10 @@ class SmoothedGEL(PrimalGEL):
         windows = _combined(conditions, rows, factors[used], owners[used], middles)
         super().__init__(conditions, power, windows)
         self.title = f"{self.divergence.title}, smoothed by a {kernel}"
+        self.kernel = kernel
+
+    def restated(self, conditions: Conditions, near: Floats) -> GEL:
+        return SmoothedGEL(conditions, self.divergence.power, self.kernel)
 
     def criterion(self, solved: Solved) -> float:
         return self.overlap * super().criterion(solved)
@@ -101,6 +105,9 @@ class AdjustedEL(PrimalGEL):
         units = _combined(conditions, np.tile(rows, 2), factors, clusters, pd.RangeIndex(count + 1))
         super().__init__(conditions, -1, units)
         self.title = "adjusted empirical likelihood (primal)"
+
+    def restated(self, conditions: Conditions, near: Floats) -> GEL:
+        return AdjustedEL(conditions)
 
     def covariances(self) -> dict[str, Covariance]:
         return {"robust": super().covariances()["robust"]}

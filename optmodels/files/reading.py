@@ -11,7 +11,13 @@ from typing import Any
 
 import pandas as pd
 
-from optmodels.base.errors import DataError, OptModelsError, SpecificationError, listing
+from optmodels.base.errors import (
+    DataError,
+    OptModelsError,
+    SpecificationError,
+    gathering_warnings,
+    listing,
+)
 from optmodels.files import workbook
 from optmodels.files.columns import Cells, typed_columns
 from optmodels.files.delimited import read_text
@@ -26,6 +32,7 @@ _CELL_OPTIONS = {"header", "skip", "decimal", "missing", "text"}
 _OPTIONS = {"text": {"delimiter", "encoding", *_CELL_OPTIONS}, "Excel": {"sheet", *_CELL_OPTIONS}}
 
 
+@gathering_warnings()
 def read_table(
     path: str | os.PathLike[str],
     *,

@@ -15,6 +15,8 @@ from optmodels.base.errors import (
     IdentificationError,
     SolveError,
     SpecificationError,
+    SpecificationWarning,
+    gathering_warnings,
     warn,
 )
 from optmodels.base.types import Constraints
@@ -52,6 +54,7 @@ class _Line:
         self._centre = float(fit.estimates.params[name])
         self._scale = _SCALE * float(fit.estimates.std_errors[name])
         self._solved: dict[float, Floats] = {}
+        self._pvalues: dict[float, float] = {}
         self.excesses: dict[float, float] = {}
 
     def value(self, angle: float) -> float:
@@ -65,6 +68,7 @@ class _Line:
             test, self._solved[angle] = self._test(lambda theta: theta[self._name] == value, start)
             if not test.df:
                 raise SpecificationError(f"There is no {self._kind} set. {test.note}")
+            self._pvalues[angle] = test.pvalue
             self.excesses[angle] = test.statistic - special.chdtri(test.df, 1 - self._level)
         return self.excesses[angle]
 
@@ -107,6 +111,16 @@ class _Line:
                         options={"xatol": _DIP},
                     )
 
+    def why_empty(self) -> str:
+        """Say why no value is accepted, and which came nearest."""
+        best = min(self.excesses, key=self.excesses.__getitem__)
+        return (
+            f"The {self._kind} set of {self._name!r} is empty: the test rejects every value, and "
+            f"the best that was found, {self.value(best):.4g}, has p = {self._pvalues[best]:.2g}. "
+            "That is evidence against the model's overidentifying restrictions, and not of "
+            "precision. See `tests`, and reconsider the instruments or exclusions."
+        )
+
     def ends(self) -> list[float]:
         """Return the ends of the pieces, in order."""
         from scipy import optimize
@@ -127,14 +141,17 @@ def accepted_set(
     require_level(level)
     if not isinstance(name, str):
         raise SpecificationError(f"conf_set takes the name of one parameter, not {name!r}.")
-    read_targets(fit.estimates.names, name)
+    name = read_targets(fit.estimates.names, name).labels[0]
     if fit.estimates.no_ratio or not fit.estimates.std_errors[name] > 0:
         raise SpecificationError(
             fit.estimates.no_ratio or f"The fit's constraints hold {name!r} in place."
         )
     line = _Line(fit, name, level, test, kind)
-    line.scan(-1, far)
-    line.scan(1, far)
+    with gathering_warnings():
+        line.scan(-1, far)
+        line.scan(1, far)
     line.refine()
     pieces = np.reshape(line.ends(), (-1, 2))
+    if not len(pieces):
+        warn(line.why_empty(), SpecificationWarning)
     return pd.DataFrame(pieces, columns=["lower", "upper"]).rename_axis("piece")

@@ -11,6 +11,7 @@ from optmodels.base.errors import (
     ConvergenceError,
     InferenceWarning,
     SpecificationError,
+    gathering_warnings,
     listing,
     warn,
 )
@@ -110,6 +111,7 @@ def _safeguarded(proposal: float, inner: float, outer: float, height: float, sol
     return proposal if inner < proposal < outer and not stalling else (inner + outer) / 2
 
 
+@gathering_warnings()
 def intervals_of(
     fit: Fit, level: float, method: str, params: Quantities, solver: SolverChoice | None = None
 ) -> pd.DataFrame:
@@ -117,7 +119,8 @@ def intervals_of(
     require_choice("method", method, ("wald", "profile"))
     if method == "wald":
         return fit.estimates.intervals(level, params)
-    critical, targets = critical_value(level, 1), read_targets(fit.estimates.names, params)
+    critical = critical_value(level, 1)
+    targets = read_targets(fit.estimates.names, params)
     if fit.estimates.no_ratio and not fit.estimates.withheld:
         warn(f"{fit.estimates.no_ratio} Use Wald intervals.", InferenceWarning)
     ends = [

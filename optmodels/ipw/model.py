@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Mapping, Sequence
+from types import EllipsisType
 from typing import Any, Self
 
 import pandas as pd
 
 from optmodels.api.model import Model
+from optmodels.base.errors import ArgumentError
 from optmodels.base.types import Constraints, Data, MethodChoice, SolverChoice, WeightChoice
 from optmodels.equations.links import read_link
 from optmodels.ipw.equations import WeightedMoments
@@ -89,9 +91,10 @@ class IPW(Model[IPWResult]):
         outcome: Outcome,
         data: Data,
         unit: str,
-        wave: str,
-        selection: str | None,
+        wave: str | None = None,
+        selection: str | EllipsisType | None = ...,
         *,
+        time: str | None = None,
         link: str = "logit",
         pooled: bool = False,
         pool_selection: bool = False,
@@ -118,6 +121,8 @@ class IPW(Model[IPWResult]):
             Terms such as ``"y + x"``, taken from the previous wave; None declares attrition
             independent. The parameters are ``selection_<wave>.term``, or ``selection.term`` if
             there are two waves or they are pooled. A wave that loses nobody has none.
+        time : str, optional
+            Another name for `wave`, as in the other panel models.
         link : {"logit", "probit"}
         pooled : bool, default False
             Add up the waves' moments, which leaves one for each term (Wooldridge 2002). That suits
@@ -135,10 +140,20 @@ class IPW(Model[IPWResult]):
         -------
         IPW
         """
+        waves = [name for name in (wave, time) if name is not None]
+        if len(waves) != 1:
+            raise ArgumentError(
+                "Name the column of waves once, as wave= or as time=, which mean the same."
+            )
+        if isinstance(selection, EllipsisType):
+            raise ArgumentError(
+                "IPW.from_panel needs selection=: terms such as 'y + x', or None if attrition is "
+                "independent."
+            )
         model = cls.__new__(cls)
         plan, sample = read_long(
             read_outcome(outcome, params),
-            Waves.read(as_frame(data), unit, wave),
+            Waves.read(as_frame(data), unit, waves[0]),
             selection,
             read_link(link),
             pooled=pooled,

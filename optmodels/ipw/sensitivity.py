@@ -10,7 +10,12 @@ import pandas as pd
 
 from optmodels.api.model import Model
 from optmodels.api.result import fit_of
-from optmodels.base.errors import SpecificationError, errors_within, warnings_within
+from optmodels.base.errors import (
+    SpecificationError,
+    errors_within,
+    gathering_warnings,
+    warnings_within,
+)
 from optmodels.base.types import Constraints, MethodChoice, Options, SolverChoice, WeightChoice
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.ipw.result import IPWResult
@@ -114,6 +119,7 @@ def _columns(sensitivity: Sensitivity, by_equation: bool) -> list[Column]:
     return columns
 
 
+@gathering_warnings()
 def compare_assumptions(
     build: Callable[[pd.DataFrame, list[str]], Model[IPWResult]],
     data: pd.DataFrame,

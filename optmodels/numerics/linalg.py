@@ -1,5 +1,6 @@
 """Rank and square roots, in ways that do not depend on the units of a column."""
 
+import re
 from collections.abc import Iterable, Mapping, Sequence
 from typing import NamedTuple
 
@@ -16,6 +17,8 @@ from optmodels.numerics.tolerances import (
 from optmodels_solvers.arrays import Flags, Floats
 from optmodels_solvers.sparsity import cross_product
 
+# One level of a category, as in C(year)[T.1985] or region[T.north].
+_DUMMY = re.compile(r"(?:C\((?P<coded>\w+)[^:]*\)|(?P<plain>\w+))\[T\.(?P<level>[^\]]*)\]")
 _WELL_CONDITIONED = 1e-5  # an eigenvalue at which a cross product still has eleven digits
 _UNCORRELATED = 1e-13  # the rounding of a correlation that is zero
 _MANY = 20  # columns, below which leaving out zeros saves a solver little
@@ -226,9 +229,24 @@ def require_full_rank(
     if rows < count:
         raise IdentificationError(f"There are {count} {what} but only {rows} rows.")
     if dependent := dependent_columns(matrix, list(names), precision):
-        raise IdentificationError(
-            f"The {what} are collinear: {describe_dependence(dependent)}. Drop a term."
+        raise collinear(what, dependent)
+
+
+def collinear(what: str, dependent: Mapping[str, list[str]]) -> IdentificationError:
+    """Return the error for dependent columns. Of a category, one level may be all that is amiss."""
+    advice = "Drop a term."
+    involved = (each for name, others in dependent.items() for each in (name, *reversed(others)))
+    dummy = next(filter(None, map(_DUMMY.fullmatch, involved)), None)
+    if dummy:
+        column, level = dummy["coded"] or dummy["plain"], dummy["level"]
+        value = level if re.fullmatch(r"-?\d+(\.\d+)?", level) else repr(level)
+        advice += (
+            f" Or drop one level, by merging it with the base level: data[{column!r}] = "
+            f"data[{column!r}].replace({value}, base)."
         )
+    return IdentificationError(
+        f"The {what} are collinear: {describe_dependence(dependent)}. {advice}"
+    )
 
 
 def least_squares(x: Floats, y: Floats, weights: Floats | None, names: list[str]) -> Floats:

@@ -4,6 +4,7 @@ import math
 import re
 from collections import Counter
 from collections.abc import Collection, Iterable, Sequence
+from functools import lru_cache
 from itertools import pairwise
 
 import formulaic
@@ -15,6 +16,7 @@ from optmodels.base.errors import SpecificationError, SpecificationWarning, warn
 from optmodels.base.limits import MAX_COLUMNS
 
 QUOTED = r"`[^`]*`|'[^']*'|\"[^\"]*\""
+_LOOSE = re.compile(r"(?<![\w\s])\s+|\s+(?![\w\s])")  # all spaces but those between two words
 _DOT = re.compile(r"(?<![\w.])\.(?![\w.])")
 # formulaic expands (a + b + ...)**k by every ordered choice, at some microseconds each.
 _MAX_PRODUCTS = 10**6
@@ -68,10 +70,34 @@ def respelled(name: str, known: Collection[str]) -> str:
     return next((k for k in alike if sorted(k) == letters and readings & _readings(k)), name)
 
 
+@lru_cache(1 << 14)  # each text of a long list of constraints asks for every name
+def spellings_of(name: str) -> frozenset[str]:
+    """Return the ways to type a name, with no spaces round signs: ``L(y,1)`` and ``L(y)``."""
+    tight = _LOOSE.sub("", name).replace('"', "'")
+    bare = tight.replace("`", "")
+    return frozenset({tight, bare, re.sub(r"(\bL\([^,]*),1\)", r"\1)", bare)})
+
+
+def squeezed(text: str) -> tuple[str, list[int]]:
+    """Return text as `spellings_of` writes it, and where each of its characters stood."""
+    loose = {at for spaces in _LOOSE.finditer(text) for at in range(*spaces.span())}
+    places = [at for at in range(len(text)) if at not in loose]
+    return "".join(text[at] for at in places).replace('"', "'"), places
+
+
+def as_printed(name: str, known: Collection[str]) -> str:
+    """Return the one known name that was typed with other spaces, or else as `respelled` does."""
+    if not isinstance(name, str) or name in known or name.isidentifier():
+        return name
+    tight = squeezed(name)[0]
+    alike = [each for each in known if tight in spellings_of(each)]
+    return alike[0] if len(alike) == 1 else respelled(name, known)
+
+
 def spelled_by_each(name: str, groups: Sequence[Collection[str]]) -> list[str]:
-    """Return `respelled` in each group, but not as a name that some group has beside this one."""
+    """Return `as_printed` in each group, but not as a name that some group has beside this one."""
     beside = [group for group in groups if name in group]
-    found = (respelled(name, group) for group in groups)
+    found = (as_printed(name, group) for group in groups)
     return [name if any(other in group for group in beside) else other for other in found]
 
 

@@ -92,7 +92,8 @@ def test_a_false_model_has_an_empty_s_set_but_a_k_set():
     data = om.data.simulate("iv", 300, exogenous=0, instruments=2)
     data["y"] += data["z1"] - data["z2"] - 1
     fit = om.LinearIV("y ~ 0 + [d ~ z1 + z2]", data).fit("twostep")
-    assert fit.conf_set("d").empty
+    with pytest.warns(om.SpecificationWarning, match="S set of 'd' is empty.*overidentifying"):
+        assert fit.conf_set("d").empty
     ends = fit.conf_set("d", 0.9, "K").to_numpy().ravel()
     assert np.isfinite(ends).any()
     for end in ends[np.isfinite(ends)]:

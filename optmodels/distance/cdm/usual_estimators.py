@@ -13,8 +13,12 @@ from optmodels.api.result import Result, fit_of
 from optmodels.base.arguments import finite_values
 from optmodels.base.errors import (
     ConvergenceWarning,
+    IdentificationWarning,
     OptModelsError,
+    OptModelsWarning,
+    SolveError,
     SpecificationError,
+    gathering_warnings,
     warn,
     warn_of,
 )
@@ -114,19 +118,28 @@ def _columns(comparison: Comparison, by_equation: bool) -> list[Column]:
     return columns
 
 
+@gathering_warnings()
 def compare(model: Innovation, centers: _Centers, solver: Solver) -> Comparison:
     """Run every estimator that applies. One that fails is recorded, and the rest go on."""
     reduced = Stack(model.first_stage)
     fits, failures = {("research", _ALL, "ML"): reduced["research"]}, {}
-    warn_of(model.remarks(model.start()).warnings)
+    own = model.remarks(model.start()).warnings
+    warn_of(own)
+    # Weak exclusions are also why the instruments of 2SLS are weak. The summary still says so.
+    told = IdentificationWarning if any(isinstance(w, IdentificationWarning) for w in own) else ()
+    by_error: dict[tuple[str, type[OptModelsWarning]], list[str]] = {}
     for key, state in _Estimators(model, reduced, centers).plan():
+        place = ", ".join(key)
         try:
             fits[key] = fit_quietly(*state(), solver)
         except OptModelsError as error:
             failures[key] = str(error)
-            warn(f"There is no estimate for {', '.join(key)}: {error}", ConvergenceWarning)
+            kind = ConvergenceWarning if isinstance(error, SolveError) else IdentificationWarning
+            by_error.setdefault((str(error), kind), []).append(place)
         else:
-            warn_of(w.within(", ".join(key)) for w in fits[key].warnings)
+            warn_of(w.within(place) for w in fits[key].warnings if not isinstance(w, told))
+    for (text, category), places in by_error.items():
+        warn(f"There is no estimate for {'; '.join(places)}: {text}", category)
     return Comparison(fits, failures, ["research", *model.roles.kinds])
 
 

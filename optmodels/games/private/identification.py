@@ -10,7 +10,7 @@ from optmodels.equations.rows import Parameters, parameter_model, write_values
 from optmodels.games.private.cells import unanimous_cells
 from optmodels.games.private.first_stage import FirstStage
 from optmodels.games.private.players import Players
-from optmodels.numerics.linalg import dependent_columns, describe_dependence, lengths
+from optmodels.numerics.linalg import collinear, dependent_columns, lengths
 from optmodels.numerics.tolerances import RANK_TOLERANCE, ROUNDING, WEAK_F, ZERO_SINGULAR_VALUE
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.bridge.compiler import linearise
@@ -43,9 +43,7 @@ def require_identified(stage: FirstStage) -> None:
         )
     covariates = {name: makers for name, makers in dependent.items() if name not in strategic}
     if covariates:
-        raise IdentificationError(
-            f"The regressors are collinear: {describe_dependence(covariates)}. Drop a term."
-        )
+        raise collinear("regressors", covariates)
     raise IdentificationError(_absorbed(stage, dependent, strategic))
 
 
