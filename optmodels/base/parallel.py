@@ -4,7 +4,8 @@ import gc
 import sys
 import threading
 import time
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from numbers import Integral
 from typing import TypeVar
 
@@ -80,12 +81,27 @@ def run_tasks(
         except ValueError:  # a backend that can only hand back all results at once
             parallel = joblib.Parallel(n_jobs)
         results = parallel(jobs)
-    watched = "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
-    if progress or (progress is None and watched):
+    if progress or (progress is None and _watched()):
         from tqdm import tqdm
 
         results = tqdm(results, label, len(items), delay=0 if progress else _QUIET_SECONDS)
     return list(results)
+
+
+def _watched() -> bool:
+    return "ipykernel" in sys.modules or (sys.stderr is not None and sys.stderr.isatty())
+
+
+@contextmanager
+def counting(label: str, unit: str) -> Iterator[Callable[[], object]]:
+    """Yield a function that counts slow work of unknown length, in a terminal or a notebook."""
+    if not _watched():
+        yield lambda: None
+        return
+    from tqdm import tqdm
+
+    with tqdm(desc=label, unit=unit, delay=_QUIET_SECONDS, leave=False) as bar:
+        yield bar.update
 
 
 def streams(seed: Seed, count: int) -> list[np.random.SeedSequence]:

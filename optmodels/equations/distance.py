@@ -1,15 +1,18 @@
 """Restrictions ``g(beta, pi)`` at a first-stage estimate, with their derivatives and covariance."""
 
+import inspect
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property
 
 import numpy as np
 import pyomo.core as pyo
+from scipy import sparse
 
 from optmodels.base.errors import DataError, IdentificationError, SpecificationError, listing
 from optmodels.base.types import UserFunction
 from optmodels.base.value import Value
+from optmodels.equations.equilibrium import EquilibriumSystem, Labelled
 from optmodels.equations.labelled import Symbols
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.rows import Parameters, parameter_model
@@ -19,6 +22,7 @@ from optmodels.numerics.sandwich import identified_directions
 from optmodels.numerics.tolerances import OVERFLOW
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.bridge.compiler import Compiler, VectorFunction, dense_hessian
+from optmodels_solvers.templates import is_expression, lookup
 
 # A restriction is exact if less than this share of its sampling error is its own.
 _EXACT = 1e-5
@@ -122,6 +126,18 @@ class RestrictionsAt:
         return self.efficient_weight.root @ self.jacobian
 
 
+class _FirstStage(dict[str, Expression]):
+    """pi in the place of a row, with the entries of a `model`."""
+
+    def __init__(self, pi: Mapping[str, Expression], model: PyomoModel) -> None:
+        super().__init__(pi)
+        self._model = model
+
+    def entry(self, name: str, position: Expression) -> Expression:
+        variable = self._model.component(name)
+        return lookup(variable, position) if is_expression(position) else variable[position]
+
+
 class DistanceConditions(Value):
     """Restrictions ``g(beta, pi) = 0`` with an estimate of pi.
 
@@ -137,6 +153,8 @@ class DistanceConditions(Value):
         What is taken off each restriction, to make them hold in a bootstrap's population.
     held : sequence of str
         The entries of `pi` that a user's bound or inequality holds, of which the model warns.
+    equilibrium : EquilibriumSystem or None
+        Whose entries g reads. Its derivatives in beta are total.
     """
 
     parameters: list[str]
@@ -147,14 +165,23 @@ class DistanceConditions(Value):
     more_units_than_estimates: bool
     centre: Mapping[str, float] | None = None
     held: Sequence[str] = ()
+    equilibrium: EquilibriumSystem | None = None
+
+    def new_model(self, title: str) -> PyomoModel:
+        """Return a model with ``theta``, ``restrictions`` and any equilibrium."""
+        model = parameter_model(self.parameters, title)
+        model.restrictions = pyo.Set(initialize=self.names, dimen=1)
+        if self.equilibrium is not None:
+            self.equilibrium.state(model)
+        return model
 
     def expressions(
-        self, beta: Parameters, errors: Mapping[str, Expression] | None = None
+        self, model: PyomoModel, errors: Mapping[str, Expression] | None = None
     ) -> dict[str, Expression]:
         """State the restrictions in a model's variables, with pi as numbers plus any `errors`."""
         pi = {**self.pi, **{name: self.pi[name] + e for name, e in (errors or {}).items()}}
         try:
-            g = self.function(pi, beta)
+            g = self.function(_FirstStage(pi, model), Parameters(model.theta.items()))
         except (ArithmeticError, ValueError) as error:
             raise DataError(
                 f"The restrictions are not defined at the first-stage estimates: {error}."
@@ -164,8 +191,9 @@ class DistanceConditions(Value):
     @cached_property
     def linear(self) -> bool:
         """Whether the restrictions are linear in beta, so that there is one minimum."""
-        model = parameter_model(self.parameters)
-        expressions = self.expressions(Parameters(model.theta.items())).values()
+        if self.equilibrium is not None:
+            return False
+        expressions = self.expressions(parameter_model(self.parameters)).values()
         return all(pyo.polynomial_degree(g) in (0, 1) for g in expressions)
 
     @cached_property
@@ -175,16 +203,25 @@ class DistanceConditions(Value):
 
     @cached_property
     def _compiled(self) -> tuple[PyomoModel, VectorFunction]:
-        """A model with both beta and pi as variables, and g in those."""
+        """A model with beta, pi and any entries as variables, and g in those."""
         k = len(self.parameters)
         model, compiler = parameter_model(map(str, range(k + len(self.pi)))), Compiler()
         variables = list(model.theta.values())
+        for each in [model.theta] if self.equilibrium is None else self.equilibrium.declare(model):
+            compiler.variables.numbers(each)
         g = self.function(
-            dict(zip(self.pi, variables[k:], strict=True)),
+            _FirstStage(dict(zip(self.pi, variables[k:], strict=True)), model),
             dict(zip(self.parameters, variables[:k], strict=True)),
         )
-        compiler.variables.numbers(model.theta)
         return model, compiler.compile([g[name] for name in self.names])
+
+    def _linearised(self, theta: Floats) -> tuple[Floats, Floats]:
+        """Return the point (beta, pi, x), and the partial derivatives of g there."""
+        x = [] if self.equilibrium is None else self.equilibrium.at(theta).x
+        compiled, point = self._compiled[1], np.concatenate([theta, list(self.pi.values()), x])
+        derivative = np.zeros((compiled.size, len(point)))
+        np.add.at(derivative, compiled.jacobian_entries, compiled.jacobian(point))
+        return point, derivative
 
     @np.errstate(all="ignore")
     def at(self, theta: Floats) -> RestrictionsAt:
@@ -193,27 +230,42 @@ class DistanceConditions(Value):
         By the delta method g has the covariance ``Psi = D Omega D'``. With ``R'R = Omega``, the
         covariance of pi, ``R D'`` is a root of it.
         """
-        compiled, point = self._compiled[1], np.append(theta, list(self.pi.values()))
-        derivative = np.zeros((compiled.size, len(point)))
-        np.add.at(derivative, compiled.jacobian_entries, compiled.jacobian(point))
-        in_beta, in_pi = np.hsplit(derivative, [len(theta)])
-        total = compiled.values(point) - (list(self.centre.values()) if self.centre else 0.0)
+        point, derivative = self._linearised(theta)
+        in_beta, in_pi, in_x = np.hsplit(derivative, [len(theta), len(theta) + len(self.pi)])
+        if self.equilibrium is not None:
+            in_beta = in_beta + in_x @ self.equilibrium.at(theta).response
+        total = self._compiled[1].values(point) - (
+            list(self.centre.values()) if self.centre else 0.0
+        )
         units = self.root @ in_pi.T
         return RestrictionsAt(
             self.names, theta.copy(), total, in_beta, in_pi, units, self.more_units_than_estimates
         )
 
     def curvature(self, theta: Floats, combination: Floats) -> Floats:
-        """Return the Hessian of ``combination @ g`` in beta and then pi."""
-        return dense_hessian(
-            self._compiled[1], np.append(theta, list(self.pi.values())), combination
-        )
+        """Return the Hessian of ``combination @ g`` in beta and then pi.
+
+        With an equilibrium it is total, by the chain rule of `TotalFunctions`.
+        """
+        compiled, (point, derivative) = self._compiled[1], self._linearised(theta)
+        if self.equilibrium is None:
+            return dense_hessian(compiled, point, combination)
+        found, k, own = self.equilibrium.at(theta), len(theta), len(theta) + len(self.pi)
+        moves = np.eye(len(point), own)
+        moves[own:, :k] = found.response
+        entries = compiled.hessian(point, combination), compiled.hessian_entries()
+        half = moves.T @ (sparse.coo_array(entries, (len(point),) * 2) @ moves)
+        hessian: Floats = half + half.T
+        hessian[:k, :k] += found.hessian_term(combination @ derivative[:, own:])
+        return hessian
 
     def efficient_weight(self, theta: Floats) -> Weight:
         return self.at(theta).efficient_weight
 
     def require_finite(self, theta: Floats) -> Floats:
         """Return a start, or name the restrictions that are not finite there."""
+        if self.equilibrium is not None:
+            self.equilibrium.require_solved(theta, "At the starting values")
         at = self.at(theta)
         finite = np.isfinite(np.column_stack([at.total, at.jacobian, at.sensitivity])).all(axis=1)
         if not at.finite:
@@ -226,14 +278,25 @@ class DistanceConditions(Value):
 
 
 def record_restrictions(
-    function: UserFunction, parameters: Sequence[str], estimates: Sequence[str]
+    function: UserFunction,
+    parameters: Sequence[str],
+    estimates: Sequence[str],
+    entries: Mapping[str, Labelled] | None = None,
 ) -> RecordedFunction:
-    """Record ``function(beta, pi)``, with pi in the place of a row of data."""
+    """Record ``function(beta, pi)``, with pi in the place of a row, and x for any `entries`."""
     if not callable(function):
         raise SpecificationError(f"Expected a function of (beta, pi), not {function!r}.")
+    if entries is not None:
+        try:
+            inspect.signature(function).bind("beta", "pi", "x")
+        except TypeError:
+            raise SpecificationError(
+                "With equilibrium=, the function takes three arguments: (beta, pi, x)."
+            ) from None
     return RecordedFunction(
-        lambda row, beta: function(beta, Symbols({name: row[name] for name in estimates})),
+        lambda row, beta, *x: function(beta, Symbols({name: row[name] for name in estimates}), *x),
         parameters,
         "g",
+        entries,
         has_rows=False,
     )

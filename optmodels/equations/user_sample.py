@@ -1,6 +1,7 @@
 """The sample that recorded functions need: their columns, labels' positions, groups and units."""
 
 from collections.abc import Sequence
+from itertools import chain
 
 import numpy as np
 import pandas as pd
@@ -11,7 +12,7 @@ from optmodels.equations.labelled import LabelAxis
 from optmodels.equations.recording import RecordedFunction, with_parameters
 from optmodels.equations.rows import RowModel
 from optmodels.sample.frames import as_frame, numeric_column
-from optmodels.sample.groups import of_units, select_groups, with_groups
+from optmodels.sample.groups import of_units, require_within_units, select_groups, with_groups
 from optmodels.sample.mask import Clusters, select_rows
 from optmodels.sample.sample import Sample
 from optmodels_solvers import templates
@@ -58,6 +59,22 @@ def whole_table(function: RecordedFunction, data: Data) -> Sample:
             f"{listing(data.index[data[name].isna()])}. Each is an equation, so none can go."
         )
     return _with_columns([function], frame, with_groups(sample, frame, function.groups))
+
+
+def rows_used(function: RecordedFunction, sample: Sample) -> Sample:
+    """Return a fit's rows with what another function reads; with ``unit=``, the units' members."""
+    rows, units, weights = sample, sample.unit_of_row, sample.weights
+    if sample.members is not None:
+        rows, owner = sample.members, sample.members.unit_of_row
+        units, weights = units[owner], None if weights is None else weights[owner]
+    if rows.origin is None:
+        raise SpecificationError("This model does not keep the rows of its data.")
+    frame = rows.origin.complete([*function.columns, *chain(*function.groups.values())])
+    require_within_units(frame, function.groups.values(), units)
+    used = Sample(
+        rows.index, clusters=units, cluster_labels=sample.units, weights=weights, origin=rows.origin
+    )
+    return _with_columns([function], frame, with_groups(used, frame, function.groups))
 
 
 def outside_totals(function: RecordedFunction, *, groups: bool = True) -> list[str]:

@@ -17,7 +17,7 @@ from optmodels.engine.formulation import (
 )
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.distance import DistanceConditions, RestrictionsAt
-from optmodels.equations.rows import Parameters, parameter_model, read_values
+from optmodels.equations.rows import read_values
 from optmodels.equations.weights import Weight
 from optmodels.estimators.squares import (
     one_step_test,
@@ -41,17 +41,18 @@ class Distance(Formulation):
         minimise    sum_k whitened[k]^2                         over theta and whitened
         subject to  g_j(theta, pi) = sum_k L[j, k] whitened[k]  for each restriction j
 
-    If g is linear in theta, this is a quadratic program.
+    If g is linear in theta, this is a quadratic program. An equilibrium adds its entries as
+    variables, and its equations as constraints.
     """  # noqa: D400
 
     def __init__(self, conditions: DistanceConditions, weight: Weight, title: str) -> None:
         self.conditions, self.weight, self.title = conditions, weight, title
+        self.equilibrium = conditions.equilibrium
 
     def state(self) -> PyomoModel:
-        model = parameter_model(self.conditions.parameters, self.title)
-        model.restrictions = pyo.Set(initialize=self.conditions.names, dimen=1)
+        model = self.conditions.new_model(self.title)
         model.whitened = pyo.Var(model.restrictions, initialize=0.0)
-        g = self.conditions.expressions(Parameters(model.theta.items()))
+        g = self.conditions.expressions(model)
         relations = state_squares(model, g, self.weight)
         model.distance = pyo.Constraint(model.restrictions, rule=relations)
         return model

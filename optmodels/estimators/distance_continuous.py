@@ -10,7 +10,7 @@ from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, 
 from optmodels.engine.instance import optimise
 from optmodels.equations.distance import DistanceConditions
 from optmodels.equations.restrictions import Restrictions
-from optmodels.equations.rows import Parameters, parameter_model, write_values
+from optmodels.equations.rows import write_values
 from optmodels.estimators.distance import OptimalDistance
 from optmodels.numerics.linalg import left_inverse, lengths, standard_errors, triangular_root
 from optmodels_solvers.arrays import Flags, Floats, PyomoModel
@@ -47,21 +47,20 @@ class ContinuousDistance(OptimalDistance):
 
     def state(self) -> PyomoModel:
         conditions = self.conditions
-        model = parameter_model(conditions.parameters, self.title)
-        model.restrictions = pyo.Set(initialize=conditions.names, dimen=1)
+        model = conditions.new_model(self.title)
         model.estimates = pyo.Set(initialize=np.array([*conditions.pi])[self.read].tolist())
         model.error = pyo.Var(model.estimates, initialize=0.0)
         model.whitened = pyo.Var(model.estimates, initialize=0.0)
-        beta, whitened = Parameters(model.theta.items()), list(model.whitened.values())
+        whitened = list(model.whitened.values())
         model.objective = pyo.Objective(expr=sum(e**2 for e in whitened))
         mixes = {
             name: model.error[name] == sum(a * e for a, e in zip(line, whitened, strict=True) if a)
             for name, line in zip(model.estimates, self.root.tolist(), strict=True)
         }
         model.mix = pyo.Constraint(model.estimates, rule=mixes)
-        g = conditions.expressions(beta)
+        g = conditions.expressions(model)
         above, below = (
-            conditions.expressions(beta, {name: share * e for name, e in model.error.items()})
+            conditions.expressions(model, {name: share * e for name, e in model.error.items()})
             for share in (_SHARE, -_SHARE)
         )
         relations = {j: g[j] - (above[j] - below[j]) / (2 * _SHARE) == 0 for j in g}

@@ -86,6 +86,12 @@ def select_groups(
         widen=whole_groups,
     )
     units = sample.unit_of_row if sample.clustered or unit is None else codes_of(frame, [unit])
+    require_within_units(frame, keys, units)
+    return frame, with_groups(sample, frame, groups)
+
+
+def require_within_units(frame: pd.DataFrame, keys: Iterable[Sequence[str]], units: Ints) -> None:
+    """Refuse groups, each given by some columns, whose rows have different `units`."""
     for by in keys:
         if _varies(units, codes_of(frame, by)).any():
             raise SpecificationError(
@@ -93,7 +99,6 @@ def select_groups(
                 "independent unit, and here they do not. Name a column that holds them in unit= "
                 "or cluster=, or add one to by= if its values repeat between units."
             )
-    return frame, with_groups(sample, frame, groups)
 
 
 def with_groups(sample: Sample, frame: pd.DataFrame, groups: Groups) -> Sample:
@@ -121,6 +126,7 @@ def of_units(sample: Sample, frame: pd.DataFrame, unit: str, constant: Iterable[
         None if sample.weights is None else sample.weights[first] / sample.weights[first].mean()
     )
     members = Sample(sample.index, clusters=codes, cluster_labels=index, columns=sample.columns)
+    members = replace(members, origin=sample.origin)
     return replace(
         sample,
         index=index,
@@ -135,4 +141,5 @@ def of_units(sample: Sample, frame: pd.DataFrame, unit: str, constant: Iterable[
         counted=None,
         periods=None,
         members=members,
+        origin=None,
     )

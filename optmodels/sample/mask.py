@@ -19,6 +19,7 @@ from optmodels.sample.frames import (
     require_columns,
     with_derived,
 )
+from optmodels.sample.origin import Origin
 from optmodels.sample.sample import Sample, require_clusters
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
@@ -84,6 +85,7 @@ def select_rows(
     frame = pd.DataFrame(plain, index=index, copy=False)
     dropped = int(lacking.sum())
     sample = Sample(index, dropped, weights=weights, weightless=len(data) - dropped - len(index))
+    sample = replace(sample, origin=Origin.of(data, np.flatnonzero(used)))
     if sample.weightless:
         sample = replace(sample, counted=used[~lacking], periods=data.index[~lacking])
     if ways:

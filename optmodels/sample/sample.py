@@ -22,6 +22,7 @@ from optmodels.numerics.linalg import (
 from optmodels.numerics.tolerances import ROUNDING
 from optmodels.sample.dependence import Dependence, TwoWay
 from optmodels.sample.effects import Effects, renumbered
+from optmodels.sample.origin import Origin
 from optmodels_solvers.arrays import Flags, Floats, Ints
 from optmodels_solvers.sparsity import cross_product
 
@@ -66,6 +67,8 @@ class Sample:
         The long table that totals run over, if each row here is one of its clusters.
     precision : mapping of str to Precision
         Of the columns from which effects or lags were taken off.
+    origin : Origin or None
+        The same rows in the user's table.
     """
 
     index: pd.Index
@@ -84,6 +87,7 @@ class Sample:
     groups: tuple[str, ...] = ()
     members: Sample | None = None
     precision: Mapping[str, Precision] = field(default_factory=dict)
+    origin: Origin | None = None
 
     def __len__(self) -> int:
         return len(self.index)
@@ -262,6 +266,7 @@ class Sample:
             columns={name: values[rows] for name, values in self.columns.items()},
             cells={name: at for name, at in cells.items() if len(at)},
             members=None if self.members is None else self.members.take(rows),
+            origin=None if self.origin is None else self.origin.take(rows),
         )
 
     def matrix(self, names: Iterable[str]) -> Floats:

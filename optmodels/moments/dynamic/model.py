@@ -34,6 +34,7 @@ from optmodels.sample.formulas import Terms
 from optmodels.sample.frames import as_frame
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.mask import select_rows
+from optmodels.sample.origin import Origin
 from optmodels.sample.panel import ROW, Panel
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats, Ints
@@ -217,6 +218,7 @@ class _Equations:
         cells = {str(each): kept.period == each for each in np.unique(kept.period)}
         sample = Sample(kept.data.index, clusters=kept.unit, cluster_labels=kept.units)
         sample = replace(sample, dropped=given - len(sample), precision=precision)
+        sample = replace(sample, origin=Origin.of(kept.data, np.arange(len(sample))))
         return sample.with_columns(both, cells)
 
 

@@ -14,8 +14,10 @@ from optmodels_solvers.bridge.tensors.function import values_of, width_of
 from optmodels_solvers.bridge.tensors.graph import Tensor, TensorGraph, Value, variables_of
 from optmodels_solvers.bridge.tensors.maps import Combination
 from optmodels_solvers.bridge.tensors.operations import FEW_VARIABLES, Fixed, Spread, Unknowns
+from optmodels_solvers.bridge.tensors.outside import Outside
 from optmodels_solvers.bridge.variables import Variables
 from optmodels_solvers.errors import SpecificationError
+from optmodels_solvers.outside_nodes import OutsideCall
 
 
 class ArrayLowering:
@@ -117,6 +119,9 @@ class ArrayLowering:
                 return self._product(*arrays)
             case nodes.Choice():
                 return tensors.where(*arrays)
+            case OutsideCall(function=function, shape=shape):
+                scalars = [tensors.reshape(each, (1,)) for each in arrays]
+                return tensors.node(Outside(function, *shape), scalars, shape)
         raise SpecificationError(
             f"{type(operation).__name__} cannot be differentiated by the bridge."
         )
@@ -179,7 +184,7 @@ class ArrayLowering:
                     self._graph.by_row("column", matrix[rows, columns[0]], domain.index)
                 )
             return tensors.sparse_rows(matrix, rows, domain)
-        array = self.lift(array) if self.is_wide(array) else array
+        array = self.lift(array) if domain is not None and self.is_wide(array) else array
         flat = np.ravel_multi_index(positions, lead)
         if isinstance(array.operation, Unknowns) and array.domain is None:
             array = self.unknowns(array.operation.numbers.reshape(1, math.prod(lead), *rest))
