@@ -50,9 +50,23 @@ def proxy_exit(record):
     averages(record, "OlleyPakes, with exit", om.OlleyPakes, data, proxy="i", exit=True)
 
 
+def proxy_effects(record):
+    plain = {"n": 300, "industries": 3}
+    data = record.simulate("proxy", AVERAGES[:2], **plain)
+    averages(record, "LevinsohnPetrin, without effects=", om.LevinsohnPetrin, data, effects=[])
+    averages(record, "LevinsohnPetrin", om.LevinsohnPetrin, data)
+    averages(record, "ACF", om.ACF, data)
+    averages(record, "Wooldridge", om.Wooldridge, data)
+    data = record.simulate("proxy", AVERAGES[:2], **plain, exit=True)
+    averages(record, "OlleyPakes, with exit", om.OlleyPakes, data, proxy="i", exit=True)
+    data = record.simulate("proxy", AVERAGES[:2], **plain, gross_output=True)
+    averages(record, "GNR", om.GNR, data)
+
+
 DESIGNS = {
     "production_2sls": two_stage,
     "proxy": proxy,
     "proxy_exit": proxy_exit,
+    "proxy_effects": proxy_effects,
     "acf_lags": acf_lags,
 }

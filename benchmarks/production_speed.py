@@ -1,6 +1,7 @@
 """Production functions: their time, how that grows, and how often the lowest minimum is found.
 
 python benchmarks/production_speed.py proxies [FOLDER with chile_firms.csv and colombia_plants.csv]
+python benchmarks/production_speed.py effects
 python benchmarks/production_speed.py speed
 python benchmarks/production_speed.py minima [FIRST_SEED [PANELS]]
 """
@@ -9,6 +10,7 @@ import sys
 import time
 import timeit
 import warnings
+from functools import partial
 
 import pandas as pd
 from timing import medians, report
@@ -60,6 +62,24 @@ def proxies(folder=None):
         report(f"{name}, 5,000 firms / 500 firms", *times, at_most=13)
 
 
+def effects(firms=1000):
+    """Time ten years and 20 industries against the same fit without effects, in CPU seconds."""
+    warnings.simplefilter("ignore", om.OptModelsWarning)
+
+    def run(model, data, **options):
+        return model(data, **data.attrs["columns"] | options).fit().averages
+
+    for model in (om.OlleyPakes, om.LevinsohnPetrin, om.ACF, om.Wooldridge, om.GNR):
+        gross, exit = model is om.GNR, model is om.OlleyPakes
+        own = {"proxy": "i", "exit": True} if exit else {}
+        # Each is fitted to a panel for which it is right, so that neither search is a hard one.
+        design = {"periods": 10, "gross_output": gross, "exit": exit}
+        panels = {k: om.data.simulate("proxy", firms, **design, industries=k) for k in (20, 0)}
+        runs = {k: partial(run, model, data, **own) for k, data in panels.items()}
+        seconds, _ = medians(runs, 3, time.process_time)
+        report(f"{model.__name__}, with effects / without", seconds[20], seconds[0], at_most=3)
+
+
 def minima(first_seed=1000, panels=20):
     """Count the panels in which a larger search, with other draws, is lower in neither step."""
     warnings.simplefilter("ignore", om.OptModelsWarning)
@@ -82,4 +102,4 @@ if __name__ == "__main__":
     if part == "proxies":
         proxies(*arguments)
     else:
-        {"speed": speed, "minima": minima}[part](*map(int, arguments))
+        {"speed": speed, "effects": effects, "minima": minima}[part](*map(int, arguments))

@@ -8,7 +8,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from optmodels.base.errors import DataError, DataWarning, listing, warn
+from optmodels.base.errors import DataError, DataWarning, SpecificationError, listing, warn
 from optmodels.sample.frames import numeric_column, plain_values, require_columns
 from optmodels.sample.mask import select_rows
 from optmodels.sample.names import require_one_role
@@ -154,6 +154,16 @@ class FirmYears(Panel):
         return {name: values[rows] for name, values in self.columns.items()} | {
             name + LAG: values[before] for name, values in self.columns.items()
         }
+
+
+def firm_column(firm: str | None, unit: str | None) -> str:
+    """Read ``firm=``, or ``unit=`` as the other panel models call it."""
+    given = [name for name in (firm, unit) if name is not None]
+    if len(given) != 1:
+        raise SpecificationError(
+            "Name the column of firms once, as firm= or as unit=, which mean the same."
+        )
+    return given[0]
 
 
 def warn_of_levels(name: str, values: Floats) -> None:

@@ -55,8 +55,8 @@ class PanelMoments(MomentSpecification):
         """Return the elasticity of output to an input."""
 
     @abstractmethod
-    def transitory(self, row: Columns, theta: Values, xi: Floats) -> Floats:
-        """Return the shock e of rows that have a previous year, and these innovations."""
+    def transitory(self, theta: Values, constant: float) -> Floats:
+        """Return the shock e of the whole panel, given the constant that centres xi."""
 
     @abstractmethod
     def value_added(self) -> Floats:
@@ -67,13 +67,13 @@ class PanelMoments(MomentSpecification):
         h = self.omega(row, theta, LAG)
         return self.motion.value(h, self.law_row(row, theta), theta, dh, dr)
 
-    def averages(self, fit: Fit, *, scale: bool = False) -> RowMeans:
-        """See `PanelResult.averages`. With `scale`, the elasticities' sum follows them."""
+    def averages(self, fit: Fit) -> RowMeans:
+        """See `PanelResult.averages`."""
         over: dict[str, Flags | bool] = {f"elasticity({name})": True for name in self.inputs}
-        over |= {SCALE: True} if scale else {}
         over["persistence"] = self.lagged
         if "rd" in self.panel.observed:
             over["rd_elasticity"] = self.sample.columns["performer" + LAG] > 0
+        over[SCALE] = True
 
         def slopes(row: Row, theta: Parameters) -> dict[str, Expression]:
             each = {f"elasticity({x})": self.elasticity(x, row, theta) for x in self.inputs}
@@ -91,7 +91,7 @@ class PanelMoments(MomentSpecification):
 
     def _slopes_of_averages(self, fit: Fit) -> pd.DataFrame:
         """Check the averages: one of g's many coefficients is far off in healthy fits too."""
-        return self.averages(fit).slopes
+        return self.averages(fit).slopes.drop(SCALE)
 
     def omega_of_panel(self, theta: Values) -> Floats:
         omega: Floats = self.omega(self.panel.columns, theta)
@@ -100,6 +100,10 @@ class PanelMoments(MomentSpecification):
     def level(self, theta: Values) -> Expression:
         """Return what was taken off productivity to keep its powers apart."""
         return 0.0
+
+    def effect_of_panel(self, theta: Values) -> Floats | None:
+        """Return each row's part of output that is due to ``effects=``, if there are any."""
+        return None
 
     def law_row(self, row: Any, theta: Values) -> Any:
         """Return a row with all that the law of motion reads."""
@@ -115,7 +119,12 @@ class PanelMoments(MomentSpecification):
 
     @property
     def time_terms(self) -> list[str]:
-        """The parameters of the trend or year effects, which are also their columns."""
+        """The parameters of the trend or the effects, which are also their columns."""
+        return []
+
+    @property
+    def effect_terms(self) -> list[str]:
+        """The terms of ``effects=``."""
         return []
 
     @property

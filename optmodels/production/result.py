@@ -17,7 +17,8 @@ class PanelResult(MomentResult):
         """Mean slopes, with the columns of `to_frame`. The errors include the sampling of rows.
 
         ``elasticity(x)`` is that of output to each input, ``persistence`` the slope of g in last
-        year's productivity, and ``rd_elasticity`` its slope in log R&D among performers.
+        year's productivity, and ``rd_elasticity`` its slope in log R&D among performers. The
+        last row, ``returns_to_scale``, is the sum of the elasticities.
         """
         return self._fit.specified(PanelMoments).averages(self._fit).table()
 
@@ -25,11 +26,21 @@ class PanelResult(MomentResult):
     def productivity(self) -> pd.DataFrame:
         """Productivity by firm and year, for the rows used.
 
-        ``omega = g + xi`` is productivity net of the trend or year effects, ``g`` its expectation a
+        ``omega = g + xi`` is productivity net of the trend or effects, ``g`` its expectation a
         year before, ``xi`` the innovation and ``e`` the transitory shock. ``omega_lag`` is last
         year's omega. The level of omega is arbitrary, and g has the constant that centres xi.
+        With ``effects=`` there is also ``effect``, and ``omega + effect + e`` is output less the
+        inputs' part.
         """
         return productivity_of(self).table
+
+    @property
+    def productivity_all(self) -> pd.DataFrame:
+        """`productivity` for every complete row, a firm's first year included.
+
+        ``g``, ``xi`` and ``omega_lag`` are NaN in the rows that `productivity` lacks.
+        """
+        return productivity_of(self).table_of_panel
 
     @property
     def plot(self) -> ProductionPlots:

@@ -39,7 +39,7 @@ def compare(fits: Mapping[str, Result]) -> pd.DataFrame:
         model = productivity_of(fit).model
         sources = {f"elasticity({name})": model.source_of(name) for name in model.inputs}
         tables = tables or {"OLS": _least_squares(fit, model)}
-        tables[title] = model.averages(fit_of(fit), scale=True).table().rename(sources)
+        tables[title] = model.averages(fit_of(fit)).table().rename(sources)
         inputs |= {name: name for name in sources.values()}
     parts = ["estimate", "std_error"]
     rest = [SCALE, "persistence", "rd_elasticity"]

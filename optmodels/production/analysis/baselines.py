@@ -12,6 +12,7 @@ from optmodels.base.arguments import require_choice
 from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.engine.fit import Specification
 from optmodels.moments.linear_iv import LinearIV
+from optmodels.numerics.linalg import dependent_columns
 from optmodels.production.analysis.productivity import (
     Column,
     mean,
@@ -27,7 +28,7 @@ R = TypeVar("R", bound=Result)
 
 
 def ols(model: Model[R] | Result) -> Result:
-    """Regress output on the inputs and the trend or year dummies, over all complete rows.
+    """Regress output on the inputs and the trend or the effects, over all complete rows.
 
     Parameters
     ----------
@@ -110,10 +111,15 @@ def knowledge_capital(
         regressors["rd_intensity"] = columns["rd"][before] / np.exp(y[before])
         y, performs = y[rows] - y[before], columns["rd"][before] > 0
         time = {name: values[rows] for name, values in time.items() if name != "trend"}
-    regressors |= time
+    shifts = dict(time)
     if not performs.all():
         own = {f"performer_{name}": performs * values for name, values in time.items()}
-        regressors |= {"performer": 1.0 * performs, **own}
+        shifts |= {"performer": 1.0 * performs, **own}
+    if stated.effect_terms:  # of which these rows, or the performers, may lack a level
+        design = np.column_stack([np.ones(len(rows)), *shifts.values()])
+        redundant = dependent_columns(design, ["Intercept", *shifts])
+        shifts = {name: values for name, values in shifts.items() if name not in redundant}
+    regressors |= shifts
     constraint = (
         " + ".join(name if name.isidentifier() else f"`{name}`" for name in inputs) + " = 1"
         if constant_returns

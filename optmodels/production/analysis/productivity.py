@@ -1,6 +1,7 @@
 """Productivity at an estimate, the data that analyses set beside it, and their weighted means."""
 
 import math
+from functools import cached_property
 
 import numpy as np
 import pandas as pd
@@ -75,7 +76,7 @@ class Productivity:
     omega : ndarray
         For the whole panel.
     time_change : ndarray
-        What the trend or the year effects add since the previous year.
+        What the trend or the effects add since the previous year.
     """
 
     def __init__(self, model: PanelMoments, values: Floats) -> None:
@@ -83,19 +84,35 @@ class Productivity:
         self.theta = theta = dict(zip(model.parameters, values, strict=True))
         self.rows = model.rows[model.lagged]
         self.before = self.panel.previous[self.rows]
-        self.row = row = model.law_row(self.panel.with_lags(self.rows), theta)
+        lagged = np.flatnonzero(model.lagged)
+        columns = {name: column[lagged] for name, column in model.sample.columns.items()}
+        self.row = row = model.law_row(columns, theta)
         self.years, self.firms = self.panel.years[self.rows], self.panel.firms[self.rows]
         self.omega = model.omega_of_panel(theta)
         self.h, omega = self.omega[self.before], self.omega[self.rows]
-        g, level = self.law.value(self.h, row, theta), model.level(theta)
+        g = self.law.value(self.h, row, theta)
         self.constant = mean(omega - g, model.sample.row_weights[model.lagged])
         self.g: Floats = g + self.constant
-        xi = omega - self.g
-        parts = {"omega": omega + level, "g": self.g + level, "xi": xi}
-        parts |= {"e": model.transitory(row, theta, xi), "omega_lag": self.h + level}
-        self.table = pd.DataFrame(parts, self.panel.keys[self.rows])
         changes = (theta[name] * (row[name] - row[name + LAG]) for name in model.time_terms)
         self.time_change: Floats = sum(changes, np.zeros(len(g)))
+
+    @cached_property
+    def table_of_panel(self) -> pd.DataFrame:
+        """See `PanelResult.productivity_all`."""
+        model, level = self.model, self.model.level(self.theta)
+        g, lag = np.full((2, len(self.omega)), np.nan)
+        g[self.rows], lag[self.rows] = self.g, self.h
+        parts = {"omega": self.omega + level, "g": g + level, "xi": self.omega - g}
+        parts |= {"e": model.transitory(self.theta, self.constant), "omega_lag": lag + level}
+        effect = model.effect_of_panel(self.theta)
+        if effect is not None:
+            parts["effect"] = effect
+        return pd.DataFrame(parts, self.panel.keys)
+
+    @cached_property
+    def table(self) -> pd.DataFrame:
+        """See `PanelResult.productivity`."""
+        return self.table_of_panel.take(self.rows)
 
     def expected(self, h: Floats, log_rd: float | None) -> Floats:
         """Return g with this log R&D, or with none. Its other arguments are at their means."""

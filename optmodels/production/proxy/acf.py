@@ -16,7 +16,7 @@ from optmodels.equations.weights import Weight
 from optmodels.numerics.linalg import require_full_rank
 from optmodels.production.panel_moments import LATER
 from optmodels.production.proxy.methods import SolvedInTurn
-from optmodels.production.proxy.polynomials import Polynomial
+from optmodels.production.proxy.polynomials import CONSTANT, Polynomial
 from optmodels.production.proxy.programs import Overidentified, Root
 from optmodels.production.proxy.reading import ProxyData, centred, lagged, raw
 from optmodels.production.proxy.stages import ADMISSIBLE
@@ -34,9 +34,11 @@ class ACFStages(SolvedInTurn):
 
     def program(self) -> Root:
         if len(self.names) == len(self.parameters):
-            return Root(self.conditions, "a root of the stages' moments")
+            return Root(self.conditions, "a root of the stages' moments", self.dummy_moments)
         weight = Weight.of_instruments(self.sample, self._instrument_blocks)
-        return Overidentified(self.conditions, "GMM in stages", [*self.instruments.terms], weight)
+        return Overidentified(
+            self.conditions, "GMM in stages", self.dummy_moments, [*self.instruments.terms], weight
+        )
 
     def in_stages(self, settings: Settings) -> Step:
         return replace(super().in_stages(settings), checks=[self._uneven_errors])
@@ -78,10 +80,10 @@ class ACFStages(SolvedInTurn):
         )
 
     def _instrument_blocks(self) -> list[Floats]:
-        """Return Z about its mean, and zero in the rows that have no previous year."""
-        z, later = self.instruments.matrix(self.sample.columns), self.sample.cells[LATER]
-        block = np.zeros(z.shape)
-        block[later] = z[later] - z[later].mean(axis=0)
+        """Return Z net of its mean and the effects, and zero in rows without a previous year."""
+        z, d = self.instruments.matrix(self.later), (CONSTANT | self.shifts).matrix(self.later)
+        block = np.zeros((len(self.sample), z.shape[1]))
+        block[self.sample.cells[LATER]] = z - d @ np.linalg.lstsq(d, z)[0]
         return [block]
 
     def remarks(self, theta: Floats) -> Remarks:
@@ -100,6 +102,10 @@ class ACFStages(SolvedInTurn):
             "spurious root with an elasticity near 1, which only restates that input's first-order "
             "condition."
         )
+
+    @property
+    def output_is_gross(self) -> bool:
+        return self.proxy_is_input
 
     def value_added(self) -> Floats:
         if self.proxy_is_input:
@@ -131,7 +137,7 @@ class ACF(Model[ProxyResult]):
     instruments : {"exact", "lags"}
         ``"lags"`` adds ``k_1``, and minimises ``xi'Z inv(Z'Z) Z'xi`` subject to the other moments.
         Only that leaves room for an equality in ``constraints=``.
-    data, firm, time, output, free, state, degree, rd, controls, law_degree, cluster
+    data, firm, unit, time, output, free, state, degree, rd, controls, effects, law_degree, cluster
         As in `OlleyPakes`.
     """
 
@@ -139,7 +145,8 @@ class ACF(Model[ProxyResult]):
         self,
         data: Data,
         *,
-        firm: str,
+        firm: str | None = None,
+        unit: str | None = None,
         time: str,
         output: str,
         free: Sequence[str],
@@ -150,6 +157,7 @@ class ACF(Model[ProxyResult]):
         instruments: str = "exact",
         rd: str | None = None,
         controls: Sequence[str] = (),
+        effects: Sequence[str] = (),
         law_degree: int = 3,
         cluster: str | None = None,
     ) -> None:
@@ -159,7 +167,9 @@ class ACF(Model[ProxyResult]):
             data,
             inputs,
             controls,
+            effects,
             firm=firm,
+            unit=unit,
             time=time,
             output=output,
             rd=rd,
@@ -176,14 +186,15 @@ class ACF(Model[ProxyResult]):
         order, (free, state) = 2 if translog else 1, read.groups
         technology = Polynomial.complete(raw(read.inputs), order)
         z = Polynomial.complete(lagged(free) | centred(state), order, "xi.")
-        constant = Polynomial({"Intercept": ()})
-        require_full_rank((constant | z).matrix(read.later), ["Intercept", *z.terms], "instruments")
+        d = CONSTANT | read.shifts
+        require_full_rank((d | z).matrix(read.later), (d | z).terms, "instruments")
         if instruments == "lags":  # but not that of a state like age, which its lag only repeats
             lags = Polynomial.complete(lagged(state), 1, "xi.")
-            kept = (constant | z | lags).independent(read.later).terms
+            kept = (d | z | lags).independent(read.later).terms
             z |= Polynomial({name: x for name, x in lags.terms.items() if name in kept})
-        first_stage, law = read.control([*read.inputs, proxy], degree), read.law(law_degree)
-        moments = [*first_stage.terms, *law.terms, *z.terms]
+        first_stage = read.with_effects(read.control([*read.inputs, proxy], degree))
+        law = read.law(law_degree)
+        moments = [*first_stage.terms, *read.effects.terms, *law.terms, *z.terms]
         specification = ACFStages(
             name=type(self).__name__,
             **read.fields(technology, law, list(first_stage.terms), moments),

@@ -80,7 +80,7 @@ class GNRStages(SolvedInTurn):
         return flexible + self.technology.slope(x, row, theta)
 
     def program(self) -> Root:
-        return Root(self.conditions, "a root of the stages' moments")
+        return Root(self.conditions, "a root of the stages' moments", self.dummy_moments)
 
     def earlier_estimates(self) -> dict[str, float]:
         """Fit the share from a constant P, by steps that keep P positive."""
@@ -147,7 +147,7 @@ class GNR(Model[ProxyResult]):
         The log of spending on it over revenue.
     degree, constant_degree : int, default 2
         Of P and of C.
-    data, firm, time, rd, controls, law_degree, cluster
+    data, firm, unit, time, rd, controls, effects, law_degree, cluster
         As in `OlleyPakes`.
     """
 
@@ -155,7 +155,8 @@ class GNR(Model[ProxyResult]):
         self,
         data: Data,
         *,
-        firm: str,
+        firm: str | None = None,
+        unit: str | None = None,
         time: str,
         output: str,
         fixed: Sequence[str],
@@ -165,6 +166,7 @@ class GNR(Model[ProxyResult]):
         constant_degree: int = 2,
         rd: str | None = None,
         controls: Sequence[str] = (),
+        effects: Sequence[str] = (),
         law_degree: int = 3,
         cluster: str | None = None,
     ) -> None:
@@ -174,7 +176,9 @@ class GNR(Model[ProxyResult]):
             data,
             inputs,
             controls,
+            effects,
             firm=firm,
+            unit=unit,
             time=time,
             output=output,
             rd=rd,

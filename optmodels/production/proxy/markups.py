@@ -1,10 +1,11 @@
 """Markups from the first-order condition of a flexible input."""
 
+import numpy as np
 import pandas as pd
 
 from optmodels.api.result import Result, fit_of
 from optmodels.base.arguments import require_choice
-from optmodels.base.errors import IdentificationWarning, SpecificationError, warn
+from optmodels.base.errors import DataWarning, IdentificationWarning, SpecificationError, warn
 from optmodels.base.types import RowValues
 from optmodels.equations.expressions import exp
 from optmodels.production.analysis.productivity import Column, panel_numbers, productivity_of
@@ -13,6 +14,8 @@ from optmodels.production.means import RowMeans
 from optmodels.production.proxy.moments import ProxyMoments
 from optmodels.production.proxy.reading import require_log_share
 from optmodels_solvers.arrays import Expression
+
+_HIGH = 2  # a median markup that more likely comes from a share of revenue
 
 
 def markups(fit: Result, *, input: str, share: Column) -> pd.Series:
@@ -25,7 +28,9 @@ def markups(fit: Result, *, input: str, share: Column) -> pd.Series:
     input : str
         A free input, which firms adjust within the year and without cost.
     share : str or Series
-        The log of spending on it over observed revenue.
+        The log of spending on it over the model's own output, as observed: over **value added**,
+        unless output is gross. A share of revenue multiplies the markups by revenue over value
+        added, so a median above 2 gets a warning.
 
     Returns
     -------
@@ -54,6 +59,13 @@ def markups(fit: Result, *, input: str, share: Column) -> pd.Series:
         IdentificationWarning,
     )
     each = markup(sample.columns, found.theta)["markup"]
+    median = float(np.median(each))
+    if median > _HIGH and not model.output_is_gross:
+        warn(
+            f"The median markup is {median:.2f}. Output is value added, so share= must be spending "
+            "over value added. A share of revenue multiplies every markup by the ratio of the two.",
+            DataWarning,
+        )
     series = pd.Series(each, model.panel.keys[model.rows], name="markup")
     mean = RowMeans(fit_of(fit), sample, markup, {"markup": True}).table().iloc[0]
     series.attrs = {"mean": float(mean["estimate"]), "std_error": float(mean["std_error"])}

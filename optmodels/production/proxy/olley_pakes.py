@@ -2,7 +2,8 @@
 
 from collections import ChainMap
 from collections.abc import Sequence
-from typing import Any
+from dataclasses import replace
+from typing import Any, Self
 
 import numpy as np
 import pandas as pd
@@ -15,18 +16,21 @@ from optmodels.equations.binary_start import binary_scoring
 from optmodels.equations.expressions import norm_cdf
 from optmodels.equations.links import PROBIT, inverse_mills
 from optmodels.equations.rows import Parameters, Row
-from optmodels.production.laws import SURVIVAL, Values
+from optmodels.production.laws import SURVIVAL, Columns, Values
 from optmodels.production.panel import LAG
 from optmodels.production.proxy.methods import SolvedInTurn
 from optmodels.production.proxy.polynomials import Polynomial
 from optmodels.production.proxy.programs import LeastSquares
-from optmodels.production.proxy.reading import ProxyData, centred, raw
+from optmodels.production.proxy.reading import ProxyData, centred, level_of, raw
 from optmodels.production.result import ProxyResult
 from optmodels.sample.frames import as_frame
+from optmodels.sample.sample import Sample
 from optmodels.sample.separation import require_no_separation
-from optmodels_solvers.arrays import Expression, Flags, Ints
+from optmodels_solvers.arrays import Expression, Flags, Floats, Ints
 
 _FATE = "fate"  # 1 for a firm that survives the year, -1 for one that exits, 0 in the last year
+_SAFE = "safe"  # 1 in a level of the effects that no firm leaves
+_NET = "net_"  # before the column of a state input, less its regression on the effects
 _EXODUS = 0.5  # the share of a year's firms whose leaving is more likely the survey's doing
 
 
@@ -46,6 +50,7 @@ class LeastSquaresStages(SolvedInTurn):
         slopes = self.law.basis(self.omega(row, theta, LAG), self.law_row(row, theta))
         persistence, residual = self.expected(row, theta, dh=1), self.residual(row, theta)
         for name, k in centred(self.state).items():
+            k = _NET + k if self.effects.terms else k  # since a moves with its coefficient
             slopes[name] = row[k] - persistence * row[k + LAG]
         return {name: slope * residual for name, slope in slopes.items()}
 
@@ -53,11 +58,36 @@ class LeastSquaresStages(SolvedInTurn):
         if not self.survival.terms:
             return row
         probability = norm_cdf(self.survival.value(row, theta, LAG))
+        if self.effects.terms:
+            probability = row[_SAFE + LAG] + (1 - row[_SAFE + LAG]) * probability
         return ChainMap({SURVIVAL: probability - self.survival_rate}, row)
+
+    def on(self, sample: Sample) -> Self:
+        return super().on(sample).with_effect_columns()
+
+    def with_effect_columns(self) -> Self:
+        """Add what depends on the effects in these very rows, and so differs in each draw."""
+        if not self.effects.terms:
+            return self
+        row, added = self.sample.columns, {}
+        for k in centred(self.state).values():
+            slopes = self.regressed(self.effects, row[k])
+            for lag in ("", LAG):
+                added[_NET + k + lag] = row[k + lag] - self.effects.value(row, slopes, lag)
+        if not self.survival.terms:
+            return replace(self, sample=self.sample.with_columns(added))
+        added |= _without_certain_fates(row, self.effect_terms)
+        if not (added[_FATE] < 0).any():
+            raise DataError("No level of the effects has both exits and survivors. Use exit=False.")
+        at_risk = {name: values[added[_FATE] != 0] for name, values in row.items()}
+        model = replace(self, sample=self.sample.with_columns(added))
+        return model.without_terms(self.survival.redundant(at_risk))
 
     def program(self) -> LeastSquares:
         last = [*self.state, *self.law.terms]
-        return LeastSquares(self.conditions, "least squares in stages", last, self.residual)
+        return LeastSquares(
+            self.conditions, "least squares in stages", self.dummy_moments, last, self.residual
+        )
 
     def earlier_estimates(self) -> dict[str, float]:
         estimates, names = super().earlier_estimates(), list(self.survival.terms)
@@ -69,6 +99,22 @@ class LeastSquaresStages(SolvedInTurn):
         require_no_separation(x, fate[rows] > 0, names, "survival", self.sample, rows)
         probit = binary_scoring(x * fate[rows, None], np.ones(len(rows)), PROBIT)
         return estimates | dict(zip(names, probit.tolist(), strict=True))
+
+
+def _without_certain_fates(row: Columns, terms: Sequence[str]) -> dict[str, Floats]:
+    """Take the levels whose firms all survive, or all exit, out of the probit.
+
+    Their dummies would run to infinity. Taking out one level can leave another so.
+    """
+    fate, safe = row[_FATE].copy(), row.get(_SAFE + LAG, np.zeros(len(row[_FATE]))) == 1
+    count = None
+    while count != np.count_nonzero(fate):
+        count = np.count_nonzero(fate)
+        for column in map(level_of, terms):
+            exits, stays = row[column][fate < 0], row[column][fate > 0]
+            safe |= np.isin(row[column + LAG], np.setdiff1d(stays, exits))
+            fate *= np.isin(row[column], np.intersect1d(stays, exits))
+    return {_FATE: fate, _SAFE + LAG: 1.0 * safe}
 
 
 def _check_exits(years: Ints, exits: Flags) -> None:
@@ -101,11 +147,12 @@ def _specify(
         survival = Polynomial.complete(
             centred([*state, proxy]), exit_degree, "survival.", constant=True
         ) | Polynomial.complete(centred(read.controls) | rd, 1, "survival.")
+        survival |= Polynomial.linear(read.dummies, "survival.")
         survival = survival.independent({key: x[at_risk] for key, x in panel.columns.items()})
     read.add({_FATE: fate})
     law = read.law(law_degree, "hp" if survival.terms else "h")
     others = [term for term in (first_stage | survival).terms if term not in free]
-    return LeastSquaresStages(
+    stages = LeastSquaresStages(
         name=name,
         **read.fields(Polynomial.complete(raw(read.inputs), 1), law, others),
         first_stage=first_stage,
@@ -113,6 +160,7 @@ def _specify(
         survival=survival,
         survival_rate=float(np.mean(fate[at_risk] > 0)),
     )
+    return replace(stages.with_effect_columns(), rebased=())
 
 
 class OlleyPakes(Model[ProxyResult]):
@@ -132,6 +180,8 @@ class OlleyPakes(Model[ProxyResult]):
         One row for each firm and year, in any order. Rows with missing values are dropped.
     firm, time : str
         The columns that name the firm and count the periods.
+    unit : str
+        Another name for `firm`.
     output : str
         Log value added.
     free, state : list of str
@@ -145,7 +195,13 @@ class OlleyPakes(Model[ProxyResult]):
     rd : str, optional
         R&D spending in levels, 0 for none. It splits g as in `Production`.
     controls : list of str, optional
-        They enter g lagged and linearly.
+        They enter g lagged and linearly. A Categorical or text becomes dummies such as
+        ``owner[state]``, less the first level; one with the levels 0 and 1 keeps its name.
+    effects : list of str, optional
+        Columns of levels, as ``["year", "industry"]``, or their cells, as ``["year:industry"]``.
+        With d a constant and their dummies, output gains ``d'a`` and the program the constraints
+        ``sum d omega = 0``. The first stage, g and the probit each gain d, with the prefixes
+        ``phi.``, ``g.`` and ``survival.``. A level without exits leaves the probit, and has p = 1.
     cluster : str, optional
         A column of groups that are independent; by default the firms.
 
@@ -162,7 +218,8 @@ class OlleyPakes(Model[ProxyResult]):
         self,
         data: Data,
         *,
-        firm: str,
+        firm: str | None = None,
+        unit: str | None = None,
         time: str,
         output: str,
         free: Sequence[str],
@@ -173,6 +230,7 @@ class OlleyPakes(Model[ProxyResult]):
         exit_degree: int = 2,
         rd: str | None = None,
         controls: Sequence[str] = (),
+        effects: Sequence[str] = (),
         law_degree: int = 3,
         cluster: str | None = None,
     ) -> None:
@@ -183,7 +241,9 @@ class OlleyPakes(Model[ProxyResult]):
             data,
             inputs,
             controls,
+            effects,
             firm=firm,
+            unit=unit,
             time=time,
             output=output,
             rd=rd,
@@ -210,7 +270,7 @@ class LevinsohnPetrin(Model[ProxyResult]):
     ----------
     proxy : str
         The log of materials, energy or another input that value added leaves out.
-    data, firm, time, output, free, state, degree, rd, controls, law_degree, cluster
+    data, firm, unit, time, output, free, state, degree, rd, controls, effects, law_degree, cluster
         As in `OlleyPakes`.
     """
 
@@ -218,7 +278,8 @@ class LevinsohnPetrin(Model[ProxyResult]):
         self,
         data: Data,
         *,
-        firm: str,
+        firm: str | None = None,
+        unit: str | None = None,
         time: str,
         output: str,
         free: Sequence[str],
@@ -227,6 +288,7 @@ class LevinsohnPetrin(Model[ProxyResult]):
         degree: int = 3,
         rd: str | None = None,
         controls: Sequence[str] = (),
+        effects: Sequence[str] = (),
         law_degree: int = 3,
         cluster: str | None = None,
     ) -> None:
@@ -235,7 +297,9 @@ class LevinsohnPetrin(Model[ProxyResult]):
             data,
             inputs,
             controls,
+            effects,
             firm=firm,
+            unit=unit,
             time=time,
             output=output,
             rd=rd,

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Container, Iterable, Mapping
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,6 +32,14 @@ class Polynomial:
         }
         return cls({prefix + "1": (), **terms} if constant else terms)
 
+    @classmethod
+    def linear(cls, columns: Iterable[str], prefix: str = "") -> Polynomial:
+        """Return a term for each column, named after it."""
+        return cls({prefix + name: (name,) for name in columns})
+
+    def without(self, names: Container[str]) -> Polynomial:
+        return Polynomial({name: x for name, x in self.terms.items() if name not in names})
+
     def __or__(self, other: Polynomial) -> Polynomial:
         return Polynomial({**self.terms, **other.terms})
 
@@ -54,7 +62,13 @@ class Polynomial:
         ones = np.ones(len(row["output"]))
         return np.column_stack([ones * term for term in self.basis(row, lag).values()])
 
+    def redundant(self, row: Columns) -> dict[str, list[str]]:
+        """Map the terms that add nothing to earlier ones to those that make them."""
+        return dependent_columns(self.matrix(row), list(self.terms))
+
     def independent(self, row: Columns) -> Polynomial:
-        """Leave out the terms that add nothing to earlier ones, such as a dummy's powers."""
-        repeats = dependent_columns(self.matrix(row), list(self.terms))
-        return Polynomial({name: x for name, x in self.terms.items() if name not in repeats})
+        """Leave out the `redundant` terms, such as a dummy's powers."""
+        return self.without(self.redundant(row))
+
+
+CONSTANT = Polynomial({"Intercept": ()})

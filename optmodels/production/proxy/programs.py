@@ -37,13 +37,17 @@ _RIDGE = 1e-6  # gives a unit to a combination of moments that a perfect fit lea
 class Root(MomentProgram):
     """Find theta subject to ``gbar_j(theta) = 0`` for every moment j.
 
-    A subclass puts an objective in place of the constraints on the `last` moments.
+    A subclass puts an objective in place of the constraints on the `last` moments. Those of
+    `dummies` may have no noise, since a level with one row is fitted exactly.
     """
 
     has_local_minima = False  # as a matter of course, so that the lowest is the estimate
 
-    def __init__(self, conditions: Conditions, title: str, last: Sequence[str] = ()) -> None:
+    def __init__(
+        self, conditions: Conditions, title: str, dummies: Sequence[str], last: Sequence[str] = ()
+    ) -> None:
         super().__init__(conditions)
+        self._dummies = np.isin(conditions.names, dummies)
         self.title, self.last = title, list(last)
         self.held = ~np.isin(conditions.names, self.last)
 
@@ -72,12 +76,21 @@ class Root(MomentProgram):
             return Scaling()
         # By rows, since there may be fewer clusters than moments.
         root = triangular_root(at.rows)
-        root = triangular_root(np.vstack([root, _RIDGE * np.diag(lengths(root))]))
+        root = triangular_root(
+            np.vstack([root, np.diag(_RIDGE * lengths(root) + self._least_noise(at))])
+        )
         stated = [self.conditions.names.index(j) for j in model.moment]
         whitener = inverse_transpose(triangular_root(root[:, stated]))
         own = self.objective_scaling(model, root[:, ~self.held])
         roots = [(model.theta, inverse_transpose(root) @ at.jacobian)]
         return replace(own, roots=roots, whiteners=[(model.moment, whitener * self.count)])
+
+    def _least_noise(self, at: MomentsAt) -> Floats:
+        """Return for the moment of each dummy the noise of one typical row, and else zero."""
+        if not self._dummies.any():
+            return np.zeros(len(self._dummies))
+        typical = np.median(lengths(at.rows[:, ~self._dummies])) / np.sqrt(len(at.rows))
+        return np.where(self._dummies, typical, 0.0)
 
     def objective_scaling(self, model: PyomoModel, noise: Floats) -> Scaling:
         """Scale the objective, given a root of the covariance of the `last` moments."""
@@ -102,7 +115,7 @@ class Root(MomentProgram):
         The bread has shape (k, m). It is the usual correction for stacked steps.
         """
         slope, last = at.jacobian[self.held] @ free, at.jacobian[~self.held]
-        sizes = lengths(at.rows)[self.held, None]
+        sizes = (lengths(at.rows) + self._least_noise(at))[self.held, None]
         step = -free @ np.linalg.pinv(slope / sizes, rcond=0.0) / sizes.T
         along = np.linalg.svd(slope / sizes)[2][len(slope) :].T
         bread = np.zeros(at.jacobian.shape[::-1])
@@ -133,10 +146,11 @@ class LeastSquares(Root):
         self,
         conditions: Conditions,
         title: str,
+        dummies: Sequence[str],
         last: Sequence[str],
         residual: Callable[[Row, Parameters], Expression],
     ) -> None:
-        super().__init__(conditions, title, last)
+        super().__init__(conditions, title, dummies, last)
         self.residual = residual
 
     def state_objective(
@@ -161,9 +175,14 @@ class Overidentified(Root):
     """Minimise ``N gbar' W gbar`` over the `last` moments, subject to the others being zero."""
 
     def __init__(
-        self, conditions: Conditions, title: str, last: Sequence[str], weight: Weight
+        self,
+        conditions: Conditions,
+        title: str,
+        dummies: Sequence[str],
+        last: Sequence[str],
+        weight: Weight,
     ) -> None:
-        super().__init__(conditions, title, last)
+        super().__init__(conditions, title, dummies, last)
         self.weight = weight
 
     def state_objective(

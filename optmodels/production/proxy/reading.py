@@ -23,9 +23,16 @@ from optmodels.base.limits import require_size
 from optmodels.base.types import Data
 from optmodels.numerics.linalg import require_full_rank
 from optmodels.production.laws import Sieve, Term
-from optmodels.production.panel import LAG, FirmYears, warn_of_levels
+from optmodels.production.panel import LAG, FirmYears, firm_column, warn_of_levels
 from optmodels.production.panel_moments import FIRST_YEAR, LATER
-from optmodels.production.proxy.polynomials import Polynomial
+from optmodels.production.proxy.dummies import (
+    Levels,
+    control_dummies,
+    effect_dummies,
+    effect_terms,
+    is_categorical,
+)
+from optmodels.production.proxy.polynomials import CONSTANT, Polynomial
 from optmodels.sample.frames import as_frame
 from optmodels.sample.mask import select_rows
 from optmodels.sample.names import require_distinct_names, require_one_role
@@ -55,6 +62,11 @@ def lagged(names: Iterable[object]) -> dict[str, str]:
     return {f"lag({name})": key + LAG for name, key in centred(names).items()}
 
 
+def level_of(term: str) -> str:
+    """Name the panel's column that numbers the levels of an effect."""
+    return f"level({term})"
+
+
 def listed(given: str | Iterable[str]) -> list[str]:
     """Read one column's name, or several."""
     return list(given) if isinstance(given, Iterable) and not isinstance(given, str) else [given]
@@ -64,7 +76,7 @@ def require_log_share(name: str, values: Floats) -> None:
     """Refuse a share that is not in logs."""
     if values.min() >= 0:
         raise DataError(
-            f"{name!r} must be the log of spending over revenue, but is never negative. Take the "
+            f"{name!r} must be the log of spending over output, but is never negative. Take the "
             "logarithm of the share, as a fraction."
         )
 
@@ -76,9 +88,18 @@ class ProxyData:
     ----------
     inputs : mapping of str to column or columns
         By the argument that named them: first those that respond within the year, then the others.
-    controls : column or columns, or None
-    firm, time, output : str
-    rd, cluster, proxy, share : str, optional
+    controls, effects : column or columns, or None
+    time, output : str
+    firm, unit, rd, cluster, proxy, share : str, optional
+
+    Attributes
+    ----------
+    controls : list of str
+        With the dummies of a category in its place.
+    dummies : list of str
+        The panel's columns for the `effect_terms`, of full rank beside a constant.
+    shifts : Polynomial
+        Those that the rows with a previous year leave room for: ``d'c`` in the law of motion.
     """
 
     def __init__(
@@ -86,8 +107,10 @@ class ProxyData:
         data: Data,
         inputs: Mapping[str, str | Iterable[str]],
         controls: str | Iterable[str] | None,
+        effects: str | Iterable[str] | None,
         *,
-        firm: str,
+        firm: str | None,
+        unit: str | None,
         time: str,
         output: str,
         rd: str | None,
@@ -96,6 +119,7 @@ class ProxyData:
         share: str | None = None,
         proxy_may_be_input: bool = False,
     ) -> None:
+        firm = firm_column(firm, unit)
         self.cluster = firm if cluster is None else cluster
         groups = {argument: listed(names) for argument, names in inputs.items()}
         empty = [argument for argument, names in groups.items() if not names]
@@ -108,31 +132,72 @@ class ProxyData:
         given = {role: [name] for role, name in single.items() if name is not None}
         data = as_frame(data)
         require_one_role(data, {**groups, "controls": controls, **given}, advice=_PROXY_AS_INPUT)
-        variables = [*every, *controls, *given.get("proxy", [])]
+        terms = effect_terms(data, [] if effects is None else listed(effects), controls)
+        categories = [name for name in controls if is_categorical(data[name])]
+        numeric = [name for name in controls if name not in categories]
+        variables = [*every, *numeric, *given.get("proxy", [])]
         roles: dict[str, str] = {
             role: x for role, (x,) in given.items() if role in ("output", "rd", "share")
         }
         roles |= dict(zip(raw(variables).values(), variables, strict=True))
         data = data if proxy is None else _without_log_of_zero(data, proxy)
-        panel = FirmYears.read(data, firm, time, roles, [self.cluster], list(raw(every)))
-        columns = dict(panel.columns)
-        for name, key in raw(variables).items():
-            columns[centred([name])[name]] = columns[key] - columns[key].mean()
-        self.panel = replace(panel, columns=columns)
+        labels = [self.cluster, *categories, *(x for names in terms.values() for x in names)]
+        self.panel = FirmYears.read(data, firm, time, roles, labels, list(raw(every)))
+        self._add_centred({name: self.panel.columns[key] for name, key in raw(variables).items()})
         self.groups = [list(raw(names)) for names in groups.values()]
-        self.inputs, self.controls = list(raw(every)), list(raw(controls))
+        self.inputs = list(raw(every))
+        self.controls: list[str] = []
+        for name in controls:
+            dummies = control_dummies(self.panel, name) if name in categories else {}
+            self._add_centred(dummies)
+            self.controls += list(dummies or raw([name]))
+        self._read_effects(terms)
+        columns = self.panel.columns
         self.description = f"{output} on {', '.join(self.inputs)}; "
         self.description += f"share {share}" if proxy is None else f"proxy {proxy}"
         for name, key in {output: "output", **raw([*every, *given.get("proxy", [])])}.items():
             warn_of_levels(name, columns[key])
         if proxy is not None:
             _check_proxy(proxy, columns[raw([proxy])[str(proxy)]])
-        linear = Polynomial.complete(centred(self.inputs), 1)
-        design = (Polynomial({"Intercept": ()}) | linear).matrix(columns)
-        require_full_rank(design, ["Intercept", *self.inputs], "inputs")
+        linear = CONSTANT | Polynomial.complete(centred(self.inputs), 1)
+        require_full_rank(linear.matrix(columns), linear.terms, "inputs")
+        if terms:
+            self.description += f"; effects {', '.join(terms)}"
+            self._require_variation([*self.inputs, *given.get("proxy", [])])
+
+    def _add_centred(self, variables: Mapping[str, Floats]) -> None:
+        self.add({key: variables[x] - variables[x].mean() for x, key in centred(variables).items()})
+
+    def _read_effects(self, terms: Mapping[str, Sequence[str]]) -> None:
+        levels = {term: Levels.read(self.panel.data, names) for term, names in terms.items()}
+        dummies = effect_dummies(self.panel, levels)
+        self.add(dummies | {level_of(term): 1.0 * own.of_row for term, own in levels.items()})
+        self.effect_terms, self.dummies = list(terms), list(dummies)
+        shifts = CONSTANT | Polynomial.linear(dummies, "g.")
+        self.shifts = shifts.independent(self.later).without(CONSTANT.terms)
+
+    def _require_variation(self, variables: Sequence[str]) -> None:
+        """Refuse an input, proxy or lagged control that the effects absorb."""
+        current = CONSTANT | Polynomial.linear(self.dummies)
+        current |= Polynomial.complete(centred(variables), 1)
+        lags = Polynomial({name: (key + LAG,) for name, key in centred(self.controls).items()})
+        redundant = current.redundant(self.panel.columns)
+        redundant |= (CONSTANT | self.shifts | lags).redundant(self.later)
+        dummies = {*self.dummies, *self.shifts.terms}
+        absorbed = [name for name, parts in redundant.items() if dummies.intersection(parts)]
+        if absorbed:
+            raise IdentificationError(
+                f"The effects {listing(self.effect_terms)} absorb {listing(absorbed)}, which does "
+                "not vary given them and the other columns. Leave it out, or use coarser effects."
+            )
 
     def add(self, columns: Mapping[str, Floats]) -> None:
         self.panel = replace(self.panel, columns={**self.panel.columns, **columns})
+
+    @property
+    def effects(self) -> Polynomial:
+        """``d'a``, with its constant; no terms if there are no effects."""
+        return CONSTANT | Polynomial.linear(self.dummies) if self.effect_terms else Polynomial({})
 
     @property
     def later(self) -> dict[str, Floats]:
@@ -152,12 +217,24 @@ class ProxyData:
         complete = Polynomial.complete(centred(variables), degree, prefix, constant=True)
         return complete.independent(self.panel.columns)
 
+    def with_effects(self, control: Polynomial) -> Polynomial:
+        """Add the effects' dummies, with coefficients of their own: prices shift the proxy."""
+        if not self.dummies:
+            return control
+        terms = control | Polynomial.linear(self.dummies, "phi.")
+        if len(terms.terms) >= len(self.panel.keys):
+            raise IdentificationError(
+                f"With the effects the first stage has {len(terms.terms)} terms, but only "
+                f"{len(self.panel.keys)} rows. Use coarser effects, or lower degree=."
+            )
+        return terms.independent(self.panel.columns)
+
     def beside_control(self, free: Sequence[str], proxy: str, degree: int) -> Polynomial:
-        """Return the free inputs, and a polynomial in the states and the proxy."""
+        """Return a polynomial in the states and the proxy, the effects and the free inputs."""
         terms = self.control([*self.groups[1], proxy], degree)
         if f"phi.{proxy}" not in terms.terms:
             raise IdentificationError(f"The proxy {proxy!r} is a combination of the state inputs.")
-        terms |= Polynomial.complete(raw(free), 1)
+        terms = self.with_effects(terms) | Polynomial.complete(raw(free), 1)
         independent = terms.independent(self.panel.columns).terms
         lost = [name for name in free if name not in independent]
         if lost:
@@ -168,7 +245,7 @@ class ProxyData:
         return terms
 
     def law(self, degree: int, states: str = "h", *, least: int = 1) -> Sieve:
-        """Return g, with a constant and the lagged controls. Degree 0 is a random walk."""
+        """Return g, with a constant, controls and effects. Degree 0 is a random walk."""
         require_count("law_degree", degree, least)
         row = self.later
         if not degree and "rd" in row:
@@ -182,6 +259,7 @@ class ProxyData:
             name: Term("all", 0, control=key + LAG) for name, key in centred(self.controls).items()
         }
         own = Sieve.for_rows(row, degree, states).terms
+        own = {**own, **{k: Term("all", 0, control=x) for k, (x,) in self.shifts.terms.items()}}
         require_distinct_names([*shifts, "g_1", *own], _NAMED_TWICE)
         law = Sieve({**shifts, "g_1": Term("all", 0), **own}, random_walk=not degree)
         known = {k: t for k, t in reversed([*law.terms.items()]) if not (t.a or t.c)}
@@ -199,7 +277,8 @@ class ProxyData:
         every_row: bool = True,
     ) -> dict[str, Any]:
         """Return the fields of a `ProxyMoments`; by default it has a moment for each parameter."""
-        panel, parameters = self.panel, [*technology.terms, *law.terms, *others]
+        panel, effects = self.panel, self.effects
+        parameters = [*technology.terms, *effects.terms, *law.terms, *others]
         require_distinct_names(parameters, _NAMED_TWICE)
         count = int((panel.previous >= 0).sum())
         if count <= len(technology.terms) + len(law.terms):
@@ -227,6 +306,9 @@ class ProxyData:
             "state": self.groups[1],
             "technology": technology,
             "law": law,
+            "effects": effects,
+            "shifts": self.shifts,
+            "terms_of_effects": self.effect_terms,
             "mean_terms": dict(zip(technology.terms, means, strict=True)),
             "mean_output": float(panel.columns["output"].mean()),
         }

@@ -4,6 +4,7 @@ Nothing found here is reported. The ends are solved and certified as Pyomo model
 """
 
 from collections.abc import Iterable, Mapping
+from dataclasses import replace
 
 import numpy as np
 
@@ -32,6 +33,12 @@ class LastStage:
 
     With `instruments` the criterion is the square of the innovations' projection on them, and
     without it is the sum of the squares of ``xi + e``.
+
+    The effects are concentrated out too. With D their columns on all rows, a is linear in b::
+
+        a = pinv(D) (y - e - X b) = a0 - A b
+
+    so X stands net of ``D A``. The law's terms ``d'c`` are partialled out of the last stage.
     """
 
     def __init__(
@@ -43,17 +50,35 @@ class LastStage:
     ) -> None:
         self._model, self._earlier, self.names = model, earlier, list(searched.terms)
         row, zero = model.later, {**earlier, **dict.fromkeys(searched.terms, 0.0)}
-        means = [model.mean_terms[name] for name in searched.terms]
-        self._x, self._x_lag = (searched.matrix(row, lag) - means for lag in ("", LAG))
+        self._effects = model.fitted_effects(zero)
+        zero |= self._effects
+        self._x, self._x_lag = (searched.matrix(row, lag) for lag in ("", LAG))
+        if self._effects:
+            every, d = model.sample.columns, model.effects.matrix
+            self._effect_slopes = np.linalg.lstsq(d(every), searched.matrix(every))[0]
+            self._x = self._x - d(row) @ self._effect_slopes
+            self._x_lag = self._x_lag - d(row, LAG) @ self._effect_slopes
+        else:
+            means = [model.mean_terms[name] for name in searched.terms]
+            self._x, self._x_lag = self._x - means, self._x_lag - means
         self._now, self._lag = (model.omega(row, zero, lag) for lag in ("", LAG))
         if instruments is None:
             self._now = self._now + model.shock(row, zero)
-        self._z = None if instruments is None else orthonormal(instruments)
-        self._law = model.law.on(model.law_row(row, zero))
+        shifts = model.shifts.terms
+        self._d = model.shifts.matrix(row) if shifts else np.empty((len(self._now), 0))
+        self._shifts, self._shifts_root = np.linalg.qr(self._d - self._d.mean(axis=0))
+        self._z = None if instruments is None else orthonormal(self._net(instruments.T).T)
+        self._law_terms = {k: term for k, term in model.law.terms.items() if k not in shifts}
+        self._law = replace(model.law, terms=self._law_terms).on(model.law_row(row, zero))
+        self._net_now, self._net_x = self._net(self._now), self._net(self._x.T).T
         # Descents move in the units of f, since a translog's terms are nearly collinear.
         self._root = triangular_root(self._x) / np.sqrt(len(self._x))
         self._steps = np.linalg.inv(self._root)
         self._b: Floats = np.empty(0)
+
+    def _net(self, lines: Floats) -> Floats:
+        """Take the centred dummies of the law of motion off each line, of shape (..., n)."""
+        return lines - (lines @ self._shifts) @ self._shifts.T if self._shifts.size else lines
 
     def innovations(self, b: Floats) -> Floats:
         """Return the residuals of the best law of motion for `b`.
@@ -64,8 +89,9 @@ class LastStage:
             g = inv(B B') B omega,     xi = omega - B'g
         """
         if not np.array_equal(b, self._b):
-            self._b, target = b.copy(), self._now - self._x @ b
-            self._basis = basis = self._law.split(self._lag - self._x_lag @ b, b[:0])[1]
+            self._b, target = b.copy(), self._net_now - self._net_x @ b
+            self._terms = self._law.split(self._lag - self._x_lag @ b, b[:0])[1]
+            self._basis = basis = self._net(self._terms)
             gram = basis @ basis.T
             sizes = np.outer(*[np.sqrt(np.diag(gram))] * 2)
             try:
@@ -91,7 +117,7 @@ class LastStage:
             dxi/db = D - B' dg/db
         """
         xi, tangents = self.innovations(self._steps @ position), self._law.tangents()
-        direct = (self._g @ tangents)[:, None] * self._x_lag - self._x
+        direct = self._net(self._g @ tangents * self._x_lag.T).T - self._net_x
         of_law = self._inverse @ (self._basis @ direct - (tangents * xi) @ self._x_lag)
         slope: Floats = (direct - self._basis.T @ of_law) @ self._steps
         return slope if self._z is None else self._z.T @ slope
@@ -119,6 +145,13 @@ class LastStage:
     def completed(self, b: Floats) -> Floats:
         """Return all parameters."""
         self.innovations(b)
-        names = [*self.names, *self._model.law.terms]
-        values = {**self._earlier, **dict(zip(names, [*b, *np.nan_to_num(self._g)], strict=True))}
+        g = np.nan_to_num(self._g)
+        names = [*self.names, *self._law_terms]
+        values = {**self._earlier, **dict(zip(names, [*b, *g], strict=True))}
+        if self._effects:
+            a = np.array(list(self._effects.values())) - self._effect_slopes @ b
+            left = self._now - self._x @ b - g @ self._terms
+            c = np.linalg.solve(self._shifts_root, left @ self._shifts)
+            values |= zip([*self._effects, *self._model.shifts.terms], [*a, *c], strict=True)
+            values["g_1"] -= self._d.mean(axis=0) @ c
         return np.array([values[name] for name in self._model.parameters])

@@ -12,7 +12,7 @@ from optmodels.equations.rows import Parameters, Row
 from optmodels.production.panel import LAG
 from optmodels.production.panel_moments import FIRST_YEAR
 from optmodels.production.proxy.moments import ProxyMoments
-from optmodels.production.proxy.polynomials import Polynomial
+from optmodels.production.proxy.polynomials import CONSTANT, Polynomial
 from optmodels.production.proxy.programs import Root
 from optmodels.production.proxy.reading import lagged
 from optmodels.production.proxy.search import LastStage, orthonormal
@@ -37,7 +37,7 @@ class Stages(ProxyMoments):
     instruments: Polynomial
 
     def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
-        earlier = self.earlier_moments(row, theta)
+        earlier = self.earlier_moments(row, theta) | self.effect_moments(row, theta)
         return earlier if row.cell == FIRST_YEAR else earlier | self.last_moments(row, theta)
 
     def earlier_moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
@@ -105,8 +105,9 @@ class Stages(ProxyMoments):
         named, row = dict(zip(self.parameters, theta, strict=True)), self.later
         xi = self.omega(row, named) - self.expected(row, named)
         lags = Polynomial.complete(lagged(self.state), 1)
-        z = (Polynomial({"": ()}) | self.instruments | lags).independent(row).matrix(row)[:, 1:]
-        sargan = np.sum((xi @ orthonormal(z)) ** 2) / np.mean(xi**2)
+        z = (CONSTANT | self.shifts | self.instruments | lags).independent(row).matrix(row)[:, 1:]
+        net = orthonormal(z)[:, len(self.shifts.terms) :]
+        sargan = np.sum((xi @ net) ** 2) / np.mean(xi**2)
         return self.inadmissible(theta), float(sargan)
 
     def start(self) -> Floats:

@@ -1,23 +1,31 @@
 """Wooldridge (2009): both stages of a proxy estimator as one GMM problem."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
+from typing import Self
 
 import numpy as np
 from scipy import linalg
 
 from optmodels.api.model import Model
-from optmodels.base.types import Data
-from optmodels.engine.fit import Method, Methods, Settings
-from optmodels.equations.rows import Parameters, Row
+from optmodels.base.types import Data, WeightChoice
+from optmodels.engine.fit import Method, Methods, Settings, Step
+from optmodels.engine.formulation import Estimator, Preparation
+from optmodels.equations.restrictions import Restrictions
+from optmodels.equations.rows import Parameters, Row, read_values, variable_limits, write_values
 from optmodels.equations.weights import Weight
 from optmodels.estimators.moment_methods import GIVEN_WEIGHT
+from optmodels.estimators.moment_starts import MomentGuard, MomentStarts
 from optmodels.numerics.linalg import least_squares
 from optmodels.production.panel import LAG
+from optmodels.production.panel_moments import FIRST_YEAR, LATER
 from optmodels.production.proxy.moments import ProxyMoments
 from optmodels.production.proxy.polynomials import Polynomial
+from optmodels.production.proxy.programs import Overidentified
 from optmodels.production.proxy.reading import ProxyData, centred, lagged, raw
 from optmodels.production.result import ProxyResult
-from optmodels_solvers.arrays import Expression, Floats
+from optmodels.sample.sample import Sample
+from optmodels_solvers.arrays import Expression, Floats, PyomoModel
+from optmodels_solvers.solver import Solver
 
 
 class TwoEquations(ProxyMoments):
@@ -26,22 +34,52 @@ class TwoEquations(ProxyMoments):
     instruments: Polynomial
 
     def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
-        u1, u2 = self.shock(row, theta), self.residual(row, theta)
-        first = {"u1." + name: z * u1 for name, z in self.first_stage.basis(row).items()}
-        return first | {name: z * u2 for name, z in self.instruments.basis(row).items()}
+        u1 = self.shock(row, theta)
+        moments = {"u1." + name: z * u1 for name, z in self.first_stage.basis(row).items()}
+        if row.cell != FIRST_YEAR:
+            u2 = self.residual(row, theta)
+            moments |= {name: z * u2 for name, z in self.instruments.basis(row).items()}
+        return moments | self.effect_moments(row, theta)
 
     def _instrument_blocks(self) -> list[Floats]:
-        blocks = (
-            terms.matrix(self.sample.columns) for terms in (self.first_stage, self.instruments)
-        )
-        return np.split(linalg.block_diag(*blocks), 2)
+        """Return Z for each of the two equations, with the columns of both."""
+        second = np.zeros((len(self.sample), len(self.instruments.terms)))
+        second[self.sample.cells[LATER]] = self.instruments.matrix(self.later)
+        return np.split(linalg.block_diag(self.first_stage.matrix(self.sample.columns), second), 2)
+
+    def _all_blocks(self) -> list[Floats]:
+        """Return those, and a third for the equations of the effects if there are any."""
+        if not self.effects.terms:
+            return self._instrument_blocks()
+        d = self.effects.matrix(self.sample.columns)
+        return np.split(linalg.block_diag(np.vstack(self._instrument_blocks()), d), 3)
 
     def first_weight(self, theta: Floats) -> Weight:
         """Return the inverse of ``Z'Z/N`` for each equation."""
-        return Weight.of_instruments(self.sample, self._instrument_blocks)
+        return Weight.of_instruments(self.sample, self._all_blocks)
 
     def methods(self) -> Methods:
         return super().methods() | {"onestep": Method(TwoEquations.own_onestep, GIVEN_WEIGHT)}
+
+    def own_onestep(self, settings: Settings, *, weight: WeightChoice | None = None) -> Step:
+        """Hold the equations of the effects as constraints, unless the user weights them too."""
+        if weight is not None or not self.effects.terms:
+            return super().own_onestep(settings, weight=weight)
+        weighted = [name for name in self.names if name not in self.effects.terms]
+        own = Weight.of_instruments(self.sample, self._instrument_blocks)
+        program = Overidentified(self.conditions, "one-step GMM", self.dummy_moments, weighted, own)
+        starts, guard = _Descent(program, self), MomentGuard(program, self)
+        return self.inefficient_step(Estimator(program, self.initial(settings), starts, guard))
+
+    def on(self, sample: Sample) -> Self:
+        drawn = super().on(sample)
+        if not self.effects.terms:
+            return drawn
+        return drawn.without_terms(dict.fromkeys(drawn.instruments.redundant(drawn.later), ()))
+
+    def without_terms(self, redundant: Mapping[str, Collection[str]]) -> Self:
+        moments = {equation + name: () for name in redundant for equation in ("u1.", "u2.")}
+        return super().without_terms({**redundant, **moments})
 
     def default_method(self, settings: Settings) -> str:
         return "onestep"
@@ -52,11 +90,13 @@ class TwoEquations(ProxyMoments):
     def completed(self, technology: Mapping[str, float]) -> Floats:
         """Take the first equation by least squares, the states from a plain regression, then g."""
         row, constant = self.sample.columns, Polynomial({"phi.1": ()})
-        theta = self.regressed(constant | self.technology, row["output"])
+        plain = constant | self.technology | Polynomial.linear(self.time_terms)
+        theta = self.regressed(plain, row["output"])
         theta |= self.regressed(self.first_stage, row["output"]) | dict(technology)
-        theta |= dict.fromkeys(self.law.terms, 0.0)
+        theta |= dict.fromkeys(self.law.terms, 0.0) | self.fitted_effects(theta)
+        row = self.later
         basis = self.law.basis(self.omega(row, theta, LAG), row)
-        x = np.column_stack([np.ones(len(self.sample)) * term for term in basis.values()])
+        x = np.column_stack([np.ones(len(row["output"])) * term for term in basis.values()])
         g = least_squares(x, self.residual(row, theta), None, list(basis))
         theta |= dict(zip(basis, g, strict=True))
         return np.array([theta[name] for name in self.parameters])
@@ -64,10 +104,29 @@ class TwoEquations(ProxyMoments):
     def plain_start(self) -> Floats:
         """Return no effects, but for productivity that is the proxy's polynomial and persists."""
         theta = dict.fromkeys(self.parameters, 0.0) | {"phi.1": self.mean_output}
-        theta |= {k: 0.3 for k, factors in self.first_stage.terms.items() if len(factors) == 1}
+        linear = {x for x in self.first_stage.terms.values() if len(x) == 1}
+        linear -= {*self.effects.terms.values()}
+        theta |= {k: 0.3 for k, factors in self.first_stage.terms.items() if factors in linear}
         theta |= dict.fromkeys(self.technology.terms, 0.0)
         theta |= {k: 0.5 for k, term in self.law.terms.items() if term[1:3] == (1, 0)}
+        theta |= self.fitted_effects(theta)
         return np.array([theta[name] for name in self.parameters])
+
+
+class _Descent(MomentStarts):
+    """Descends with a weight on the effects' equations, which leaves them all but met."""
+
+    program: Overidentified
+
+    def initialise(self, model: PyomoModel) -> None:
+        self.program.initialise(model)
+
+    def improve(self, model: PyomoModel, restrictions: Restrictions, solver: Solver) -> Preparation:
+        if not restrictions.relations:
+            theta, limits = read_values(model.theta), variable_limits(model.theta)
+            weight = self.specification.first_weight(theta)
+            write_values(model.theta, self.specification.descend(theta, weight, *limits))
+        return super().improve(model, restrictions, solver)
 
 
 def _instruments(read: ProxyData, control: Polynomial, proxy: str, law_degree: int) -> Polynomial:
@@ -75,7 +134,8 @@ def _instruments(read: ProxyData, control: Polynomial, proxy: str, law_degree: i
     free, state = read.groups
 
     c = {f"lag({name})": tuple(x + LAG for x in term) for name, term in control.terms.items()}
-    z = {**c, **Polynomial.complete(centred(state) | lagged([*free, *read.controls]), 1).terms}
+    z = {**read.shifts.terms, **c}
+    z |= Polynomial.complete(centred(state) | lagged([*free, *read.controls]), 1).terms
     if "rd" in read.panel.observed:
         columns = read.panel.columns
         typical = np.average(columns["log_rd"], weights=columns["performer"])
@@ -103,11 +163,14 @@ class Wooldridge(Model[ProxyResult]):
     Only rows that have a previous year enter. The default method, ``"onestep"``, weights each
     equation by ``inv(Z'Z)``. ``"twostep"`` and the other methods of a moment model apply too.
 
+    With `effects`, u1 takes every row, both equations have the dummies as regressors and as
+    instruments, and ``"onestep"`` minimises subject to the effects' own equations.
+
     Parameters
     ----------
     law_degree : int, default 1
         Of g. With 0, productivity is a random walk with drift.
-    data, firm, time, output, free, state, proxy, degree, rd, controls, cluster
+    data, firm, unit, time, output, free, state, proxy, degree, rd, controls, effects, cluster
         As in `OlleyPakes`.
     """
 
@@ -115,7 +178,8 @@ class Wooldridge(Model[ProxyResult]):
         self,
         data: Data,
         *,
-        firm: str,
+        firm: str | None = None,
+        unit: str | None = None,
         time: str,
         output: str,
         free: Sequence[str],
@@ -124,6 +188,7 @@ class Wooldridge(Model[ProxyResult]):
         degree: int = 3,
         rd: str | None = None,
         controls: Sequence[str] = (),
+        effects: Sequence[str] = (),
         law_degree: int = 1,
         cluster: str | None = None,
     ) -> None:
@@ -132,7 +197,9 @@ class Wooldridge(Model[ProxyResult]):
             data,
             inputs,
             controls,
+            effects,
             firm=firm,
+            unit=unit,
             time=time,
             output=output,
             rd=rd,
@@ -140,14 +207,16 @@ class Wooldridge(Model[ProxyResult]):
             proxy=proxy,
         )
         first_stage = read.beside_control(read.groups[0], proxy, degree)
-        control = Polynomial({k: x for k, x in first_stage.terms.items() if k not in read.inputs})
+        phi = first_stage.without(read.inputs)
+        control = phi.without(Polynomial.linear(read.dummies, "phi.").terms)
         law = read.law(law_degree, least=0)
         z = _instruments(read, control, proxy, law_degree)
         technology = Polynomial.complete(raw(read.inputs), 1)
-        moments = [*("u1." + name for name in first_stage.terms), *z.terms]
+        moments = [*("u1." + name for name in first_stage.terms), *z.terms, *read.effects.terms]
+        every_row = bool(read.effect_terms)
         specification = TwoEquations(
             name=type(self).__name__,
-            **read.fields(technology, law, list(control.terms), moments, every_row=False),
+            **read.fields(technology, law, list(phi.terms), moments, every_row=every_row),
             first_stage=first_stage,
             instruments=z,
         )

@@ -8,7 +8,7 @@ from optmodels.api.model import Model
 from optmodels.base.errors import IdentificationError, add_advice
 from optmodels.base.types import Data
 from optmodels.numerics.linalg import dependent_columns, require_full_rank
-from optmodels.production.panel import FirmYears, warn_of_levels
+from optmodels.production.panel import FirmYears, firm_column, warn_of_levels
 from optmodels.production.rd.choices import ProductionChoices, specify
 from optmodels.production.rd.diagnostics import lacking_prices
 from optmodels.production.rd.instruments import column_of, instruments_for
@@ -42,6 +42,8 @@ class Production(Model[ProductionResult]):
         year before are complete.
     firm, time : str
         The columns that name the firm and count the periods.
+    unit : str
+        Another name for `firm`.
     output, labor, capital : str
         Columns in logs. Without `materials`, output is value added.
     materials, wage, materials_price, price : str, optional
@@ -78,7 +80,8 @@ class Production(Model[ProductionResult]):
         self,
         data: Data,
         *,
-        firm: str,
+        firm: str | None = None,
+        unit: str | None = None,
         time: str,
         output: str,
         labor: str,
@@ -97,6 +100,7 @@ class Production(Model[ProductionResult]):
         cluster: str | None = None,
         sample_weights: str | None = None,
     ) -> None:
+        firm = firm_column(firm, unit)
         given = {"output": output, "labor": labor, "capital": capital, "materials": materials}
         given |= {"wage": wage, "materials_price": materials_price, "price": price}
         given |= {"demand_shifter": demand_shifter, "rd": rd}

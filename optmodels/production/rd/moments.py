@@ -113,8 +113,10 @@ class ProductionMoments(PanelMoments):
     def elasticity(self, name: str, row: RowValues, theta: Values) -> Expression:
         return theta[name]
 
-    def transitory(self, row: Columns, theta: Values, xi: Floats) -> Floats:
-        e: Floats = self.equation.residual(row, theta) - xi
+    def transitory(self, theta: Values, constant: float) -> Floats:
+        columns = self.panel.columns
+        explained = theta["Intercept"] + self.equation.input_part(columns, theta)
+        e: Floats = columns["output"] - explained - self.omega_of_panel(theta) + constant
         return e
 
     def demand_elasticity(self, row: Columns, theta: Values) -> Floats | None:
