@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import field
 from functools import cached_property, partial
 
 import numpy as np
@@ -33,6 +34,8 @@ class Density(Value):
         Of the parameter space.
     equilibrium : Entries or None
         Whose entries the density reads.
+    given : mapping of str to float
+        Earlier steps' estimates, which `of_row` reads from theta if they are there.
     """
 
     sample: Sample
@@ -40,10 +43,12 @@ class Density(Value):
     of_row: Callable[[Row, Parameters], Expression]
     limits: Bounds
     equilibrium: Entries | None = None
+    given: Mapping[str, float] = field(default_factory=dict)
 
     def row_model(self, title: str) -> RowModel:
         """Begin a program, with the limits as bounds."""
         rows = RowModel(self.sample, self.parameters, title)
+        rows.hold(self.given)
         for name, limits in self.limits.items():
             rows.theta[name].bounds = limits
         if self.equilibrium is not None:

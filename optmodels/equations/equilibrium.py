@@ -7,6 +7,7 @@ Judd (2012).
 
 from __future__ import annotations
 
+import copy
 from abc import ABC, abstractmethod
 from collections import OrderedDict
 from collections.abc import Callable, Mapping, Sequence
@@ -20,7 +21,14 @@ from scipy import sparse
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
 from optmodels.base.errors import ConvergenceError, IdentificationError, SpecificationError, listing
-from optmodels.equations.rows import Parameters, Row, RowModel, read_values, write_values
+from optmodels.equations.rows import (
+    Parameters,
+    Row,
+    RowModel,
+    given_variables,
+    read_values,
+    write_values,
+)
 from optmodels.numerics.linalg import lengths
 from optmodels.numerics.roots import NewtonEnd, find_root
 from optmodels.sample.sample import Sample
@@ -146,6 +154,7 @@ class EquilibriumSystem(Entries):
             variables, list(ordinary.values()), list(by_row.values()), Compiler().share
         )
         self._k = len(model.theta)
+        self._given: Floats = np.empty(0)
         self._solved: OrderedDict[bytes, Floats] = OrderedDict()
         self._latest: SolvedEquilibrium | None = None
         self._near: SolvedEquilibrium | None = None
@@ -182,6 +191,13 @@ class EquilibriumSystem(Entries):
         gaps = {name: (gap, row.index) for name, gap in of_row(row, rows.theta).items()}
         return cls(rows.model, entries, {}, gaps)
 
+    def holding(self, given: Mapping[str, float]) -> EquilibriumSystem:
+        """Return the system in which the last parameters are constants, at these values."""
+        held = copy.copy(self)
+        held.forget()
+        vars(held).update(_given=np.array([*given.values()], float), _solved=OrderedDict())
+        return held
+
     def __getstate__(self) -> dict[str, object]:
         return vars(self) | {"_latest": None, "_near": None}  # a factorisation does not pickle
 
@@ -217,7 +233,10 @@ class EquilibriumSystem(Entries):
 
     def state(self, model: PyomoModel) -> None:
         """Add the entries to a program, and the constraints ``equilibrium[name]``."""
-        bodies = Placement(self._shared, self.declare(model)).bodies()
+        theta, *entries = self.declare(model)
+        if len(self._given):
+            theta = {**dict(theta.items()), **given_variables(model)}
+        bodies = Placement(self._shared, [theta, *entries]).bodies()
         ordinary, by_row = self._names
         rows = range((len(bodies) - len(ordinary)) // max(len(by_row), 1))
         names = [*ordinary, *((name, row) for name in by_row for row in rows)]
@@ -256,7 +275,8 @@ class EquilibriumSystem(Entries):
             guesses.append(near.x + near.response @ (theta - near.theta))
         for each in (*guesses, self.start):
             if each is not None:
-                self._latest = found = SolvedEquilibrium(self._shared.function, theta, each)
+                found = SolvedEquilibrium(self._shared.function, theta, each, self._given)
+                self._latest = found
                 if found.root.regular:
                     self._near = found
                     break
@@ -326,7 +346,7 @@ class EquilibriumSystem(Entries):
 
 
 class SolvedEquilibrium:
-    """The equilibrium that Newton's method reaches from a guess.
+    """The equilibrium that Newton's method reaches from a guess, with any `given` values held.
 
     Attributes
     ----------
@@ -334,8 +354,11 @@ class SolvedEquilibrium:
         NaN unless `root` is regular.
     """
 
-    def __init__(self, function: VectorFunction, theta: Floats, guess: Floats) -> None:
+    def __init__(
+        self, function: VectorFunction, theta: Floats, guess: Floats, given: Floats
+    ) -> None:
         self.theta, self._function, self._size = theta.copy(), function, len(guess)
+        self._inputs = np.append(theta, given)
         self.root: NewtonEnd = find_root(self._gaps, self._jacobian_in_entries, guess)
         self.x: Floats = self.root.x if self.root.regular else np.full(len(guess), np.nan)
 
@@ -345,7 +368,7 @@ class SolvedEquilibrium:
 
     def _point(self, x: Floats) -> Floats:
         spare = np.zeros(len(self._function.lifted))
-        return self._function.completed(np.concatenate([self.theta, x, spare]))
+        return self._function.completed(np.concatenate([self._inputs, x, spare]))
 
     def _gaps(self, x: Floats) -> Floats:
         return self._function.values(self._point(x))
@@ -356,7 +379,7 @@ class SolvedEquilibrium:
         return sparse.csc_array(entries, (self._function.size, len(point)))
 
     def _jacobian_in_entries(self, x: Floats) -> sparse.csc_array:
-        return self._jacobian(x)[:, len(self.theta) :]
+        return self._jacobian(x)[:, len(self._inputs) :]
 
     def is_near(self, x: Floats) -> bool:
         """Tell whether some entries are these, up to a solver's tolerance."""
@@ -364,17 +387,17 @@ class SolvedEquilibrium:
 
     @cached_property
     def _total_derivative(self) -> Floats:
-        """The derivatives in theta of theta, of the entries and of the lifted sums."""
-        count = len(self.theta)
+        """The derivatives in theta of the inputs, of the entries and of the lifted sums."""
+        count, inputs = len(self.theta), len(self._inputs)
         if not self.root.regular:
-            return np.full((count + self._function.size, count), np.nan)
+            return np.full((inputs + self._function.size, count), np.nan)
         in_theta = self._jacobian(self.x)[:, :count].toarray()
-        return np.vstack([np.eye(count), -self.root.solve(in_theta)])
+        return np.vstack([np.eye(inputs, count), -self.root.solve(in_theta)])
 
     @property
     def response(self) -> Floats:
         """``dx/dtheta = -inv(h_x) h_theta``, of shape (p, k): the implicit function theorem."""
-        return self._total_derivative[len(self.theta) :][: self._size]
+        return self._total_derivative[len(self._inputs) :][: self._size]
 
     def hessian_term(self, slope: Floats) -> Floats:
         """Return ``sum_j slope[j] d2x_j/dtheta2``, of shape (k, k), without forming any d2x_j.

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from functools import cached_property
 from typing import Any, NoReturn, Protocol
@@ -189,10 +189,24 @@ def parameter_array(name: str, block: Block, scalars: Mapping[str, Expression]) 
 
 
 class Symbols(dict[str, Any]):
-    """The ``theta`` that a user's function receives. It lists the scalars, and has their blocks."""
+    """The ``theta`` that a user's function receives. It lists the scalars, and has their blocks.
 
-    def __init__(self, scalars: Mapping[str, Expression]) -> None:
-        super().__init__({name: symbol(bare(each)) for name, each in scalars.items()})
+    Those named ``step.term`` are also ``theta["step"]["term"]``. Any that are `given` are not
+    listed, as they are no parameters of the model.
+    """
+
+    def __init__(self, scalars: Mapping[str, Expression], given: Collection[str] = ()) -> None:
+        super().__init__({k: symbol(bare(each)) for k, each in scalars.items() if k not in given})
+        self._given = {name: symbol(bare(scalars[name])) for name in given}
+
+    @cached_property
+    def _steps(self) -> dict[str, Symbols]:
+        steps: dict[str, dict[str, Expression]] = {}
+        for name, each in (*self.items(), *self._given.items()):
+            step, dot, term = str(name).partition(".")
+            if dot and "[" not in step:
+                steps.setdefault(step, {})[term] = each
+        return {step: Symbols(terms) for step, terms in steps.items()}
 
     @cached_property
     def _blocks(self) -> dict[str, Block]:
@@ -202,17 +216,20 @@ class Symbols(dict[str, Any]):
     def _arrays(self) -> dict[str, LabelledArray]:
         return {}
 
-    def __missing__(self, name: str) -> LabelledArray:
+    def __missing__(self, name: str) -> LabelledArray | Symbols | Expression:
+        if name in self._given:
+            return self._given[name]
+        if name not in self._blocks and name in self._steps:
+            return self._steps[name]
         if name not in self._blocks:
-            raise SpecificationError(
-                f"There is no parameter {name!r}. {suggestion(name, [*self._blocks, *self])}"
-            )
+            known = [*self._blocks, *self, *(self._steps if self._given else ())]
+            raise SpecificationError(f"There is no parameter {name!r}. {suggestion(name, known)}")
         if name not in self._arrays:
             self._arrays[name] = parameter_array(name, self._blocks[name], self)
         return self._arrays[name]
 
     def __contains__(self, name: object) -> bool:
-        return super().__contains__(name) or name in self._blocks
+        return super().__contains__(name) or name in self._blocks or name in self._steps
 
     def get(self, name: str, default: Expression = None) -> Expression:
         return default if name not in self else self[name]  # noqa: SIM401

@@ -1,7 +1,7 @@
 """A user's function, called once and replayed from then on."""
 
 from collections import Counter
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from numbers import Real
 from typing import Any, NoReturn
@@ -239,11 +239,15 @@ class RecordedFunction:
         entries: Mapping[str, pd.Series | pd.DataFrame] | None = None,
         *,
         has_rows: bool = True,
+        given: Collection[str] = (),
     ) -> None:
-        """Record the function, which takes any `entries` of an equilibrium as a third argument."""
+        """Record the function, which takes any `entries` of an equilibrium as a third argument.
+
+        The estimates that are `given` by earlier steps count as parameters when it is replayed.
+        """
         if not callable(function):
             raise SpecificationError(f"Expected a function of (row, theta), not {function!r}.")
-        self._model = model = parameter_model(parameters)
+        self._model = model = parameter_model([*parameters, *given])
         model.rows = pyo.RangeSet(0, 0)
         model.data = pyo.Param(pyo.Any, within=pyo.Any)
         self.columns: list[str] = []
@@ -252,7 +256,8 @@ class RecordedFunction:
         row = _RecordingRow(model, self)
         with explaining_misuse(row if has_rows else None):
             others = [] if entries is None else [entry_arrays(model, entries)]
-            returned = named(function(row, Symbols(dict(model.theta.items())), *others), stem)
+            theta = Symbols(dict(model.theta.items()), given)
+            returned = named(function(row, theta, *others), stem)
         self.expressions = numeric(returned)
         _require_shallow(returned.values())
         self.names = list(returned)

@@ -29,6 +29,7 @@ from optmodels_solvers.templates import (
     set_of,
 )
 
+_GIVEN = "given_estimate"
 _CLUSTER = "(cluster)"
 _SAMPLE_WEIGHT = "(sample weight)"
 
@@ -50,6 +51,12 @@ def parameter_model(
     model.parameters = pyo.Set(initialize=list(names), dimen=1)
     model.theta = ParameterVar(model.parameters, initialize=0.0)
     return model
+
+
+def given_variables(model: PyomoModel) -> dict[str, Component]:
+    """Return the fixed variables in which a program holds earlier steps' estimates, by name."""
+    variables = model.component(_GIVEN)
+    return {} if variables is None else dict(variables.items())
 
 
 def read_values(variable: Component) -> Floats:
@@ -174,6 +181,14 @@ class RowModel:
             subset = RowSubset(positions)
             model.add_component(name, subset)
             self.cells.append(Row(model, sample, cell, RowIndex(subset)))
+
+    def hold(self, given: Mapping[str, float]) -> None:
+        """Add earlier estimates to `theta` as fixed variables, so that they have derivatives."""
+        if given:
+            variables = pyo.Var(list(given), initialize=dict(given))
+            self.model.add_component(_GIVEN, variables)
+            variables.fix()
+            self.theta.update(variables.items())
 
     def total(self, summand: Callable[[Row], Expression]) -> Expression:
         """Sum a function of a row over all rows."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import inspect
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self
 
 import numpy as np
@@ -123,32 +123,39 @@ def _starting_values(name: str, given: StartingEntries) -> Labelled:
 
 
 def system_of(
-    equilibrium: Equilibrium | None, parameters: Sequence[str]
+    equilibrium: Equilibrium | None,
+    parameters: Sequence[str],
+    given: Mapping[str, float] | None = None,
 ) -> EquilibriumSystem | None:
-    """Record and compile the equations, in a model's parameters."""
+    """Record and compile the equations, in a model's parameters and any `given` estimates."""
     if equilibrium is None:
         return None
     if not isinstance(equilibrium, Equilibrium):
         raise SpecificationError("equilibrium= takes an om.Equilibrium(entries, equations).")
-    entries = equilibrium.entries
+    entries, given = equilibrium.entries, given or {}
+    names = [*parameters, *given]
     if equilibrium.table is not None:
-        function = record(equilibrium.equations, parameters, "h", equilibrium)
+        function = record(equilibrium.equations, parameters, "h", equilibrium, given)
         sample = whole_table(function, equilibrium.table)
-        return EquilibriumSystem.on_rows(sample, parameters, entries, function)
-    model = parameter_model(parameters, "equilibrium")
+        return EquilibriumSystem.on_rows(sample, names, entries, function).holding(given)
+    model = parameter_model(names, "equilibrium")
     with explaining_misuse(), PauseGC():
-        x, theta = entry_arrays(model, entries), Symbols(dict(model.theta.items()))
+        x, theta = entry_arrays(model, entries), Symbols(dict(model.theta.items()), given)
         gaps = numeric(named(equilibrium.equations(x, theta), "h", whole=True))
     check_switches(gaps)
-    return EquilibriumSystem(model, entries, gaps, {})
+    return EquilibriumSystem(model, entries, gaps, {}).holding(given)
 
 
 def record(
-    function: UserFunction, parameters: Sequence[str], stem: str, equilibrium: Equilibrium | None
+    function: UserFunction,
+    parameters: Sequence[str],
+    stem: str,
+    equilibrium: Equilibrium | None,
+    given: Collection[str] = (),
 ) -> RecordedFunction:
     """Call a function of ``(row, theta)``, with x too if there is an equilibrium."""
     if equilibrium is None:
-        return RecordedFunction(function, parameters, stem)
+        return RecordedFunction(function, parameters, stem, given=given)
     if callable(function):
         try:
             inspect.signature(function).bind("row", "theta", "x")
@@ -156,4 +163,4 @@ def record(
             raise SpecificationError(
                 "With equilibrium=, the function takes three arguments: (row, theta, x)."
             ) from None
-    return RecordedFunction(function, parameters, stem, equilibrium.entries)
+    return RecordedFunction(function, parameters, stem, equilibrium.entries, given=given)

@@ -146,6 +146,9 @@ class KKT:
     ----------
     dependent : bool
         Whether the active constraints repeat each other.
+    pins : (ndarray, ndarray)
+        The program's functions that bind on one separable variable each, and those variables. They
+        are held as bounds are, so `adjoint` has zeros for both.
     """
 
     def __init__(self, nlp: ScaledProgram, y: Floats) -> None:
@@ -217,9 +220,13 @@ class KKT:
 
         # A constraint on one separable variable is a bound.
         single = active & (counts(free) == 1)
+        self.pins: tuple[Ints, Ints] = np.empty(0, np.intp), np.empty(0, np.intp)
         if single.any():
             rows, columns = jacobian.layout.rows, jacobian.layout.columns
-            pinned = columns[single[rows] & separable[columns]]
+            entries = single[rows] & separable[columns]
+            pinned, first = np.unique(columns[entries], return_index=True)
+            functions = self.nlp.constraint_axis.raw[rows[entries][first]]
+            self.pins = functions, self.nlp.variable_axis.raw[pinned]
             free[pinned] = separable[pinned] = False
         apart = separable & (diagonal > _LEAST_PIVOT)
         one, other, _ = hessian.others  # separable variables are not mixed, so in no rectangle
@@ -280,6 +287,25 @@ class KKT:
         s[self._rest], s[self._apart] = u, -self._scaled @ u - self._own.T @ soft / self._pivots
         return s, y
 
+    def _response(self, forces: Floats) -> tuple[Floats, Floats]:
+        """Solve the system for some `forces` on the scaled variables.
+
+        A force f on the separable ones is eliminated with them. It adds ``y0 = pinv(W) A inv(D) f``
+        to the soft multipliers, and ``-C' inv(D) f - G'y0`` to the force on the rest.
+        """
+        own, rest = forces[self._apart], forces[self._rest]
+        pushed = own.any()
+        if pushed:
+            alone = self._divided(own)
+            soft = self._yielding @ (self._yielding.T @ (self._own @ alone))
+            rest = rest - self._scaled.T @ own - self._slope.T @ soft
+        steps = self._basis @ self._directions
+        s, y = self._completed(steps @ ((steps.T @ rest) / self._sizes[:, None]), rest)
+        if pushed:
+            s[self._apart] += alone - self._own.T @ soft / self._pivots
+            y[self._soft] += soft
+        return s, y
+
     def adjoint(self, numbers: Ints) -> tuple[Floats, Floats]:
         """Solve the system for a unit vector in each of some variables, in the model's units.
 
@@ -288,9 +314,8 @@ class KKT:
         """
         nlp, size = self.nlp, len(self.nlp.variable_axis.place)
         units = (np.arange(size) == number for number in numbers)
-        forces = np.transpose([nlp.variable_axis.forward(1.0 * unit)[self._rest] for unit in units])
-        steps = self._basis @ self._directions
-        s, y = self._completed(steps @ ((steps.T @ forces) / self._sizes[:, None]), forces)
+        forces = np.transpose([nlp.variable_axis.forward(1.0 * unit) for unit in units])
+        s, y = self._response(forces)
         x = (
             np.transpose([nlp.variable_axis.transposed(each) for each in s.T])
             * nlp.objective_factor

@@ -27,6 +27,25 @@ def row_parts(
         yield set_of(index), members(index), parts
 
 
+def fixed_parts(solution: Solution, fixed: Component, dx: Floats, dy: Floats) -> Floats:
+    """Return the same for each of some `fixed` variables: its row of ``H dx + J'dy``.
+
+    H is the Hessian of the Lagrangian, and J the Jacobian of the program's functions.
+    """
+    functions, x = solution.program.functions, solution.point
+    curvatures = functions.hessian(x, solution.combination), functions.hessian_entries()
+    half = sparse.coo_array(curvatures, (len(x), len(x)))
+    slopes = functions.jacobian(x), functions.jacobian_entries
+    jacobian = sparse.csr_array(slopes, (functions.size, len(x)))
+    parts: Floats = half @ dx + half.T @ dx + jacobian.T @ dy
+    if solution.kkt is not None and len(solution.kkt.pins[0]):
+        # A limit that moves with a fixed variable takes its own variable along. Its part of dy is
+        # what leaves no force on that one.
+        rows, pinned = solution.kkt.pins
+        parts -= jacobian[rows].T @ (parts[pinned] / jacobian[rows, pinned][:, None])
+    return parts[solution.program.variables.numbers(fixed)]
+
+
 def mass_parts(solution: Solution, masses: Component, dx: Floats, dy: Floats) -> Floats:
     """Return the same for each entry of p, from the sums over it that were written out in Python.
 
