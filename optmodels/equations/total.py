@@ -36,6 +36,7 @@ class TotalFunctions:
     ) -> None:
         self._partial, self._equilibrium = partial, equilibrium
         self._origin, self._basis = origin, basis
+        self.array_work = partial.array_work
 
     def _at(self, t: Floats) -> tuple[Floats, SolvedEntries, Floats]:
         """Return all the variables, their equilibrium, and the derivative of theta in t."""

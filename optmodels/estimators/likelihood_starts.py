@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
+from functools import partial
 
 import numpy as np
 from numpy.random import Generator
@@ -15,13 +16,18 @@ from optmodels.equations.rows import read_values, write_values
 from optmodels.estimators.curvature import require_no_inflection, require_peak
 from optmodels.estimators.likelihood import MaximumLikelihood
 from optmodels.numerics.descent import ascend
+from optmodels.numerics.linalg import lengths
 from optmodels.numerics.tolerances import SAME_POINT
 from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.bridge.compiler import linearise
+from optmodels_solvers.route import Leg, record
 from optmodels_solvers.solver import Solver
 
 _ARRIVED = 5e-9  # in log likelihood: 1e-4 standard errors
 _MANY_ROWS = 20_000  # from here on a pass over the rows costs more than the solver does
+_MANY_ELEMENTS = 200_000  # the same for rows times draws, and so much more that bounds are kept too
+_BHHH_STEPS, _HALVINGS = 20, 4
+_WITHIN_REACH = 25.0  # of Newton's method: the square of a distance in standard errors
 
 # Raises if a model's structure shows, from theta, that it has no maximum in the directions d with
 # ``held @ d = 0``.
@@ -64,16 +70,45 @@ class LikelihoodStarts(Starts):
         density, theta = self.density, read_values(model.theta)
         if not density.at(theta).finite:
             raise ConvergenceError("The log likelihood is not finite at this starting point.")
-        if restrictions:
+        costly = density.functions.array_work >= _MANY_ELEMENTS
+        if restrictions.relations or restrictions.fixed or (restrictions and not costly):
             return Preparation()
-        if len(density.sample) >= _MANY_ROWS:
-            theta = ascend(density.at, theta, np.zeros(len(theta), dtype=bool), density.within)
+        within = partial(density.within, bounds=restrictions.bounds)
+        if costly or len(density.sample) >= _MANY_ROWS:
+            if costly:
+                theta = _bhhh(density, theta, within)
+            theta = ascend(density.at, theta, np.zeros(len(theta), dtype=bool), within)
             write_values(model.theta, theta)
         # From a cold start the barrier would first push an optimum away from the limits.
         at = density.at(theta)
         ahead = np.nextafter(theta, np.copysign(np.inf, at.gradient))
-        _, gain = at.newton_step(held=density.within(ahead) != ahead)
+        _, gain = at.newton_step(held=within(ahead) != ahead)
         return Preparation([] if gain < _ARRIVED else None)
+
+
+@np.errstate(all="ignore")
+def _bhhh(density: Density, theta: Floats, within: Callable[[Floats], Floats]) -> Floats:
+    """Climb by regressing ones on the scores, until the top is a few standard errors away.
+
+    Far from its top a simulated likelihood is seldom concave, and Newton's steps then overshoot.
+    These need no second derivatives either.
+    """
+    at, count = density.at(theta), 0
+    while count < _BHHH_STEPS:
+        scale = lengths(at.scores)
+        step = np.linalg.lstsq(at.scores / scale, np.ones(len(at.scores)))[0] / scale
+        if at.scores.sum(axis=0) @ step < _WITHIN_REACH:
+            break
+        height = at.value
+        points = (at.theta + step / 2**halvings for halvings in range(_HALVINGS))
+        trials = (density.at(point) for point in points if np.array_equal(within(point), point))
+        # The scores bring the value with them.
+        higher = next((t for t in trials if np.isfinite(t.scores).all() and t.value > height), None)
+        if higher is None:
+            break
+        at, count = higher, count + 1
+    record(Leg("BHHH steps", count))
+    return at.theta
 
 
 @dataclass(eq=False)

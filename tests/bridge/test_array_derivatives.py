@@ -87,6 +87,21 @@ CASES = {
             * t["b"][0]
         )
     ),
+    "choices": lambda r, t, total, lse: (
+        om.logsumexp(
+            total(
+                lambda r: (
+                    r["small"]
+                    * (
+                        t["s"] * NODES * r["x"]
+                        - lse(lambda r: t["s"] * NODES * r["x"], ["big", "small"])
+                    )
+                ),
+                "big",
+            )
+        )
+        * r["y"]
+    ),
     "effects within groups": lambda r, t, total, lse: (
         om.log(
             (
@@ -146,7 +161,7 @@ def model_of(case):
     return om.Likelihood(density, DATA, START, cluster="big")
 
 
-@pytest.mark.parametrize("elements", [1, 2**17], ids=["many chunks", "one"])
+@pytest.mark.parametrize("elements", [1, 2**18], ids=["many chunks", "one"])
 @pytest.mark.parametrize("name", CASES)
 def test_values_and_derivatives_are_numpys(name, elements, monkeypatch):
     monkeypatch.setattr(chunks, "_ELEMENTS", elements)

@@ -215,6 +215,17 @@ class RowKernels:
         self.kernels = list(
             map(RowKernel, sharing, outputs, factors, patterns(list(sharing), inputs))
         )
+        pairs = (pair for kernel in self.kernels for pair in kernel.pattern.second)
+        self._curved_in_elements = any(atom.op == "element" for pair in pairs for atom in pair)
+        # Then the weights of the elements' own Hessian are the same at any values of theirs.
+        self._affine = (
+            bool(elements)
+            and not self._curved_in_elements
+            and all(
+                node.op in ("add", "multiply") or node in self.atoms or not node.varies
+                for node in under(sharing)
+            )
+        )
         widths = [len(a.variables) for leaf, a in self.atoms.items() if leaf.op != "gather"]
         widest = max([1, *widths, *map(len, sharing.values())])
         step = min(CHUNK, 1 + _CHUNK_ENTRIES // widest)
@@ -253,8 +264,9 @@ class RowKernels:
             return ((kernel, ForwardPass(leaf, order)(kernel.node)) for kernel in self.kernels)
         for inner in self.inner.values():
             inner.move_to(x, order)
-        if self.elements is not None:
-            self.elements.move_to(x, order)
+        if self.elements is not None and not (order == 2 and self._affine):
+            # Their own Hessian brings their gradients, unless the kernels' needs those first.
+            self.elements.move_to(x, 0 if order == 2 and not self._curved_in_elements else order)
         key = x.tobytes() if self._remembers else None
         known = self._latest.get(rows.start)
         if known is not None and known[0] == key and known[1] >= order:

@@ -28,6 +28,11 @@ class RowFunctions:
         The k variables, one after the other.
     shape : tuple of int
         The numbers of rows and of functions, (n, m).
+
+    Attributes
+    ----------
+    array_work : int
+        The number of elements, in all rows, of the largest array that the rows compute.
     """
 
     @deeply
@@ -52,6 +57,7 @@ class RowFunctions:
             raise SpecificationError("A row function may use only the data and the parameters.")
         self._lifted = ElementTerms(lifted_terms(lifted, list(lifted))) if lifted else None
         self.reads_arrays = bool(lower.arrays.tensors)
+        self.array_work = sum(cell.elements.work for _, cell, _ in self._cells if cell.elements)
 
     def _point(self, theta: Floats) -> Floats:
         """Return the variables, followed by the values y of the arrays that were lifted."""

@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
-from collections import Counter
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import Counter, deque
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from functools import cached_property, partial
 
 import numpy as np
@@ -18,6 +18,7 @@ from optmodels_solvers.sparsity import Entries
 
 _SLOTS_AN_ELEMENT = 8  # slopes that count as much as one value, in the size of a chunk
 
+Piece = tuple[Tensor, Ints | slice, Local]  # a root on some of its rows
 _Locals = dict[Tensor, Local]
 _Term = tuple[Numbering, Floats]
 # Takes two terms and a weight for each element, whose outer products are a part of the Hessian.
@@ -82,13 +83,20 @@ class TensorFunction:
             self._latest[chunk] = key, order, known
         return known
 
-    def pieces(self, x: Floats, order: int) -> Iterator[tuple[Tensor, Ints | slice, Local]]:
+    def pieces(self, x: Floats, order: int) -> Iterator[Piece]:
         """Yield each root on some of its rows, until all are covered."""
         for chunk in (self._no_rows, *self._chunks):
-            known = self._forward(x, order, chunk)
-            for root in self.roots:
-                if (root.domain is None) == (chunk is self._no_rows):
-                    yield root, chunk.rows(root.domain), known[root]
+            yield from self._pieces(chunk, self._forward(x, order, chunk))
+
+    def _pieces(self, chunk: Chunk, known: _Locals) -> Iterator[Piece]:
+        for root in self.roots:
+            if (root.domain is None) == (chunk is self._no_rows):
+                yield root, chunk.rows(root.domain), known[root]
+
+    @property
+    def work(self) -> int:
+        """The number of elements, in all rows, of the largest array."""
+        return max((t.size * t.domain.size for t in self._by_row if t.domain), default=0)
 
     def at_zero(self) -> Floats:
         """Return a point at which to find the layout, which is the same at any."""
@@ -100,8 +108,8 @@ class TensorFunction:
 
     def _reverse(
         self, x: Floats, weights: Mapping[Tensor, Floats], chunks: Sequence[Chunk], add: _Curvature
-    ) -> None:
-        """Carry the adjoints from the roots down, and hand each node's curvature to `add`."""
+    ) -> Iterator[Piece]:
+        """Carry the adjoints down from the roots, handing each curvature to `add` on the way."""
         adjoints = {
             root: weights[root] for root in self.roots if root.domain is None and root.curved
         }
@@ -114,6 +122,7 @@ class TensorFunction:
                 if tensor in adjoints:
                     at = Place(x, 1, chunk, tensor.domain, self._layouts)
                     _step_back(tensor, at, known, adjoints, add)
+            yield from self._pieces(chunk, known)
 
     @cached_property
     @np.errstate(all="ignore")
@@ -134,7 +143,7 @@ class TensorFunction:
         }
         if any(root.curved for root in self.roots):
             differ = any(tensor.own for tensor in self._by_row)
-            self._reverse(x, ones, self._chunks if differ else self._chunks[:1], note)
+            deque(self._reverse(x, ones, self._chunks if differ else self._chunks[:1], note), 0)
         distinct = np.unique(joined([[-1], *keys.values()], np.intp))
         places = {pair: np.searchsorted(distinct, each.ravel()) for pair, each in keys.items()}
         return np.divmod(distinct[1:], max(len(x), 1)), places
@@ -143,10 +152,16 @@ class TensorFunction:
     def hessian_entries(self) -> Entries:
         return self._pattern[0]
 
-    def hessian(self, x: Floats, weights: Mapping[Tensor, Floats]) -> Floats:
+    def hessian(
+        self,
+        x: Floats,
+        weights: Mapping[Tensor, Floats],
+        keep: Callable[[Iterable[Piece]], None] | None = None,
+    ) -> Floats:
         """Return the entries of P, where ``P + P'`` is the Hessian of the roots' weighted sum.
 
-        Each root has a weight for each element, of shape (rows, *shape).
+        Each root has a weight for each element, of shape (rows, *shape). If there is anything to
+        compute, `keep` gets the roots' values and slopes, which come with it.
         """
         entries, places = self._pattern
         total = np.zeros(1 + len(entries[0]))  # the first takes the empty slots
@@ -159,7 +174,10 @@ class TensorFunction:
             np.add.at(total, places[one[0], other[0]], products.ravel())
 
         if places:
-            self._reverse(x, weights, self._chunks, add)
+            pieces = self._reverse(x, weights, self._chunks, add)
+            if keep is not None:
+                keep(pieces)
+            deque(pieces, 0)
         return total[1:]
 
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import sparse
 
 from optmodels_solvers.arrays import Expression, Floats, Ints, Shape
+from optmodels_solvers.bridge.derivatives import data_value
 from optmodels_solvers.bridge.graph import Algebra, Graph, Node
 from optmodels_solvers.bridge.tensors import operations as ops
 from optmodels_solvers.bridge.tensors.chunks import Chunk, Domain, Link
@@ -357,10 +358,43 @@ class TensorGraph(Algebra[Value]):
             zeros = self._scalars.by_row("column", np.zeros(link.rows.size), link.rows.index)
             tensor = self.add((tensor, zeros))
         if not log:
-            return self.node(ops.Collect(link), [tensor], tensor.shape, link.groups)
+            return self._summed(tensor, link, None)
         top = self.node(ops.GroupMaximum(link), [tensor], tensor.shape, link.groups)
         terms = self.call("exp", self.difference(tensor, self.spread(top, link)))
         return self.add((self.call("log", self.collect(terms, link, log=False)), top))
+
+    def _summed(self, tensor: Tensor, link: Link, weights: Tensor | None) -> Tensor:
+        """Sum within groups, and take in a factor of data and other groups' values on the way.
+
+        So ``chosen * (v - logsumexp)`` is summed with no pass over the rows but that for v.
+        """
+        operation, args = tensor.operation, tensor.args
+        by_row = all(arg.domain is not None for arg in args)
+        if isinstance(operation, ops.Multiply) and by_row and weights is None and _column(args[0]):
+            return self._summed(args[1], link, args[0])
+        if (
+            isinstance(operation, ops.Add)
+            and by_row
+            and any(isinstance(a.operation, ops.Spread) for a in args)
+        ):
+            return self._elementwise(operation, (self._summed(arg, link, weights) for arg in args))
+        key = ops.Collect, link, tensor, weights
+        if key not in self._known:
+            column = None if weights is None else _column(weights)
+            through = operation.link if isinstance(operation, ops.Spread) else None
+            collect = ops.Collect(
+                link, None if column is None else data_value(column.node), through
+            )
+            self._known[key] = self.node(
+                collect, args if through else [tensor], tensor.shape, link.groups
+            )
+        return self._known[key]
+
+
+def _column(tensor: Tensor) -> ops.Column | None:
+    """Return the column of data that a tensor is, if it is one."""
+    operation = (tensor.args[0] if isinstance(tensor.operation, ops.Refold) else tensor).operation
+    return operation if isinstance(operation, ops.Column) else None
 
 
 def _number(tensor: Tensor) -> float | None:

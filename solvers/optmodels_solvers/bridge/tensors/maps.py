@@ -27,13 +27,17 @@ def require_room(shape: Shape, what: str) -> None:
 
 
 def along(array: Unrolled, positions: Ints | slice, axis: int) -> Unrolled:
-    """Index one axis. `numpy.take` would first copy all of an array that is a view."""
+    """Index one axis, and keep the order in memory. `numpy.take` would copy all of a view."""
+    if array.flags.c_contiguous and not isinstance(positions, slice):
+        return array.take(positions, axis)
     taken: Unrolled = array[(slice(None),) * axis + (positions,)]
     return taken
 
 
 def stretched(array: Unrolled, axis: int, length: int) -> Unrolled:
     """Broadcast one axis."""
+    if array.shape[axis] == length:
+        return array
     return np.broadcast_to(array, (*array.shape[:axis], length, *array.shape[axis + 1 :]))
 
 

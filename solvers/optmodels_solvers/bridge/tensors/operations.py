@@ -22,7 +22,13 @@ from optmodels_solvers.bridge.derivatives import compared, data_value, falling_p
 from optmodels_solvers.bridge.graph import Node
 from optmodels_solvers.bridge.stacks import Atom
 from optmodels_solvers.bridge.tensors.chunks import Chunk, Domain, Link
-from optmodels_solvers.bridge.tensors.maps import AxisMap, Selection, reshaped, stretched
+from optmodels_solvers.bridge.tensors.maps import (
+    AxisMap,
+    Combination,
+    Selection,
+    reshaped,
+    stretched,
+)
 from optmodels_solvers.bridge.tensors.slopes import Layouts, Numbering, Slopes, scaled
 from optmodels_solvers.functions import FUNCTIONS
 
@@ -437,11 +443,32 @@ class Spread(Linked):
         return at.chunk.spread(self.link)
 
 
+@dataclass(frozen=True, eq=False)
 class Collect(Linked):
-    """Gives each group the sum over its rows."""
+    """Gives each group the sum over its rows, each perhaps with a weight.
+
+    With a link `through`, it sums each row's value of those other groups, without making it.
+    """
+
+    weights: Floats | None = None
+    through: Link | None = None
+
+    __eq__, __hash__ = object.__eq__, object.__hash__
 
     def matrix(self, at: Place) -> AxisMap:
-        return at.chunk.spread(self.link).transpose
+        def combined() -> AxisMap:
+            spread, rows = at.chunk.spread(self.link), at.chunk.rows(self.link.rows)
+            inner = None if self.through is None else at.chunk.spread(self.through)
+            count, groups = spread.shape
+            weights = np.ones(count) if self.weights is None else self.weights[rows]
+            columns, size = (
+                (np.arange(count), count) if inner is None else (inner.positions, inner.shape[1])
+            )
+            matrix = sparse.csr_array((weights, (spread.positions, columns)), (groups, size))
+            matrix.eliminate_zeros()
+            return Combination(matrix)
+
+        return at.layouts.once((self, at.chunk), combined)
 
 
 def _finite_or_zero(values: Floats) -> Floats:
@@ -457,8 +484,13 @@ class GroupMaximum(Linked):
         return at.chunk.spread(self.link).transpose
 
     def forward(self, at: Place, args: Sequence[Local]) -> Local:
-        groups = at.chunk.spread(self.link).transpose.matrix
-        tops = np.maximum.reduceat(args[0].value[groups.indices], groups.indptr[:-1])
+        members, values = at.chunk.spread(self.link).transpose, args[0].value
+        starts, rows = members.matrix.indptr, members.matrix.indices
+        if values.size > len(values) and np.diff(starts).max() * len(starts) < 4 * len(rows):
+            padded = members.padded[0]  # far faster along a second axis, if the groups are alike
+            tops = values[np.where(padded < 0, padded[0], padded)].max(axis=0)
+        else:
+            tops = np.maximum.reduceat(values[rows], starts[:-1])
         return Local(_finite_or_zero(tops), {})
 
 

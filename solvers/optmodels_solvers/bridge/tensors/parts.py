@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from collections import defaultdict
 from collections.abc import Iterable, Mapping, Sequence
+from functools import partial
 
 import numpy as np
 
 from optmodels_solvers.arrays import Floats, Ints, Numbers, Unrolled, joined
 from optmodels_solvers.bridge.graph import Node
 from optmodels_solvers.bridge.stacks import finite_design
-from optmodels_solvers.bridge.tensors.function import TensorFunction
+from optmodels_solvers.bridge.tensors.function import Piece, TensorFunction
 from optmodels_solvers.bridge.tensors.graph import Tensor
 from optmodels_solvers.bridge.tensors.maps import require_room, stretched
 from optmodels_solvers.bridge.tensors.operations import Local
@@ -28,7 +29,7 @@ class ElementAtom:
         Those of its tensor that it uses.
     """
 
-    def __init__(self, numbers: Ints) -> None:
+    def __init__(self, numbers: Ints, count: int) -> None:
         used = (numbers >= 0).any(axis=1) if numbers.ndim == 2 else numbers >= 0
         self.slots, self.variables = np.flatnonzero(used), numbers[used]
         if numbers.ndim == 2 and used.any():  # an empty slot repeats a variable, with no slope
@@ -36,7 +37,7 @@ class ElementAtom:
             spare = np.where(spare < 0, spare.max(), spare)
             self.variables = np.where(self.variables < 0, spare, self.variables)
         self.design: Floats = np.empty((0, 0))
-        self.values: Floats = np.empty(0)
+        self.values: Floats = np.broadcast_to(0.0, count)
 
     def value(self, x: Floats, rows: slice) -> Numbers:
         return self.values[rows]
@@ -49,11 +50,12 @@ class RowElements:
         self._count = count
         self._function = TensorFunction(list({node.payload.tensor: None for node in nodes}))
         self._latest: tuple[bytes, int] | None = None
+        self.work = self._function.work
         self._numbers = self._find_numbers()
         self.atoms = {}
         for node in nodes:
             tensor, position, own = node.payload
-            self.atoms[node] = ElementAtom(self._numbers[tensor, own][:, position])
+            self.atoms[node] = ElementAtom(self._numbers[tensor, own][:, position], count)
 
     def _term(self, local: Local, own: bool) -> tuple[Ints, Floats] | None:
         """Return the numbers and the slopes of one kind, as (slots, elements, rows)."""
@@ -92,16 +94,25 @@ class RowElements:
 
     def move_to(self, x: Floats, order: int) -> None:
         """Evaluate the elements, and their gradients unless the `order` is zero."""
-        key, order = x[self._function.variables].tobytes(), min(order, 1)
-        if self._latest is not None and self._latest[0] == key and self._latest[1] >= order:
-            return
+        if not self._is_at(x, min(order, 1)):
+            self._keep(x, min(order, 1), self._function.pieces(x, min(order, 1)))
+
+    def _is_at(self, x: Floats, order: int) -> bool:
+        latest = self._latest
+        return (
+            latest is not None
+            and latest[1] >= order
+            and latest[0] == x[self._function.variables].tobytes()
+        )
+
+    def _keep(self, x: Floats, order: int, pieces: Iterable[Piece]) -> None:
         counts = {root: self._count if root.domain else 1 for root in self._function.roots}
         values = {root: np.empty((root.size, count)) for root, count in counts.items()}
         slopes = {
             (root, own): np.zeros((len(numbers) if order else 0, root.size, counts[root]))
             for (root, own), numbers in self._numbers.items()
         }
-        for root, rows, local in self._function.pieces(x, order):
+        for root, rows, local in pieces:
             values[root][:, rows] = local.value.T
             for own in (False, True) if order else ():
                 term = self._term(local, own)
@@ -114,7 +125,7 @@ class RowElements:
                 design, value = finite_design(slopes[root, own][atom.slots, position], value)
                 atom.design = stretched(design, 1, self._count)
             atom.values = stretched(value, 0, self._count)
-        self._latest = key, order
+        self._latest = x[self._function.variables].tobytes(), order
 
     @property
     def hessian_entries(self) -> Entries:
@@ -130,7 +141,9 @@ class RowElements:
             root, position, own = node.payload
             if not own:  # whose weight is the same
                 adjoints[root][:, position] += weight if root.domain else weight.sum()
-        return self._function.hessian(x, adjoints)
+        return self._function.hessian(
+            x, adjoints, None if self._is_at(x, 1) else partial(self._keep, x, 1)
+        )
 
 
 class ElementTerms:

@@ -13,7 +13,7 @@ import math
 from collections import defaultdict
 from collections.abc import Callable, Hashable, Iterable, Sequence
 from dataclasses import dataclass
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Literal, NamedTuple, TypeVar
 
 import numpy as np
 from scipy import sparse
@@ -184,7 +184,7 @@ class Layouts:
                     array = np.where(columns[place] < 0, array.dtype.type(nothing), array)
             else:
                 array = np.expand_dims(array, axis + 1)
-            array = np.moveaxis(array, axis, 1)
+            array = np.ascontiguousarray(np.moveaxis(array, axis, 1))
             return array.reshape(len(array) * array.shape[1], *array.shape[2:])
 
         merge = self.once(
@@ -234,7 +234,11 @@ def scaled(terms: Slopes, factor: Numbers) -> Slopes:
     """Return the slopes times a number, or an array that is broadcastable to (rows, *shape)."""
     if type(factor) is float and factor == 1.0:
         return terms
-    return {numbering: slopes * factor for numbering, slopes in terms.items()}
+    # Along a long last axis, NumPy would still follow the order of slopes that are only broadcast.
+    order: Literal["C", "K"] = "C" if np.shape(factor)[-1:] > (_WIDE,) else "K"
+    return {
+        numbering: np.multiply(slopes, factor, order=order) for numbering, slopes in terms.items()
+    }
 
 
 def _kept_axes(one: Numbering, other: Numbering) -> list[int]:
@@ -279,7 +283,9 @@ def outer_products(
 
     weight = summed(weight, a, b)
     if any(a.shape[axis] == 1 < b.shape[axis] for axis in others):
-        b = summed(b * weight, a)
+        axes = list(range(b.ndim))
+        left = [axis for axis in axes if axis not in others or a.shape[axis] > 1]
+        b = np.expand_dims(np.einsum(b, axes, weight, axes, left), tuple(set(axes) - set(left)))
         a = summed(a, b)
     else:
         a = summed(a * weight, b)
