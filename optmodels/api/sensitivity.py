@@ -14,6 +14,7 @@ import pandas as pd
 from scipy import sparse
 
 from optmodels.base.errors import SpecificationError
+from optmodels.base.labels import ordered_index
 from optmodels.engine.edits import Edits
 from optmodels.engine.fit import Fit
 from optmodels.engine.formulation import Adjoint, Solved
@@ -48,11 +49,7 @@ def derivatives_of(fit: Fit) -> Derivatives:
     values = np.vstack([0.0 - shifts.changes, *fixed.values()]).T
     if not np.isfinite(values).all():
         raise SpecificationError("A derivative is not finite at the estimate.")
-    # Levels in the order of the columns keep the index sorted in pandas' sense.
-    parts = list(zip(*labels, strict=True))
-    levels = [pd.Index(part).unique() for part in parts]
-    codes = [level.get_indexer(part) for level, part in zip(levels, parts, strict=True)]
-    table = pd.DataFrame(values, fit.estimates.names, pd.MultiIndex(levels, codes))
+    table = pd.DataFrame(values, fit.estimates.names, ordered_index(labels, [None, None]))
     return Derivatives(table, pd.Series(shifts.deviations, list(shifts.names)))
 
 

@@ -42,6 +42,15 @@ class Saddle:
         return root.T @ root, self._moments.jacobian, noise
 
     def _invert(self, curvature: Floats, jacobian: Floats, noise: Floats) -> None:
+        """Solve the system, given ``F'SF`` (f, f), A (m, k) and a root (m, m) of B.
+
+        With F (k, f) the free directions and M the moments' whitener::
+
+            K       = [[F'SF, -(MAF)'], [-MAF, -M B M']]        (f + m, f + m)
+            _errors = inv(K) diag(F', M)                        (f + m, k + m)
+
+        At a strict maximum K has f positive eigenvalues and m negative ones.
+        """
         free, whitener = self._free, self._at.whitener
         slope, noise = whitener @ jacobian @ free, noise @ whitener.T
         matrix = np.block([[curvature, -slope.T], [-slope, -noise.T @ noise]])
@@ -96,7 +105,13 @@ class Saddle:
         return Variance(sandwich(self.bread, self._filling(orthogonal)), self.bread)
 
     def multiplier_test(self, *, orthogonal: bool) -> HypothesisTest:
-        """Test that the multipliers are zero, in the directions where they need not be."""
+        """Test that the multipliers are zero, in the directions where they need not be.
+
+        T (m, df) spans those directions of the whitened multipliers l. With E (m, k + m) the rows
+        of `_errors` for l, and Omega the covariance of the sums of scores and moments::
+
+            statistic = (T'l)' inv(T' E Omega E' T) (T'l),    on df degrees of freedom
+        """
         at, free = self._at, self._free
         # A change in theta that leaves the density as it is absorbs one combination of moments.
         scale = lengths(at.slope)

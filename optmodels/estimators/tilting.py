@@ -81,7 +81,14 @@ class Tilt:
 
 @np.errstate(all="ignore")
 def find_tilt(at: MomentsAt, divergence: Divergence) -> Tilt | None:
-    """Maximise the dual criterion in lambda by damped Newton steps; None if it has no maximum."""
+    """Maximise the dual criterion in lambda by damped Newton steps; None if it has no maximum.
+
+    With H (N, rank) the whitened moments and ``v = H lambda``, it is ``sum_i rho(v_i)``, and::
+
+        step = inv(H' diag(-rho''(v)) H) H' rho'(v)
+
+    Each step is halved until the criterion does not fall.
+    """
     whitened = at.whitened
     position, v, height = np.zeros(at.rank), np.zeros(len(whitened)), 0.0
     for _ in range(_NEWTON_STEPS):
@@ -183,7 +190,14 @@ def other_basin_starts(
 
 
 def _starts(at: MomentsAt, unit: int) -> Iterator[Floats]:
-    """Yield the GMM estimate without a unit, and the point nearest to that which fits it."""
+    """Yield the GMM estimate without a unit, and the point nearest to that which fits it.
+
+    Each is one Gauss-Newton step. The other units have the whitener M, the moments' total g and
+    ``P = pinv(M G)``, of shape (k, m). The unit has the moments h and their (m, k) Jacobian J::
+
+        away    = -P M g
+        towards = -P pinv(M J P) M (h + J away)
+    """
     others = np.ones(len(at.units))
     others[unit] = 0.0
     rest = at.reweighted(others)

@@ -13,6 +13,7 @@ from optmodels.engine.fit import Fit
 from optmodels.equations.expressions import norm_pdf
 from optmodels.equations.links import LOGIT, PROBIT, Link
 from optmodels.equations.rows import Parameters, Row
+from optmodels.inference.marginal import EffectsRequest
 from optmodels.likelihood.regression import (
     Nonlinear,
     NonlinearResult,
@@ -62,8 +63,8 @@ class BinarySpecification(Regression, Nonlinear):
 
         return {"mean": probability, "linear": linear, "probability": probability}
 
-    def marginal_effects(self, fit: Fit, level: float) -> pd.DataFrame:
-        return self.chance(self.link, self.index, fit).table(self.changes(self.index), level)
+    def marginal_effects(self, fit: Fit, request: EffectsRequest) -> pd.DataFrame:
+        return self.effects_on(self.chance(self.link, self.index, fit), self.index, request)
 
 
 class BinaryChoice(Model[NonlinearResult]):

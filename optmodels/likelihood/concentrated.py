@@ -21,7 +21,7 @@ from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import read_values, write_values
 from optmodels.estimators.likelihood import MaximumLikelihood
 from optmodels.estimators.likelihood_starts import LikelihoodStarts
-from optmodels.likelihood.marginal import Effect, Mean
+from optmodels.inference.marginal import Effect, Mean
 from optmodels.numerics.descent import ascend
 from optmodels.sample.effects import Effects, Projection
 from optmodels_solvers.arrays import Floats, PyomoModel
@@ -94,7 +94,15 @@ class PoissonEffects(Entries):
     def climb(
         self, known: Floats, x: Floats, effects: Floats, steps: int
     ) -> tuple[Floats, Floats, bool]:
-        """Maximise over the effects and the coefficients of x, and tell whether that was done."""
+        """Maximise over the effects and the coefficients of x, and tell whether that was done.
+
+        With ``log mu = known + offset + x b + D effects``, for x (n, k) and the dummies D, each
+        Newton step s in ``log mu`` is the weighted least-squares fit::
+
+            (y - mu) / mu   on   [x, D],    with the weights w mu
+
+        It is halved until the likelihood rises: ``sum w y s > sum w mu (exp(s) - 1)``.
+        """
         dummies, counts, slopes = self.effects.dummies, self._counts, np.zeros(x.shape[1])
         effects = self._matched(known, effects)
         for _ in range(steps):
@@ -186,15 +194,16 @@ class MeanWithEffects(Mean):
     fit: Fit
     y: Floats
 
-    def standard_error(self, effect: Effect) -> float:
-        sample, mean, w = self.fit.sample, np.exp(self.index), self.weights
+    def standard_errors(self, effect: Effect) -> Floats:
+        sample = self.fit.sample
         assert sample is not None
+        mean, w = np.exp(self.index), sample.row_weights
         assert sample.effects is not None
         # A row's surprise moves its groups' effects, and with them all their rows' means.
         shares = Projection(sample.effects, w * mean).fit((effect.rows / mean)[:, None])
         rows = effect.rows + (sample.effects.dummies @ shares)[:, 0] * (self.y - mean)
-        weights, slopes = w[:, None] / len(w), effect.gradient[None]
-        return float(mean_errors(self.fit, rows[:, None], weights, slopes, follow="sandwich")[0])
+        weights = w[:, None] / len(w)
+        return mean_errors(self.fit, rows[:, None], weights, effect.gradient, follow="sandwich")
 
 
 class StartsWithEffects(LikelihoodStarts):

@@ -22,7 +22,7 @@ from optmodels.equations.expressions import exp, expm1, gammaln, log, log1p
 from optmodels.equations.restrictions import Bounds
 from optmodels.equations.rows import Parameters, Row
 from optmodels.estimators.likelihood import MaximumLikelihood
-from optmodels.likelihood.changes import OFFSET
+from optmodels.inference.marginal import EffectsRequest, Mean, exponential
 from optmodels.likelihood.concentrated import (
     EFFECT,
     LikelihoodWithEffects,
@@ -30,7 +30,6 @@ from optmodels.likelihood.concentrated import (
     PoissonEffects,
     StartsWithEffects,
 )
-from optmodels.likelihood.marginal import Mean, exponential
 from optmodels.likelihood.regression import (
     Nonlinear,
     NonlinearResult,
@@ -47,6 +46,7 @@ from optmodels.sample.absorbing import (
     separated_by,
     within,
 )
+from optmodels.sample.changes import OFFSET
 from optmodels.sample.effects import Effects
 from optmodels.sample.frames import numeric_column, require_columns
 from optmodels.sample.mask import Clusters
@@ -134,8 +134,8 @@ class PoissonSpecification(Regression, Nonlinear):
         require_columns(data, [self.offset])
         return index + numeric_column(data, self.offset, allow_missing=True)
 
-    def marginal_effects(self, fit: Fit, level: float) -> pd.DataFrame:
-        return self._mean(fit).table(self.changes(self.index, self.offset), level)
+    def marginal_effects(self, fit: Fit, request: EffectsRequest) -> pd.DataFrame:
+        return self.effects_on(self._mean(fit), self.index, request, self.offset)
 
     def _mean(self, fit: Fit) -> Mean:
         return Mean(
@@ -143,7 +143,6 @@ class PoissonSpecification(Regression, Nonlinear):
             index=self._linear(fit.estimates.values, None),
             slopes={name: self.sample.columns[name] for name in self.index.names},
             estimates=fit.estimates,
-            weights=self.sample.row_weights,
         )
 
 
@@ -205,6 +204,14 @@ class AbsorbedPoisson(PoissonSpecification):
             return np.asarray(index + effects.dummies @ levels)
         return index + effects_of(data, effects, levels - self.index(effects.removed, params))
 
+    def marginal_effects(self, fit: Fit, request: EffectsRequest) -> pd.DataFrame:
+        if request.at or request.by is not None:
+            raise SpecificationError(
+                "at= and by= do not apply with absorbed effects, which are too noisy to hold "
+                "fixed. Read the coefficients as proportional effects, or write dummies."
+            )
+        return super().marginal_effects(fit, request)
+
     def _mean(self, fit: Fit) -> Mean:
         x = self.x + self.effects.dummies @ self.equilibrium.at(fit.theta).response
         return MeanWithEffects(
@@ -212,7 +219,6 @@ class AbsorbedPoisson(PoissonSpecification):
             index=self._linear(fit.estimates.values, None),
             slopes=dict(zip(self.parameters, x.T, strict=True)),
             estimates=fit.estimates,
-            weights=self.sample.row_weights,
             fit=fit,
             y=self.y,
         )

@@ -29,15 +29,16 @@ from optmodels.estimators.likelihood import MaximumLikelihood
 from optmodels.estimators.likelihood_methods import LikelihoodSpecification
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.estimators.moment_starts import gmm_estimator
-from optmodels.likelihood.changes import kept_variables
+from optmodels.inference.marginal import EffectsRequest
 from optmodels.likelihood.heckman_starts import RHO_LIMIT, RidgeStarts, Steps, signed_regressors
 from optmodels.likelihood.regression import Nonlinear, NonlinearResult, Predictions
 from optmodels.numerics.linalg import dependent_columns, require_full_rank
 from optmodels.sample.equation import Equation
-from optmodels.sample.frames import as_frame
+from optmodels.sample.frames import POSITION, as_frame
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.mask import Clusters, complete_rows, select_rows
 from optmodels.sample.separation import NEARLY_CERTAIN, refuse_separation
+from optmodels.sample.user_rows import UserRows, numbered
 from optmodels_solvers.arrays import Expression, Floats
 
 
@@ -97,9 +98,9 @@ class Selection(Nonlinear):
             "inverse_mills": mills,
         }
 
-    def marginal_effects(self, fit: Fit, level: float) -> pd.DataFrame:
+    def marginal_effects(self, fit: Fit, request: EffectsRequest) -> pd.DataFrame:
         chance = self.chance(PROBIT, self.choice, fit)
-        return chance.table(self.changes(self.choice), level, "selection.")
+        return self.effects_on(chance, self.choice, request, prefix="selection.")
 
 
 class SelectionLikelihood(Selection, LikelihoodSpecification):
@@ -234,9 +235,10 @@ class Heckman(Model[NonlinearResult]):
         sample_weights: str | None = None,
     ) -> None:
         main, choice, data = Equation.parse(formula), Equation.parse(selection), as_frame(data)
+        whole = numbered(data)
         frame, sample = select_rows(
-            data,
-            choice.variables(data),
+            whole,
+            [*choice.variables(data), POSITION],
             cluster=cluster,
             two_way=True,
             sample_weights=sample_weights,
@@ -270,6 +272,6 @@ class Heckman(Model[NonlinearResult]):
             indicator=indicator,
             choice=propensity,
             unselected=frame.loc[~seen, index.variables],
-            frame=kept_variables(frame, propensity.variables) if own else None,
+            user_rows=UserRows.of(whole, frame, sample, propensity.variables) if own else None,
         )
         super().__init__(likelihood, NonlinearResult)

@@ -1,7 +1,7 @@
 """What the models with linear indices share: reading a formula, and prediction."""
 
 from abc import abstractmethod
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Mapping
 from typing import Any, cast
 
 import numpy as np
@@ -15,14 +15,23 @@ from optmodels.engine.fit import Fit, Specification, Tabulation
 from optmodels.equations.links import Link
 from optmodels.equations.restrictions import Bounds
 from optmodels.estimators.likelihood_methods import LikelihoodSpecification
-from optmodels.likelihood.changes import Change, changes, kept_variables
-from optmodels.likelihood.marginal import Mean, probability
+from optmodels.inference.marginal import (
+    ChosenValues,
+    EffectsRequest,
+    Groups,
+    Mean,
+    Response,
+    effects_table,
+    probability,
+)
 from optmodels.sample.absorbing import require_variation, with_effects, within
+from optmodels.sample.changes import Scenario
 from optmodels.sample.equation import Equation, free_columns
-from optmodels.sample.frames import as_frame
+from optmodels.sample.frames import POSITION, as_frame
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.mask import select_rows
 from optmodels.sample.sample import Sample
+from optmodels.sample.user_rows import UserRows, numbered
 from optmodels_solvers.arrays import Floats
 
 Predictions = Mapping[str, Callable[[], Floats]]
@@ -33,13 +42,12 @@ class Predictor(Specification):
 
     Attributes
     ----------
-    frame : pandas.DataFrame or None
-        The user's variables in the sample's rows, for marginal effects. A step of another model,
-        which is given columns that are coded already, has none.
+    user_rows : UserRows or None
+        For marginal effects. A step of another model, whose columns are coded already, has none.
     """
 
     sample: Sample
-    frame: pd.DataFrame | None = None
+    user_rows: UserRows | None = None
 
     def plain_start(self) -> Floats:
         """Return no effects, with the scale of the errors, which the outcome's units set."""
@@ -52,22 +60,29 @@ class Predictor(Specification):
     def predictions(self, params: Mapping[str, float], data: pd.DataFrame | None) -> Predictions:
         """Return the kinds of prediction for the rows of `data`, or else of the sample."""
 
-    def changes(self, index: LinearIndex, offset: str | None = None) -> Iterator[Change]:
-        """Return how the columns of an index change with each of its variables."""
-        if self.frame is None:
-            raise SpecificationError(
-                "This fit is a step of another model, and does not know which of its columns "
-                "belong to one variable. Use marginal_effects() of the whole model's fit."
-            )
-        return changes(index, self.frame, offset, self.sample.effects)
-
 
 class Nonlinear(Predictor):
     """A model whose coefficients are not its effects."""
 
     @abstractmethod
-    def marginal_effects(self, fit: Fit, level: float) -> pd.DataFrame:
+    def marginal_effects(self, fit: Fit, request: EffectsRequest) -> pd.DataFrame:
         """Return the table of `NonlinearResult.marginal_effects`."""
+
+    def effects_on(
+        self,
+        mean: Mean,
+        index: LinearIndex,
+        request: EffectsRequest,
+        offset: str | None = None,
+        prefix: str = "",
+    ) -> pd.DataFrame:
+        """Return that table for the variables of an index, given the sample's `mean`."""
+
+        def responses(scenario: Scenario) -> list[Response]:
+            there = mean.moved(scenario.moves(index, offset))
+            return [Response(there, scenario.changes(index, offset), prefix)]
+
+        return effects_table(self.user_rows, [index], responses, request)
 
     def chance(self, link: Link, index: LinearIndex, fit: Fit) -> Mean:
         """Return the probability of a binary choice."""
@@ -76,7 +91,6 @@ class Nonlinear(Predictor):
             index=index.predict(fit.estimates.values, self.sample, None),
             slopes={name: self.sample.columns[name] for name in index.names},
             estimates=fit.estimates,
-            weights=self.sample.row_weights,
         )
 
 
@@ -116,14 +130,15 @@ def read_regression(
     data = as_frame(data)
     equation = Equation.parse(formula, absorbs=absorbs, others=free)
     needed = [*equation.variables(data), *(name for name in others if name is not None)]
-    frame, sample = select_rows(data, needed, two_way=True, **design)
+    data = numbered(data)
+    frame, sample = select_rows(data, [*needed, POSITION], two_way=True, **design)
     if equation.effects:
         zero = equation.response(frame)[1] == 0
         frame, sample = with_effects(frame, sample, equation.effects, zero)
     outcome, y, index, x, _ = equation.code(frame, clash="is both an outcome and a regressor")
     parts = regression_fields(within(sample.with_columns({outcome: y, **x}), x), index, limits)
-    own = kept_variables(frame, index.variables) if isinstance(formula, str) else None
-    return parts | {"description": equation.text, "outcome": outcome, "frame": own}, frame
+    own = UserRows.of(data, frame, sample, index.variables) if isinstance(formula, str) else None
+    return parts | {"description": equation.text, "outcome": outcome, "user_rows": own}, frame
 
 
 def regression_fields(sample: Sample, index: LinearIndex, limits: Bounds) -> dict[str, Any]:
@@ -170,7 +185,9 @@ class RegressionResult(Result):
 class NonlinearResult(RegressionResult):
     """A `Result` that can predict, and has marginal effects."""
 
-    def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
+    def marginal_effects(
+        self, level: float = 0.95, *, at: ChosenValues = None, by: Groups = None
+    ) -> pd.DataFrame:
         """Return each variable's average effect on the expected outcome.
 
         The effect is the derivative through all the variable's terms. For a 0/1 variable it is
@@ -180,12 +197,19 @@ class NonlinearResult(RegressionResult):
         Parameters
         ----------
         level : float, default 0.95
+        at : dict, optional
+            A value, or several, for some regressors. Each combination is set in every row, and all
+            terms are computed again. The sample decides which variables are 0/1 or categories.
+        by : str or list of str, optional
+            Any columns of the data, within whose groups to average. A row without a value is left
+            out. A `Poisson` with absorbed effects takes neither `at` nor `by`.
 
         Returns
         -------
         pandas.DataFrame
             The columns of `to_frame`, by the delta method. A variable in which the outcome has no
-            derivative, as in ``x + I(x > 0)``, is NaN, with a warning.
+            derivative, as in ``x + I(x > 0)``, is NaN, with a warning. With `at` or `by`, the
+            index has a level for each of their columns, and then ``variable``.
 
         Examples
         --------
@@ -194,4 +218,6 @@ class NonlinearResult(RegressionResult):
         >>> list(fit.marginal_effects().index)
         ['educ', 'exper']
         """
-        return cast(Nonlinear, self._fit.specification).marginal_effects(self._fit, level)
+        model = self._fit.specification
+        assert isinstance(model, Nonlinear)
+        return model.marginal_effects(self._fit, EffectsRequest(level, at, by))

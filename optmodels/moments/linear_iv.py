@@ -21,6 +21,15 @@ from optmodels.equations.weights import Weight
 from optmodels.estimators.gmm import TwoStageLeastSquares
 from optmodels.estimators.moment_methods import GIVEN_WEIGHT, MomentSpecification
 from optmodels.estimators.moment_starts import gmm_estimator
+from optmodels.inference.marginal import (
+    ChosenValues,
+    EffectsRequest,
+    Groups,
+    Mean,
+    Response,
+    effects_table,
+    identity,
+)
 from optmodels.moments.first_stage import (
     first_stage_notes,
     first_stage_table,
@@ -45,11 +54,13 @@ from optmodels.sample.absorbing import (
     with_effects,
     within,
 )
+from optmodels.sample.changes import Scenario
 from optmodels.sample.equation import Equation, free_columns
-from optmodels.sample.frames import as_frame
+from optmodels.sample.frames import POSITION, as_frame
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.mask import Clusters, select_rows
 from optmodels.sample.sample import Sample
+from optmodels.sample.user_rows import UserRows, numbered
 from optmodels_solvers.arrays import Expression, Floats
 
 
@@ -62,6 +73,7 @@ class LinearSpecification(MomentSpecification):
     outcome: str
     regressors: LinearIndex
     instruments: list[str]
+    user_rows: UserRows | None = None
 
     def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         residual = row[self.outcome] - self.regressors(row, theta)
@@ -260,6 +272,36 @@ class LinearIVResult(MomentResult):
         """
         return self._fit.specified(LinearSpecification).rsquared(self._fit.theta)
 
+    def marginal_effects(
+        self, level: float = 0.95, *, at: ChosenValues = None, by: Groups = None
+    ) -> pd.DataFrame:
+        """Return each variable's average effect on ``x'b``, through all its terms.
+
+        Exogenous and endogenous variables have a row; instruments and absorbed effects have none.
+
+        Parameters
+        ----------
+        level : float, default 0.95
+        at, by : optional
+            As for a `Probit`: values to set in every row, and columns to group by.
+
+        Returns
+        -------
+        pandas.DataFrame
+            The columns of `to_frame`, by the delta method with the regressors held fixed.
+        """
+        model = self._fit.specified(LinearSpecification)
+
+        def responses(scenario: Scenario) -> list[Response]:
+            scenario.moves(model.regressors)  # refuses values at which a term is not defined
+            # The level of a linear mean plays no part in its changes.
+            index = np.zeros(len(scenario.rows))
+            mean = Mean(curve=identity, index=index, slopes={}, estimates=self._estimates)
+            return [Response(mean, scenario.changes(model.regressors))]
+
+        request = EffectsRequest(level, at, by)
+        return effects_table(model.user_rows, [model.regressors], responses, request)
+
     def predict(self, data: Data | None = None) -> pd.Series:
         """Return ``x'b`` plus any absorbed effects, for the rows of the sample or for other rows.
 
@@ -320,9 +362,10 @@ class LinearIV(Model[LinearIVResult]):
         others = free_columns(data, cluster, sample_weights)
         data = as_frame(data)
         equation = Equation.parse(formula, instruments=True, absorbs=True, others=others)
+        whole = numbered(data)
         frame, sample = select_rows(
-            data,
-            equation.variables(data),
+            whole,
+            [*equation.variables(data), POSITION],
             cluster=cluster,
             sample_weights=sample_weights,
             two_way=True,
@@ -346,6 +389,7 @@ class LinearIV(Model[LinearIVResult]):
             names=list(z),
             outcome=outcome,
             regressors=regressors,
+            user_rows=UserRows.of(whole, frame, sample, regressors.variables),
             instruments=[name for name in z if name not in redundant],
         )
         super().__init__(

@@ -120,7 +120,12 @@ def _steps(
 def trust_region(
     evaluate: Callable[[Floats], Evaluation], theta: Floats, weight_root: Floats, steps: Floats
 ) -> Floats:
-    """Lower ``|weight_root @ moments|`` in a trust region whose unit is the columns of `steps`."""
+    """Lower ``|weight_root @ moments|`` in a trust region whose unit is the columns of `steps`.
+
+    With R the (m, m) root, g the moments' total, G its (m, k) Jacobian and `steps` (k, k)::
+
+        minimise |R g(theta + steps p)|^2    over p, from zero,    with the slope R G steps
+    """
     from scipy import optimize
 
     def gap(position: Floats) -> Floats:

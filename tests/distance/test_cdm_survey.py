@@ -85,6 +85,18 @@ def test_sequential_effects_are_mean_marginal_effects():
     assert plain.effects().loc[key, "estimate"] == pytest.approx(slope, rel=1e-6)
 
 
+def test_predicted_research_follows_a_value_that_is_set_for_marginal_effects():
+    fit = cdm(data=FEW).fit("sequential")
+    b, firms = pd.concat([fit.params, fit.reduced_form.params]), FEW.assign(Intercept=1.0, s=0.3)
+    firms["research"] = sum(
+        b[f"research.{x}"] * firms[x] for x in ("Intercept", "l", "s", "d", "funded")
+    )
+    own = b.filter(regex="^product\\.").rename(lambda x: x.split(".")[1])[:4]
+    slopes = own["research"] * pd.Series(stats.norm.pdf(firms[own.index] @ own), firms.index)
+    found = fit.marginal_effects(at={"s": 0.3}, by="funded").loc[0.3, "estimate"]
+    assert_allclose(found[:, "product.research"], slopes.groupby(firms["funded"]).mean(), 1e-8)
+
+
 def test_a_draw_repeats_the_tobit_and_every_probit():
     rows = np.sort(np.random.default_rng(0).integers(len(FEW), size=len(FEW)))
     fit = cdm(data=FEW).fit("sequential")

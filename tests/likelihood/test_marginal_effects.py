@@ -244,3 +244,70 @@ def test_a_variable_that_the_effects_absorb_has_no_marginal_effect(terms, absorb
     assert table.loc[absorbed].isna().all()
     up, down = (fit.predict(data.assign(x=data.x + h)).mean() for h in (1e-5, -1e-5))
     assert table.loc["x", "estimate"] == pytest.approx((up - down) / 2e-5, rel=1e-6)
+
+
+def test_chosen_values_and_groups_agree_with_differences_of_predictions():
+    data = MROZ.assign(side=MROZ.region.mask(MROZ.age > 55)).set_axis(MROZ.index // 2)
+    data["educ"] = data.educ.mask(data.age == 40)
+    formula = "inlf ~ educ * city + I(exper**2) + C(kidslt6 > 0)"
+    fit = om.Logit(formula, data, sample_weights="age").fit()
+    table = fit.marginal_effects(at={"exper": [10.5, 0], "city": 0}, by="side")
+    assert table.index.names == ["exper", "city", "side", "variable"]
+    rows = data.dropna(subset=["educ", "side"])
+
+    def effects(b):
+        def chance(exper, city=0, educ=rows.educ, kids=rows.kidslt6 > 0):
+            x = {"Intercept": 1, "educ": educ, "city": city, "educ:city": educ * city}
+            x |= {"I(exper ** 2)": exper**2, "C(kidslt6 > 0)[T.True]": kids}
+            return stats.logistic.cdf(sum(b[name] * x[name] for name in b.index))
+
+        found = []
+        for exper in (10.5, 0):
+            p = chance(exper)
+            each = [p * (1 - p) * b["educ"], chance(exper, city=1) - p]
+            each += [p * (1 - p) * 2 * exper * b["I(exper ** 2)"]]
+            each += [chance(exper, kids=1) - chance(exper, kids=0)]
+            for side in "nsw":
+                found += [np.average(e, weights=rows.age * (rows.side == side)) for e in each]
+        return np.array(found)
+
+    zero = effects(fit.params) == 0  # the slope of the square at zero
+    assert_allclose(table.estimate[zero], 0, atol=1e-10)
+    assert_delta(table[~zero], lambda b: effects(b)[~zero], fit.params, fit.cov.to_numpy())
+
+
+def test_a_linear_model_has_effects_of_its_regressors_alone():
+    data = MROZ.dropna(subset="lwage").assign(rule=lambda data: [lambda: 0] * len(data))
+    fit = om.LinearIV("lwage ~ exper + I(exper**2) + [educ ~ motheduc] | city", data).fit("2sls")
+    means = data.groupby("region").exper.mean()
+    data.loc[:, "region"] = "n"  # too late to reach the fit
+    table = pickle.loads(pickle.dumps(fit)).marginal_effects(by="region")
+    assert list(table.loc["n"].index) == ["exper", "educ"]
+    slopes = fit.delta([f"exper + {2 * mean} * `I(exper ** 2)`" for mean in means])
+    assert_allclose(table.xs("exper", level="variable"), slopes, rtol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("arguments", "cause"),
+    [
+        ({"at": {"age": 40}}, "'age', which is no regressor"),
+        ({"at": {"region": "e"}}, "'e', a category"),
+        ({"at": {"kidsge6": 0.5}}, "0.5, a category"),
+        ({"at": {"educ": 0}}, "not finite"),
+        ({"at": {"educ": "high"}}, "finite numbers"),
+        ({"at": {"educ": []}}, "one or more"),
+        ({"at": 12}, "must map"),
+        ({"by": "regio"}, "regio"),
+    ],
+)
+def test_values_and_groups_without_a_meaning_are_refused(arguments, cause):
+    fit = om.LinearIV("hours ~ np.log(educ) + region + C(kidsge6)", MROZ).fit("2sls")
+    with pytest.raises(om.SpecificationError, match=cause):
+        fit.marginal_effects(**arguments)
+
+
+def test_absorbed_poisson_takes_no_values_or_groups():
+    fit = om.Poisson("exper ~ educ | city", MROZ).fit()
+    for arguments in ({"at": {"educ": 12}}, {"by": "city"}):
+        with pytest.raises(om.SpecificationError, match="absorbed"):
+            fit.marginal_effects(**arguments)

@@ -119,6 +119,15 @@ class Innovation(Chain, DistanceSpecification):
         return np.hstack([fit.row_errors() for fit in self.first_stage.fits.values()])
 
     def with_research(self, fit: Fit) -> Estimates:
+        """Return the estimates and then the research equation's, with their joint covariance.
+
+        Both are functions of the p reduced-form estimates, whose covariance is Omega. With B (k, m)
+        the bread, D (m, p) the restrictions' slope in those, and P (r, p) picking out research's::
+
+            cov = [B D; P] Omega [B D; P]'
+
+        Influence errors take the two parts' influence, side by side, in its place.
+        """
         reduced, bread = self.first_stage.estimates, fit.inference.variance.bread
         names, sensitivity = (
             self.exclusions[0].pi("research"),

@@ -10,11 +10,13 @@ import numpy as np
 import pandas as pd
 
 from optmodels.api.result import fit_of
+from optmodels.base.labels import ordered_index
 from optmodels.distance.cdm.chain import Chain
 from optmodels.distance.cdm.exclusions import times
 from optmodels.distance.cdm.probits import probit_effects
 from optmodels.distance.result import DistanceResult
 from optmodels.distance.stacking import Stack
+from optmodels.inference.marginal import ChosenValues, EffectsRequest, Groups
 from optmodels.report.columns import Column, columns_of, fit_column
 from optmodels.report.markup import aligned
 from optmodels.report.summary import Summary, number, summarise
@@ -93,14 +95,12 @@ class CDMResult(DistanceResult):
             return list(found.values())
 
         table = self._model.with_research(self._fit).delta(effects, level)
-        names = ["equation", "term", "effect"]
-        # Levels in the order of the rows keep the index sorted in pandas' sense.
-        levels = [pd.Index(level).unique() for level in zip(*labels, strict=True)]
-        codes = [a.get_indexer(b) for a, b in zip(levels, zip(*labels, strict=True), strict=True)]
-        table.index = pd.MultiIndex(levels, codes, names=names)
-        return table.iloc[np.lexsort(codes[::-1])]
+        table.index = index = ordered_index(list(labels), ["equation", "term", "effect"])
+        return table.iloc[np.lexsort(index.codes[::-1])]
 
-    def marginal_effects(self, level: float = 0.95) -> pd.DataFrame:
+    def marginal_effects(
+        self, level: float = 0.95, *, at: ChosenValues = None, by: Groups = None
+    ) -> pd.DataFrame:
         """Return average effects on the probability of research, and of each binary innovation.
 
         They are defined as those of a `Probit`. The probability of an innovation is that given
@@ -110,6 +110,8 @@ class CDMResult(DistanceResult):
         Parameters
         ----------
         level : float, default 0.95
+        at, by : optional
+            As for a `Probit`. Predicted research follows the values that `at` sets.
 
         Returns
         -------
@@ -117,7 +119,7 @@ class CDMResult(DistanceResult):
             The columns of `to_frame`, with rows such as ``selection.x``, ``innovation.research``
             and ``innovation.x``.
         """
-        return probit_effects(self._fit, level)
+        return probit_effects(self._fit, EffectsRequest(level, at, by))
 
     def summary(self, *, dummies: bool = False) -> Summary:
         """Return the equations side by side, as in the paper's Table 2.

@@ -13,6 +13,7 @@ from optmodels.numerics.linalg import dependent_columns
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.sample import Sample
 from optmodels.sample.separation import SeparationError, refuse_separation, separated_rows
+from optmodels.sample.user_rows import UserRows
 from optmodels_solvers.arrays import Flags, Floats
 
 
@@ -28,8 +29,8 @@ class Roles:
         By innovation. One that has no name of its own is ``innovation``.
     indices : tuple of LinearIndex
         How each equation's regressors were coded.
-    frame : pandas.DataFrame
-        The user's variables in the sample's rows, for marginal effects.
+    user_rows : UserRows
+        For marginal effects.
     drops_separated : bool
         Whether rows that are predicted perfectly are dropped, from a bootstrap's draws too.
     remarks : tuple of str
@@ -42,7 +43,7 @@ class Roles:
     indices: tuple[LinearIndex, ...]
     offset: str | None
     cutoffs: Floats
-    frame: pd.DataFrame
+    user_rows: UserRows
     drops_separated: bool = False
     remarks: tuple[str, ...] = ()
 

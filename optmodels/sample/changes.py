@@ -3,9 +3,12 @@
 Terms are any code, so they are evaluated again at other values, coded as the sample was.
 """
 
-from collections.abc import Iterable, Iterator, Mapping
+import math
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from functools import cached_property
+from itertools import product
+from numbers import Real
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import numpy as np
@@ -13,12 +16,14 @@ import pandas as pd
 from numpy.typing import NDArray
 from pandas.api.extensions import ExtensionArray
 
-from optmodels.base.errors import DataError
+from optmodels.base.arguments import require_known
+from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.base.value import Value
 from optmodels.sample.code import Code
 from optmodels.sample.effects import Effects, spanned
 from optmodels.sample.formulas import Terms
 from optmodels.sample.index import LinearIndex
+from optmodels.sample.user_rows import UserRows
 from optmodels_solvers.arrays import Flags, Floats
 
 if TYPE_CHECKING:
@@ -51,11 +56,16 @@ class Change(NamedTuple):
 
 
 class Variable(Value):
-    """A column of `frame`, from which `index` codes its `columns`. It may be the `offset` too."""
+    """A column of `frame`, from which `index` codes its `columns`. It may be the `offset` too.
+
+    The sample's `frame` decides what kind of variable it is. Its changes are taken in the `rows`,
+    which may have other values, and which the `columns` belong to.
+    """
 
     name: str
     index: LinearIndex
     frame: pd.DataFrame
+    rows: pd.DataFrame
     columns: Columns
     offset: str | None = None
     effects: Effects | None = None
@@ -91,9 +101,38 @@ class Variable(Value):
             yield Change(self.name, self._as_in(values == 1), self._as_in(values == 0))
         elif self._categories:
             yield from self._against_base(*self._categories[0])
+        elif (slopes := self._in_sample.slopes({})) is None:
+            yield self._step()
         else:
-            slopes = self._slopes()
-            yield self._step() if slopes is None else Change(self.name, slopes)
+            yield Change(self.name, slopes if self.rows is self.frame else self.slopes(slopes))
+
+    @property
+    def _in_sample(self) -> "Variable":
+        if self.rows is self.frame:
+            return self
+        return replace(self, rows=self.frame, columns=_coded(self.index, self.frame))
+
+    def repeated(self, value: object) -> Floats | ExtensionArray:
+        """Return its column with this value in every row, if it can take that."""
+        own = self.frame[self.name]
+        if set(self._factors) & set(self.index.coding.afresh):
+            raise SpecificationError(
+                f"at= cannot set {self.name!r}, as a term of it depends on other rows. Make that "
+                "term a column of the data."
+            )
+        (seen,) = np.nonzero(own.isin([value]).to_numpy())
+        if len(seen):
+            column: ExtensionArray = own.array.take(np.full(len(own), seen[0]))
+            return column
+        one_for_one = any(values.nunique() == own.nunique() for *_, values in self._categories)
+        if own.dtype.kind not in "if" or one_for_one:
+            raise SpecificationError(
+                f"at= sets {self.name!r} to {value!r}, a category that the sample lacks. It has "
+                f"{listing(own.unique().tolist())}."
+            )
+        if not (isinstance(value, Real) and math.isfinite(value)):
+            raise SpecificationError(f"at= needs finite numbers for {self.name!r}, not {value!r}.")
+        return np.full(len(own), float(value))
 
     def _values_of(self, factor: str) -> NDArray[np.generic]:
         """Return a factor's values in the sample, before any dummies are made of them."""
@@ -150,11 +189,11 @@ class Variable(Value):
 
     def _moved(self, values: Floats | ExtensionArray) -> dict[str, Floats]:
         """Return how far the columns move if it takes these values, or this one in every row."""
-        rows = self.frame.iloc[: len(values)].assign(**{self.name: values})
+        rows = self.rows.iloc[: len(values)].assign(**{self.name: values})
         coded = _coded(self.index, rows)
         moves = {k: coded[k] - self.columns[k] for names in self._terms.values() for k in names}
         if self.name == self.offset:
-            moves[OFFSET] = np.asarray(values, float) - self.frame[self.name].to_numpy(float)
+            moves[OFFSET] = np.asarray(values, float) - self.rows[self.name].to_numpy(float)
         return moves
 
     def _as_in(self, marked: Flags | pd.Series) -> Columns:
@@ -163,27 +202,29 @@ class Variable(Value):
         count = 1 if alone and not self.index.coding.afresh else len(self.frame)
         return self._moved(self.frame[self.name].array.take(np.full(count, np.argmax(marked))))
 
-    def _slopes(self) -> Columns | None:
+    def slopes(self, usual: Columns) -> Columns | None:
         """Differentiate to the right; at the top to the left, as a spline ends there.
 
-        The difference ``(4 f(x + h) - f(x + 2h) - 3 f(x)) / 2h`` is of second order.
+        The difference ``(4 f(x + h) - f(x + 2h) - 3 f(x)) / 2h`` is of second order. Where slopes
+        vanish, as that of a square does at zero, the `usual` ones say what is small.
         """
         if self.frame[self.name].dtype.kind not in "if":
             return None
         if self._factors == [self.name] and [len(term.factors) for term in self._terms] == [1]:
             (names,) = self._terms.values()
             return dict.fromkeys([*names, OFFSET] if self.name == self.offset else names, 1.0)
-        x = self.frame[self.name].to_numpy(float)
+        x, seen = (each[self.name].to_numpy(float) for each in (self.rows, self.frame))
         # A logarithm bends on the scale of each value, and a spline on that of their spread.
-        sizes = np.where(x == 0, np.abs(x[x != 0]).min(), np.abs(x))
-        step = _STEP * np.clip(sizes, _STEP * x.std(), x.std())
-        step = x + np.where(x + 3 * step < x.max(), step, -step) - x
+        sizes = np.where(x == 0, np.abs(seen[seen != 0]).min(), np.abs(x))
+        step = _STEP * np.clip(sizes, _STEP * seen.std(), seen.std())
+        step = x + np.where(x + 3 * step < seen.max(), step, -step) - x
         try:
             near, far = self._moved(x + step), self._moved(x + 2 * step)
         except DataError:  # the step has left the categories that are made of it
             return None
         for name, move in near.items():
-            if not np.abs((far[name] - 2 * move) / step).sum() < _ROUGH * np.abs(move / step).sum():
+            size = np.sum(np.abs(move / step) + np.abs(usual.get(name, 0.0)))
+            if not np.abs((far[name] - 2 * move) / step).sum() < _ROUGH * size:
                 return None
         return {name: (4 * near[name] - far[name]) / (2 * step) for name in near}
 
@@ -203,29 +244,65 @@ def _coded(index: LinearIndex, rows: pd.DataFrame) -> dict[str, Floats]:
     return replace(index, coding=replace(index.coding, afresh=())).recode(rows)
 
 
-def kept_variables(frame: pd.DataFrame, names: Iterable[str]) -> pd.DataFrame:
-    """Return selected rows to keep. Only their numbers are copies of the user's already."""
-    return pd.DataFrame(
-        {
-            k: frame[k].array if frame[k].dtype.kind in "if" else frame[k].array.copy()
-            for k in names
-        },
-        pd.RangeIndex(len(frame)),
-        copy=False,
-    )
+class Scenario(Value):
+    """The `sample`'s variables as `rows`, in which some have the given `values` throughout."""
+
+    sample: UserRows
+    rows: pd.DataFrame
+    values: Mapping[str, object]
+
+    def moves(self, index: LinearIndex, offset: str | None = None) -> Columns:
+        """Return how far the columns of an index are from those of the sample."""
+        if not self.values:
+            return {}
+        frame = self.sample.frame
+        try:
+            new, old = _coded(index, self.rows), _coded(index, frame)
+        except DataError as error:
+            raise SpecificationError(f"at= cannot be {self.values}. {error}") from None
+        if not np.isfinite(list(new.values())).all():
+            raise SpecificationError(f"at= cannot be {self.values}: a term is not finite there.")
+        moves = {name: new[name] - old[name] for name in new}
+        if offset in self.values:
+            moves[OFFSET] = self.rows[offset].to_numpy(float) - frame[offset].to_numpy(float)
+        return moves
+
+    def variables(self, index: LinearIndex, offset: str | None = None) -> Iterator[Variable]:
+        """Yield those of an index, in the order of the formula."""
+        frame, columns = self.sample.frame, _coded(index, self.rows)
+        names = (name for term in index.terms.terms for name in Terms((term,)).variables(frame))
+        for name in dict.fromkeys(names):
+            yield Variable(
+                name=name,
+                index=index,
+                frame=frame,
+                rows=self.rows,
+                columns=columns,
+                offset=offset,
+                effects=self.sample.effects,
+            )
+
+    def changes(self, index: LinearIndex, offset: str | None = None) -> Iterator[Change]:
+        """Yield the changes of every variable of an index."""
+        for variable in self.variables(index, offset):
+            yield from variable.changes()
 
 
-def changes(
-    index: LinearIndex,
-    frame: pd.DataFrame,
-    offset: str | None = None,
-    effects: Effects | None = None,
-) -> Iterator[Change]:
-    """Yield the changes of every variable, in the order of the formula."""
-    columns = _coded(index, frame)
-    names = (name for term in index.terms.terms for name in Terms((term,)).variables(frame))
-    for name in dict.fromkeys(names):
-        variable = Variable(
-            name=name, index=index, frame=frame, columns=columns, offset=offset, effects=effects
-        )
-        yield from variable.changes()
+def scenarios(sample: UserRows, indices: Sequence[LinearIndex], at: object) -> Iterator[Scenario]:
+    """Read ``at=``, and yield each combination of its values; without it, the sample as it is."""
+    as_seen = Scenario(sample=sample, rows=sample.frame, values={})
+    if not (at is None or isinstance(at, Mapping)):
+        raise SpecificationError(f"at= must map regressors to their values; got {at!r}.")
+    if not at:
+        yield as_seen
+        return
+    variables = {each.name: each for index in indices for each in as_seen.variables(index)}
+    require_known(at, variables, "at= names {}, which is no regressor")
+    lists = {k: list(v) if pd.api.types.is_list_like(v) else [v] for k, v in at.items()}
+    for name, listed in lists.items():
+        if not listed or len(pd.Series(listed, dtype=object).drop_duplicates()) < len(listed):
+            raise SpecificationError(f"at= needs one or more different values for {name!r}.")
+    for combination in product(*lists.values()):
+        values = dict(zip(lists, combination, strict=True))
+        columns = {name: variables[name].repeated(value) for name, value in values.items()}
+        yield replace(as_seen, rows=sample.frame.assign(**columns), values=values)
