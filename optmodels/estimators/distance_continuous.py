@@ -91,6 +91,11 @@ class _ErrorStarts(Starts):
         return Preparation(patience=_STEPS)
 
     def initialise(self, model: PyomoModel) -> None:
+        """Set the least error that accounts for g. With M whitening g, and ``L L' = Omega``::
+
+        E        = M D L        of shape (m, p), with orthonormal rows
+        whitened = E' M g,      error = L whitened
+        """  # noqa: D400
         distance, at = self.program, self.program.at(model)
         whitener = at.efficient_weight.root
         effects = whitener @ at.sensitivity[:, distance.read] @ distance.root

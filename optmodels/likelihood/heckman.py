@@ -34,11 +34,11 @@ from optmodels.likelihood.heckman_starts import RHO_LIMIT, RidgeStarts, Steps, s
 from optmodels.likelihood.regression import Nonlinear, NonlinearResult, Predictions
 from optmodels.numerics.linalg import dependent_columns, require_full_rank
 from optmodels.sample.equation import Equation
-from optmodels.sample.frames import POSITION, as_frame
+from optmodels.sample.frames import as_frame
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.mask import Clusters, complete_rows, select_rows
 from optmodels.sample.separation import NEARLY_CERTAIN, refuse_separation
-from optmodels.sample.user_rows import UserRows, numbered
+from optmodels.sample.user_rows import UserRows
 from optmodels_solvers.arrays import Expression, Floats
 
 
@@ -235,10 +235,9 @@ class Heckman(Model[NonlinearResult]):
         sample_weights: str | None = None,
     ) -> None:
         main, choice, data = Equation.parse(formula), Equation.parse(selection), as_frame(data)
-        whole = numbered(data)
         frame, sample = select_rows(
-            whole,
-            [*choice.variables(data), POSITION],
+            data,
+            choice.variables(data),
             cluster=cluster,
             two_way=True,
             sample_weights=sample_weights,
@@ -272,6 +271,6 @@ class Heckman(Model[NonlinearResult]):
             indicator=indicator,
             choice=propensity,
             unselected=frame.loc[~seen, index.variables],
-            user_rows=UserRows.of(whole, frame, sample, propensity.variables) if own else None,
+            user_rows=UserRows.of(frame, sample, propensity.variables) if own else None,
         )
         super().__init__(likelihood, NonlinearResult)

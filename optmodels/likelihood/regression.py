@@ -27,11 +27,11 @@ from optmodels.inference.marginal import (
 from optmodels.sample.absorbing import require_variation, with_effects, within
 from optmodels.sample.changes import Scenario
 from optmodels.sample.equation import Equation, free_columns
-from optmodels.sample.frames import POSITION, as_frame
+from optmodels.sample.frames import as_frame
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.mask import select_rows
 from optmodels.sample.sample import Sample
-from optmodels.sample.user_rows import UserRows, numbered
+from optmodels.sample.user_rows import UserRows
 from optmodels_solvers.arrays import Floats
 
 Predictions = Mapping[str, Callable[[], Floats]]
@@ -130,14 +130,13 @@ def read_regression(
     data = as_frame(data)
     equation = Equation.parse(formula, absorbs=absorbs, others=free)
     needed = [*equation.variables(data), *(name for name in others if name is not None)]
-    data = numbered(data)
-    frame, sample = select_rows(data, [*needed, POSITION], two_way=True, **design)
+    frame, sample = select_rows(data, needed, two_way=True, **design)
     if equation.effects:
         zero = equation.response(frame)[1] == 0
         frame, sample = with_effects(frame, sample, equation.effects, zero)
     outcome, y, index, x, _ = equation.code(frame, clash="is both an outcome and a regressor")
     parts = regression_fields(within(sample.with_columns({outcome: y, **x}), x), index, limits)
-    own = UserRows.of(data, frame, sample, index.variables) if isinstance(formula, str) else None
+    own = UserRows.of(frame, sample, index.variables) if isinstance(formula, str) else None
     return parts | {"description": equation.text, "outcome": outcome, "user_rows": own}, frame
 
 

@@ -56,11 +56,11 @@ from optmodels.sample.absorbing import (
 )
 from optmodels.sample.changes import Scenario
 from optmodels.sample.equation import Equation, free_columns
-from optmodels.sample.frames import POSITION, as_frame
+from optmodels.sample.frames import as_frame
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.mask import Clusters, select_rows
 from optmodels.sample.sample import Sample
-from optmodels.sample.user_rows import UserRows, numbered
+from optmodels.sample.user_rows import UserRows
 from optmodels_solvers.arrays import Expression, Floats
 
 
@@ -362,10 +362,9 @@ class LinearIV(Model[LinearIVResult]):
         others = free_columns(data, cluster, sample_weights)
         data = as_frame(data)
         equation = Equation.parse(formula, instruments=True, absorbs=True, others=others)
-        whole = numbered(data)
         frame, sample = select_rows(
-            whole,
-            [*equation.variables(data), POSITION],
+            data,
+            equation.variables(data),
             cluster=cluster,
             sample_weights=sample_weights,
             two_way=True,
@@ -389,7 +388,7 @@ class LinearIV(Model[LinearIVResult]):
             names=list(z),
             outcome=outcome,
             regressors=regressors,
-            user_rows=UserRows.of(whole, frame, sample, regressors.variables),
+            user_rows=UserRows.of(frame, sample, regressors.variables),
             instruments=[name for name in z if name not in redundant],
         )
         super().__init__(

@@ -13,8 +13,6 @@ import pandas as pd
 from optmodels.base.errors import DataError, listing, suggestion
 from optmodels_solvers.arrays import Floats
 
-POSITION = "(position)"  # a column that numbers the rows, where the library has added one
-
 
 class Derived(str):
     """The name of a column that is made from all the data before any row is dropped."""
@@ -73,8 +71,7 @@ def require_columns(data: pd.DataFrame, names: Iterable[str]) -> None:
         if not isinstance(name, str | int):
             raise DataError(f"Expected the name of a column, not a {type(name).__name__}.")
         if name not in data.columns:
-            own = [column for column in data.columns if column != POSITION]
-            raise DataError(f"The data have no column {name!r}. {suggestion(name, own)}")
+            raise DataError(f"The data have no column {name!r}. {suggestion(name, data.columns)}")
         if not isinstance(data.columns.get_loc(name), int):
             raise DataError(f"The data have more than one column named {name!r}.")
 

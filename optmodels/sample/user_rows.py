@@ -1,7 +1,6 @@
 """The user's own columns in the sample's rows, which marginal effects read after a fit."""
 
 from collections.abc import Iterable
-from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -11,17 +10,9 @@ from scipy import sparse
 from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.base.value import Value
 from optmodels.sample.effects import Effects
-from optmodels.sample.frames import POSITION, require_columns
+from optmodels.sample.origin import Origin
 from optmodels.sample.sample import Sample
-from optmodels_solvers.arrays import Floats, Ints
-
-
-def numbered(data: pd.DataFrame) -> pd.DataFrame:
-    """Return the data with each row's `POSITION`, since labels may repeat.
-
-    The user's later changes do not reach the result.
-    """
-    return pd.concat([data, pd.DataFrame({POSITION: np.arange(len(data))}, data.index)], axis=1)
+from optmodels_solvers.arrays import Floats
 
 
 class UserRows(Value):
@@ -31,48 +22,25 @@ class UserRows(Value):
     ----------
     frame : pandas.DataFrame
         The variables that the regressors are coded from.
-    data : pandas.DataFrame
-        All of the user's table, in which these rows have the `positions`.
+    origin : Origin
+        For any other column.
     """
 
     frame: pd.DataFrame
-    data: pd.DataFrame
-    positions: Ints
+    origin: Origin
     weights: Floats | None
     effects: Effects | None
 
     @classmethod
-    def of(
-        cls, data: pd.DataFrame, frame: pd.DataFrame, sample: Sample, variables: Iterable[str]
-    ) -> Self:
-        """Keep a `frame` that was selected from `numbered` data. Only its numbers are copies."""
+    def of(cls, frame: pd.DataFrame, sample: Sample, variables: Iterable[str]) -> Self:
+        """Keep some variables of a selected `frame`, in which only numbers are copies already."""
+        assert sample.origin is not None
         columns = {
             k: frame[k].array if frame[k].dtype.kind in "if" else frame[k].array.copy()
             for k in variables
         }
-        return cls(
-            frame=pd.DataFrame(columns, pd.RangeIndex(len(frame)), copy=False),
-            data=data,
-            positions=frame[POSITION].to_numpy(),
-            weights=sample.weights,
-            effects=sample.effects,
-        )
-
-    def __getstate__(self) -> dict[str, object]:
-        """Leave out the other rows, and columns of arbitrary objects, which need not pickle."""
-        plain = [
-            column.dtype != object or not pd.api.types.infer_dtype(column).startswith("mixed")
-            for _, column in self.data.items()
-        ]
-        data = self.data.iloc[self.positions, np.flatnonzero(plain)]
-        return super().__getstate__() | {"data": data, "positions": np.arange(len(data))}
-
-    def among(self, rows: Ints, sample: Sample) -> Self:
-        """Return some of the rows, which make up `sample`."""
-        frame, positions = self.frame.iloc[rows].reset_index(drop=True), self.positions[rows]
-        return replace(
-            self, frame=frame, positions=positions, weights=sample.weights, effects=sample.effects
-        )
+        kept = pd.DataFrame(columns, pd.RangeIndex(len(frame)), copy=False)
+        return cls(frame=kept, origin=sample.origin, weights=sample.weights, effects=sample.effects)
 
     def groups(self, names: list[str]) -> tuple[list[tuple[object, ...]], sparse.csr_array]:
         """Return the groups that some columns form, and each row's share in each group's mean.
@@ -87,8 +55,7 @@ class UserRows(Value):
         if len(set(map(str, names))) < len(names):
             raise SpecificationError(f"by= names a column twice: {listing(names)}.")
         try:
-            require_columns(self.data, names)
-            table = self.data[names].iloc[self.positions].reset_index(drop=True)
+            table = pd.DataFrame({name: self.origin.column(name).array for name in names})
             grouped = table.groupby(names, observed=True)
             labels = grouped.size().index.to_frame().itertuples(index=False, name=None)
         except (DataError, TypeError) as error:

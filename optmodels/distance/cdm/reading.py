@@ -23,11 +23,11 @@ from optmodels.distance.cdm.roles import Roles, separated
 from optmodels.numerics.linalg import require_full_rank
 from optmodels.sample.equation import Equation
 from optmodels.sample.formulas import Terms
-from optmodels.sample.frames import POSITION, as_frame, numeric_column
+from optmodels.sample.frames import as_frame, numeric_column
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.mask import select_rows
 from optmodels.sample.sample import Sample
-from optmodels.sample.user_rows import UserRows, numbered
+from optmodels.sample.user_rows import UserRows
 from optmodels_solvers.arrays import Flags, Floats
 
 _KINDS = ("count", "interval", "binary", "censored", "continuous")
@@ -75,7 +75,6 @@ def read_equations(
         needed += (equation.regressors if role == "research" else equation).variables(data)
     research = parsed["research"].outcome.variables(data)
     observed = [(research, parsed["selection"].selected(data))]
-    data, needed = numbered(data), [*needed, POSITION]
     frame, complete = select_rows(data, needed, needed_where=observed, **design)
 
     sample, causes = complete, []
@@ -83,7 +82,7 @@ def read_equations(
         outcomes, regressors, indices, columns = _evaluated(parsed, frame)
         if offset is not None:
             columns[_quotable(offset)] = numeric_column(frame, offset)
-        kept = UserRows.of(data, frame, sample, (k for index in indices for k in index.variables))
+        kept = UserRows.of(frame, sample, (k for index in indices for k in index.variables))
         known = offset and _quotable(offset)
         equations = Roles(outcomes, regressors, kinds, indices, known, limits, kept, drop_separated)
         sample = replace(sample, dropped=complete.dropped, weightless=complete.weightless)
@@ -98,7 +97,9 @@ def read_equations(
         # Without these rows the categories are coded afresh, and others may become separated.
         causes += error.terms
         nowhere = [(research, np.zeros((~rows).sum(), dtype=bool))]
+        origin = sample.origin and sample.origin.take(np.flatnonzero(~rows))
         frame, sample = select_rows(frame[~rows], needed, needed_where=nowhere, **design)
+        sample = replace(sample, origin=origin)
     if causes:
         count = len(complete) - len(sample)
         remark = f"{count:,} rows are dropped, as {listing(causes)} predict them perfectly."
