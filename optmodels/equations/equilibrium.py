@@ -399,6 +399,11 @@ class SolvedEquilibrium:
         """``dx/dtheta = -inv(h_x) h_theta``, of shape (p, k): the implicit function theorem."""
         return self._total_derivative[len(self._inputs) :][: self._size]
 
+    def moved(self, directions: Floats) -> Floats:
+        """Return ``response @ directions`` at a regular root, without forming the response."""
+        in_theta = self._jacobian(self.x)[:, : len(self.theta)]
+        return -self.root.solve(in_theta @ directions)[: self._size]
+
     def hessian_term(self, slope: Floats) -> Floats:
         """Return ``sum_j slope[j] d2x_j/dtheta2``, of shape (k, k), without forming any d2x_j.
 

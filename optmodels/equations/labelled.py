@@ -11,10 +11,11 @@ import numpy as np
 import pandas as pd
 from pyomo.core.base.var import IndexedVar
 
+from optmodels.base.arguments import require_known
 from optmodels.base.errors import SpecificationError, SpecificationWarning, suggestion, warn
 from optmodels.equations import array_algebra as algebra
 from optmodels.equations.array_algebra import ArrayExpression
-from optmodels.equations.blocks import Block, blocks_among, spellings
+from optmodels.equations.blocks import Block, blocks_among, by_element, spellings
 from optmodels.equations.symbols import Labels, SymbolicArray, bare, is_symbolic, symbol, wrapped
 from optmodels_solvers import templates
 from optmodels_solvers.arrays import Component, Expression, Ints
@@ -141,25 +142,12 @@ def _position_in_row(axis: LabelAxis, label: Any) -> Expression:
     return row.position(axis, parts)
 
 
-class EntryArray(LabelledArray):
+class EntryMapping(LabelledArray):
     """``x[name]``. With one axis it also acts as a mapping from its labels."""
 
-    def __init__(self, variable: templates.RowVar, labels: Labels) -> None:
-        axes = [LabelAxis(variable.local_name, each, by_text=False) for each in labels]
-        super().__init__(algebra.of_entries(variable, tuple(map(len, labels))), axes)
-        self._variable, self._warned = variable, False
-
-    def __getitem__(self, key: Any) -> Expression:
-        parts = key if isinstance(key, tuple) else (key,)
-        if self.ndim > 1 or not all(
-            (isinstance(p, Hashable) and not _is_positional(p) and not isinstance(p, range))
-            or templates.is_expression(p)
-            for p in parts
-        ):
-            return super().__getitem__(key)
-        if is_symbolic(parts):
-            return symbol(templates.lookup(self._variable, _position_in_row(self._axes[0], key)))
-        return symbol(self._variable[self._axes[0].position(key)])
+    def __init__(self, name: str, array: ArrayExpression, labels: Labels) -> None:
+        super().__init__(array, [LabelAxis(name, each, by_text=False) for each in labels])
+        self._warned = False
 
     def __iter__(self) -> Iterator[Expression]:
         if self.ndim > 1:
@@ -174,7 +162,28 @@ class EntryArray(LabelledArray):
         return iter(self.keys())
 
 
-class EntryArrays(dict[str, EntryArray]):
+class EntryArray(EntryMapping):
+    """One whose entries are those of a `variable`."""
+
+    def __init__(self, variable: templates.RowVar, labels: Labels) -> None:
+        array = algebra.of_entries(variable, tuple(map(len, labels)))
+        super().__init__(variable.local_name, array, labels)
+        self._variable = variable
+
+    def __getitem__(self, key: Any) -> Expression:
+        parts = key if isinstance(key, tuple) else (key,)
+        if self.ndim > 1 or not all(
+            (isinstance(p, Hashable) and not _is_positional(p) and not isinstance(p, range))
+            or templates.is_expression(p)
+            for p in parts
+        ):
+            return super().__getitem__(key)
+        if is_symbolic(parts):
+            return symbol(templates.lookup(self._variable, _position_in_row(self._axes[0], key)))
+        return symbol(self._variable[self._axes[0].position(key)])
+
+
+class EntryArrays(dict[str, EntryMapping]):
     """The ``x`` that functions receive."""
 
     def __missing__(self, name: str) -> NoReturn:
@@ -198,6 +207,17 @@ class Symbols(dict[str, Any]):
     def __init__(self, scalars: Mapping[str, Expression], given: Collection[str] = ()) -> None:
         super().__init__({k: symbol(bare(each)) for k, each in scalars.items() if k not in given})
         self._given = {name: symbol(bare(scalars[name])) for name in given}
+
+    @property
+    def scalars(self) -> dict[str, Expression]:
+        """Those that it lists, and then those that are given."""
+        return {**self, **self._given}
+
+    def __or__(self, changes: object) -> Symbols:  # type: ignore[override]
+        """Return theta with other values for some scalars, blocks or steps, or with more keys."""
+        if not isinstance(changes, Mapping | pd.Series):
+            return NotImplemented
+        return Symbols(overridden(self.scalars, changes, []), self._given)
 
     @cached_property
     def _steps(self) -> dict[str, Symbols]:
@@ -233,6 +253,28 @@ class Symbols(dict[str, Any]):
 
     def get(self, name: str, default: Expression = None) -> Expression:
         return default if name not in self else self[name]  # noqa: SIM401
+
+
+def overridden(
+    scalars: Mapping[str, Expression], changes: Mapping[Any, Any] | pd.Series, known: Sequence[str]
+) -> dict[str, Expression]:
+    """Apply changes in order. A block or a step, among these names or those `known`, is spread."""
+    result = dict(scalars)
+    for key, value in (changes.scalars if isinstance(changes, Symbols) else changes).items():
+        if not isinstance(key, str):
+            raise SpecificationError(f"The keys of theta must be names, not {key!r}.")
+        candidates = () if key.endswith("]") else dict.fromkeys([*known, *result])
+        names = [name for name in candidates if name.startswith((f"{key}[", f"{key}."))]
+        if key in blocks_among(names):
+            elements = by_element({key: value}, names, "theta")
+            require_known(elements, names, "There is no parameter {}")
+            result |= elements
+        elif names and isinstance(value, Mapping | pd.Series):
+            terms = overridden({}, value, [name.removeprefix(f"{key}.") for name in names])
+            result |= {f"{key}.{term}": each for term, each in terms.items()}
+        else:
+            result[key] = value
+    return result
 
 
 class ParameterVar(IndexedVar):  # type: ignore[misc]

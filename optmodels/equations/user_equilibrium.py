@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import copy
 import inspect
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any, Self
@@ -10,9 +11,12 @@ import numpy as np
 import pandas as pd
 from pyomo.common.gc_manager import PauseGC
 
+from optmodels.base.arguments import require_known
 from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.base.types import Data, UserFunction
+from optmodels.equations.counterfactual import solve_entries
 from optmodels.equations.equilibrium import EquilibriumSystem, Labelled
+from optmodels.equations.inputs import Inputs
 from optmodels.equations.labelled import Symbols
 from optmodels.equations.recording import (
     RecordedFunction,
@@ -100,6 +104,77 @@ class Equilibrium:
         equilibrium = cls(entries, equation)
         equilibrium.table = as_frame(data).copy()
         return equilibrium
+
+    def solve(
+        self,
+        theta: Mapping[str, Any] | pd.Series,
+        start: Mapping[str, StartingEntries] | None = None,
+    ) -> dict[str, Any]:
+        """Return the entries at some parameters.
+
+        Within a fit's ``delta`` or ``average``, its own equilibrium is followed from the fit's
+        entries, along the straight line to `theta`. Otherwise, or with `start`, Newton's method
+        finds one.
+
+        Parameters
+        ----------
+        theta : mapping or pandas.Series
+            What the equations read; other keys do no harm. Within ``delta`` or ``average`` these
+            may be expressions, such as ``theta | {"cost": 2 * theta["cost"]}`` or another
+            solution's entries, but may not depend on a row.
+        start : mapping of str to pandas.Series, optional
+            Where Newton's method begins, for some or all blocks; by default as declared.
+
+        Returns
+        -------
+        dict
+            For numbers, a Series or DataFrame for each block. For expressions, arrays that are
+            read as ``x`` is, and have total derivatives.
+
+        Raises
+        ------
+        ConvergenceError
+            If no solution is found, or the one that is followed ends on the way.
+        IdentificationError
+            If the equations are singular there.
+        """
+        begin = None if start is None else _other_start(self.entries, start)
+        return solve_entries(self.entries, self._system_in, theta, begin)
+
+    def _system_in(self, start: Mapping[str, Labelled], inputs: Inputs) -> EquilibriumSystem:
+        """Return the system whose parameters are the scalars of some inputs."""
+        stated, equations = copy.copy(self), self.equations
+        stated.entries = dict(start)
+        if self.table is None:
+            stated.equations = lambda x, theta: equations(x, inputs.view(theta))
+        else:
+            stated.equations = lambda row, theta, x: equations(row, inputs.view(theta), x)
+        system = system_of(stated, list(inputs.scalars))
+        assert system is not None
+        return system
+
+
+def _other_start(
+    declared: Mapping[str, Labelled], start: Mapping[str, StartingEntries]
+) -> dict[str, Labelled]:
+    """Read ``start=`` of `Equilibrium.solve`: by label if it has labels, or else in order."""
+    if not isinstance(start, Mapping):
+        raise SpecificationError("start= must be a dict of starting values, as the entries are.")
+    require_known(start, declared, "start= names {}, which is no block of entries")
+    entries = dict(declared)
+    for name, given in start.items():
+        own, values = declared[name], _starting_values(name, given)
+        by_label = isinstance(given, Mapping | pd.Series | pd.DataFrame)
+        fits = values.shape == own.shape
+        if fits and by_label:
+            values = values.reindex(own.index)
+            values = values.T.reindex(own.axes[-1]).T
+        if not fits or np.isnan(values.to_numpy()).any():
+            raise SpecificationError(
+                f"start[{name!r}] must have the shape {own.shape}, and any labels of the entries."
+            )
+        entries[name] = 0 * own + values.to_numpy()
+    return entries
 
 
 def _starting_values(name: str, given: StartingEntries) -> Labelled:

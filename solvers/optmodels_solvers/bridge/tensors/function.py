@@ -98,9 +98,12 @@ class TensorFunction:
         """The number of elements, in all rows, of the largest array."""
         return max((t.size * t.domain.size for t in self._by_row if t.domain), default=0)
 
-    def at_zero(self) -> Floats:
-        """Return a point at which to find the layout, which is the same at any."""
-        return np.zeros(self.variables.max(initial=-1) + 1)
+    def nowhere(self) -> Floats:
+        """Return a point at which to find the layout, which is the same at any.
+
+        It is NaN, so that outside code is not called, and no real point finds its values kept.
+        """
+        return np.full(self.variables.max(initial=-1) + 1, np.nan)
 
     @property
     def layouts(self) -> Layouts:
@@ -128,7 +131,7 @@ class TensorFunction:
     @np.errstate(all="ignore")
     def _pattern(self) -> tuple[Entries, dict[tuple[Numbering, Numbering], Ints]]:
         """The Hessian's distinct entries, and where among them each pair of terms has its own."""
-        x, keys = self.at_zero(), {}
+        x, keys = self.nowhere(), {}
 
         def note(one: _Term, other: _Term, weight: Floats) -> None:
             if (one[0], other[0]) not in keys:
@@ -216,5 +219,5 @@ def width_of(tensor: Tensor) -> int:
     """Return the most variables that an element reads, of a tensor that reads no row."""
     function = TensorFunction([tensor])
     with np.errstate(all="ignore"):
-        ((_, _, local),) = function.pieces(function.at_zero(), 1)
+        ((_, _, local),) = function.pieces(function.nowhere(), 1)
     return sum(map(len, local.slopes.values()))

@@ -70,7 +70,7 @@ class RowElements:
             found[root, False] = np.empty((0, root.size), np.intp)
             found[root, True] = np.empty((0, root.size, self._count), np.intp)
         unseen = set(function.roots)
-        for root, rows, local in function.pieces(function.at_zero(), 1):
+        for root, rows, local in function.pieces(function.nowhere(), 1):
             shared, own = self._term(local, False), self._term(local, True)
             if shared is not None:
                 found[root, False] = stretched(shared[0][:, :, 0], 1, root.size)
@@ -166,7 +166,7 @@ class ElementTerms:
         self._function = function = TensorFunction(list(by_root))
         self.jacobian_entries: list[Entries] = []
         self._used = []
-        for root, _, local in function.pieces(function.at_zero(), 1):
+        for root, _, local in function.pieces(function.nowhere(), 1):
             outputs, _, positions = self._terms[root]
             for numbering in local.slopes:
                 numbers = stretched(numbering.numbers[:, 0], 1, root.size)[:, positions]
