@@ -14,7 +14,6 @@ from typing import Any, NoReturn, Self
 import numpy as np
 import pandas as pd
 from pyomo.core.expr.numeric_expr import NumericExpression
-from pyomo.core.expr.relational_expr import NotEqualExpression
 from scipy import sparse, special
 
 from optmodels.base.errors import SpecificationError, listing
@@ -50,9 +49,7 @@ def _asked_by() -> str:
 def _not_equal(left: Expression, right: Expression) -> Expression:
     if not (templates.is_expression(left) or templates.is_expression(right)):
         return left != right
-    if left is right:
-        raise SpecificationError(_MISSING)
-    return NotEqualExpression((left, right))
+    return templates.Unequal((left, right))
 
 
 _RELATIONS = {
@@ -89,6 +86,9 @@ def arithmetic(function: Callable[..., Expression], *operands: object) -> Expres
 
 
 def _compare(relation: Callable[..., Expression], *operands: object) -> Expression:
+    left, right = operands
+    if isinstance(left, DataSymbol) and isinstance(right, DataSymbol) and left.expr is right.expr:
+        raise SpecificationError(_MISSING)  # only NaN differs from itself
     if all(type(each) in _SCALARS for each in operands):
         return symbol(relation(*map(bare, operands)))
     return wrapped(algebra.compare(relation, *_aligned(operands)))
@@ -168,6 +168,8 @@ class _Arithmetic:
             and templates.reads_row(args[0].expr)
         ):
             raise TypeError(f"numpy.{function.__name__} was given one row's value, not a column")
+        if function is np.nan_to_num:
+            raise SpecificationError(_MISSING)
         if function in _FUNCTIONS:
             return _FUNCTIONS[function](*args, **options)
         return _unrolled(function, function.__name__, args, options)

@@ -223,6 +223,15 @@ class RowVar(IndexedVar):  # type: ignore[misc]
                 entry.set_value(float(values[row]), skip_validation=True)
 
 
+class Unequal(NotEqualExpression):  # type: ignore[misc]
+    """``left != right``, with no truth value. Pyomo's is true of any two distinct objects."""
+
+    __slots__ = ()
+
+    def __bool__(self) -> NoReturn:
+        raise TypeError("a comparison of symbols was asked for a truth value")
+
+
 class _PlainLookup:
     """A lookup that is a number, where Pyomo's answers any attribute with a new expression."""
 
@@ -232,7 +241,7 @@ class _PlainLookup:
         raise AttributeError(f"an expression has no attribute {name!r}")
 
     def __ne__(self, other: object) -> Expression:
-        return NotEqualExpression((self, other))
+        return Unequal((self, other))
 
     def __array_function__(self, function: Callable[..., object], *_: object) -> NoReturn:
         raise TypeError(f"numpy.{function.__name__} was given one row's value, not a column")
