@@ -21,6 +21,7 @@ from optmodels_solvers.bridge.compiler import curvature_of, linearise
 from optmodels_solvers.solve import Multipliers, Solution
 
 _PRICED = 1e-4  # a multiplier in scaled units that the certificate's tolerance cannot explain
+_MANY = 10  # numbers that an edit shares with the data, and not by chance
 
 
 @dataclass(frozen=True)
@@ -151,23 +152,64 @@ def _variables_in(expression: Expression) -> dict[int, Component]:
     return found
 
 
+def _unweighted_leaves(expression: Expression) -> list[Expression]:
+    """Return the variables and numbers outside any row sum, once for each use.
+
+    There are none if the program's own weights stand among them, as those say whose a term is.
+    """
+    leaves, seen, pending = [], set(), [expression]
+    while pending:
+        node = pending.pop()
+        if not templates.is_expression(node):
+            leaves.append(node)
+        elif node.is_variable_type():
+            if isinstance(node.parent_component(), templates.RowVar):
+                return []
+            leaves.append(node)
+        elif node.is_expression_type() and not templates.is_row_sum(node) and id(node) not in seen:
+            seen.add(id(node))
+            pending += node.args
+    return leaves
+
+
+def _from_data(model: PyomoModel, leaves: list[Expression]) -> bool:
+    """Tell whether many numbers are values of the data. Round ones may be so by chance."""
+    numbers = np.unique(np.abs([leaf for leaf in leaves if isinstance(leaf, float)]))
+    numbers = numbers[numbers != numbers.round(2)]
+    found = np.zeros(len(numbers), dtype=bool)
+    for table in model.component_objects(pyo.Param):
+        if isinstance(table, templates.DataTable):
+            for column in table.arrays.columns.values():
+                found |= np.isin(numbers, np.abs(column))
+    return bool(found.sum() >= _MANY)
+
+
+def _incidence(reads: list[set[int]], variables: list[int]) -> sparse.csr_array:
+    """Mark, in a row for each expression, which of the variables it reads."""
+    place = {key: at for at, key in enumerate(variables)}
+    pairs = [(row, place[key]) for row, keys in enumerate(reads) for key in keys if key in place]
+    positions = np.array(pairs, dtype=int).reshape(-1, 2).T
+    return sparse.csr_array((np.ones(len(pairs)), positions), (len(reads), len(variables)))
+
+
 def _defines(constraints: list[Component], reads: list[set[int]], variables: list[int]) -> bool:
     """Tell whether equalities can each be met by a variable of its own, with none left over."""
     if not all(c.equality for c in constraints) or len(constraints) != len(variables):
         return False
-    place = {key: at for at, key in enumerate(variables)}
-    pairs = [(row, place[key]) for row, keys in enumerate(reads) for key in keys if key in place]
-    pattern = sparse.csr_array((np.ones(len(pairs)), np.transpose(pairs)), (len(variables),) * 2)
-    return bool(structural_rank(pattern) == len(variables))
+    return bool(structural_rank(_incidence(reads, variables)) == len(variables))
 
 
 def _gap(value: float, *limits: float | None) -> float:
     return min(abs(value - limit) for limit in limits if limit is not None)
 
 
+def _is_restriction(part: Component) -> bool:
+    """Tell one that ``constraints=`` gave."""
+    return bool(part.parent_component().local_name == "restriction" and part.index())
+
+
 def _label(constraint: Component) -> str:
-    ours = constraint.parent_component().local_name == "restriction" and constraint.index()
-    return str(constraint.index() if ours else constraint.name)
+    return str(constraint.index() if _is_restriction(constraint) else constraint.name)
 
 
 class Edits:
@@ -208,7 +250,8 @@ class Edits:
         stated = {id(part) for part, _, _ in statement.parts}
         added = [c for c in _active(model, pyo.Constraint) if id(c) not in stated]
         self._stated = {id(variable): state for variable, state in statement.states}
-        self._sort(model, added, [p for p in present.values() if _identity(p.expr) not in kept])
+        self._written = [p for p in present.values() if _identity(p.expr) not in kept]
+        self._sort(model, added, self._written)
         changed = [v for v, state in statement.states if _state(v) != state]
         for component in model.component_objects(pyo.Var):
             if isinstance(component, templates.RowVar):
@@ -242,28 +285,33 @@ class Edits:
         self._on_others = [c for c in others if id(c) not in defined]
 
     def writes_out(self, count: int) -> bool:
-        """Tell whether a new objective has a parameter in `count` terms, outside any row sum.
+        """Tell whether a new objective is written out over the numbers of `count` rows, or of some.
 
-        Terms that the program's own weights multiply do not count, as those say whose they are.
+        It then has a parameter in a term for every row, or in many terms with the data's own
+        numbers. Those terms may stand in constraints on the user's variables, such as residuals.
         """
         if not self.new_objective:
             return False
-        uses: Counter[int] = Counter()
-        seen, pending = set(), [objective.expr for objective in _active(self.model, pyo.Objective)]
-        while pending:
-            node = pending.pop()
-            if not templates.is_expression(node) or templates.is_row_sum(node):
-                continue
-            if node.is_variable_type():
-                if isinstance(node.parent_component(), templates.RowVar):
-                    return False
-                uses[id(node)] += 1
-            elif node.is_expression_type() and id(node) not in seen:
-                seen.add(id(node))
-                pending += node.args
+        leaves = [leaf for part in self._criterion() for leaf in _unweighted_leaves(part.expr)]
+        uses = Counter(id(leaf) for leaf in leaves if templates.is_expression(leaf))
+        terms = max(uses[id(variable)] for variable in self._theta.values())
         # A quadratic penalty has each parameter twice for each of the others.
-        least = max(count, 2 * len(self._theta) + 3)
-        return any(uses[id(variable)] >= least for variable in self._theta.values())
+        if terms < 2 * len(self._theta) + 3:
+            return False
+        return terms >= count or _from_data(self.model, leaves)
+
+    def _criterion(self) -> list[Component]:
+        """Return the objective, and the constraints that the user's variables lead to from it."""
+        own = {id(variable) for variable in self.added_variables}
+        parts = [*_active(self.model, pyo.Objective), *self.definitions, *self._on_others]
+        uses = _incidence([_variables_in(part.expr).keys() & own for part in parts], list(own))
+        _, group = connected_components(sparse.block_array([[None, uses], [uses.T, None]]))
+        return list(compress(parts, group == group[0]))
+
+    @property
+    def written(self) -> dict[str, Expression]:
+        """The expressions that were added or rewritten, by the names of their components."""
+        return {part.name: part.expr for part in self._written if not _is_restriction(part)}
 
     @property
     def replayable(self) -> bool:

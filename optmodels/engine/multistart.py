@@ -15,6 +15,7 @@ from optmodels.engine.formulation import Solved
 from optmodels.engine.instance import Instance
 from optmodels.equations.restrictions import clipped
 from optmodels.equations.rows import read_values
+from optmodels.equations.switches import check_switches
 from optmodels.numerics.distinct import Distinct
 from optmodels.numerics.tolerances import SAME_POINT
 from optmodels_solvers.arrays import Floats
@@ -26,7 +27,9 @@ def best_optimum(instance: Instance, settings: Settings) -> tuple[Solved, pd.Dat
     """Return the best optimum from the starts that `settings` ask for, and a table of them all."""
     theta, policy = read_values(instance.model.theta), instance.estimator.starts
     starts, rng = settings.starts, np.random.default_rng(settings.seed)
-    restrictions = (edits := Edits(instance.model)).restrictions
+    edits = Edits(instance.model)
+    check_switches(edits.written)
+    restrictions = edits.restrictions
     # An edit searches from the point that the same restriction as an argument would.
     names = list(instance.model.theta)
     origin = np.where(np.isin(names, list(restrictions.fixed)), instance.estimator.start, theta)

@@ -32,6 +32,11 @@ from optmodels_solvers.arrays import Expression, PyomoModel
 from optmodels_solvers.recursion import DEEPEST
 
 _FEW = 32  # elements, which are as well compiled one by one
+# NumPy meets a symbol with errors of kinds that a user's own mistake may have too.
+_NUMPY_ADVICE = {
+    "only integers": "For the element at a position that one gives, use om.take(array, position).",
+    "setting an array element": "An array of numbers cannot hold one: use a list, or np.stack.",
+}
 
 
 @contextmanager
@@ -48,6 +53,11 @@ def explaining_misuse(row: RecordedRow | None = None) -> Iterator[None]:
             "functions, and om.where(condition, a, b) in place of if, min, max or a product with "
             "a comparison."
         ) from error
+    except (IndexError, ValueError) as error:
+        for words, advice in _NUMPY_ADVICE.items():
+            if str(error).startswith(words):
+                raise SpecificationError(f"The function receives symbols. {advice}") from error
+        raise
     finally:
         current_row.reset(token)
 

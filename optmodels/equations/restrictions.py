@@ -23,7 +23,7 @@ from optmodels.equations.recording import numeric, of_parameters, with_parameter
 from optmodels.equations.rows import Parameters, parameter_model, read_values, write_values
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.bridge.compiler import linearise
-from optmodels_solvers.templates import is_expression
+from optmodels_solvers.templates import Unequal, is_expression
 
 Bounds = Mapping[str, tuple[float | None, float | None]]
 
@@ -178,6 +178,8 @@ def _relation(label: str, expression: Expression) -> Relation:
         raise SpecificationError(f"The constraint {label!r} has no parameter in it: {expression}.")
     if expression.is_numeric_type():
         return 0.0, expression, 0.0
+    if isinstance(expression, Unequal):  # which Pyomo would read as <=
+        raise SpecificationError(f"The constraint {expression} must use ==, <= or >=, not !=.")
     holder = pyo.Constraint(expr=expression)
     try:
         holder.construct()

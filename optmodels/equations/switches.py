@@ -36,7 +36,8 @@ def check_switches(expressions: Mapping[str, Expression]) -> None:
                     doubtful.append(name)
             elif _rounds(node) and templates.varies(node):
                 raise _step_error(name)
-            pending += () if templates.is_lookup(node) else parts
+            # A sum over rows is the estimator's own, and its summand was checked when recorded.
+            pending += () if templates.is_lookup(node) or templates.is_row_sum(node) else parts
     if doubtful:
         warn(
             f"{doubtful[0]!r} switches between expressions as the parameters change. That is sound "

@@ -56,3 +56,38 @@ def test_asking_for_a_missing_value_is_refused_as_such_rows_are_dropped(filled):
 def test_an_inequation_chooses_within_where():
     found = mean_of(lambda row, theta: om.where(row["k"] != 1, row["x"], 0))
     assert found == pytest.approx(np.mean(X * (DATA.k != 1)))
+
+
+def test_an_inequation_is_no_constraint():
+    with pytest.raises(om.SpecificationError, match="not !="):
+        om.LinearIV("x ~ k", DATA).fit(constraints=lambda theta: theta["k"] != 0)
+
+
+def test_numpys_complaints_of_a_symbol_come_with_a_remedy():
+    def assigned(row, theta):
+        values = np.zeros(2)
+        values[0] = row["x"]
+        return values.sum()
+
+    with pytest.raises(om.SpecificationError, match="receives symbols"):
+        mean_of(assigned)
+    with pytest.raises(om.SpecificationError, match="om.take"):
+        mean_of(lambda row, theta: np.arange(3.0)[row["k"]])
+    with pytest.raises(IndexError, match="out of bounds"):
+        mean_of(lambda row, theta: np.arange(3.0)[3])
+
+
+@pytest.mark.parametrize("place", ["constraint", "definition", "objective"])
+def test_a_step_in_an_edit_is_refused(place):
+    problem = om.LinearIV("x ~ k", DATA).formulate("2sls")
+    m = problem.model
+    share = sum(om.where(m.theta["Intercept"] > x, 1, 0) for x in X) / len(X)
+    if place == "constraint":
+        m.tie = pyo.Constraint(expr=m.theta["k"] == share)
+    elif place == "definition":
+        m.share = pyo.Var()
+        m.tie = pyo.Constraint(expr=m.share == share)
+    else:
+        m.objective.expr += share
+    with pytest.raises(om.SpecificationError, match="step function"):
+        problem.solve()

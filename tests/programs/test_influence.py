@@ -226,21 +226,29 @@ def test_an_edit_after_iterated_distance_leaves_the_weight_where_it_settled():
 
 
 @pytest.mark.parametrize("method", ["2sls", "el", "ml"])
-@pytest.mark.parametrize("spelling", ["in place", "added", "from sums"])
+@pytest.mark.parametrize("spelling", ["in place", "added", "from sums", "some rows", "residuals"])
 def test_a_criterion_over_plain_numbers_gets_no_errors(method, spelling):
     rows = WORKERS.iloc[::8]
-    model = om.Probit("city ~ educ", rows) if method == "ml" else om.LinearIV("lwage ~ educ", rows)
+    model = om.Probit("city ~ lwage", rows) if method == "ml" else om.LinearIV("lwage ~ educ", rows)
     problem = model.formulate(method)
     m, sign = problem.model, -1 if method == "ml" else 1
     a, b = m.theta.values()
-    loss = sum(om.sqrt(1 + (y - a - b * m.data["educ", i]) ** 2) for i, y in enumerate(rows.lwage))
-    if spelling == "added":
+    gaps = [x - a - b * m.data["lwage", i] for i, x in enumerate(rows.educ / 10)]
+    if spelling == "some rows":
+        gaps = gaps[::2]
+    elif spelling == "residuals":
+        m.gap = pyo.Var(range(len(rows)), initialize=0.0)
+        m.gaps = pyo.Constraint(range(len(rows)), rule=lambda m, i: m.gap[i] == gaps[i])
+        gaps = list(m.gap.values())
+    loss = sum(om.sqrt(1 + gap**2) for gap in gaps)
+    added = spelling in ("added", "some rows", "residuals")
+    if added:
         m.objective.expr += sign * loss
     elif spelling == "in place":
         m.objective.expr = sign * loss
     else:
         m.objective.expr = sign * ((a - model.fit(method).params.iloc[0]) ** 2 + (b - 0.1) ** 2)
-    if method == "el" and spelling != "added":
+    if method == "el" and not added:
         m.moment.deactivate()
         m.simplex.deactivate()
     with pytest.warns(om.OptModelsWarning, match="data as plain numbers"):
