@@ -1,6 +1,7 @@
 """Random-coefficient demand on Nevo's (2000) simulated cereals, by GMM and empirical likelihood."""
 
 import numpy as np
+import pandas as pd
 
 import optmodels as om
 
@@ -11,32 +12,24 @@ START |= {"sd_one": 0.5, "sd_price": 2.0, "sd_sugar": -0.05, "income": 1.0, "inc
 
 
 def model(products, agents, **design):
-    def shares(x, theta):
-        """Each product's share, as the mean of its consumers' logit chances, less the true one."""
-        gaps, consumers = [], agents.groupby("market")
-        for market, offered in products.groupby("market"):
-            goods, chances = list(offered.itertuples()), []
-            for i in consumers.get_group(market).itertuples():
-                level = theta["sd_one"] * i.v_one + theta["income"] * i.income
-                price = theta["sd_price"] * i.v_price + theta["income_price"] * i.income
-                sugar = theta["sd_sugar"] * i.v_sugar
-                utilities = [
-                    x["delta"][j.Index] + level + price * j.price + sugar * j.sugar for j in goods
-                ]
-                odds = [om.exp(u) for u in utilities]
-                total = 1 + sum(odds)
-                chances.append([each / total for each in odds])
-            for j, own in zip(goods, zip(*chances, strict=True), strict=True):
-                gaps.append(sum(own) / len(own) - j.share)
-        return gaps
+    markets = pd.Index(products["market"].unique())
+    data = products.assign(one=1.0, m=markets.get_indexer(products["market"]), j=products.index)
+    consumers = agents.groupby("market")[["v_one", "v_price", "v_sugar", "income"]]
+    people = np.stack([consumers.get_group(market).to_numpy() for market in markets])
+
+    def share(row, theta, x):
+        """A product's share, as the mean of its consumers' logit chances, less the true one."""
+        spread = [theta[f"sd_{name}"] * row[name] for name in ("one", "price", "sugar")]
+        slope = theta["income"] + theta["income_price"] * row["price"]
+        odds = om.exp(x["delta"][row["j"]] + om.take(people, row["m"]) @ np.stack([*spread, slope]))
+        return (odds / (1 + om.total(odds, by="market"))).mean() - row["share"]
 
     def moments(row, theta, x):
-        quality = x["delta"][row["entry"]] - sum(theta[name] * row[name] for name in TASTES)
+        quality = x["delta"][row["j"]] - sum(theta[name] * row[name] for name in TASTES)
         return {name: row[name] * quality for name in INSTRUMENTS}
 
-    outside = 1 - products.groupby("market")["share"].transform("sum")
-    utilities = om.Equilibrium({"delta": np.log(products["share"] / outside)}, shares)
-    data = products.assign(one=1.0, entry=products.index)
+    outside = 1 - data.groupby("market")["share"].transform("sum")
+    utilities = om.Equilibrium.by_row({"delta": np.log(data["share"] / outside)}, share, data)
     return om.Moments(moments, data, START, equilibrium=utilities, **design)
 
 
