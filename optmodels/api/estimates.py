@@ -42,7 +42,7 @@ class Estimated(Tabulated):
 
     @property
     def pvalues(self) -> pd.Series:
-        """Two-sided p-values from the normal distribution."""
+        """Two-sided p-values from the normal distribution; after a jackknife, from Student's t."""
         return self.to_frame()["pvalue"]
 
     def conf_int(
@@ -71,6 +71,7 @@ class Estimated(Tabulated):
         alternative : {"two-sided", "greater", "less"}
             For one equality, whether its left side is greater or less than its right side under
             the alternative. The statistic is then the signed root, which is standard normal.
+            After a jackknife it has Student's t, and a two-sided test the F that its note names.
 
         Returns
         -------
@@ -96,7 +97,10 @@ class Estimated(Tabulated):
         return self._estimates.delta(function, level)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
-        """Return ``estimate``, ``std_error``, ``t``, ``pvalue``, ``lower`` and ``upper``."""
+        """Return ``estimate``, ``std_error``, ``t``, ``pvalue``, ``lower`` and ``upper``.
+
+        After a jackknife, ``df`` has the degrees of freedom of each test and interval.
+        """
         return self._estimates.table(level)
 
 

@@ -99,6 +99,10 @@ class Model(Generic[R]):
         cov : str, optional
             The kind of covariance; by default ``"robust"`` for most models. ``"influence"``
             applies to every program, and is the default after an edit that voids the others.
+            ``"jackknife"`` is for few or unequal clusters. It refits without each cluster, or
+            each row if there are none, and takes Student's t on each estimate's effective number
+            of clusters. A parameter that is not identified without some cluster has no error;
+            after any other failed refit none has. Refits show a progress bar in a terminal.
         small_sample : bool, default False
             Multiply the covariance by ``n/(n-k)``; with C clusters, by ``C/(C-1) (n-1)/(n-k)``.
         starts : int or list, optional
@@ -106,7 +110,8 @@ class Model(Generic[R]):
         seed : int, default 0
             For the random starting points.
         n_jobs : int, optional
-            Workers for the starting points, as in joblib. The result does not depend on it.
+            Workers for the starting points and the jackknife, as in joblib. The result does not
+            depend on it.
         presolve : bool, default True
             With False the solver does all the work, in one attempt from the model's plain start:
             no closed form, descent, smaller program or search goes before it.

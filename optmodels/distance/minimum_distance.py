@@ -16,6 +16,7 @@ from optmodels.distance.result import DistanceResult
 from optmodels.distance.stacking import JointFits, Stack, joint_of, require_covariance
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Draw, Remarks
+from optmodels.engine.freedom import Freedom
 from optmodels.equations.blocks import declared_parameters
 from optmodels.equations.distance import DistanceConditions, record_restrictions
 from optmodels.equations.recording import RecordedFunction
@@ -23,6 +24,7 @@ from optmodels.equations.redundancy import redundant_restrictions, without_redun
 from optmodels.estimators.distance_methods import DistanceSpecification
 from optmodels.numerics.linalg import covariance_root
 from optmodels.numerics.tolerances import ASYMMETRY
+from optmodels.sample.dependence import Dependence
 from optmodels_solvers.arrays import Floats
 
 _NEGATIVE = -1e-8  # an eigenvalue of a correlation matrix that no rounding of doubles gives
@@ -69,6 +71,15 @@ class FunctionDistance(DistanceSpecification):
         if isinstance(self.first_stage, Estimates):  # independent parts of its error serve as units
             return pd.DataFrame(covariance_root(self.first_stage.cov)).rename_axis("component")
         return self.first_stage.influence
+
+    def first_stage_freedom(self) -> Freedom | None:
+        stage = self.first_stage
+        return None if isinstance(stage, Estimates) else stage.estimates.freedom
+
+    @property
+    def dependence(self) -> Dependence:
+        stage = self.first_stage
+        return Dependence() if isinstance(stage, Estimates) else stage.dependence
 
     def incomparable(self) -> list[str]:
         """Name those that are called after such a parameter of the first stage, as a pool's are."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator, Mapping, Sequence
-from dataclasses import replace
+from dataclasses import field, replace
 from functools import cached_property
 from itertools import combinations
 from typing import Any
@@ -23,22 +23,26 @@ from optmodels.base.errors import (
     listing,
     suggestion,
     warn,
+    warn_of,
 )
 from optmodels.base.types import JSON
 from optmodels.base.value import Value
+from optmodels.distance.shared_units import joint_jackknife, shared_dependence
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.estimation import refit
 from optmodels.engine.fit import Draw, Fit
+from optmodels.engine.freedom import Freedom
 from optmodels.engine.influence import influence_of
 from optmodels.inference.ratio import criterion_factor
-from optmodels.numerics.sandwich import sandwich
 from optmodels.report.columns import Column, columns_of, fit_column
 from optmodels.report.markup import ruled
-from optmodels.report.stored import versioned
+from optmodels.report.stored import stored_df, versioned
 from optmodels.report.summary import Summary, estimate_lines
+from optmodels.sample.dependence import Dependence, Separate, TwoWay
 from optmodels.sample.names import require_distinct_names
 from optmodels.sample.sample import Sample
-from optmodels_solvers.arrays import Ints
+from optmodels.sample.ways import for_influence
+from optmodels_solvers.arrays import Floats, Ints
 
 _NARROWER = 1.12  # errors too small by this factor make a 95% interval cover 92%
 
@@ -53,12 +57,15 @@ class JointFits(Value):
         samples are independent, and each fit keeps its own covariance.
     names : sequence of str
         Of all the parameters; by default ``name.term``.
+    shared : Dependence
+        Among the units that `places` numbers.
     """
 
     results: Mapping[str, Result]
     places: Mapping[str, Ints] | None
     nobs: int | None
     names: Sequence[str] = ()
+    shared: Dependence = field(default_factory=Dependence)
 
     @property
     def fits(self) -> dict[str, Fit]:
@@ -70,26 +77,57 @@ class JointFits(Value):
         return 1 + max(int(places.max()) for places in self.places.values())
 
     @cached_property
-    def estimates(self) -> Estimates:
-        """All the parameters, with covariance ``E'E``.
+    def dependence(self) -> Dependence:
+        """That among the units of `influence`."""
+        if self.places is not None:
+            return self.shared
+        parts = [fit.specification.dependence for fit in self.fits.values()]
+        if len(parts) == 1 or all(part.independent for part in parts):
+            return parts[0]
+        counts = [
+            len(influence_of(fit) if fit.sample is None else for_influence(fit.sample).units)
+            for fit in self.fits.values()
+        ]
+        return Separate(parts=parts, counts=counts)
 
-        E (units, parameters) has each fit's errors by unit side by side, and zeros where a fit
-        lacks the unit. Independent fits have their own covariances on the diagonal.
-        """
+    @property
+    def jackknifed(self) -> bool:
+        return all(fit.moves for fit in self.fits.values())
+
+    @property
+    def estimates(self) -> Estimates:
+        """All the parameters. Independent fits have their own covariances on the diagonal."""
+        return self._estimated[0]
+
+    @property
+    def warnings(self) -> list[InferenceWarning]:
+        return self._estimated[1]
+
+    @cached_property
+    def _estimated(self) -> tuple[Estimates, list[InferenceWarning]]:
         fits, parts = self.fits, [fit.estimates for fit in self.fits.values()]
         names = self.names or [
             f"{k}.{term}" for k, fit in fits.items() for term in fit.estimates.names
         ]
         require_distinct_names(names, "Two estimates would be named {all}.")
+        freedom, repairs = None, list[InferenceWarning]()
         if self.places is None:
             cov = linalg.block_diag(*(part.cov for part in parts))
+            freedom = Freedom.of_independent([part.freedom for part in parts])
+        elif self.jackknifed:
+            cov, freedom = joint_jackknife(fits, self.places, self.shared)
         else:
-            blocks = [np.zeros((self.unit_count, len(part.theta))) for part in parts]
-            for block, (key, fit) in zip(blocks, fits.items(), strict=True):
-                with errors_within(f"The fit {key!r} cannot be stacked"):
-                    block[self.places[key]] = fit.unit_errors()
-            cov = sandwich(np.eye(len(names)), np.hstack(blocks))
-        return Estimates.joint(parts, names, np.concatenate([part.theta for part in parts]), cov)
+            cov, repairs = self.shared.repaired(self._sandwich(self.places), names)
+        theta = np.concatenate([part.theta for part in parts])
+        return Estimates.joint(parts, names, theta, cov, freedom), repairs
+
+    def _sandwich(self, places: Mapping[str, Ints]) -> Floats:
+        """Return ``E'KE``: E has the fits' errors by unit side by side, or zeros for one lacking."""
+        blocks = [np.zeros((self.unit_count, len(fit.theta))) for fit in self.fits.values()]
+        for block, (key, fit) in zip(blocks, self.fits.items(), strict=True):
+            with errors_within(f"The fit {key!r} cannot be stacked"):
+                block[places[key]] = fit.unit_errors()
+        return self.shared.outer_sum(np.hstack(blocks))
 
     @cached_property
     def influence(self) -> pd.DataFrame:
@@ -108,7 +146,10 @@ class JointFits(Value):
     def more_units_than_estimates(self) -> bool:
         """Whether there are known to be more independent units than estimates."""
         if self.places is not None:
-            return self.unit_count > len(self.estimates.theta)
+            count = self.unit_count
+            if isinstance(self.shared, TwoWay):  # a repair leaves zeros that are no exact relation
+                count = 0 if self.warnings else min(self.shared.counts.values())
+            return count > len(self.estimates.theta)
         fits = self.fits.values()
         return all(
             fit.sample is not None and len(fit.sample.units) > len(fit.theta) for fit in fits
@@ -116,6 +157,7 @@ class JointFits(Value):
 
     def resampled(self, draw: Draw) -> JointFits:
         """Fit each model again: on one draw of all the units, or on independent draws."""
+        self.shared.require_draws()
         drawn = None if self.places is None else draw(self.unit_count)
         results, places = {}, {}
         for key, fit in self.fits.items():
@@ -172,12 +214,17 @@ class Stack(Estimated, Mapping[str, Result]):
     def to_dict(self) -> JSON:
         """Return the estimates and their covariance as strict JSON values."""
         members = {name: getattr(self, name).to_dict() for name in ("params", "std_errors", "cov")}
+        members |= stored_df(self._estimates)
         return versioned({"model": "stack", "nobs": self.nobs, **members})
 
     def summary(self) -> Summary:
         """Return the estimates, with standard errors from the joint sandwich, as text."""
-        joint, heading = self._joint, f"Stack of {listing(self._fits)}: joint sandwich"
-        if joint.places is not None:
+        joint = self._joint
+        kind = "jackknife" if joint.jackknifed else "sandwich"
+        if not joint.shared.independent:
+            kind += f" ({joint.shared.label('robust')})"
+        heading = f"Stack of {listing(self._fits)}: joint {kind}"
+        if joint.places is not None and joint.shared.independent:
             key, fit = next(iter(joint.fits.items()))
             heading += f" over {joint.unit_count:,} {_sample_of(fit, key).unit_name}"
         return Summary(ruled([heading], estimate_lines(self.to_frame()), after=[]))
@@ -215,14 +262,16 @@ def stack(fits: Mapping[Any, Result]) -> Stack:
     The estimates stay as they are. Each unit's influence on every fit is laid side by side, with
     zeros where a fit does not use the unit, and the covariance is the sum of their outer products.
     It is the robust one with no small-sample factor, whichever ``cov=`` each fit had. There is a
-    warning if that loses a correction which mattered, such as Windmeijer's.
+    warning if that loses a correction which mattered, such as Windmeijer's. Fits that all
+    have ``cov="jackknife"`` give the joint jackknife instead; a mixture is refused.
 
     Parameters
     ----------
     fits : mapping of str to Result
         Rows are matched by the labels of the data's index, which must be unique. Either no fit
         has clusters, or all have the same ``cluster=``. A fit whose rows are a panel's units, as
-        those of `IPW.from_panel` are, goes with fits that are clustered by those units.
+        those of `IPW.from_panel` are, goes with fits that are clustered by those units. Fits with
+        ``hac=`` must have the same rows, kernel and bandwidth.
 
     Returns
     -------
@@ -247,6 +296,11 @@ def stack(fits: Mapping[Any, Result]) -> Stack:
                 f"Rows are matched by their index, but the fit {key!r} repeats the labels "
                 f"{listing(repeated)}. Give the data a unique index before fitting."
             )
+    jackknifed = [key for key, fit in fits.items() if fit_of(fit).moves]
+    if 0 < len(jackknifed) < len(fits):
+        raise SpecificationError(
+            f"Of the fits, only {listing(jackknifed)} had cov='jackknife'. Give it to all or none."
+        )
     for (one, first), (other, second) in combinations(samples.items(), 2):
         if not _rows_alike(first, second):
             _require_same_units(first, second, f"{one!r} and {other!r}")
@@ -264,9 +318,13 @@ def stack(fits: Mapping[Any, Result]) -> Stack:
             )
     finest = min(samples.values(), key=lambda sample: (sample.of_units, not sample.clustered))
     rows = _union([sample.index for sample in samples.values() if _rows_alike(sample, finest)])
-    units = _union([sample.units for sample in samples.values()])
-    places = {key: units.get_indexer(sample.units) for key, sample in samples.items()}
-    stacked = Stack(JointFits(results=fits, places=places, nobs=len(rows)))
+    own = {key: for_influence(sample).units for key, sample in samples.items()}
+    units = _union(list(own.values()))
+    places = {key: units.get_indexer(labels) for key, labels in own.items()}
+    shared = shared_dependence(samples, places)
+    joint = JointFits(results=fits, places=places, nobs=len(rows), shared=shared)
+    stacked = Stack(joint)
+    warn_of(joint.warnings)
     for key, fit in fits.items():
         _warn_of_lost_correction(key, fit_of(fit), stacked.std_errors)
     return stacked
@@ -315,9 +373,9 @@ def named_fits(fits: object, caller: str) -> dict[str, Result]:
 def require_covariance(estimates: Estimated, what: str) -> None:
     """Refuse estimates whose inference was withheld."""
     if not np.isfinite(estimates.cov.to_numpy()).all():
-        raise SpecificationError(
-            f"{what} has no covariance. {estimates_of(estimates).withheld}".strip()
-        )
+        unknown = estimates.cov.index[np.isnan(np.diag(estimates.cov))]
+        reason = estimates_of(estimates).withheld or f"It lacks the errors of {listing(unknown)}."
+        raise SpecificationError(f"{what} has no covariance. {reason}")
 
 
 def compare_rows(first: Sample, second: Sample) -> tuple[list[str], list[str]]:
@@ -370,6 +428,8 @@ def _require_same_units(first: Sample, second: Sample, pair: str) -> None:
 def _require_same_clusters(first: Sample, second: Sample, pair: str) -> None:
     if first.clusters is None and second.clusters is None:
         return
+    if any(isinstance(sample.dependence, TwoWay) for sample in (first, second)):
+        return  # `shared_dependence` compares those
     if first.clusters is None or second.clusters is None or first.units.name != second.units.name:
         raise SpecificationError(f"The fits {pair} must have the same cluster=.")
     here, there = _shared_positions(first, second)

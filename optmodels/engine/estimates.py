@@ -15,6 +15,7 @@ from optmodels.base.arguments import require_level
 from optmodels.base.errors import InferenceWarning, SpecificationError, listing, warn
 from optmodels.base.types import Constraints, Formulas, Quantities, UserFunction
 from optmodels.engine.edits import Binding
+from optmodels.engine.freedom import Freedom
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.constraint_text import as_function
 from optmodels.equations.restrictions import Restrictions, read_targets
@@ -50,22 +51,39 @@ def errors_of(variances: Floats, sizes: Floats) -> Floats:
     return np.where(negative, np.nan, np.sqrt(np.maximum(variances, 0.0)))
 
 
+def known_part(slopes: Floats, cov: Floats) -> tuple[Floats, Floats]:
+    """Confine the NaN of estimates that have no variance to the functions that move with them.
+
+    Returns the `slopes` with NaN in those functions' rows, and `cov` with zeros for its NaN.
+    """
+    unknown = np.isnan(np.diag(cov))
+    reached = slopes[:, unknown].any(axis=1, keepdims=True) | unknown.all()
+    return np.where(reached, np.nan, slopes), np.where(unknown | unknown[:, None], 0.0, cov)
+
+
 def delta_errors(slopes: Floats, cov: Floats) -> Floats:
     """Return the standard errors of functions that have these `slopes`, one in each row."""
+    slopes, cov = known_part(slopes, cov)
     sizes = np.sum(np.abs(slopes) @ np.abs(cov) * np.abs(slopes), axis=1)
     return errors_of(np.sum(slopes @ cov * slopes, axis=1), sizes)
 
 
-def estimate_table(estimates: pd.Series, errors: Floats, level: float = 0.95) -> pd.DataFrame:
-    """Put estimates beside their standard errors, tests and normal intervals."""
+def estimate_table(
+    estimates: pd.Series, errors: Floats, level: float = 0.95, df: Floats | None = None
+) -> pd.DataFrame:
+    """Put estimates beside their errors, tests and intervals: normal, or Student's with `df`."""
     require_level(level)
     values = estimates.to_numpy()
     t = values / np.where(errors > 0, errors, np.nan)
-    reach = special.ndtri(0.5 + level / 2) * errors
-    columns = {"estimate": values, "std_error": errors, "t": t, "pvalue": 2 * special.ndtr(-abs(t))}
-    return pd.DataFrame(
-        columns | {"lower": values - reach, "upper": values + reach}, estimates.index
-    )
+    if df is None:
+        tail, reach = special.ndtr(-abs(t)), special.ndtri(0.5 + level / 2) * errors
+    else:
+        tail, reach = special.stdtr(df, -abs(t)), special.stdtrit(df, 0.5 + level / 2) * errors
+    columns = {"estimate": values, "std_error": errors, "t": t, "pvalue": 2 * tail}
+    columns |= {"lower": values - reach, "upper": values + reach}
+    if df is not None:
+        columns["df"] = np.where(np.isnan(errors), np.nan, df)
+    return pd.DataFrame(columns, estimates.index)
 
 
 @dataclass(frozen=True, eq=False)
@@ -77,10 +95,16 @@ class Estimates:
     cov: Floats
     binding: Binding
     withheld: str = ""  # the reason why there is no covariance
+    freedom: Freedom | None = None  # if intervals and tests take Student's t
 
     @classmethod
     def joint(
-        cls, parts: Sequence[Estimates], names: Sequence[str], theta: Floats, cov: Floats
+        cls,
+        parts: Sequence[Estimates],
+        names: Sequence[str],
+        theta: Floats,
+        cov: Floats,
+        freedom: Freedom | None = None,
     ) -> Estimates:
         """Return estimates whose first ones are those of `parts`, with what binds in any."""
         bindings = [part.binding for part in parts]
@@ -94,7 +118,25 @@ class Estimates:
             invalidating_edits=[cause for each in bindings for cause in each.invalidating_edits],
             shadow_by_label={},
         )
-        return cls(list(names), theta, cov, binding, " ".join(p.withheld for p in parts).strip())
+        withheld = " ".join(part.withheld for part in parts).strip()
+        return cls(list(names), theta, cov, binding, withheld, freedom)
+
+    def df_of(self, slopes: Floats) -> Floats | None:
+        """Return the degrees of freedom of functions with these `slopes`; None for the normal."""
+        return None if self.freedom is None else self.freedom.df(slopes)
+
+    def covariance_of(self, slopes: Floats) -> Floats:
+        """Return the covariance of such functions."""
+        slopes, cov = known_part(slopes, self.cov)
+        return slopes @ cov @ slopes.T
+
+    def wald_limit(self, slopes: Floats, level: float) -> float:
+        """Return the Wald statistic at which a test of such functions begins to reject."""
+        count, df = len(slopes), self.df_of(slopes)
+        if df is None:
+            return critical_value(level, count)
+        rest = max(1.0, df.min() - count + 1)
+        return float(special.fdtri(count, rest, level) * df.min() * count / rest)
 
     @property
     def no_ratio(self) -> str:
@@ -139,16 +181,16 @@ class Estimates:
 
         One that an inequality pins has no error in this sample, but may be free in the next.
         """
-        binding = self.binding
+        binding, df = self.binding, self.df_of(slopes)
         if not (binding.inequalities or binding.invalidating_edits):
-            return estimate_table(values, errors, level)
-        noise = _CANCELLED * np.abs(slopes) @ standard_errors(self.cov)
+            return estimate_table(values, errors, level, df)
+        noise = _CANCELLED * np.abs(slopes) @ np.nan_to_num(standard_errors(self.cov))
         if len(binding.gaps):
             noise += _GAPS * np.abs(slopes @ np.linalg.pinv(binding.jacobian)) @ binding.gaps
         free = null_space(binding.equalities, lengths(binding.equalities))
         room = np.abs(slopes @ free) > _CANCELLED * np.abs(slopes) @ np.abs(free)
         pinned = (errors <= noise) & room.any(axis=1)
-        table = estimate_table(values, np.where(pinned, 0.0, errors), level)
+        table = estimate_table(values, np.where(pinned, 0.0, errors), level, df)
         table.loc[pinned, ["lower", "upper"]] = np.nan
         return table
 
@@ -186,7 +228,9 @@ class Estimates:
         if not (null := self.null(constraints, "A Wald test", solves=False)):
             return HypothesisTest.withheld(self.withheld)
         labels, df = listing(null.restrictions.relations), null.df
-        cov = null.jacobian @ self.cov @ null.jacobian.T
+        cov = self.covariance_of(null.jacobian)
+        if np.isnan(cov).any():
+            return HypothesisTest.withheld(f"An estimate in {labels} has no standard error.")
         scale = standard_errors(cov)
         scale = np.where(scale > 0, scale, 1.0)
         variances, directions = np.linalg.eigh(cov / np.outer(scale, scale))
@@ -200,7 +244,12 @@ class Estimates:
                 f"The constraints {labels} contradict each other, or those of the fit."
             )
         statistic = np.sum(components[-df:] ** 2 / variances[-df:])
-        return HypothesisTest.chi_square(statistic, df).one_sided(alternative, null.gaps)
+        if (each := self.df_of(null.jacobian)) is None:
+            return HypothesisTest.chi_square(statistic, df).one_sided(alternative, null.gaps)
+        least = float(each.min())
+        return HypothesisTest.hotelling(statistic, df, least).one_sided(
+            alternative, null.gaps, least
+        )
 
     def delta(self, function: Formulas | UserFunction, level: float = 0.95) -> pd.DataFrame:
         """Estimate functions of the parameters, with standard errors by the delta method."""

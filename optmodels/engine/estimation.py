@@ -1,7 +1,7 @@
 """The one way from a step to a fit."""
 
 import copy
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from contextlib import suppress
 from dataclasses import replace
 from functools import partial
@@ -12,12 +12,15 @@ import pandas as pd
 
 from optmodels.base.errors import (
     ConvergenceWarning,
+    IdentificationError,
     InferenceWarning,
     OptModelsError,
     SpecificationError,
     listing,
     suggestion,
+    warn_of,
 )
+from optmodels.engine import jackknife
 from optmodels.engine.edits import Binding, Edits
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Fit, Remarks, Settings, Specification, Step
@@ -29,15 +32,16 @@ from optmodels.engine.formulation import (
     Starts,
     Variance,
 )
+from optmodels.engine.freedom import Freedom
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.influence import DESCRIPTION, NoInfluenceError, influence_at, influence_of
 from optmodels.engine.instance import Instance
+from optmodels.engine.jackknife import JACKKNIFE
 from optmodels.engine.methods import formulate
 from optmodels.engine.multistart import best_optimum
 from optmodels.equations.recycling import recycled
 from optmodels.equations.restrictions import Restrictions
 from optmodels.numerics.linalg import standard_errors
-from optmodels.numerics.sandwich import sandwich
 from optmodels.numerics.tolerances import ROUNDING
 from optmodels.sample.absorbing import short_panel_warnings
 from optmodels.sample.sample import Sample
@@ -55,13 +59,24 @@ _KNOWN = (
 
 
 def covariances(formulation: Formulation) -> dict[str, Covariance]:
-    """Return a program's own kinds of covariance, and the one that every program has."""
-    kinds = {**formulation.covariances(), INFLUENCE: Covariance(DESCRIPTION, influence_at)}
+    """Return a program's own kinds of covariance, and those that every program has."""
+    kinds = {
+        **formulation.covariances(),
+        INFLUENCE: Covariance(DESCRIPTION, influence_at),
+        JACKKNIFE: Covariance(jackknife.DESCRIPTION, jackknife.jackknifed),
+    }
     return {name: kind._replace(name=name) for name, kind in kinds.items()}
 
 
-def require_covariance_type(formulation: Formulation, cov: str | None) -> None:
+def require_covariance_type(step: Step, settings: Settings) -> None:
     """Check ``cov=``."""
+    formulation, cov = step.estimator.formulation, settings.cov
+    if cov == JACKKNIFE and (reason := jackknife.refusal(step.specification.sample)):
+        raise SpecificationError(f"cov='jackknife' does not apply here: {reason}.")
+    if cov == JACKKNIFE and settings.small_sample:
+        raise SpecificationError(
+            "cov='jackknife' allows for a small sample itself. Leave out small_sample=True."
+        )
     if cov is not None and cov not in (offered := covariances(formulation)):
         raise SpecificationError(
             f"cov={cov!r} does not apply to {formulation.title} here. {suggestion(None, offered)}"
@@ -70,7 +85,7 @@ def require_covariance_type(formulation: Formulation, cov: str | None) -> None:
 
 def instance_for(step: Step, settings: Settings) -> Instance:
     """State a step's program."""
-    require_covariance_type(step.estimator.formulation, settings.cov)
+    require_covariance_type(step, settings)
     estimator, sample = step.estimator, step.specification.sample
     make = partial(Instance, estimator, settings.restrictions, presolve=settings.presolve)
     if settings.restrictions or sample is None or not settings.presolve:
@@ -81,7 +96,7 @@ def instance_for(step: Step, settings: Settings) -> Instance:
 
 def estimate(step: Step, settings: Settings, instance: Instance | None = None) -> Fit:
     """Solve a step and infer, without warning. The fit takes over any `instance` given."""
-    require_covariance_type(step.estimator.formulation, settings.cov)
+    require_covariance_type(step, settings)
     instance = instance or instance_for(step, settings)
     with keeping_route() as legs:
         record(*step.route)
@@ -107,18 +122,18 @@ def infer(
     if formulation.equilibrium is not None:
         formulation.equilibrium.follow(solved.model)
     cov_type = settings.cov or (INFLUENCE if binding.invalidating_edits else usual)
-    inference = _own_inference(
-        formulation, solved, kinds[usual if cov_type == INFLUENCE else cov_type]
-    )
+    own_type = {INFLUENCE: usual, JACKKNIFE: _sandwich_type(formulation)}.get(cov_type, cov_type)
+    inference = _own_inference(formulation, solved, kinds[own_type])
     cov, influence, withheld = _covariance(step, solved, inference, cov_type, settings.cov)
     repairs: list[InferenceWarning] = []
-    if sample is not None:
-        cov, repairs = sample.dependence.repaired(cov, specification.parameters)
-    estimates = Estimates(specification.parameters, solved.theta, cov, binding, withheld)
+    if cov_type != JACKKNIFE:
+        cov, repairs = specification.dependence.repaired(cov, specification.parameters)
+    freedom = None if influence is not None else _inherited_freedom(step, solved, inference)
+    estimates = Estimates(specification.parameters, solved.theta, cov, binding, withheld, freedom)
     factor = 1.0
     if settings.small_sample:
         factor = small_sample_factor(sample, kinds[cov_type], estimates.free_count)
-    elif sample is not None and cov_type not in _MODEL_BASED:
+    elif sample is not None and cov_type not in (*_MODEL_BASED, JACKKNIFE):
         repairs += short_panel_warnings(sample, estimates.free_count)
     remarks = [
         specification.remarks(solved.theta) if settings.remarks else Remarks(),
@@ -138,7 +153,7 @@ def infer(
         notes=[note for each in remarks for note in each.notes],
         warnings=[warning for each in remarks for warning in each.warnings],
     )
-    return Fit(
+    fit = Fit(
         step,
         settings,
         copy.copy(instance),  # without what it has compiled
@@ -151,6 +166,45 @@ def infer(
         influence,
         factor,
     )
+    return jackknife.jackknifed(fit, _quiet_refit(fit)) if cov_type == JACKKNIFE else fit
+
+
+def _sandwich_type(formulation: Formulation) -> str:
+    kinds = formulation.covariances()
+    return "robust" if "robust" in kinds else next(iter(kinds))
+
+
+def _quiet_refit(fit: Fit) -> jackknife.Refit:
+    """Return what repeats a fit for its estimate alone, or refuse a fit that cannot be repeated."""
+    replayable_edits(fit)
+    assert fit.step.recipe is not None
+    method, options = fit.step.recipe
+    if method is None:  # a default may turn on the size of the sample
+        recipe = fit.specification.default_method(fit.settings), options
+        fit = replace(fit, step=replace(fit.step, recipe=recipe))
+    return partial(refit, fit, cov=_sandwich_type(fit.formulation), n_jobs=None, remarks=False)
+
+
+def jackknife_covariance(fit: Fit, statistic: jackknife.Statistic) -> Floats:
+    """Return that of something which depends on the rows as well as on the estimate.
+
+    It takes the refits again. Their rows are labelled by their positions in the fit's sample.
+    """
+    assert fit.sample is not None
+    numbered = replace(fit.sample, index=pd.RangeIndex(len(fit.sample)))
+    step = replace(fit.step, specification=replace(fit.specification, sample=numbered))
+    moves = jackknife.moves_of(replace(fit, step=step), _quiet_refit(fit), statistic)
+    told = set(map(str, fit.inference.warnings))
+    warn_of(warning for warning in moves.warnings if str(warning) not in told)
+    return moves.cov
+
+
+def _inherited_freedom(step: Step, solved: Solved, own: Inference) -> Freedom | None:
+    """Return the degrees of freedom that come with a first stage's jackknife."""
+    if step.first_stage_freedom is None or own.variance.bread is None:
+        return None
+    freedom = step.first_stage_freedom(solved.theta)
+    return None if freedom is None else freedom.through(own.variance.bread)
 
 
 def _own_inference(formulation: Formulation, solved: Solved, kind: Covariance) -> Inference:
@@ -179,7 +233,8 @@ def _covariance(
         if asked and not causes:
             raise SpecificationError(f"cov='influence' does not apply here: {error}.") from None
         return cov, None, f"{withheld}, and there are no influence errors, as {error}."
-    return sandwich(np.eye(len(cov)), influence.to_numpy()[:, : len(cov)]), influence, ""
+    dependence = step.specification.dependence
+    return dependence.outer_sum(influence.to_numpy()[:, : len(cov)]), influence, ""
 
 
 def cross_checked(fit: Fit) -> Fit:
@@ -200,7 +255,7 @@ def cross_checked(fit: Fit) -> Fit:
         quantities = check.checked_quantities(fit)
     slopes = quantities.to_numpy()
     usual = standard_errors(slopes @ fit.estimates.cov @ slopes.T)
-    wider = np.linalg.norm(influence.to_numpy() @ slopes.T, axis=0)
+    wider = standard_errors(fit.specification.dependence.outer_sum(influence.to_numpy() @ slopes.T))
     # Where the moments pin an estimate, both errors are rounding, and their ratio says nothing.
     varies = (usual > 0) & (wider > ROUNDING * np.abs(slopes) @ np.abs(fit.theta))
     ratios = np.divide(wider, usual, out=np.zeros(len(usual)), where=varies)
@@ -275,10 +330,27 @@ def replayable_edits(fit: Fit) -> Restrictions:
     )
 
 
+def lost_parameters(fit: Fit, specification: Specification) -> IdentificationError:
+    """Return the error for constraints on a model that has lost some of the fit's parameters."""
+    lost = [name for name in fit.estimates.names if name not in specification.parameters]
+    return IdentificationError(
+        f"The draw has no rows for {listing(lost)}, and constraints need every parameter."
+    )
+
+
 def refit(fit: Fit, specification: Specification, **changes: Any) -> Fit:
     """Estimate a model as `fit` was, with every step and edit; `changes` are to its `Settings`."""
     restrictions, settings = replayable_edits(fit), replace(fit.settings, **changes)
     assert fit.step.recipe is not None
+    if not (kept := np.isin(fit.estimates.names, specification.parameters)).all():
+        if restrictions:
+            raise lost_parameters(fit, specification)
+        start, starts = settings.start, settings.starts
+        settings = replace(
+            settings,
+            start=None if start is None else start[kept],
+            starts=[each[kept] for each in starts] if isinstance(starts, Sequence) else starts,
+        )
     # Earlier steps never saw the edits, which were made to the last step's problem.
     step = formulate(specification, fit.step.recipe[0], settings, fit.step.recipe[1])
     instance = instance_for(step, replace(settings, restrictions=restrictions))

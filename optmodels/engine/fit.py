@@ -6,7 +6,7 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
-from typing import Any, NamedTuple, Self, TypeVar
+from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -25,13 +25,16 @@ from optmodels.base.value import Value
 from optmodels.engine.edits import Edits
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.formulation import Estimator, Formulation, Inference, Solved, Variance
+from optmodels.engine.freedom import Freedom
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.instance import Instance
 from optmodels.equations.blocks import by_element
 from optmodels.equations.equilibrium import Entries
 from optmodels.equations.restrictions import Restrictions, clipped
 from optmodels.numerics.linalg import rank_of
+from optmodels.sample.dependence import Dependence
 from optmodels.sample.sample import Sample
+from optmodels.sample.ways import for_influence
 from optmodels_solvers.arrays import Floats, Ints
 from optmodels_solvers.report import SolveReport
 from optmodels_solvers.route import Leg
@@ -152,6 +155,8 @@ class Specification(Value, ABC):
     description: str
     parameters: list[str]
     sample: Sample | None
+    # Whether a parameter with few effective clusters is worth a warning.
+    judged_by_effective_clusters: ClassVar[bool] = True
 
     @abstractmethod
     def start(self) -> Floats:
@@ -177,6 +182,11 @@ class Specification(Value, ABC):
     @property
     def nobs(self) -> int | None:
         return None if self.sample is None else len(self.sample)
+
+    @property
+    def dependence(self) -> Dependence:
+        """That among the units which have an influence on the estimate."""
+        return Dependence() if self.sample is None else for_influence(self.sample).dependence
 
     def remarks(self, theta: Floats) -> Remarks:
         """Return what a reader of an estimate should be told."""
@@ -297,6 +307,9 @@ class Step:
         The step that gave its weight matrix.
     first_stage_influence : callable or None
         Returns the units by the estimates that a program without rows takes as its data.
+    first_stage_freedom : callable or None
+        Takes theta, and returns the `Freedom` of the sums that the bread multiplies, if those
+        estimates have one.
     iterated : Settings or None
         If its weight matrix was formed at its own estimate, before any edit: those of that fit.
     recipe : (method, options) or None
@@ -313,6 +326,7 @@ class Step:
     checks: Sequence[Callable[[Solved, Variance], Remarks]] = ()
     first: Fit | None = None
     first_stage_influence: Callable[[], pd.DataFrame] | None = None
+    first_stage_freedom: Callable[[Floats], Freedom | None] | None = None
     iterated: Settings | None = None
     recipe: tuple[MethodChoice, Options] | None = None
     route: Sequence[Leg] = ()
@@ -330,6 +344,8 @@ class Fit:
         The small-sample factor that the covariance has.
     descent : Leg or None
         The one that led to the solver's start, if it kept its residuals.
+    moves : sequence of pandas.DataFrame
+        After a jackknife: for each way, the refits less the estimate, by the cluster left out.
     """
 
     step: Step
@@ -344,6 +360,7 @@ class Fit:
     influence: pd.DataFrame | None = None
     factor: float = 1.0
     descent: Leg | None = None
+    moves: Sequence[pd.DataFrame] = ()
 
     @property
     def specification(self) -> Specification:
@@ -407,19 +424,17 @@ class Fit:
         return edits.restrictions if replayable else None
 
     def unit_errors(self) -> Floats:
-        """Return each unit's share in the error of the estimate, as the sandwich has it."""
+        """Return each unit's share in the error of the estimate, as the sandwich has it.
+
+        The units are those of `for_influence`, and have the specification's `dependence`.
+        """
         if self.inference.variance.bread is None and self.influence is not None:
             return self.influence.to_numpy()[:, : len(self.theta)]
         errors = self.row_errors()
-        return errors if self.sample is None else self.sample.by_unit(errors)
+        return errors if self.sample is None else for_influence(self.sample).by_unit(errors)
 
     def row_errors(self) -> Floats:
         """Return each row's share in the error of the estimate, of shape (n, k)."""
-        if self.sample is not None and not self.sample.dependence.independent:
-            raise SpecificationError(
-                "The rows of a time series or of two-way clusters make no independent "
-                "contributions."
-            )
         if (bread := self.inference.variance.bread) is None:
             cause = self.estimates.withheld or "This fit has no contributions by row."
             raise SpecificationError(cause)

@@ -16,6 +16,7 @@ from optmodels.equations.total import Functions, compile_sample
 from optmodels.equations.weights import Weight
 from optmodels.sample.frames import check_finite
 from optmodels.sample.sample import Sample
+from optmodels.sample.ways import for_influence
 from optmodels_solvers.arrays import Expression, Floats
 
 _CONSTANT = 1e-10  # a moment whose standard deviation is this small a share of its level
@@ -141,7 +142,8 @@ class Conditions(Value):
     def _variance_parts(self, theta: Floats, centre: Floats, a: Floats, v: Floats) -> Floats:
         """Return each unit's part in ``v' V a``, where V is the diagonal of the variances."""
         rows = self.at(theta).rows
-        return self.sample.by_unit((rows - centre) ** 2 @ (a * v[:, None])) / len(rows)
+        parts = (rows - centre) ** 2 @ (a * v[:, None]) / len(rows)
+        return for_influence(self.sample).by_unit(parts)
 
     def diagonal_weight(self, theta: Floats) -> Weight:
         """Return a weight that is free of units: the moments' inverse variances.

@@ -15,6 +15,7 @@ from optmodels.numerics.linalg import lengths, triangular_root
 from optmodels.numerics.sandwich import identified_directions
 from optmodels.numerics.tolerances import INVOLVED, OVERFLOW, RANK_TOLERANCE, ROUNDING
 from optmodels.sample.sample import Sample
+from optmodels.sample.ways import for_influence
 from optmodels_solvers.arrays import Flags, Floats
 
 # The standard deviation, against its usual one, granted to a combination of moments that has none.
@@ -116,16 +117,24 @@ class MomentsAt:
         return self.weighted_jacobian(summed @ direction) + summed.T @ self.gradients(direction)
 
     def covariance_parts(self, a: Floats, v: Floats) -> Floats:
-        """Return ``v' dS a`` for a change in each independent unit's weight.
+        """Return ``v' dS a`` for a change in the weight of each unit of `for_influence`.
 
-        For `v` of shape (m,) and `a` of shape (m, k), row i of the (N, k) result is
-        ``(v'd_i) (d_i'a)``, with d the `deviations`. If S is centred, with
-        ``c = sum_l share_l d_l``, then ``(v'd_i) (c'a) + (v'c) (d_i'a)`` is taken off.
+        The pair ``K_il d_i d_l'`` in S, with d the `deviations`, has the mean of the two units'
+        weights. So for `v` of shape (m,), `a` of shape (m, k) and ``u = K d``, row i of the result
+        is ``((v'd_i) (u_i'a) + (v'u_i) (d_i'a)) / 2``. If S is centred, with
+        ``c = sum_l share_l u_l``, then ``(v'd_i) (c'a) + (v'c) (d_i'a)`` is taken off.
         """
-        left, right = self.deviations @ v, self.deviations @ a
-        parts: Floats = left[:, None] * right
-        if self._shares is not None:  # the unit moves the mean too
-            parts -= np.outer(left, self._shares @ right) + (self._shares @ left) * right
+        sample, deviations, shares = for_influence(self._sample), self.deviations, self._shares
+        if sample is not self._sample:
+            deviations, pairs = self.rows, self._sample.unit_of_row
+            if shares is not None:  # a pair's rows divide its share
+                shares = (shares / np.bincount(pairs))[pairs]
+                deviations = deviations - np.outer(shares, self.total)
+        left, right = deviations @ v[:, None], deviations @ a
+        near_left, near_right = map(sample.dependence.kernel_sum, (left, right))
+        parts: Floats = (left * near_right + near_left * right) / 2
+        if shares is not None:  # the unit moves the mean too
+            parts -= left * (shares @ near_right) + (shares @ near_left) * right
         return parts
 
     @cached_property

@@ -16,6 +16,7 @@ from optmodels.base.types import WeightChoice
 from optmodels.numerics.linalg import triangular_root
 from optmodels.numerics.tolerances import ASYMMETRY
 from optmodels.sample.sample import Sample
+from optmodels.sample.ways import for_influence
 from optmodels_solvers.arrays import Floats
 
 
@@ -103,4 +104,4 @@ def _instrument_parts(
 ) -> Floats:
     """Return the `unit_parts` of ``inv(Z'Z/N)``, where Z stacks blocks of the sample's rows."""
     by_row = np.sum([(z @ a) * (z @ v)[:, None] for z in blocks()], axis=0)
-    return sample.by_unit(by_row) / len(sample.units)
+    return for_influence(sample).by_unit(by_row) / len(sample.units)

@@ -29,6 +29,7 @@ from optmodels.engine.formulation import (
     Starts,
     Variance,
 )
+from optmodels.engine.freedom import Freedom
 from optmodels.equations.distance import DistanceConditions, RestrictionsAt
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.restrictions import Restrictions
@@ -185,6 +186,15 @@ class DistanceSpecification(WeightedSpecification):
     def first_stage_influence(self) -> pd.DataFrame:
         """Return the units by the entries of pi."""
 
+    def first_stage_freedom(self) -> Freedom | None:
+        """Return that of pi, if its covariance is a jackknife's."""
+        return None
+
+    def _freedom(self, program: Formulation, theta: Floats) -> Freedom | None:
+        if (freedom := self.first_stage_freedom()) is None:
+            return None
+        return freedom.through(self.sensitivity(program, "robust", theta))
+
     def sensitivity(self, program: Formulation, cov_type: str, theta: Floats) -> Floats:
         """Return the derivative of g in pi, where a kind of covariance takes it."""
         kinds = program.covariances()
@@ -198,7 +208,11 @@ class DistanceSpecification(WeightedSpecification):
     def step(self, estimator: Estimator) -> Step:
         contributions = partial(self._contributions, estimator.formulation)
         return Step(
-            self, estimator, contributions, first_stage_influence=self.first_stage_influence
+            self,
+            estimator,
+            contributions,
+            first_stage_influence=self.first_stage_influence,
+            first_stage_freedom=partial(self._freedom, estimator.formulation),
         )
 
     def recentred(self, theta: Floats) -> Self:

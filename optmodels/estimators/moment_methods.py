@@ -176,12 +176,13 @@ class MomentSpecification(MomentModel, WeightedSpecification):
         moments = in_every_period(self.conditions.at(theta).rows, self.sample.counted)
         return read_kernel(argument, name, bandwidth, moments)
 
-    def _series(self, kernel: Kernel) -> Self:
+    def _series(self, kernel: Kernel, *, smoothed: bool = False) -> Self:
         dated = has_dates(self.sample) and self.sample.index.is_unique
         series = TimeSeries(
             kernel=kernel,
             counted=self.sample.counted,  # a row of weight zero is still a period
             order="the order of their dates" if dated else "data order",
+            smoothed=smoothed,
         )
         return replace(self, sample=replace(self.sample, dependence=series))
 
@@ -201,7 +202,9 @@ class MomentSpecification(MomentModel, WeightedSpecification):
         if form == "dual":
             raise SpecificationError("Smoothed GEL has no dual form. Use form='primal'.")
         kernel = self._kernel("smooth", smooth, bandwidth, settings)
-        return self._series(kernel.induced()).smoothed(settings, member.power, kernel)
+        return self._series(kernel.induced(), smoothed=True).smoothed(
+            settings, member.power, kernel
+        )
 
     def smoothed(self, settings: Settings, power: float, kernel: Kernel) -> Step:
         start = self.gel_start(settings)

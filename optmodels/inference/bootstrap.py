@@ -1,8 +1,6 @@
 """Drawing bootstrap samples, and repeating a fit on each."""
 
-from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from itertools import compress
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +10,6 @@ from optmodels.base.errors import (
     ConvergenceError,
     ConvergenceWarning,
     ConvexHullError,
-    IdentificationError,
     InferenceWarning,
     OptModelsError,
     OptModelsWarning,
@@ -21,7 +18,7 @@ from optmodels.base.errors import (
 )
 from optmodels.base.parallel import run_tasks, streams
 from optmodels.base.types import Constraints, Seed, SolverChoice
-from optmodels.engine.estimation import refit, replayable_edits
+from optmodels.engine.estimation import lost_parameters, refit, replayable_edits
 from optmodels.engine.fit import Fit, Specification
 from optmodels.equations.recycling import Recycler
 from optmodels.equations.restrictions import Restrictions
@@ -64,8 +61,10 @@ class _Experiment:
         with filtering("ignore", OptModelsWarning):
             try:
                 drawn = self.population.resampled(draw)
+                if self.null is not None and set(self.fit.estimates.names) - set(drawn.parameters):
+                    raise lost_parameters(self.fit, drawn)
                 with self.recycler.draw(drawn.sample):
-                    again = refit(self.fit, drawn, **self._changes_for(drawn))
+                    again = refit(self.fit, drawn, **self.changes)
                 tests = dict(again.inference.tests)
                 if self.null is not None:
                     tests[NULL_TEST] = ratio_test(again, self.null)
@@ -78,23 +77,6 @@ class _Experiment:
             for values in (again.estimates.params, again.estimates.std_errors)
         )
         return Replicate(theta, errors, statistics, stray=drawn.spurious(again.theta))
-
-    def _changes_for(self, drawn: Specification) -> dict[str, Any]:
-        """Return the changes to the settings, with starts for the parameters that the draw has."""
-        names = self.fit.estimates.names
-        if (kept := np.isin(names, drawn.parameters)).all():
-            return self.changes
-        if self.null is not None or replayable_edits(self.fit):
-            raise IdentificationError(
-                f"The draw has no rows for {listing(compress(names, ~kept))}, and constraints need "
-                "every parameter."
-            )
-        settings = replace(self.fit.settings, **self.changes)
-        start, starts = settings.start, settings.starts
-        return self.changes | {
-            "start": None if start is None else start[kept],
-            "starts": [each[kept] for each in starts] if isinstance(starts, Sequence) else starts,
-        }
 
 
 def _true_in_draws(constraints: Constraints, fit: Fit, method: str) -> Restrictions:

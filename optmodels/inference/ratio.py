@@ -112,7 +112,7 @@ def ratio_test(
 
 def rough_covariance(fit: Fit) -> Floats:
     """Return a covariance to size steps by, which is positive even for a parameter on a bound."""
-    cov = fit.estimates.cov
+    cov = np.nan_to_num(fit.estimates.cov) if fit.moves else fit.estimates.cov
     if (
         not (fit.estimates.binding.inequalities or fit.estimates.binding.boundary)
         and np.diag(cov).all()

@@ -94,8 +94,10 @@ def confidence_region(
         raise SpecificationError(reason)
     if method == "wald":
         centre, jacobian = targets.at_estimate(fit.theta)
-        directions = _rays(jacobian @ fit.estimates.cov @ jacobian.T, points, targets.labels)
-        reaches = [math.sqrt(critical)] * points
+        if np.isnan(cov := fit.estimates.covariance_of(jacobian)).any():
+            raise SpecificationError(f"One of {listing(targets.labels)} has no standard error.")
+        directions = _rays(cov, points, targets.labels)
+        reaches = [math.sqrt(fit.estimates.wald_limit(jacobian, level))] * points
     else:
         path = RatioPath(fit, targets, solver, 1.5 * critical)
         centre, reaches = path.centre, []

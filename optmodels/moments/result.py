@@ -1,5 +1,6 @@
 """The result of a moment model."""
 
+import numpy as np
 import pandas as pd
 
 from optmodels.api.result import Result
@@ -76,6 +77,5 @@ class MomentResult(Result):
             The columns of `to_frame` for the corrected estimates, and the ``bias`` taken off.
         """
         bias = analytic_bias(self._fit)
-        return estimate_table(self.params - bias, self.std_errors.to_numpy(), level).assign(
-            bias=bias
-        )
+        errors, df = self._estimates.errors, self._estimates.df_of(np.eye(len(bias)))
+        return estimate_table(self.params - bias, errors, level, df).assign(bias=bias)

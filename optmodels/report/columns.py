@@ -130,9 +130,10 @@ def _of_frame(frame: pd.DataFrame, by_equation: bool) -> list[Column]:
         raise SpecificationError("The rows of a frame of estimates must have different names.")
     values = pd.Series(frame["estimate"].to_numpy(float), names)
     errors = frame["std_error"].to_numpy(float, na_value=np.nan)
+    df = frame["df"].to_numpy(float, na_value=np.inf) if "df" in frame else None
 
     def estimates(level: float) -> pd.DataFrame:
-        table = estimate_table(values, errors, level)
+        table = estimate_table(values, errors, level, df)
         return table.assign(pvalue=frame["pvalue"].to_numpy()) if "pvalue" in frame else table
 
     return [Column(estimates)]

@@ -5,6 +5,7 @@ from dataclasses import asdict
 import numpy as np
 
 from optmodels.base.types import JSON
+from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Fit
 
 FORMAT_VERSION = 1
@@ -13,6 +14,11 @@ FORMAT_VERSION = 1
 def versioned(members: JSON) -> JSON:
     """Return the members as strict JSON values, headed by the version of the format."""
     return {"format_version": FORMAT_VERSION, **{k: _strict(v) for k, v in members.items()}}
+
+
+def stored_df(estimates: Estimates) -> JSON:
+    """Return the member ``df``, which only estimates with Student's t have."""
+    return {} if estimates.freedom is None else {"df": estimates.table()["df"].to_dict()}
 
 
 def stored_result(fit: Fit) -> JSON:
@@ -27,6 +33,7 @@ def stored_result(fit: Fit) -> JSON:
             "nobs": fit.nobs,
             "params": estimates.params.to_dict(),
             "std_errors": estimates.std_errors.to_dict(),
+            **stored_df(estimates),
             "cov_type": fit.cov_type,
             "cov": estimates.cov_frame.to_dict(),
             "loglik": inference.loglik,

@@ -32,11 +32,14 @@ def number(value: float) -> str:
 
 def _estimate_rows(table: pd.DataFrame) -> list[list[str]]:
     rows = [["", "estimate", "std. error", "t", "p-value", "[95%", "interval]"]]
-    for name, estimate, error, t, pvalue, lower, upper in table.itertuples():
+    for name, estimate, error, t, pvalue, lower, upper, *_ in table.itertuples():
         tests = [".", "."] if math.isnan(t) else [f"{t:.2f}", f"{pvalue:.3f}"]
         rows.append(
             [str(name), number(estimate), number(error), *tests, number(lower), number(upper)]
         )
+    if "df" in table:
+        cells = ["." if math.isnan(df) else f"{df:.1f}" for df in table["df"]]
+        rows = [[*row, cell] for row, cell in zip(rows, ["df", *cells], strict=True)]
     return rows
 
 

@@ -128,6 +128,11 @@ class Dependence(Value):
         """Return ``bread H' K H bread'``."""
         return sandwich(bread, self.root(contributions))
 
+    def outer_sum(self, errors: Floats) -> Floats:
+        """Return ``E' K E``: the covariance of estimates in whose errors the units have shares E."""
+        cov: Floats = errors.T @ self.kernel_sum(errors)
+        return (cov + cov.T) / 2
+
     def repaired(self, cov: Floats, names: Sequence[str]) -> tuple[Floats, list[InferenceWarning]]:
         """Return a `sandwich` as a valid covariance, with a warning if it was none."""
         return cov, []
@@ -145,6 +150,11 @@ class Dependence(Value):
 
     def require_draws(self) -> None:
         """Refuse a bootstrap, if drawing units would undo the dependence."""
+
+    @property
+    def no_influence(self) -> str:
+        """The reason why the units have no shares of their own in an error, or nothing."""
+        return ""
 
     def label(self, cov_type: str) -> str:
         """Return what a table calls a kind of covariance."""
@@ -164,7 +174,12 @@ class TimeSeries(Dependence):
     kernel: Kernel
     counted: Flags | None = None
     order: str = "data order"
+    smoothed: bool = False  # whether the kernel is that which smoothing the moments induces
     independent = False
+
+    @property
+    def no_influence(self) -> str:
+        return "smooth= mixes the rows of a time series. Use GMM with hac=" if self.smoothed else ""
 
     def label(self, cov_type: str) -> str:
         return "HAC" if cov_type == "robust" else f"HAC, {cov_type}"
@@ -195,9 +210,12 @@ class TwoWay(Dependence):
     ----------
     ways : dict of str to ndarray
         Each unit's cluster, numbered from zero, by the name of the column.
+    pairs : ndarray or None
+        Each unit's pair, if the units are rows instead.
     """
 
     ways: dict[str, Ints]
+    pairs: Ints | None = None
     independent = False
 
     @property
@@ -209,18 +227,20 @@ class TwoWay(Dependence):
 
     def kernel_sum(self, contributions: Floats) -> Floats:
         lines = np.atleast_2d(contributions.T)
-        total = -lines
+
+        def within(codes: Ints) -> Floats:
+            return np.reshape([np.bincount(codes, line)[codes] for line in lines], lines.shape)
+
+        total = -lines if self.pairs is None else -within(self.pairs)
         for codes in self.ways.values():
-            total += [np.bincount(codes, line)[codes] for line in lines]
+            total += within(codes)
         return total.T.reshape(contributions.shape)
 
     def indefinite(self, contributions: Floats) -> bool:
         return _indefinite(contributions.T @ self.kernel_sum(contributions))
 
     def sandwich(self, bread: Floats, contributions: Floats) -> Floats:
-        errors = contributions @ bread.T
-        cov: Floats = errors.T @ self.kernel_sum(errors)
-        return (cov + cov.T) / 2
+        return self.outer_sum(contributions @ bread.T)
 
     def repaired(self, cov: Floats, names: Sequence[str]) -> tuple[Floats, list[InferenceWarning]]:
         if not _indefinite(cov):
@@ -259,6 +279,26 @@ class TwoWay(Dependence):
             f"Two-way clusters ({listing(self.ways)}) leave no independent groups of rows for a "
             "bootstrap to draw. Use the standard errors, or cluster one way."
         )
+
+
+class Separate(Dependence):
+    """The units of independent samples in turn: K has each sample's own on its diagonal."""
+
+    parts: Sequence[Dependence]
+    counts: Sequence[int]
+    independent = False
+
+    def kernel_sum(self, contributions: Floats) -> Floats:
+        blocks = np.split(contributions, np.cumsum(self.counts[:-1]))
+        pairs = zip(self.parts, blocks, strict=True)
+        return np.concatenate([part.kernel_sum(block) for part, block in pairs])
+
+    def repaired(self, cov: Floats, names: Sequence[str]) -> tuple[Floats, list[InferenceWarning]]:
+        for part in self.parts:
+            cov, warnings = part.repaired(cov, names)
+            if warnings:
+                return cov, warnings
+        return cov, []
 
 
 def _indefinite(matrix: Floats) -> bool:

@@ -33,6 +33,7 @@ from optmodels.engine.fit import (
 )
 from optmodels.engine.formulation import Estimator, Solved, Variance
 from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.engine.jackknife import JACKKNIFE
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.rows import Parameters, Row
 from optmodels.equations.weights import Weight
@@ -223,7 +224,7 @@ class DynamicSpecification(MomentSpecification):
         return Remarks(warnings=[warning])
 
     def default_method(self, settings: Settings) -> str:
-        return "onestep" if self._crowded and settings.cov is None else "twostep"
+        return "onestep" if self._crowded and settings.cov in (None, JACKKNIFE) else "twostep"
 
     def _require_inverse(self, request: FitRequest) -> None:
         if self._crowded:
