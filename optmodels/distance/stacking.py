@@ -122,7 +122,7 @@ class JointFits(Value):
         return Estimates.joint(parts, names, theta, cov, freedom), repairs
 
     def _sandwich(self, places: Mapping[str, Ints]) -> Floats:
-        """Return ``E'KE``: E has the fits' errors by unit side by side, or zeros for one lacking."""
+        """Return ``E'KE``: E has the fits' errors by unit side by side, and zeros elsewhere."""
         blocks = [np.zeros((self.unit_count, len(fit.theta))) for fit in self.fits.values()]
         for block, (key, fit) in zip(blocks, self.fits.items(), strict=True):
             with errors_within(f"The fit {key!r} cannot be stacked"):

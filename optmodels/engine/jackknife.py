@@ -111,7 +111,7 @@ class _Omission:
                 again, lost = self._all_but_without(rows)
             except OptModelsError:
                 raise error from None
-            # With nothing lost, only columns that repeat each other are excused, as instruments may.
+            # With nothing lost, only redundant columns are excused, such as an instrument.
             if not lost and smaller is not None:
                 raise
             return self._read(again, lost)

@@ -129,7 +129,7 @@ class Dependence(Value):
         return sandwich(bread, self.root(contributions))
 
     def outer_sum(self, errors: Floats) -> Floats:
-        """Return ``E' K E``: the covariance of estimates in whose errors the units have shares E."""
+        """Return ``E' K E``: the covariance, given the units' shares E in the errors."""
         cov: Floats = errors.T @ self.kernel_sum(errors)
         return (cov + cov.T) / 2
 
