@@ -15,6 +15,7 @@ from pathlib import Path
 
 import calibration_designs
 import designs_cdm
+import designs_clusters
 import designs_dynamic
 import numpy as np
 import pandas as pd
@@ -23,6 +24,7 @@ from calibration_designs import Record
 import optmodels as om
 
 DESIGNS = calibration_designs.DESIGNS | designs_cdm.DESIGNS | designs_dynamic.DESIGNS
+DESIGNS |= designs_clusters.DESIGNS
 SIZE = 0.05
 
 
