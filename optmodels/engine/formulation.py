@@ -129,7 +129,7 @@ class Constants(NamedTuple):
     Attributes
     ----------
     by_unit : ndarray of shape (units, c), or zero
-        With each unit's weight, directly.
+        With the weight of each unit of `for_influence`, directly.
     by_earlier : ndarray of shape (k, c), or None
         With the estimate at which the weight matrix was formed.
     by_first_stage : ndarray of shape (p, c), or None
@@ -142,10 +142,14 @@ class Constants(NamedTuple):
 
 
 class Owners(NamedTuple):
-    """The sample's unit behind each of a program's rows and weights; one past the last for none."""
+    """The sample's unit behind each of a program's rows and weights; one past the last for none.
+
+    `share` is how much of a change in the unit's weight reaches them.
+    """
 
     of_row: Ints
     of_mass: Ints
+    share: float = 1.0
 
 
 def too_few_units(sample: Sample, free: int) -> list[InferenceWarning]:

@@ -2,6 +2,7 @@
 
 Each unit has a weight w in every sum, earlier steps and estimated weight matrices included. Its
 influence is the derivative of the estimate in that weight, ``-inv(F_z) F_w``, less the units' mean.
+With the kernel K of their dependence, the covariance is ``sum_ij K_ij s_i s_j'``.
 """
 
 import math
@@ -12,13 +13,14 @@ import pandas as pd
 
 from optmodels.base.errors import SpecificationError
 from optmodels.engine.edits import Edits
-from optmodels.engine.estimates import delta_errors, estimate_table
+from optmodels.engine.estimates import delta_errors, errors_of, estimate_table
 from optmodels.engine.fit import Fit, Step
 from optmodels.engine.formulation import Adjoint, Owners, Solved
 from optmodels.engine.instance import optimise
 from optmodels.numerics.linalg import lengths, null_space
 from optmodels.numerics.tolerances import ZERO_EIGENVALUE
 from optmodels.sample.sample import Sample
+from optmodels.sample.ways import for_influence
 from optmodels_solvers.arrays import Component, Floats
 from optmodels_solvers.bridge.compiler import linearise
 from optmodels_solvers.kkt import KKT
@@ -37,8 +39,8 @@ class NoInfluenceError(SpecificationError):
 def influence_at(step: Step, solved: Solved, added: Sequence[Component] = ()) -> pd.DataFrame:
     """Return the units by the parameters, and then by some `added` variables."""
     binding, count, sample = solved.binding, len(solved.theta), step.specification.sample
-    if sample is not None and not sample.dependence.independent:
-        raise NoInfluenceError("the units are not independent")
+    if sample is not None and sample.dependence.no_influence:
+        raise NoInfluenceError(sample.dependence.no_influence)
     units, errors, shift = _direct(step, solved, added)
     if shift is not None and step.first is not None:
         errors -= influence_of(step.first).to_numpy()[:, :count] @ shift
@@ -109,6 +111,7 @@ def _direct(
         units, changes = pi.index, pi.to_numpy() @ constants.by_first_stage
     else:
         assert sample is not None
+        sample = for_influence(sample)
         units, changes = sample.units, _by_unit(formulation.owners(sample), sample, adjoint)
         changes += constants.by_unit
         changes -= changes.mean(axis=0)
@@ -139,7 +142,7 @@ def _by_unit(owners: Owners, sample: Sample, adjoint: Adjoint) -> Floats:
     for units, values in parts:
         for line, column in zip(total, values.T, strict=True):
             line += np.bincount(units, column, count + 1)[:count]
-    return total.T
+    return owners.share * total.T
 
 
 def influence_of(fit: Fit) -> pd.DataFrame:
@@ -170,6 +173,7 @@ def added_estimates(fit: Fit) -> pd.DataFrame:
         response = np.linalg.lstsq(slopes[:, count:], -slopes[:, :count])[0]
         return fit.estimates.table_of(values, delta_errors(response, fit.estimates.cov), response)
     if added and not fit.estimates.withheld:
-        errors = np.linalg.norm(explained_influence(fit).iloc[:, count:], axis=0)
-        errors *= math.sqrt(fit.factor)
+        shares = explained_influence(fit).to_numpy()[:, count:]
+        variances = np.diag(fit.specification.dependence.outer_sum(shares))
+        errors = errors_of(variances, np.sum(shares**2, axis=0)) * math.sqrt(fit.factor)
     return estimate_table(values, errors)

@@ -36,9 +36,9 @@ from optmodels_solvers.route import keeping_route
 JACKKNIFE = "jackknife"
 DESCRIPTION = "refits without each cluster or row; Student's t on the effective clusters"
 _MOST_REFITS = 5000
-_FAINT = 1e-8  # the sampling weight of a cluster that is all but left out
-_RESTS = 1e-4  # its share in an error: of the order of `_FAINT`, unless nothing else has a say
-_NUDGE = 1e-3  # of `parameter_scale`
+_FAINT = 1e-6  # the sampling weight of a cluster that is all but left out
+_RESTS = 1e-3  # its share in an error: of the order of `_FAINT`, unless nothing else has a say
+_NUDGE = 0.1  # in standard errors
 
 Refit = Callable[[Specification], Fit]
 Statistic = Callable[[Fit], pd.Series]
@@ -132,8 +132,7 @@ class _Omission:
         if bread is None or len(again.sample) < len(rows):
             raise IdentificationError
         # Off the estimate, a row that has a parameter to itself has a residual too.
-        scale = np.minimum(again.formulation.parameter_scale(theta), np.maximum(np.abs(theta), 1.0))
-        nudge = _NUDGE * scale * np.random.default_rng(0).uniform(0.5, 1.0, len(theta))
+        nudge = _NUDGE * lengths(again.row_errors()) * np.random.default_rng(0).uniform(0.5, 1.0, len(theta))
         errors = again.step.contributions(theta + nudge) @ bread.T
         shares = np.linalg.norm(errors[rows], axis=0) / lengths(errors)
         return again, list(compress(again.estimates.names, ~(shares < _RESTS)))

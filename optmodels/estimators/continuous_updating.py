@@ -8,7 +8,15 @@ import pyomo.core as pyo
 from scipy import linalg
 
 from optmodels.base.errors import ConvergenceError, SpecificationError
-from optmodels.engine.formulation import Covariance, Inference, Preparation, Solved
+from optmodels.engine.formulation import (
+    Adjoint,
+    Constants,
+    Covariance,
+    Inference,
+    Owners,
+    Preparation,
+    Solved,
+)
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.restrictions import Restrictions
@@ -119,6 +127,30 @@ class ContinuousUpdating(MomentProgram):
             objective=0.5,
             separable=[model.loading],
         )
+
+    def owners(self, sample: Sample) -> Owners:
+        """Give a row's copies half its weight, as a pair in S has the mean of two rows' weights."""
+        if sample.dependence.independent:
+            return super().owners(sample)
+        window = self.windows.unit_of_row
+        lag = np.arange(len(window)) - np.flatnonzero(self.windows.columns[_OWN])[window]
+        return Owners(window + lag, np.full(len(sample), len(sample)), share=0.5)
+
+    def estimated_constants(self, solved: Solved, adjoint: Adjoint) -> Constants:
+        """Add the other half for the row's own term ``level g_t``, which has its whole weight."""
+        if self.conditions.sample.dependence.independent:
+            return Constants()
+        model, at = solved.model, self.at(solved.model)
+        multipliers = [
+            solved.solution.multipliers([model.moment[j]])[0] if j in model.moment else 0.0
+            for j in model.moments
+        ]
+        parts = at.rows @ adjoint.of_constraints(model.moment, model.moments)
+        parts += at.gradients(np.array(multipliers)) @ adjoint.of_variables(model.theta)
+        if self.conditions.centred:
+            parts *= model.level.value
+            parts += np.outer(at.rows @ multipliers, adjoint.of_variables([model.level]))
+        return Constants(parts / 2)
 
     def covariances(self) -> dict[str, Covariance]:
         description = f"efficient sandwich, inv(G' inv(S) G)/n with S {self.conditions.centring}"

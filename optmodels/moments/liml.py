@@ -36,6 +36,7 @@ from optmodels.estimators.squares import one_step_test
 from optmodels.numerics.linalg import inverse_transpose, left_inverse, triangular_root
 from optmodels.numerics.sandwich import sandwich
 from optmodels.numerics.tolerances import RANK_TOLERANCE
+from optmodels.sample.ways import for_influence
 from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
 from optmodels_solvers.route import Leg, record
 from optmodels_solvers.scaling import Scaling
@@ -274,7 +275,7 @@ class Fuller(LIML):
         projection, sample = self.projection, self.conditions.sample
         (u, fitted), least = projection.residuals(self.liml), projection.share(self.liml)
         by_row = (fitted * (2 * u - fitted) - least * u**2) / (u @ u)
-        by_unit = sample.by_unit(by_row[:, None]) / (self.kappa * (1 - least)) ** 2
+        by_unit = for_influence(sample).by_unit(by_row[:, None]) / (self.kappa * (1 - least)) ** 2
         residual = projection.root @ np.append(-read_values(solved.model.theta), 1)
         gradient = 2 * residual @ projection.root[:, :-1]
         return Constants(by_unit * (gradient @ adjoint.of_variables(solved.model.theta)))

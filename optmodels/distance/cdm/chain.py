@@ -7,6 +7,7 @@ from functools import cached_property
 from typing import Self
 
 import numpy as np
+import pandas as pd
 
 from optmodels.api.model import fit_quietly
 from optmodels.api.result import Result
@@ -22,6 +23,7 @@ from optmodels.distance.cdm.reduced_form import Regressions
 from optmodels.distance.cdm.roles import Roles, separated
 from optmodels.distance.stacking import JointFits
 from optmodels.engine.estimates import Estimates
+from optmodels.engine.estimation import jackknife_covariance
 from optmodels.engine.fit import Fit, FitRequest, Remarks, Specification
 from optmodels.numerics.tolerances import WEAK_F
 from optmodels.sample.sample import Sample
@@ -39,6 +41,10 @@ def exclusions_of(roles: Roles, sample: Sample) -> tuple[Exclusion, ...]:
     if len(first) > 1:
         last.require_own_variation(first)
     return (*first, last)
+
+
+def _with_research(fit: Fit) -> pd.Series:
+    return fit.specified(Chain).with_research(fit).params
 
 
 class Chain(Specification):
@@ -67,6 +73,14 @@ class Chain(Specification):
     @abstractmethod
     def with_research(self, fit: Fit) -> Estimates:
         """Return a fit's parameters and what else its effects depend on, as one estimate."""
+
+    def for_effects(self, fit: Fit) -> Estimates:
+        """Return `with_research`; after a jackknife, with that of all its entries."""
+        joint, freedom = self.with_research(fit), fit.estimates.freedom
+        if freedom is None:
+            return joint
+        own = freedom.through(np.eye(len(joint.theta), len(fit.theta)))
+        return replace(joint, cov=jackknife_covariance(fit, _with_research), freedom=own)
 
     @property
     def first_stage(self) -> JointFits:

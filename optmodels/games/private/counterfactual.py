@@ -112,7 +112,13 @@ def change_errors(fit: Fit, change: Counterfactual) -> dict[str, float]:
     """Return the standard error of the change in each belief."""
     errors = np.full(len(change.beliefs), np.nan)
     try:
-        if not fit.estimates.withheld:
+        if fit.moves:
+            warn(
+                "A counterfactual has no standard errors after cov='jackknife'. Take them from a "
+                "fit with the default covariance.",
+                InferenceWarning,
+            )
+        elif not fit.estimates.withheld:
             cov = (_influence_cov if fit.cov_type == INFLUENCE else _own_cov)(fit, change)
             old = np.equal.outer(list(change.beliefs), fit.estimates.names)
             difference = np.hstack([-1.0 * old, np.eye(len(old))])
