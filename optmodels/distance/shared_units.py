@@ -35,11 +35,12 @@ def shared_dependence(samples: Mapping[str, Sample], places: Mapping[str, Ints])
 def _require_same_series(first: Sample, second: Sample, pair: str) -> None:
     series = [s.dependence for s in (first, second) if isinstance(s.dependence, TimeSeries)]
     if len({each.kernel for each in series}) > 1 or len(series) < 2:
+        other = f"a {series[1].kernel}" if len(series) > 1 else "none"
         raise SpecificationError(
-            f"The fits {pair} must have the same hac= and bandwidth=, but one has a "
-            f"{series[0].kernel} and the other {f'a {series[1].kernel}' if series[1:] else 'none'}."
+            f"The fits {pair} cannot be stacked: time series need the same hac= and bandwidth=, "
+            f"but one has a {series[0].kernel} and the other {other}."
         )
-    same_gaps = np.array_equal(*(np.asarray(each.counted) for each in series))
+    same_gaps = np.array_equal(np.asarray(series[0].counted), np.asarray(series[1].counted))
     if not (first.index.equals(second.index) and same_gaps):
         raise SpecificationError(
             f"With hac=, the fits {pair} must have the same rows in the same order. They have "
@@ -51,7 +52,8 @@ def _two_way(samples: Mapping[str, Sample], places: Mapping[str, Ints]) -> TwoWa
     """Return the clusters of all the rows, which are matched by their labels."""
     count, ways = 1 + max(int(at.max()) for at in places.values()), {}
     for name in next(iter(samples.values())).cluster_counts:
-        codes, labels = np.full(count, -1), pd.Index([], dtype=object)
+        codes = np.full(count, -1)
+        labels: pd.Index = pd.Index([], dtype=object)
         for key, sample in samples.items():
             way = ways_of(sample)[list(sample.cluster_counts).index(name)]
             labels = labels.append(way.labels.astype(object)).unique()

@@ -132,7 +132,11 @@ class _Omission:
         if bread is None or len(again.sample) < len(rows):
             raise IdentificationError
         # Off the estimate, a row that has a parameter to itself has a residual too.
-        nudge = _NUDGE * lengths(again.row_errors()) * np.random.default_rng(0).uniform(0.5, 1.0, len(theta))
+        nudge = (
+            _NUDGE
+            * lengths(again.row_errors())
+            * np.random.default_rng(0).uniform(0.5, 1.0, len(theta))
+        )
         errors = again.step.contributions(theta + nudge) @ bread.T
         shares = np.linalg.norm(errors[rows], axis=0) / lengths(errors)
         return again, list(compress(again.estimates.names, ~(shares < _RESTS)))
@@ -152,7 +156,7 @@ class Moves(NamedTuple):
     @property
     def cov(self) -> Floats:
         """V, with NaN in the row and the column of a statistic that some refit lacks."""
-        moves = np.vstack(self.by_way)
+        moves: Floats = np.vstack(self.by_way)
         return moves.T @ moves
 
 

@@ -23,7 +23,7 @@ def ways_of(sample: Sample) -> list[Way]:
     """Return the partitions. Without clusters, each row is one."""
     if not isinstance(sample.dependence, TwoWay):
         return [Way(sample.units, sample.unit_of_row)]
-    ways = []
+    ways: list[Way] = []
     for name, of_pair in sample.dependence.ways.items():
         first = representatives(of_pair)
         if isinstance(sample.units, pd.MultiIndex):

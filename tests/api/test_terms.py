@@ -145,6 +145,7 @@ def test_an_oversized_formula_is_refused_before_it_is_made(terms):
 
 @settings(max_examples=5)
 @given(st.sets(st.integers(30, 60), min_size=1, max_size=15))
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_rows_of_weight_zero_change_nothing(ages):
     def statistics(data):
         design = {"cluster": "age", "sample_weights": "w"}

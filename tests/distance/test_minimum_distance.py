@@ -301,6 +301,7 @@ def test_pool_knows_overlapping_samples_from_separate_ones(mroz):
 
 
 @pytest.mark.parametrize("joint", [False, True])
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_bootstrap_repeats_the_first_stage(mroz, joint):
     if joint:
         rows = {"motheduc": mroz, "fatheduc": mroz.iloc[100:]}

@@ -31,6 +31,7 @@ def influence(data, y, x, weights=None):
 
 @pytest.mark.parametrize("cluster", [None, "age"])
 @pytest.mark.parametrize("weights", [None, "w"])
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_joint_sandwich_on_overlapping_shuffled_rows(women, cluster, weights):
     older = women.query("age > 36").sample(frac=1, random_state=0)
     design = {"cluster": cluster, "sample_weights": weights}

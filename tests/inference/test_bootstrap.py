@@ -216,6 +216,7 @@ def test_each_cluster_drawn_gets_its_own_dummy_in_a_selected_equation(industries
 
 
 @pytest.mark.filterwarnings("ignore:The standard errors of the intercept")
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_draws_of_cluster_dummies_under_other_names_are_warned_of(industries):
     dummies = pd.get_dummies(industries.industry, prefix="in", dtype=float)
 

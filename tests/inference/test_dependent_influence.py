@@ -105,13 +105,20 @@ def test_a_stack_and_its_minimum_distance_have_the_fits_kernel(series):
         for name, kept, way in zip("wy", (some, every), ways, strict=True)
     }
     errors = np.hstack([row_errors("w", some), row_errors("y", every)])
-    cov, both = errors.T @ (BARTLETT if series else TWO_WAY) @ errors, om.stack(fits)
+    cov = errors.T @ (BARTLETT if series else TWO_WAY) @ errors
+    if series:
+        both = om.stack(fits)
+    else:
+        with pytest.warns(om.InferenceWarning, match="indefinite"):
+            both = om.stack(fits)
+    shares, (sizes, directions) = errors @ [0, -1, 0, 1], np.linalg.eigh(cov)
+    cov = directions * np.maximum(sizes, 0) @ directions.T
     np.testing.assert_allclose(both.cov, cov, rtol=1e-6)
 
     gap = om.MinimumDistance(lambda b, pi: [pi["y.x"] - pi["w.x"] - b["gap"]], both, {"gap": 0})
-    for kind in ("robust", "influence"):
-        variance = gap.fit(cov=kind).cov.iloc[0, 0]
-        assert variance == pytest.approx(cov[1, 1] - 2 * cov[1, 3] + cov[3, 3], rel=1e-6)
+    assert gap.fit().cov.iloc[0, 0] == pytest.approx(cov[1, 1] - 2 * cov[1, 3] + cov[3, 3])
+    variance = shares @ (BARTLETT if series else TWO_WAY) @ shares
+    assert gap.fit(cov="influence").cov.iloc[0, 0] == pytest.approx(variance)
     with pytest.raises(om.SpecificationError, match="draw"):
         gap.fit().bootstrap(2)
 

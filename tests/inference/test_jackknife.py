@@ -19,7 +19,9 @@ def simulated(clusters=6, rows=14):
     x, z, u, v = rng.normal(size=(4, len(g))) + rng.normal(size=(4, clusters))[:, g] / 2
     d, year = x + z + v, np.arange(len(g)) % 4
     columns = {"y": d + u, "w": x + v, "d": d, "x": x, "z": z, "g": g, "year": year}
-    return pd.DataFrame(columns | {"high": 1 * (x + 2 * u > 0), "count": rng.poisson(np.exp(x / 2))})
+    return pd.DataFrame(
+        columns | {"high": 1 * (x + 2 * u > 0), "count": rng.poisson(np.exp(x / 2))}
+    )
 
 
 DATA = simulated()
@@ -80,8 +82,9 @@ def test_degrees_of_freedom_reach_summaries_tables_stored_results_and_pickles(fi
     assert json.loads(json.dumps(fit.to_dict()))["df"] == df.to_dict()
     line = next(line for line in str(fit.summary()).splitlines() if line.startswith("x"))
     assert line.split()[-1] == f"{df['x']:.1f}"
-    lower = f"{fit.conf_int().loc['x', 'lower']:.3f}"
-    assert lower in om.table([fit.to_frame()], statistic="ci")
+    pvalue = fit.pvalues["x"]
+    starred = [om.table([fit], params=["x"], stars=[f * pvalue]).count("*") for f in (0.98, 1.02)]
+    assert starred[1] == starred[0] + 1
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(fit)).to_frame(), fit.to_frame())
 
 
@@ -111,10 +114,7 @@ def test_two_ways_add_and_take_the_smaller_degrees_of_freedom():
 
 @pytest.mark.parametrize(
     ("model", "formula", "method"),
-    [
-        (om.LinearIV, "y ~ [d ~ x + z] | year", "twostep"),
-        (om.Poisson, "count ~ x | g", None),
-    ],
+    [(om.LinearIV, "y ~ [d ~ x + z] | year", "twostep"), (om.Poisson, "count ~ x | g", None)],
 )
 def test_it_repeats_every_step_and_the_absorbed_effects(model, formula, method):
     def estimate(data):
@@ -213,7 +213,9 @@ def test_the_default_warns_once_of_few_clusters():
 def test_among_many_clusters_it_warns_of_a_single_term_that_rests_on_few():
     data = simulated(clusters=80, rows=3).query("year == 0")
     data = data.assign(treated=1 * (data.g > 76), kind=np.maximum(data.g, 76) // 2 + (data.g > 78))
-    with pytest.warns(om.InferenceWarning, match=r"80 clusters of 'g', in effect .* for 'treated',"):
+    with pytest.warns(
+        om.InferenceWarning, match=r"80 clusters of 'g', in effect .* for 'treated',"
+    ):
         om.LinearIV("y ~ treated", data, cluster="g").fit("2sls")
     assert not om.LinearIV("y ~ C(kind)", data, cluster="g").fit("2sls").warnings
     assert not om.LinearIV("y ~ treated", data).fit("2sls").warnings

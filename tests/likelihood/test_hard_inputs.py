@@ -148,6 +148,7 @@ def test_an_iteration_limit_is_an_error():
     assert list(caught.value.last_iterate.index) == ["Intercept", "educ", "age", "kidslt6"]
 
 
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_values_missing_by_design_keep_their_rows_and_others_share_one_mask():
     data = MROZ.assign(exper=MROZ.exper.where(MROZ.inlf == 1), id=MROZ.age.astype(float))
     data = data.astype({"inlf": "Int64"}).set_axis([0] * len(data))
@@ -210,6 +211,7 @@ def test_bad_input_is_refused_by_name(attempt, error, message):
         attempt()
 
 
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_too_few_clusters_are_flagged():
     with pytest.warns(om.OptModelsWarning, match="2 clusters for 4 parameters"):
         om.Logit(SELECTION, MROZ, cluster="city").fit()

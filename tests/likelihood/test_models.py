@@ -30,6 +30,7 @@ every_model = pytest.mark.parametrize("fit", MODELS.values(), ids=MODELS)
 
 
 @every_model
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_a_weight_is_a_row_repeated_within_one_cluster(fit):
     data = MROZ.assign(times=MROZ.index % 3, id=MROZ.index)
     weighted = fit(data.assign(times=data.times * 0.01), sample_weights="times")

@@ -35,6 +35,7 @@ def renamed(case, values):
 
 @pytest.mark.filterwarnings("ignore:There are several optima")
 @pytest.mark.parametrize("case", peer_cases(*KINDS))
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_peer_case(case):
     expected, problem = case["expected"], build(case).formulate()
     fit = problem.solve()

@@ -53,6 +53,7 @@ def information(theta, k, centred=True):
 
 
 @pytest.mark.parametrize("kind", ["rows", "clusters", "bartlett"])
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_two_steps_with_windmeijers_errors(kind):
     model, options, k = setting(kind)
     fit, theta = model.fit("twostep", centred=True, **options), second_step(FIRST, k)
@@ -72,6 +73,7 @@ def test_two_steps_with_windmeijers_errors(kind):
     [("rows", True), ("clusters", True), ("bartlett", True), ("qs", True)]
     + [(kernel, False) for kernel in KERNELS],
 )
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_continuous_updating(kind, centred):
     model, options, k = setting(kind)
     fit = model.fit("cue", centred=centred, **options)
@@ -106,6 +108,7 @@ def test_centring_independent_rows_changes_only_j(method):
 
 
 @pytest.mark.parametrize("method", ["twostep", "cue"])
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_influence_is_what_repeating_a_cluster_does(method):
     def fit(extra):
         copies = DATA.loc[np.tile(DATA.index, 50)].assign(copy=np.arange(50).repeat(N))

@@ -97,6 +97,7 @@ def test_the_scale_of_sample_weights(seed, method):
 
 
 @given(seeds, methods)
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_a_whole_weight_is_a_cluster_of_copies(seed, method):
     data = draw(seed).assign(w=np.random.default_rng(seed).integers(1, 4, 150), id=range(150))
     weighted = om.LinearIV(FORMULA, data, sample_weights="w").fit(method)

@@ -60,6 +60,7 @@ def test_clusters_that_span_cells():
     assert_same(model.fit("el", form="dual"), model.fit("el"))
 
 
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_the_clustered_dual_written_out_has_its_objective():
     data = firms(120)
     problem = om.LinearIV(FORMULA, data, cluster="firm").formulate("et", form="dual")

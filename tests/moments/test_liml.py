@@ -38,6 +38,7 @@ def test_kappa_and_classical_errors(mroz, method):
 
 
 @k_class
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_two_endogenous_regressors_with_weights_and_clusters(data, method):
     data["d2"] = data.z1 - data.z2 + np.sin(data.y)
     formula = "y ~ x1 + [d + d2 ~ z1 + z2 + z3 + z4]"
@@ -85,6 +86,7 @@ def test_a_constraint_is_the_same_as_moving_its_term(data, method):
 
 
 @k_class
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_influence_is_the_derivative_in_a_clusters_weight(data, method):
     def fit(step):
         weighted = data.assign(w=1 + step * (data.group == 3))
@@ -163,6 +165,7 @@ def test_the_diagnostics_are_computed_once_and_only_when_read(data, monkeypatch)
     assert len(calls) == 1
 
 
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_diagnostics_that_do_not_apply(data):
     assert "endogeneity" not in om.LinearIV("y ~ d", data).fit("2sls").tests
     exact = om.LinearIV(FORMULA, data.assign(d=data.z1 + data.z2)).fit("2sls")
@@ -180,6 +183,7 @@ def test_a_dummy_for_one_row_takes_it_out_of_the_diagnostics(data):
 
 @pytest.mark.filterwarnings("ignore:The standard errors of the intercept")
 @k_class
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_absorbed_effects_are_dummies(data, method):
     absorbed = om.LinearIV(FORMULA + " | group", data, cluster="group").fit(method)
     dummies = om.LinearIV(FORMULA + " + C(group)", data, cluster="group").fit(method, cov="robust")
@@ -192,6 +196,7 @@ def test_absorbed_effects_are_dummies(data, method):
     assert "so many absorbed effects" in unclustered.tests["KP LM"].note
 
 
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_two_way_clusters(data):
     data = data.assign(other=data.index % 23, pair=data.index)
     first, second, pairs, both = (

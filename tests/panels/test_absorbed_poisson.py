@@ -34,6 +34,7 @@ ABSORBED, DUMMIES = "count ~ x + z1 | firm + year", "count ~ x + z1 + C(firm) + 
     ],
 )
 @pytest.mark.filterwarnings("ignore:With 12 clusters")
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_it_is_the_maximum_with_dummies(design, options):
     fit = om.Poisson(ABSORBED, DATA, **design).fit(**options)
     shared = {k: v for k, v in options.items() if k not in ("start", "solver")}
@@ -154,6 +155,7 @@ def test_bad_input():
         om.Poisson("count ~ x | firm", panel(100, 3)).fit()
 
 
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_a_penalty_with_two_effects_is_that_with_their_dummies():
     fits = []
     for formula in (ABSORBED, DUMMIES):

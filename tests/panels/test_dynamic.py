@@ -143,6 +143,7 @@ def test_a_constraint_is_the_same_as_moving_its_term(firms):
     )
 
 
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_more_instruments_than_units():
     crowded = model(om.data.simulate("dynamic", 20, periods=10))
     with pytest.warns(om.OptModelsWarning, match="37 instruments but only 20 units.*collapse"):

@@ -45,6 +45,7 @@ def known_steps(data=None, **design):
     )
 
 
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_bus_engines_match_a_nested_fixed_point():
     case, model = EXPECTED["buses_975"], known_steps()
     fit = model.fit()

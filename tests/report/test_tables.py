@@ -18,7 +18,7 @@ def fits():
     data = om.data.load("mroz")
     return {
         "EL": om.LinearIV(MROZ_IV, data).fit("el"),
-        "OLS": om.LinearIV("lwage ~ educ + faminc", data, cluster="age").fit("2sls"),
+        "OLS": om.LinearIV("lwage ~ educ + faminc", data, cluster="age").fit("2sls", cov="robust"),
         "Probit": om.Probit("inlf ~ educ", data).fit(constraints="Intercept = -1"),
     }
 
