@@ -9,6 +9,7 @@ from optmodels.base.errors import warn_of
 from optmodels.base.types import SolverChoice, StartingPoints
 from optmodels.engine.edits import Statement
 from optmodels.engine.estimation import cross_checked, estimate
+from optmodels.engine.few_clusters import with_cluster_warning
 from optmodels.engine.fit import Fit, Settings, Step, read_starts
 from optmodels.engine.instance import Instance
 from optmodels_solvers.arrays import PyomoModel
@@ -108,7 +109,7 @@ class Problem(Generic[R]):
 
 def warned(fit: Fit) -> Fit:
     """Raise a fit's warnings, as it is about to reach the user."""
-    fit = cross_checked(fit)
+    fit = with_cluster_warning(cross_checked(fit))
     warn_of(fit.inference.warnings)
     return fit
 

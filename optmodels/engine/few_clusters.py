@@ -11,7 +11,7 @@ from optmodels.engine.estimation import replayable_edits
 from optmodels.engine.fit import Fit
 from optmodels.engine.jackknife import freedom_of, refusal
 
-_FEWEST, _FEWEST_EFFECTIVE = 30, 10
+FEWEST_CLUSTERS, _FEWEST_EFFECTIVE = 30, 10
 _NAMED = 4
 _LEVEL = re.compile(r"\[.*?\](?=:|$)")  # what tells the columns of a term apart
 
@@ -23,9 +23,11 @@ def with_cluster_warning(fit: Fit) -> Fit:
         return fit
     column, count = min(sample.cluster_counts.items(), key=lambda way: way[1])
     effective = _few_effective(fit)
-    if count >= _FEWEST and not effective:
+    if count >= FEWEST_CLUSTERS and not effective:
         return fit
-    message = f"There are {'only ' if count < _FEWEST else ''}{count:,} clusters of {column!r}"
+    message = (
+        f"There are {'only ' if count < FEWEST_CLUSTERS else ''}{count:,} clusters of {column!r}"
+    )
     if effective:
         counts = [f"{value:.1f} for {name!r}" for name, value in effective.items()]
         more = f", and under {_FEWEST_EFFECTIVE} for {len(counts) - _NAMED} more"

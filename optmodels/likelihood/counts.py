@@ -10,11 +10,14 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
 from optmodels.api.model import Model
 from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.base.types import Data
 from optmodels.base.value import Latest
+from optmodels.engine.estimates import estimate_table
+from optmodels.engine.estimation import jackknife_covariance
 from optmodels.engine.fit import Fit, Remarks, Settings, Step
 from optmodels.engine.formulation import Starts
 from optmodels.equations.density import Density
@@ -37,7 +40,7 @@ from optmodels.likelihood.regression import (
     Regression,
     read_regression,
 )
-from optmodels.numerics.linalg import least_squares, lengths, null_space
+from optmodels.numerics.linalg import least_squares, lengths, null_space, standard_errors
 from optmodels.numerics.tolerances import INVOLVED
 from optmodels.sample.absorbing import (
     effects_of,
@@ -46,7 +49,7 @@ from optmodels.sample.absorbing import (
     separated_by,
     within,
 )
-from optmodels.sample.changes import OFFSET
+from optmodels.sample.changes import OFFSET, Change, Columns, scenarios
 from optmodels.sample.effects import Effects
 from optmodels.sample.frames import numeric_column, require_columns
 from optmodels.sample.mask import Clusters
@@ -135,9 +138,9 @@ class PoissonSpecification(Regression, Nonlinear):
         return index + numeric_column(data, self.offset, allow_missing=True)
 
     def marginal_effects(self, fit: Fit, request: EffectsRequest) -> pd.DataFrame:
-        return self.effects_on(self._mean(fit), self.index, request, self.offset)
+        return self.effects_on(self.mean_at(fit), self.index, request, self.offset)
 
-    def _mean(self, fit: Fit) -> Mean:
+    def mean_at(self, fit: Fit) -> Mean:
         return Mean(
             curve=exponential,
             index=self._linear(fit.estimates.values, None),
@@ -210,9 +213,18 @@ class AbsorbedPoisson(PoissonSpecification):
                 "at= and by= do not apply with absorbed effects, which are too noisy to hold "
                 "fixed. Read the coefficients as proportional effects, or write dummies."
             )
-        return super().marginal_effects(fit, request)
+        table = super().marginal_effects(fit, request)
+        if not fit.moves or table["std_error"].isna().all():
+            return table
+        # The effects move with the rows too, so each refit has its own averages.
+        assert self.user_rows is not None
+        (scenario,) = scenarios(self.user_rows, [self.index], None)
+        averages = partial(_average_effects, list(scenario.changes(self.index, self.offset)))
+        errors = standard_errors(jackknife_covariance(fit, averages))
+        errors[table["std_error"].isna()] = np.nan
+        return estimate_table(table["estimate"], errors, request.level, table["df"].to_numpy())
 
-    def _mean(self, fit: Fit) -> Mean:
+    def mean_at(self, fit: Fit) -> Mean:
         x = self.x + self.effects.dummies @ self.equilibrium.at(fit.theta).response
         return MeanWithEffects(
             curve=exponential,
@@ -222,6 +234,24 @@ class AbsorbedPoisson(PoissonSpecification):
             fit=fit,
             y=self.y,
         )
+
+
+def _average_effects(changes: list[Change], again: Fit) -> pd.Series:
+    """Return the average effects in a refit, whose rows are labelled by position in `changes`."""
+    model = again.specified(AbsorbedPoisson)
+    mean, rows = model.mean_at(again), model.sample.index.to_numpy()
+    shares = sparse.csr_array(model.sample.row_weights[None] / len(rows))
+
+    def kept(columns: Columns) -> Columns:
+        return {name: x[rows] if isinstance(x, np.ndarray) else x for name, x in columns.items()}
+
+    averages = {}
+    for label, by, base, _ in changes:
+        averages[label] = 0.0  # for a variable without an effect, whose error the caller withholds
+        if by is not None:
+            effect = mean.effect(kept(by), None if base is None else kept(base), shares)
+            averages[label] = (shares @ effect.rows).item()
+    return pd.Series(averages)
 
 
 class NegativeBinomialSpecification(PoissonSpecification):

@@ -133,7 +133,7 @@ class FirmYears(Panel):
         return first.to_numpy()[: len(self.keys)], last.to_numpy()[: len(self.keys)]
 
     def sample(
-        self, instruments: Sequence[str], cluster: str, sample_weights: str | None
+        self, instruments: Sequence[str], cluster: list[str], sample_weights: str | None
     ) -> tuple[Sample, Ints, dict[str, Floats]]:
         """Return the rows that have a previous year, their positions, and the user's instruments.
 
@@ -141,7 +141,11 @@ class FirmYears(Panel):
         """
         numbered = self.data.assign(**{ROW: np.arange(len(self.data))})[self.previous >= 0]
         frame, sample = select_rows(
-            numbered, [ROW, *instruments], cluster=cluster, sample_weights=sample_weights
+            numbered,
+            [ROW, *instruments],
+            cluster=cluster,
+            sample_weights=sample_weights,
+            two_way=True,
         )
         rows = frame[ROW].to_numpy()
         sample = replace(sample, dropped=sample.dropped + self.dropped)

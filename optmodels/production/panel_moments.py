@@ -26,15 +26,18 @@ class PanelMoments(MomentSpecification):
 
     Attributes
     ----------
-    cluster, sample_weights : str
-        The user's columns.
+    cluster : list of str
+        The user's one or two columns.
+    sample_weights : str
+        The user's column.
     """
 
     panel: FirmYears
     rows: Ints
-    cluster: str
+    cluster: list[str]
     sample_weights: str | None = None
     influence_check: ClassVar[InfluenceCheck] = InfluenceCheck()
+    judged_by_effective_clusters = False  # a polynomial's terms have few in healthy panels too
 
     @property
     @abstractmethod

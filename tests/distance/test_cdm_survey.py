@@ -263,6 +263,7 @@ def test_a_yes_or_no_under_the_default_kind_gets_a_warning():
         om.CDM(FEW, **RESEARCH, innovation=BOTH["product"], productivity="q ~ l + c")
 
 
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_the_sequential_estimator_needs_no_more_clusters_than_parameters():
     data = FEW.assign(sector=np.arange(len(FEW)) % 12)
     by_row = cdm(data=data).fit("sequential")

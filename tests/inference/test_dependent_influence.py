@@ -150,3 +150,21 @@ def test_a_stack_refuses_fits_whose_dependence_differs():
     for first, second, cause in cases:
         with pytest.raises(om.OptModelsError, match=cause):
             om.stack({"a": first, "b": second})
+
+
+@pytest.mark.filterwarnings("ignore:The two-way covariance is indefinite")
+def test_a_production_function_takes_two_way_clusters():
+    """The first stage of Levinsohn and Petrin is least squares, and gives labour's elasticity."""
+    firms = om.data.simulate("proxy", 60)
+    roles = {"firm": "firm", "time": "year", "output": "y", "free": ["l"], "state": ["k"]}
+    options = {"proxy": "m", "degree": 1, "law_degree": 1, "cluster": ["firm", "year"]}
+    fit = om.LevinsohnPetrin(firms, **roles, **options).fit(cov="influence")
+    x = np.column_stack([firms[["l", "k", "m"]], np.ones(len(firms))])
+    shares = np.linalg.pinv(x)[0] * (firms.y - x @ np.linalg.pinv(x) @ firms.y)
+    np.testing.assert_allclose(fit.influence["l"], shares.loc[fit.influence.index], atol=1e-8)
+    same = [np.equal.outer(way, way) for way in firms[["firm", "year"]].to_numpy().T]
+    influence = fit.influence.loc[firms.index].to_numpy()
+    sizes, directions = np.linalg.eigh(influence.T @ np.max(same, axis=0) @ influence)
+    cov = directions * np.maximum(sizes, 0) @ directions.T
+    np.testing.assert_allclose(fit.cov, cov, rtol=1e-6, atol=1e-12)
+    assert np.isfinite(om.production.ols(fit).std_errors["l"])

@@ -2,6 +2,7 @@
 
 import json
 import pickle
+import warnings
 
 import joblib
 import numpy as np
@@ -123,6 +124,31 @@ def test_it_repeats_every_step_and_the_absorbed_effects(model, formula, method):
     d = moves(estimate)
     found = model(formula, DATA, cluster="g").fit(method, cov="jackknife")
     np.testing.assert_allclose(found.cov, d.T @ d, rtol=1e-5)
+
+
+def test_absorbed_poisson_computes_its_marginal_effects_in_each_refit():
+    def effects(data, cov="robust"):
+        fit = om.Poisson("count ~ x + high | year", data, cluster="g").fit(cov=cov)
+        return fit.marginal_effects()
+
+    data = DATA[DATA.g > 1]
+    d = moves(lambda rest: effects(rest)["estimate"].to_numpy(), data)
+    found = effects(data, "jackknife")["std_error"]
+    np.testing.assert_allclose(found, np.linalg.norm(d, axis=0), rtol=1e-5)
+
+
+def test_the_effects_of_cdm_move_with_its_research_equation_too():
+    data = om.data.simulate("cdm_survey", 900)
+
+    def effects(rows, cov="robust"):
+        return om.CDM(rows, **data.attrs["model"], cluster="g").fit("onestep", cov=cov).effects()
+
+    rows = data.assign(g=np.arange(len(data)) % 3)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", om.OptModelsWarning)
+        d = moves(lambda rest: effects(rest)["estimate"].to_numpy(), rows)
+        found = effects(rows, "jackknife")["std_error"]
+    np.testing.assert_allclose(found, np.linalg.norm(d, axis=0), rtol=1e-4, atol=1e-9)
 
 
 def test_it_replays_an_edit_and_a_pinned_parameter_has_no_error():

@@ -109,6 +109,7 @@ def test_the_selection_of_two_steps_is_a_probit():
     pd.testing.assert_frame_equal(table, probit.rename(index="selection.{}".format), rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_absorbed_effects_have_the_averages_of_dummies_and_the_errors_of_a_mean():
     data, design = panel(14, 16).eval("high = 1 * (z1 > 0)"), {"sample_weights": "w"}
     formula = "count ~ x + I(x**2) + x:high"
@@ -227,6 +228,7 @@ def test_categories_that_leave_a_variable_no_effect_leave_the_others_theirs(term
         ("x:np.log(exposure) | firm + year", "exposure"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_a_variable_that_the_effects_absorb_has_no_marginal_effect(terms, absorbed):
     rng = np.random.default_rng(0)
     firm, year = np.divmod(np.arange(180), 6)

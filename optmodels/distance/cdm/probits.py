@@ -33,7 +33,7 @@ def _response(fit: Fit, role: str, indices: dict[str, LinearIndex], scenario: Sc
         return {name: values + moves.get(name, 0.0) for name, values in seen.items()}
 
     selects, x = role == "selection", columns(role)
-    estimates = model.first_stage.estimates if selects else model.with_research(fit)
+    estimates = model.first_stage.estimates if selects else model.for_effects(fit)
     theta, changes = estimates.values, list(scenario.changes(indices[role]))
     index = indices[role](x, theta)
     if not selects:

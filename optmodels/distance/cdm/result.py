@@ -94,7 +94,7 @@ class CDMResult(DistanceResult):
             labels.extend(found)
             return list(found.values())
 
-        table = self._model.with_research(self._fit).delta(effects, level)
+        table = self._model.for_effects(self._fit).delta(effects, level)
         table.index = index = ordered_index(list(labels), ["equation", "term", "effect"])
         return table.iloc[np.lexsort(index.codes[::-1])]
 

@@ -11,7 +11,6 @@ from optmodels.api.result import Result, fit_of
 from optmodels.base.arguments import require_choice
 from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.engine.fit import Specification
-from optmodels.moments.linear_iv import LinearIV
 from optmodels.numerics.linalg import dependent_columns
 from optmodels.production.analysis.productivity import (
     Column,
@@ -20,6 +19,7 @@ from optmodels.production.analysis.productivity import (
     panel_numbers,
     shares_within,
 )
+from optmodels.production.analysis.regression import clustered_regression
 from optmodels.production.panel import FirmYears
 from optmodels.production.panel_moments import PanelMoments
 from optmodels_solvers.arrays import Floats, Ints
@@ -208,10 +208,8 @@ def _regression(
 ) -> Result:
     data = model.panel.data.iloc[rows]
     frame = pd.DataFrame({"output": outcome, **regressors}, data.index)
-    frame["cluster"] = data[model.cluster].array
-    weight = None if model.sample_weights is None else "weight"
-    if weight:
-        frame[weight] = data[model.sample_weights].array
+    if model.sample_weights is not None:
+        frame["weight"] = data[model.sample_weights].array
     formula = "output ~ " + " + ".join(f"`{name}`" for name in regressors)
-    regression = LinearIV(formula, frame, cluster="cluster", sample_weights=weight)
-    return regression.fit("2sls", constraints=constraint)
+    weight = None if model.sample_weights is None else "weight"
+    return clustered_regression(model, formula, frame, rows, weight, constraint)

@@ -9,13 +9,13 @@ from scipy import special
 from optmodels.api.result import Result
 from optmodels.base.arguments import require_choice, require_count
 from optmodels.base.errors import DataError
-from optmodels.moments.linear_iv import LinearIV
 from optmodels.production.analysis.productivity import (
     Column,
     Productivity,
     productivity_of,
     quantiles,
 )
+from optmodels.production.analysis.regression import clustered_regression
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 
@@ -135,17 +135,16 @@ def turnover(
         "exitors_year_before": (doomed, survivors),
     }
     frame = pd.DataFrame({"omega": found.omega, "year": panel.years, "weight": w})
-    frame["cluster"] = panel.data[found.model.cluster].array
     table = {}
     for name, (own, others) in comparisons.items():
         own, others = own & (w > 0), others & (w > 0)
         years = np.intersect1d(panel.years[own], panel.years[others])
-        rows = frame.assign(own=1.0 * own)[(own | others) & np.isin(panel.years, years)]
+        compared = (own | others) & np.isin(panel.years, years)
+        rows = frame.assign(own=1.0 * own)[compared]
         difference = error = np.nan
         if rows["own"].sum() > 1:
             formula = "omega ~ own + C(year)" if len(years) > 1 else "omega ~ own"
-            model = LinearIV(formula, rows, cluster="cluster", sample_weights="weight")
-            regression = model.fit("2sls")
+            regression = clustered_regression(found.model, formula, rows, compared, "weight")
             difference, error = regression.params["own"], regression.std_errors["own"]
         table[name] = [int(rows["own"].sum()), difference, error, difference / error]
     tests = pd.DataFrame.from_dict(

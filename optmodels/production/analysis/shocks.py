@@ -4,7 +4,6 @@ import numpy as np
 import pandas as pd
 
 from optmodels.api.result import Result
-from optmodels.moments.linear_iv import LinearIV
 from optmodels.production.analysis.productivity import (
     Column,
     means_within,
@@ -12,6 +11,7 @@ from optmodels.production.analysis.productivity import (
     quantiles,
     variance,
 )
+from optmodels.production.analysis.regression import clustered_regression
 
 
 def variance_ratios(fit: Result, *, weights: Column | None = None) -> pd.DataFrame:
@@ -72,10 +72,7 @@ def uncertainty(
     if investment is not None:
         dummies["investment"] = found.numbers(investment, "investment")[found.before] > 0
     frame = pd.DataFrame(dummies, dtype=float).assign(
-        log_ratio=np.log(found.table["xi"].to_numpy() ** 2 / variances),
-        cluster=found.model.sample.unit_of_row[found.model.lagged],
-        weight=w,
+        log_ratio=np.log(found.table["xi"].to_numpy() ** 2 / variances), weight=w
     )
     formula = "log_ratio ~ " + " + ".join(dummies)
-    model = LinearIV(formula, frame, cluster="cluster", sample_weights="weight")
-    return model.fit("2sls").to_frame()
+    return clustered_regression(found.model, formula, frame, found.rows, "weight").to_frame()

@@ -21,6 +21,7 @@ from optmodels.production.proxy.programs import Overidentified, Root
 from optmodels.production.proxy.reading import ProxyData, centred, lagged, raw
 from optmodels.production.proxy.stages import ADMISSIBLE
 from optmodels.production.result import ProxyResult
+from optmodels.sample.mask import Clusters
 from optmodels_solvers.arrays import Floats
 
 _REACH = 1.96  # of a 95% interval
@@ -159,7 +160,7 @@ class ACF(Model[ProxyResult]):
         controls: Sequence[str] = (),
         effects: Sequence[str] = (),
         law_degree: int = 3,
-        cluster: str | None = None,
+        cluster: Clusters = None,
     ) -> None:
         require_choice("instruments", instruments, ("exact", "lags"))
         inputs = {"free": free, "state": state}

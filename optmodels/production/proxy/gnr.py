@@ -25,6 +25,7 @@ from optmodels.production.proxy.polynomials import Polynomial
 from optmodels.production.proxy.programs import Root
 from optmodels.production.proxy.reading import ProxyData, centred, raw, require_log_share
 from optmodels.production.result import ProxyResult
+from optmodels.sample.mask import Clusters
 from optmodels_solvers.arrays import Expression, Floats
 
 _MEAN = "mean_exp_shock"
@@ -168,7 +169,7 @@ class GNR(Model[ProxyResult]):
         controls: Sequence[str] = (),
         effects: Sequence[str] = (),
         law_degree: int = 3,
-        cluster: str | None = None,
+        cluster: Clusters = None,
     ) -> None:
         require_count("constant_degree", constant_degree)
         inputs = {"flexible": flexible, "fixed": fixed}

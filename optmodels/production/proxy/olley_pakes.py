@@ -24,6 +24,7 @@ from optmodels.production.proxy.programs import LeastSquares
 from optmodels.production.proxy.reading import ProxyData, centred, level_of, raw
 from optmodels.production.result import ProxyResult
 from optmodels.sample.frames import as_frame
+from optmodels.sample.mask import Clusters
 from optmodels.sample.sample import Sample
 from optmodels.sample.separation import require_no_separation
 from optmodels_solvers.arrays import Expression, Flags, Floats, Ints
@@ -202,8 +203,8 @@ class OlleyPakes(Model[ProxyResult]):
         With d a constant and their dummies, output gains ``d'a`` and the program the constraints
         ``sum d omega = 0``. The first stage, g and the probit each gain d, with the prefixes
         ``phi.``, ``g.`` and ``survival.``. A level without exits leaves the probit, and has p = 1.
-    cluster : str, optional
-        A column of groups that are independent; by default the firms.
+    cluster : str or list of str, optional
+        A column of groups that are independent; by default the firms. Two give two-way clusters.
 
     Examples
     --------
@@ -232,7 +233,7 @@ class OlleyPakes(Model[ProxyResult]):
         controls: Sequence[str] = (),
         effects: Sequence[str] = (),
         law_degree: int = 3,
-        cluster: str | None = None,
+        cluster: Clusters = None,
     ) -> None:
         if not isinstance(exit, bool | np.bool_):
             raise SpecificationError("exit= is True or False: exits are read off the firms' rows.")
@@ -290,7 +291,7 @@ class LevinsohnPetrin(Model[ProxyResult]):
         controls: Sequence[str] = (),
         effects: Sequence[str] = (),
         law_degree: int = 3,
-        cluster: str | None = None,
+        cluster: Clusters = None,
     ) -> None:
         inputs = {"free": free, "state": state}
         read = ProxyData(

@@ -123,6 +123,8 @@ class Root(MomentProgram):
         if along.size and self.last:
             bread[:, ~self.held] = self.last_bread(last, free @ along)
             bread[:, self.held] += bread[:, ~self.held] @ last @ step
+        if at.indefinite:
+            return Variance(self.conditions.sample.dependence.sandwich(bread, at.deviations), bread)
         return Variance(sandwich(bread, at.root), bread)
 
     def infer(self, solved: Solved, covariance: Covariance) -> Inference:

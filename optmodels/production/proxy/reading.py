@@ -34,7 +34,7 @@ from optmodels.production.proxy.dummies import (
 )
 from optmodels.production.proxy.polynomials import CONSTANT, Polynomial
 from optmodels.sample.frames import as_frame
-from optmodels.sample.mask import select_rows
+from optmodels.sample.mask import Clusters, cluster_columns, select_rows
 from optmodels.sample.names import require_distinct_names, require_one_role
 from optmodels_solvers.arrays import Floats
 
@@ -90,7 +90,8 @@ class ProxyData:
         By the argument that named them: first those that respond within the year, then the others.
     controls, effects : column or columns, or None
     time, output : str
-    firm, unit, rd, cluster, proxy, share : str, optional
+    cluster : list of str
+    firm, unit, rd, proxy, share : str, optional
 
     Attributes
     ----------
@@ -114,13 +115,13 @@ class ProxyData:
         time: str,
         output: str,
         rd: str | None,
-        cluster: str | None,
+        cluster: Clusters,
         proxy: str | None = None,
         share: str | None = None,
         proxy_may_be_input: bool = False,
     ) -> None:
         firm = firm_column(firm, unit)
-        self.cluster = firm if cluster is None else cluster
+        self.cluster = cluster_columns(firm if cluster is None else cluster)
         groups = {argument: listed(names) for argument, names in inputs.items()}
         empty = [argument for argument, names in groups.items() if not names]
         if empty:
@@ -141,7 +142,7 @@ class ProxyData:
         }
         roles |= dict(zip(raw(variables).values(), variables, strict=True))
         data = data if proxy is None else _without_log_of_zero(data, proxy)
-        labels = [self.cluster, *categories, *(x for names in terms.values() for x in names)]
+        labels = [*self.cluster, *categories, *(x for names in terms.values() for x in names)]
         self.panel = FirmYears.read(data, firm, time, roles, labels, list(raw(every)))
         self._add_centred({name: self.panel.columns[key] for name, key in raw(variables).items()})
         self.groups = [list(raw(names)) for names in groups.values()]
@@ -288,7 +289,7 @@ class ProxyData:
             )
         rows = np.flatnonzero((panel.previous >= 0) | every_row)
         first = panel.previous[rows] < 0
-        sample = select_rows(panel.data.iloc[rows], [], cluster=self.cluster)[1]
+        sample = select_rows(panel.data.iloc[rows], [], cluster=self.cluster, two_way=True)[1]
         sample.require_rows(len(parameters) + 1)
         columns = panel.with_lags(rows)
         columns |= {x + LAG: np.where(first, np.nan, columns[x + LAG]) for x in panel.columns}

@@ -16,12 +16,13 @@ _SAME_PRICE = 1e-5  # a spread in logs that storage in single precision can leav
 
 def few_firms(model: ProductionMoments) -> str:
     """Say if there are too few firms per instrument for large-sample theory, or say nothing."""
-    units, instruments = model.sample.units, len(model.names)
-    if len(units) >= _FIRMS_PER_INSTRUMENT * instruments:
+    column, count = min(model.sample.cluster_counts.items(), key=lambda way: way[1])
+    instruments = len(model.names)
+    if count >= _FIRMS_PER_INSTRUMENT * instruments:
         return ""
     return (
-        f"There are fewer than {_FIRMS_PER_INSTRUMENT} firms per instrument: {len(units):,} "
-        f"clusters of {units.name} for {instruments} instruments."
+        f"There are fewer than {_FIRMS_PER_INSTRUMENT} firms per instrument: {count:,} "
+        f"clusters of {column} for {instruments} instruments."
     )
 
 

@@ -15,6 +15,7 @@ from optmodels.production.rd.instruments import column_of, instruments_for
 from optmodels.production.rd.result import ProductionResult
 from optmodels.production.rd.steps import SearchedProduction
 from optmodels.sample.frames import as_frame
+from optmodels.sample.mask import Clusters, cluster_columns
 
 
 class Production(Model[ProductionResult]):
@@ -62,8 +63,8 @@ class Production(Model[ProductionResult]):
         the user's own columns, to which the constant and the equation's time terms are added.
     proxy : {"labor", "materials"}
         The input whose demand reveals productivity.
-    cluster : str, optional
-        A column of groups that are independent; by default the firms.
+    cluster : str or list of str, optional
+        A column of groups that are independent; by default the firms. Two give two-way clusters.
     sample_weights : str, optional
         A column of sampling weights, which multiply each row's moments.
 
@@ -97,7 +98,7 @@ class Production(Model[ProductionResult]):
         degree: int = 3,
         instruments: str | Sequence[str] | None = None,
         proxy: str = "labor",
-        cluster: str | None = None,
+        cluster: Clusters = None,
         sample_weights: str | None = None,
     ) -> None:
         firm = firm_column(firm, unit)
@@ -110,7 +111,7 @@ class Production(Model[ProductionResult]):
         )
         for role in ("output", *equation.inputs):
             warn_of_levels(choices.roles[role], panel.columns[role])
-        cluster = firm if cluster is None else cluster
+        cluster = cluster_columns(firm if cluster is None else cluster)
         sample, rows, own = panel.sample(choices.own_instruments, cluster, sample_weights)
         columns, factors = instruments_for(choices, equation, sample.columns, own)
         if len(sample) <= len(columns):

@@ -236,7 +236,10 @@ def _rivers_vuong(full: Minimum) -> HypothesisTest:
     )
     rival = sieve.with_equation(replace(model.equation, law=law))
     shares = _objective_shares(sieve) - _objective_shares(rival)
-    statistic = (sieve.objective - rival.objective) / (math.sqrt(len(shares)) * shares.std())
+    variance = model.sample.dependence.outer_sum((shares - shares.mean())[:, None]).item()
+    if not variance > 0:
+        return HypothesisTest.withheld("The objectives' difference has no positive variance.")
+    statistic = (sieve.objective - rival.objective) / math.sqrt(variance)
     return HypothesisTest(statistic, 0, 2 * float(special.ndtr(-abs(statistic))))
 
 

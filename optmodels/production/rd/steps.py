@@ -119,5 +119,6 @@ class OneStep(GMM):
             )
             return replace(plain, warnings=[*plain.warnings, warning])
         free = errors.shape[1] - rank_of(solved.binding.jacobian)
-        cov = errors.T @ errors * self.count / max(self.count - free, 1)
+        count = min(self.conditions.sample.cluster_counts.values())
+        cov = self.specification.dependence.outer_sum(errors) * count / max(count - free, 1)
         return replace(plain, variance=Variance(cov, plain.variance.bread))
