@@ -2,7 +2,6 @@
 
 import json
 import pickle
-import warnings
 
 import joblib
 import numpy as np
@@ -137,18 +136,25 @@ def test_absorbed_poisson_computes_its_marginal_effects_in_each_refit():
     np.testing.assert_allclose(found, np.linalg.norm(d, axis=0), rtol=1e-5)
 
 
-def test_the_effects_of_cdm_move_with_its_research_equation_too():
+@pytest.mark.filterwarnings("ignore::optmodels.OptModelsWarning")
+def test_an_indirect_effect_of_cdm_has_the_jackknife_of_the_research_equation_too():
     data = om.data.simulate("cdm_survey", 900)
-
-    def effects(rows, cov="robust"):
-        return om.CDM(rows, **data.attrs["model"], cluster="g").fit("onestep", cov=cov).effects()
-
     rows = data.assign(g=np.arange(len(data)) % 3)
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", om.OptModelsWarning)
-        d = moves(lambda rest: effects(rest)["estimate"].to_numpy(), rows)
-        found = effects(rows, "jackknife")["std_error"]
-    np.testing.assert_allclose(found, np.linalg.norm(d, axis=0), rtol=1e-4, atol=1e-9)
+
+    def fitted(kept, cov="robust"):
+        return om.CDM(kept, **data.attrs["model"], cluster="g").fit("onestep", cov=cov)
+
+    found = fitted(rows, "jackknife")
+    term = found.reduced_form.params.filter(regex="^research").index[1].removeprefix("research.")
+
+    def factors(fit):
+        return np.array(
+            [fit.params["product.research"], fit.reduced_form.params[f"research.{term}"]]
+        )
+
+    d = [factors(fitted(rows[rows.g != g])) - factors(found) for g in range(3)]
+    error = found.effects().loc[("product", term, "indirect"), "std_error"]
+    assert error == pytest.approx(np.linalg.norm(d @ factors(found)[::-1]), rel=1e-5)
 
 
 def test_it_replays_an_edit_and_a_pinned_parameter_has_no_error():
