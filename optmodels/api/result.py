@@ -101,7 +101,8 @@ class Result(Estimated):
     def influence(self) -> pd.DataFrame:
         """How far each row or cluster moves each estimate, to first order, by counting once more.
 
-        Each column sums to zero, and its squares to the variance of ``cov="influence"``.
+        Each column sums to zero, and its squares to the variance of ``cov="influence"``. Under
+        two-way clusters or ``hac=`` it is by row, and that variance also has the pairs of rows.
         """
         return self._influence.copy()
 

@@ -21,6 +21,7 @@ DATA = panel()
 
 
 @pytest.mark.parametrize("case", cases("absorbed effects"))
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_reference_values(case):
     check_case(case)
 
@@ -37,6 +38,7 @@ def test_sargan_counts_only_the_rows_that_the_effects_leave():
     assert absorbed == pytest.approx(explicit * (len(DATA) - 24) / len(DATA))
 
 
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_effects_within_clusters_count_as_one_intercept():
     model = om.LinearIV(f"{IV} | firm + year", DATA, cluster="firm")
     ratio = model.fit("2sls", small_sample=True).cov / model.fit("2sls").cov
@@ -137,6 +139,7 @@ def test_large_levels_and_the_type_of_the_labels_change_nothing():
     assert_same(*(om.LinearIV(f"{IV} | firm + year", d).fit() for d in (moved, DATA)), rtol=1e-6)
 
 
+@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_singletons_are_dropped_until_none_is_left_and_counted():
     # The first row is alone in its firm, which leaves the second alone in its year, and so on.
     extra = DATA.iloc[:4].assign(firm=[90, 91, 91, np.nan], year=[50, 50, 0, 0])

@@ -133,9 +133,9 @@ def test_a_constraint_that_is_not_linear_in_the_weights_withholds_the_errors():
         assert problem.solve().std_errors.isna().all()
 
 
-def test_a_time_series_has_none(wage_model):
-    with pytest.raises(om.SpecificationError, match="not independent"):
-        wage_model.fit("twostep", hac="bartlett", cov="influence")
+def test_a_smoothed_time_series_has_none(wage_model):
+    with pytest.raises(om.SpecificationError, match="smooth= mixes the rows"):
+        wage_model.fit("el", smooth="truncated", bandwidth=1, cov="influence")
 
 
 def test_entropy_balancing_warns_with_both_errors():
