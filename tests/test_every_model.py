@@ -17,6 +17,8 @@ import optmodels as om
 from optmodels.cli.main import main
 from optmodels.cli.names import MODELS
 
+pytestmark = pytest.mark.filterwarnings("ignore:There are .* clusters of")
+
 
 class Case(NamedTuple):
     data: Callable[[], pd.DataFrame]
@@ -255,7 +257,6 @@ def test_an_index_of_two_levels_named_like_columns(name):
 
 
 @every_model
-@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_an_index_with_repeats(name):
     data = baseline(name)[0]
     data = data.set_axis(np.arange(len(data)) % 3)
@@ -298,7 +299,6 @@ def test_column_names_with_spaces_and_accents(name):
 
 @every_model
 @pytest.mark.parametrize("solver", ["scipy", "uno", "pounce"])
-@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_every_solver(name, solver):
     if name == "stack" or solver not in om.solvers.available():
         pytest.skip("a stack solves nothing" if name == "stack" else "not installed")
@@ -359,7 +359,6 @@ def test_the_solver_can_do_all_the_work(name):
 
 # A stack has no fit, and EntryGame's result is chosen by overloads, which only a checker reads.
 @pytest.mark.parametrize("name", [n for n in CASES if not n.startswith(("stack", "EntryGame"))])
-@pytest.mark.filterwarnings("ignore:There are .* clusters of")
 def test_the_result_that_an_editor_completes_is_the_one_returned(name):
     data, fit = baseline(name)
     (declared,) = get_args(type(build(name, data, CASES[name].arguments)).__orig_bases__[0])
