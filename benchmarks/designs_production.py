@@ -28,9 +28,13 @@ def proxy(record):
     data = record.simulate("proxy", AVERAGES)
     averages(record, "OlleyPakes", om.OlleyPakes, data, proxy="i")
     averages(record, "LevinsohnPetrin", om.LevinsohnPetrin, data)
+    averages(record, "Wooldridge", om.Wooldridge, data)
+
+
+def proxy_roots(record):
+    data = record.simulate("proxy", AVERAGES)
     averages(record, "ACF", om.ACF, data)
     averages(record, 'ACF, instruments="lags"', om.ACF, data, instruments="lags")
-    averages(record, "Wooldridge", om.Wooldridge, data)
     data = record.simulate("proxy", [*AVERAGES, "elasticity(m)"], gross_output=True)
     averages(record, "GNR", om.GNR, data)
 
@@ -51,21 +55,22 @@ def proxy_exit(record):
 
 
 def proxy_effects(record):
-    plain = {"n": 300, "industries": 3}
-    data = record.simulate("proxy", AVERAGES[:2], **plain)
+    design = {"n": 300, "industries": 3}
+    data = record.simulate("proxy", AVERAGES[:2], **design)
     averages(record, "LevinsohnPetrin, without effects=", om.LevinsohnPetrin, data, effects=[])
     averages(record, "LevinsohnPetrin", om.LevinsohnPetrin, data)
     averages(record, "ACF", om.ACF, data)
     averages(record, "Wooldridge", om.Wooldridge, data)
-    data = record.simulate("proxy", AVERAGES[:2], **plain, exit=True)
+    data = record.simulate("proxy", AVERAGES[:2], **design, exit=True)
     averages(record, "OlleyPakes, with exit", om.OlleyPakes, data, proxy="i", exit=True)
-    data = record.simulate("proxy", AVERAGES[:2], **plain, gross_output=True)
+    data = record.simulate("proxy", AVERAGES[:2], **design, gross_output=True)
     averages(record, "GNR", om.GNR, data)
 
 
 DESIGNS = {
     "production_2sls": two_stage,
     "proxy": proxy,
+    "proxy_roots": proxy_roots,
     "proxy_exit": proxy_exit,
     "proxy_effects": proxy_effects,
     "acf_lags": acf_lags,

@@ -18,6 +18,7 @@ from optmodels.engine.fit import Fit
 from optmodels.engine.hypothesis import HypothesisTest
 
 Tests = Mapping[str, HypothesisTest]
+SAMPLES = "samples"  # in a frame's attrs: what to say below each of its columns, by title
 
 
 @dataclass(frozen=True)
@@ -32,6 +33,8 @@ class Column:
         What tells it from other columns of the same source.
     prefix : str
         What was taken off the parameters' names.
+    sample : mapping of str to int or str
+        What a column without a fit says of its sample, by the titles of the rows.
     measures : callable
         Returns R-squared and the like, by name.
     tests, diagnostics : callable
@@ -48,6 +51,7 @@ class Column:
     nobs: int | None = None
     clusters: Mapping[str, int] = field(default_factory=dict)
     absorbed: tuple[str, ...] = ()
+    sample: Mapping[str, int | str] = field(default_factory=dict)
     loglik: float | None = None
     measures: Callable[[], Mapping[str, float]] = dict
     tests: Callable[[], Tests] = dict
@@ -118,6 +122,11 @@ def columns_of(source: object, by_equation: bool) -> list[Column] | None:
 
 @columns_of.register
 def _of_frame(frame: pd.DataFrame, by_equation: bool) -> list[Column]:
+    if _is_side_by_side(frame):
+        return [
+            replace(column, heading={"Estimator": title})
+            for title, column in _side_by_side(frame).items()
+        ]
     lacking = [name for name in ("estimate", "std_error") if name not in frame.columns]
     if lacking:
         raise SpecificationError(
@@ -139,8 +148,24 @@ def _of_frame(frame: pd.DataFrame, by_equation: bool) -> list[Column]:
     return [Column(estimates)]
 
 
+def _is_side_by_side(frame: pd.DataFrame) -> bool:
+    """Tell a frame with a column for each estimator, as ``production.compare`` returns."""
+    return frame.index.nlevels == 2 and set(frame.index.unique(1)) == {"estimate", "std_error"}
+
+
+def _side_by_side(frame: pd.DataFrame) -> dict[str, Column]:
+    columns = {}
+    for title, values in frame.items():
+        parts = {part: values.xs(part, level=1) for part in ("estimate", "std_error")}
+        (column,) = _of_frame(pd.DataFrame(parts).dropna(subset="estimate"), False)
+        columns[str(title)] = replace(column, sample=frame.attrs.get(SAMPLES, {}).get(title, {}))
+    return columns
+
+
 def titled(sources: object, by_equation: bool) -> list[tuple[str | None, list[Column]]]:
     """Read one source, a list or a dict. Those of a dict have their keys as titles."""
+    if isinstance(sources, pd.DataFrame) and _is_side_by_side(sources):
+        return [(title, [column]) for title, column in _side_by_side(sources).items()]
     named: list[tuple[str | None, object]] = [(None, sources)]
     if isinstance(sources, Mapping):
         named = [(str(title), source) for title, source in sources.items()]

@@ -125,6 +125,9 @@ def about(columns: Sequence[Column], *, journal: bool, estimators: bool) -> Fact
         "Clusters": [_clusters(column) for column in columns],
         "Absorbed": [None if journal else ", ".join(column.absorbed) for column in columns],
     }
+    for kind in dict.fromkeys(kind for column in columns for kind in column.sample):
+        of_fits = rows.get(kind, [None] * len(columns))
+        rows[kind] = [c.sample.get(kind, own) for c, own in zip(columns, of_fits, strict=True)]
     measures = [column.measures() if journal else {} for column in columns]
     rows |= {kind: [own.get(kind) for own in measures] for each in measures for kind in each}
     return _said(rows | {"Log likelihood": [column.loglik for column in columns]})

@@ -104,7 +104,7 @@ class ProxyMoments(PanelMoments):
     def effect_of_panel(self, theta: Values) -> Floats | None:
         if not self.effects.terms:
             return None
-        return np.zeros(len(self.panel.keys)) + self.effects.value(self.panel.columns, theta)
+        return np.full(len(self.panel.keys), self.effects.value(self.panel.columns, theta))
 
     def on(self, sample: Sample) -> Self:
         """Leave out the effects of the levels that these rows lack."""

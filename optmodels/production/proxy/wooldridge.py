@@ -9,9 +9,8 @@ from scipy import linalg
 from optmodels.api.model import Model
 from optmodels.base.types import Data, WeightChoice
 from optmodels.engine.fit import Method, Methods, Settings, Step
-from optmodels.engine.formulation import Estimator, Preparation
-from optmodels.equations.restrictions import Restrictions
-from optmodels.equations.rows import Parameters, Row, read_values, variable_limits, write_values
+from optmodels.engine.formulation import Estimator
+from optmodels.equations.rows import Parameters, Row
 from optmodels.equations.weights import Weight
 from optmodels.estimators.moment_methods import GIVEN_WEIGHT
 from optmodels.estimators.moment_starts import MomentGuard, MomentStarts
@@ -25,7 +24,6 @@ from optmodels.production.proxy.reading import ProxyData, centred, lagged, raw
 from optmodels.production.result import ProxyResult
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
-from optmodels_solvers.solver import Solver
 
 
 class TwoEquations(ProxyMoments):
@@ -68,7 +66,7 @@ class TwoEquations(ProxyMoments):
         weighted = [name for name in self.names if name not in self.effects.terms]
         own = Weight.of_instruments(self.sample, self._instrument_blocks)
         program = Overidentified(self.conditions, "one-step GMM", self.dummy_moments, weighted, own)
-        starts, guard = _Descent(program, self), MomentGuard(program, self)
+        starts, guard = _WhitenedStarts(program, self), MomentGuard(program, self)
         return self.inefficient_step(Estimator(program, self.initial(settings), starts, guard))
 
     def on(self, sample: Sample) -> Self:
@@ -113,20 +111,13 @@ class TwoEquations(ProxyMoments):
         return np.array([theta[name] for name in self.parameters])
 
 
-class _Descent(MomentStarts):
-    """Descends with a weight on the effects' equations, which leaves them all but met."""
+class _WhitenedStarts(MomentStarts):
+    """Leaves the way down to the solver, which needs a few steps from the model's start."""
 
     program: Overidentified
 
     def initialise(self, model: PyomoModel) -> None:
         self.program.initialise(model)
-
-    def improve(self, model: PyomoModel, restrictions: Restrictions, solver: Solver) -> Preparation:
-        if not restrictions.relations:
-            theta, limits = read_values(model.theta), variable_limits(model.theta)
-            weight = self.specification.first_weight(theta)
-            write_values(model.theta, self.specification.descend(theta, weight, *limits))
-        return super().improve(model, restrictions, solver)
 
 
 def _instruments(read: ProxyData, control: Polynomial, proxy: str, law_degree: int) -> Polynomial:
