@@ -7,11 +7,12 @@ from dataclasses import replace
 
 import numpy as np
 import pandas as pd
+from scipy import sparse
 
-from optmodels.base.errors import DataError, listing
+from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.base.value import Value
 from optmodels.sample.frames import plain_values, require_columns
-from optmodels_solvers.arrays import Ints
+from optmodels_solvers.arrays import Floats, Ints
 
 # From pandas 3 on, a shallow copy is kept from the user's later changes, and costs nothing.
 _COPIES_ON_WRITE = int(pd.__version__.partition(".")[0]) >= 3
@@ -57,3 +58,30 @@ class Origin(Value):
                 )
         plain = {name: plain_values(column) for name, column in columns.items()}
         return pd.DataFrame(plain, self.table.index[self.positions], copy=False)
+
+    def groups(
+        self, names: list[str], weights: Floats | None
+    ) -> tuple[list[tuple[object, ...]], sparse.csr_array]:
+        """Return the groups that some columns form, and each row's share in each group's mean.
+
+        The shares have shape (groups, rows). A row that lacks a value is in no group, and without
+        columns all rows are in one.
+        """
+        count = len(self.positions)
+        weights = np.ones(count) if weights is None else weights
+        if not names:
+            return [()], sparse.csr_array(weights[None] / weights.sum())
+        if len(set(map(str, names))) < len(names):
+            raise SpecificationError(f"by= names a column twice: {listing(names)}.")
+        try:
+            table = pd.DataFrame({name: self.column(name).array for name in names})
+            grouped = table.groupby(names, observed=True)
+            labels = grouped.size().index.to_frame().itertuples(index=False, name=None)
+        except (DataError, TypeError) as error:
+            raise SpecificationError(f"Cannot group by {listing(names)}. {error}") from None
+        codes = grouped.ngroup().dropna().astype(int)
+        if codes.empty:
+            raise SpecificationError(f"No row of the sample has a value of {listing(names)}.")
+        rows, group = codes.index.to_numpy(), codes.to_numpy()
+        shares = weights[rows] / np.bincount(group, weights[rows])[group]
+        return list(labels), sparse.csr_array((shares, (group, rows)), (group.max() + 1, count))

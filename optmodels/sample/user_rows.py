@@ -3,11 +3,9 @@
 from collections.abc import Iterable
 from typing import Self
 
-import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from optmodels.base.errors import DataError, SpecificationError, listing
 from optmodels.base.value import Value
 from optmodels.sample.effects import Effects
 from optmodels.sample.origin import Origin
@@ -43,26 +41,5 @@ class UserRows(Value):
         return cls(frame=kept, origin=sample.origin, weights=sample.weights, effects=sample.effects)
 
     def groups(self, names: list[str]) -> tuple[list[tuple[object, ...]], sparse.csr_array]:
-        """Return the groups that some columns form, and each row's share in each group's mean.
-
-        The shares have shape (groups, rows). A row that lacks a value is in no group, and without
-        columns all rows are in one.
-        """
-        count = len(self.frame)
-        weights = np.ones(count) if self.weights is None else self.weights
-        if not names:
-            return [()], sparse.csr_array(weights[None] / weights.sum())
-        if len(set(map(str, names))) < len(names):
-            raise SpecificationError(f"by= names a column twice: {listing(names)}.")
-        try:
-            table = pd.DataFrame({name: self.origin.column(name).array for name in names})
-            grouped = table.groupby(names, observed=True)
-            labels = grouped.size().index.to_frame().itertuples(index=False, name=None)
-        except (DataError, TypeError) as error:
-            raise SpecificationError(f"Cannot group by {listing(names)}. {error}") from None
-        codes = grouped.ngroup().dropna().astype(int)
-        if codes.empty:
-            raise SpecificationError(f"No row of the sample has a value of {listing(names)}.")
-        rows, group = codes.index.to_numpy(), codes.to_numpy()
-        shares = weights[rows] / np.bincount(group, weights[rows])[group]
-        return list(labels), sparse.csr_array((shares, (group, rows)), (group.max() + 1, count))
+        """See `Origin.groups`."""
+        return self.origin.groups(names, self.weights)
