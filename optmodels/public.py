@@ -39,6 +39,7 @@ from optmodels.equations.expressions import (
     total,
     where,
 )
+from optmodels.equations.outside import external
 from optmodels.equations.user_equilibrium import Equilibrium
 from optmodels.estimators.divergence import CressieRead
 from optmodels.files import read_table
@@ -98,6 +99,7 @@ __all__ = [
     "exp",
     "expit",
     "expm1",
+    "external",
     "games",
     "gammaln",
     "likelihood",

@@ -1,8 +1,10 @@
 """Minimum distance with restrictions that the user writes."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import cached_property
+from numbers import Real
 from typing import Self
 
 import numpy as np
@@ -19,15 +21,26 @@ from optmodels.engine.fit import Draw, Remarks
 from optmodels.engine.freedom import Freedom
 from optmodels.equations.blocks import declared_parameters
 from optmodels.equations.distance import DistanceConditions, record_restrictions
+from optmodels.equations.equilibrium import EquilibriumSystem
+from optmodels.equations.outside import OutsideCalls
 from optmodels.equations.recording import RecordedFunction
-from optmodels.equations.redundancy import redundant_restrictions, without_redundant
+from optmodels.equations.redundancy import (
+    NO_ESTIMATE,
+    Dependent,
+    redundant_restrictions,
+    without_redundant,
+)
+from optmodels.equations.user_equilibrium import Equilibrium, system_of
+from optmodels.equations.user_sample import outside_totals
 from optmodels.estimators.distance_methods import DistanceSpecification
-from optmodels.numerics.linalg import covariance_root
 from optmodels.numerics.tolerances import ASYMMETRY
 from optmodels.sample.dependence import Dependence
 from optmodels_solvers.arrays import Floats
 
 _NEGATIVE = -1e-8  # an eigenvalue of a correlation matrix that no rounding of doubles gives
+
+# The distance programs' own, beside which the entries stand.
+_COMPONENTS = ("restrictions", "distance", "estimates", "error", "mix")
 
 
 class FunctionDistance(DistanceSpecification):
@@ -37,6 +50,8 @@ class FunctionDistance(DistanceSpecification):
     ----------
     first_stage : JointFits or Estimates
         The fits, or only their numbers.
+    simulations : float or None
+        The size of a simulated sample over that of the data.
     """
 
     sample: None = None
@@ -44,6 +59,17 @@ class FunctionDistance(DistanceSpecification):
     given_start: Floats
     first_stage: JointFits | Estimates
     warnings: Sequence[InferenceWarning] = ()
+    system: EquilibriumSystem | None = None
+    simulations: float | None = None
+
+    @property
+    def equilibrium(self) -> EquilibriumSystem | None:
+        return self.system
+
+    @property
+    def _inflation(self) -> float:
+        """A simulated pi errs as the estimate does, independently and with 1/S of its variance."""
+        return 1.0 if self.simulations is None else 1 + 1 / self.simulations
 
     @cached_property
     def conditions(self) -> DistanceConditions:
@@ -53,9 +79,10 @@ class FunctionDistance(DistanceSpecification):
             if isinstance(stage, Estimates)
             else (stage.estimates, stage.more_units_than_estimates)
         )
-        return self.conditions_on(
+        conditions = self.conditions_on(
             self.function, pi, more_units_than_estimates=more_units_than_estimates
         )
+        return replace(conditions, cov=self._inflation * pi.cov, equilibrium=self.system)
 
     @property
     def nobs(self) -> int | None:
@@ -65,12 +92,13 @@ class FunctionDistance(DistanceSpecification):
         return self.given_start
 
     def remarks(self, theta: Floats) -> Remarks:
-        return Remarks(warnings=self.warnings)
+        note = f"For the simulation's error, the covariance is multiplied by {self._inflation:.4g}."
+        return Remarks([] if self.simulations is None else [note], self.warnings)
 
     def first_stage_influence(self) -> pd.DataFrame:
         if isinstance(self.first_stage, Estimates):  # independent parts of its error serve as units
-            return pd.DataFrame(covariance_root(self.first_stage.cov)).rename_axis("component")
-        return self.first_stage.influence
+            return pd.DataFrame(self.conditions.root).rename_axis("component")
+        return self.first_stage.influence * math.sqrt(self._inflation)
 
     def first_stage_freedom(self) -> Freedom | None:
         stage = self.first_stage
@@ -91,6 +119,11 @@ class FunctionDistance(DistanceSpecification):
         return [name for name in self.parameters if name in names]
 
     def resampled(self, draw: Draw) -> Self:
+        if self.simulations is not None:
+            raise SpecificationError(
+                "With simulations=, a bootstrap would draw the data again but not the simulated "
+                "shocks, and so leave out their error. Use the fit's own standard errors."
+            )
         if isinstance(self.first_stage, Estimates):
             raise SpecificationError(
                 "The first stage was given as numbers, so it has no rows to draw from. Pass the "
@@ -124,6 +157,11 @@ class MinimumDistance(Model[DistanceResult]):
         The estimates pi with their covariance.
     params : mapping of str to float
         The parameters beta, with their starting values.
+    simulations : float, optional
+        S, where pi is matched to the same estimates on a simulated sample S times as large as the
+        data, as with `external`. Psi is multiplied by ``1 + 1/S``, and the bootstrap is refused.
+    equilibrium : Equilibrium, optional
+        Entries that equations tie to beta. The function is then ``function(beta, pi, x)``.
 
     Examples
     --------
@@ -140,11 +178,19 @@ class MinimumDistance(Model[DistanceResult]):
         function: UserFunction,
         first_stage: Result | Stack | tuple[pd.Series, pd.DataFrame],
         params: DeclaredParameters,
+        *,
+        simulations: float | None = None,
+        equilibrium: Equilibrium | None = None,
     ) -> None:
+        _require_simulations(simulations)
         parameters, start = declared_parameters(params)
         stage = _read_first_stage(first_stage)
         pi = stage if isinstance(stage, Estimates) else stage.estimates
-        g = record_restrictions(function, parameters, pi.names)
+        outside = OutsideCalls(parameters, start)
+        with outside.recording():
+            system = outside.equilibrium = _system_of(equilibrium, parameters)
+            entries = None if system is None else system.entries
+            g = record_restrictions(function, parameters, pi.names, entries)
         every = FunctionDistance(
             name=type(self).__name__,
             description="",
@@ -153,8 +199,14 @@ class MinimumDistance(Model[DistanceResult]):
             function=g,
             given_start=start,
             first_stage=stage,
+            system=system,
+            simulations=simulations,
+            outside=outside,
         )
-        redundant, used = redundant_restrictions(every.conditions, start)
+        if outside:  # which is slow, and is not to be called beyond bounds that are yet to come
+            redundant, used = Dependent(), _estimates_in(g)
+        else:
+            redundant, used = redundant_restrictions(every.conditions, start)
         kept = without_redundant(g.names, redundant, "restriction", len(parameters))
         warnings = []
         if on_boundary := [name for name in used if name in pi.binding.boundary]:
@@ -178,6 +230,32 @@ class MinimumDistance(Model[DistanceResult]):
         super().__init__(
             replace(independent, description=description, warnings=warnings), DistanceResult
         )
+
+
+def _require_simulations(simulations: object) -> None:
+    positive = isinstance(simulations, Real) and float(simulations) > 0
+    if simulations is not None and (not positive or isinstance(simulations, bool)):
+        raise SpecificationError(
+            "simulations= is the size of the simulated sample over that of the data, a positive "
+            f"number, not {simulations!r}."
+        )
+
+
+def _system_of(equilibrium: Equilibrium | None, parameters: list[str]) -> EquilibriumSystem | None:
+    system = system_of(equilibrium, parameters)
+    taken = [name for name in _COMPONENTS if system is not None and name in system.entries]
+    if taken:
+        raise SpecificationError(
+            f"{taken[0]!r} cannot name entries here: the Pyomo model uses that name."
+        )
+    return system
+
+
+def _estimates_in(g: RecordedFunction) -> list[str]:
+    used = outside_totals(g)
+    if not used:
+        raise SpecificationError(NO_ESTIMATE)
+    return used
 
 
 def _read_first_stage(given: object) -> JointFits | Estimates:

@@ -98,9 +98,14 @@ def estimate(step: Step, settings: Settings, instance: Instance | None = None) -
     """Solve a step and infer, without warning. The fit takes over any `instance` given."""
     require_covariance_type(step, settings)
     instance = instance or instance_for(step, settings)
-    with keeping_route() as legs:
+    outside = step.specification.outside
+    with keeping_route() as legs, outside.showing_progress():
         record(*step.route)
+        if outside:  # an edit may have changed the bounds
+            outside.confine({name: each.bounds for name, each in instance.model.theta.items()})
         solved, optima = best_optimum(instance, settings)
+        if outside and settings.remarks:
+            outside.require_smooth(solved.theta)
         descents = [leg for leg in legs[len(step.route) :] if len(leg.residuals) > 1]
         fit = infer(step, settings, instance, solved, optima)
     record(*legs)
@@ -142,6 +147,7 @@ def infer(
         Remarks([] if sample is None else sample.dependence.notes(sample.dropped)),
         Remarks(["The covariance has a small-sample factor."] if settings.small_sample else []),
         Remarks(warnings=repairs),
+        Remarks(specification.outside.notes()),
         _on_bounds(binding),
         _on_optima(optima, step.estimator.starts),
         Remarks([_KNOWN] if binding.invalidating_edits and not withheld else []),

@@ -30,6 +30,7 @@ from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.instance import Instance
 from optmodels.equations.blocks import by_element
 from optmodels.equations.equilibrium import Entries
+from optmodels.equations.outside import OutsideCalls
 from optmodels.equations.restrictions import Restrictions, clipped
 from optmodels.numerics.linalg import rank_of
 from optmodels.sample.dependence import Dependence
@@ -149,12 +150,15 @@ class Specification(Value, ABC):
     ----------
     name, description : str
         The model in summaries and in stored results.
+    outside : OutsideCalls
+        Those of ``om.external`` that the user's functions make; as a rule none.
     """
 
     name: str
     description: str
     parameters: list[str]
     sample: Sample | None
+    outside: OutsideCalls = field(default_factory=OutsideCalls)
     # Whether a parameter with few effective clusters is worth a warning.
     judged_by_effective_clusters: ClassVar[bool] = True
 

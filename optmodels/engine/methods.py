@@ -6,6 +6,7 @@ from optmodels.base.arguments import with_options
 from optmodels.base.errors import SpecificationError, suggestion
 from optmodels.base.types import MethodChoice, Options
 from optmodels.engine.fit import FitRequest, Settings, Specification, Step
+from optmodels.equations.restrictions import clipped
 from optmodels_solvers.route import keeping_route
 
 
@@ -22,7 +23,12 @@ def formulate(
         names = [name for name in methods if isinstance(name, str)]
         raise SpecificationError(f"Unknown method {named!r}. {suggestion(named, names)}")
     method, request = methods[key], FitRequest(named, settings, dict(options))
-    with keeping_route() as legs:
+    outside = specification.outside
+    with keeping_route() as legs, outside.showing_progress():
+        if outside:
+            bounds = settings.restrictions.bounds
+            start = clipped(settings.start_of(specification), specification.parameters, bounds)
+            outside.begin(start, bounds, check=settings.remarks)
         for require in method.requires:
             require(request)
         for accept in method.accepts:

@@ -190,8 +190,9 @@ class DistanceConditions(Value):
 
     @cached_property
     def linear(self) -> bool:
-        """Whether the restrictions are linear in beta, so that there is one minimum."""
-        if self.equilibrium is not None:
+        """Whether the restrictions are known to be linear in beta, so that there is one minimum."""
+        # Pyomo cannot tell the degree of a product with a constant array.
+        if self.equilibrium is not None or self._compiled[1].reads_arrays:
             return False
         expressions = self.expressions(parameter_model(self.parameters)).values()
         return all(pyo.polynomial_degree(g) in (0, 1) for g in expressions)

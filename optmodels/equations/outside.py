@@ -54,9 +54,16 @@ class OutsideCalls:
     """
 
     def __init__(
-        self, parameters: Sequence[str], start: Floats, constants: Mapping[str, float] | None = None
+        self,
+        parameters: Sequence[str] = (),
+        start: Floats | Sequence[float] = (),
+        constants: Mapping[str, float] | None = None,
     ) -> None:
-        self._parameters, self._start, self._constants = parameters, start, dict(constants or {})
+        self._parameters, self._start, self._constants = (
+            parameters,
+            np.array(start, float),
+            dict(constants or {}),
+        )
         self._calls: list[_Call] = []
         self.equilibrium: Entries | None = None
 
@@ -110,19 +117,25 @@ class OutsideCalls:
                 point[numbers] = entries[variable.local_name].to_numpy().ravel()
         return compiled.values(point)
 
-    def confine(self, lower: Floats, upper: Floats) -> None:
-        """Keep differences between the values that the inputs take at the parameters' limits."""
+    def confine(self, bounds: Mapping[str, Sequence[float | None]]) -> None:
+        """Keep differences between the values that the inputs take at the parameters' bounds."""
+        limits = np.array([bounds.get(name, (None, None)) for name in self._parameters], float)
+        lower, upper = np.where(np.isnan(limits), [-np.inf, np.inf], limits).T
         for function, inputs in self._calls:
             ends = [self._evaluate(inputs, limit, solve=False) for limit in (lower, upper)]
             function.lower = np.where(np.isnan(ends).any(axis=0), -np.inf, np.min(ends, axis=0))
             function.upper = np.where(np.isnan(ends).any(axis=0), np.inf, np.max(ends, axis=0))
 
-    def begin(self, theta: Floats) -> None:
-        """Begin a fit from `theta`, and refuse a function that is noisy or jumps there."""
+    def begin(
+        self, theta: Floats, bounds: Mapping[str, Sequence[float | None]], *, check: bool
+    ) -> None:
+        """Begin a fit from `theta`. With `check`, refuse a function that is noisy or jumps."""
+        self.confine(bounds)
         for function, inputs in self._calls:
             start = self._evaluate(inputs, theta)
             function.restart(start)
-            function.require_smooth(start, _START)
+            if check:
+                function.require_smooth(start, _START)
 
     def require_smooth(self, theta: Floats) -> None:
         """Refuse a function that is noisy or jumps at an estimate."""

@@ -23,6 +23,7 @@ from optmodels.equations.labelled import (
     Symbols,
     current_row,
 )
+from optmodels.equations.outside_function import raised_outside
 from optmodels.equations.rows import parameter_model
 from optmodels.equations.switches import check_switches
 from optmodels.equations.symbols import SymbolicArray, bare, read, recording, symbol
@@ -47,6 +48,8 @@ def explaining_misuse(row: RecordedRow | None = None) -> Iterator[None]:
         with recording():
             yield
     except templates.NOT_A_NUMBER_ERRORS as error:
+        if raised_outside(error):
+            raise
         raise SpecificationError(
             f"The function failed ({str(error).strip().splitlines()[0].rstrip('.')}). It receives "
             "symbols, not numbers: use om.exp, om.log and the like in place of math's or SciPy's "

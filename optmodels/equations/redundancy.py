@@ -17,6 +17,9 @@ from optmodels.numerics.linalg import dependent_columns, describe_dependence, le
 from optmodels_solvers.arrays import Floats
 
 Dependent = dict[str, list[str]]  # each redundant name, with those that make it
+NO_ESTIMATE = (
+    "The restrictions use no first-stage estimate. The function's arguments are (beta, pi)."
+)
 
 
 def _nearby(theta: Floats, size: Floats, reaches: Iterable[float]) -> Iterator[Floats]:
@@ -52,9 +55,7 @@ def redundant_restrictions(
         return {}, list(conditions.pi)
     read = np.any([at.sensitivity.any(axis=0) for at in points], axis=0)
     if not read.any():
-        raise SpecificationError(
-            "The restrictions use no first-stage estimate. The function's arguments are (beta, pi)."
-        )
+        raise SpecificationError(NO_ESTIMATE)
     lines = np.hstack([np.column_stack([at.total, at.jacobian, at.sensitivity]) for at in points])
     # Neither the units of an estimate nor those of a restriction should bear on the rank.
     for _ in range(5):
