@@ -22,6 +22,7 @@ from optmodels.production.proxy.polynomials import Polynomial
 from optmodels.production.proxy.programs import Overidentified
 from optmodels.production.proxy.reading import ProxyData, centred, lagged, raw
 from optmodels.production.result import ProxyResult
+from optmodels.sample.mask import Clusters
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 
@@ -181,7 +182,7 @@ class Wooldridge(Model[ProxyResult]):
         controls: Sequence[str] = (),
         effects: Sequence[str] = (),
         law_degree: int = 1,
-        cluster: str | None = None,
+        cluster: Clusters = None,
     ) -> None:
         inputs = {"free": free, "state": state}
         read = ProxyData(
