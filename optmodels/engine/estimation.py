@@ -43,7 +43,7 @@ from optmodels.equations.recycling import recycled
 from optmodels.equations.restrictions import Restrictions
 from optmodels.numerics.linalg import standard_errors
 from optmodels.numerics.tolerances import ROUNDING
-from optmodels.sample.absorbing import short_panel_warnings
+from optmodels.sample.absorbing import is_short, short_panel_warnings
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
 from optmodels_solvers.route import describe_route, keeping_route, record
@@ -107,7 +107,7 @@ def estimate(step: Step, settings: Settings, instance: Instance | None = None) -
         if outside and settings.remarks:
             outside.require_smooth(solved.theta)
         descents = [leg for leg in legs[len(step.route) :] if len(leg.residuals) > 1]
-        fit = infer(step, settings, instance, solved, optima)
+        fit = _allowing_for_effects(infer(step, settings, instance, solved, optima))
     record(*legs)
     report = replace(fit.report, route=describe_route(legs))
     return replace(fit, report=report, descent=descents[-1] if descents else None)
@@ -295,6 +295,34 @@ def small_sample_factor(sample: Sample | None, covariance: Covariance, free: int
         raise SpecificationError("small_sample=True does not apply to this covariance.")
     free += sample.absorbed_across_clusters
     return sample.dependence.small_sample_factor(len(sample), len(sample.units), free)
+
+
+def criterion_factor(fit: Fit) -> float:
+    """Return what to divide a statistic by, if it weighs moments by their residuals' variance.
+
+    In a short panel the effects have taken much of that variance. Where the fit's covariance allows
+    for that, by ``small_sample=True`` or ``cov="classical"``, its tests do too.
+    """
+    sample, free = fit.sample, fit.estimates.free_count
+    if sample is None or fit.inference.loglik is not None:
+        return 1.0
+    if fit.cov_type == "classical" and is_short(sample):
+        lost = free + sample.absorbed_across_clusters
+        return sample.dependence.small_sample_factor(len(sample), len(sample.units), lost)
+    # Effects may be written as dummies. With clusters those lie within them, as a rule.
+    return fit.factor if is_short(sample, 0 if sample.clustered else free) else 1.0
+
+
+def _allowing_for_effects(fit: Fit) -> Fit:
+    """Divide the specification tests by `criterion_factor`. Sargan's has it already."""
+    factor = criterion_factor(fit)
+    if factor == 1:
+        return fit
+    tests = dict(fit.inference.tests)
+    for name, test in tests.items():
+        if test.df and name != "Sargan":
+            tests[name] = HypothesisTest.chi_square(test.statistic / factor, test.df, test.note)
+    return replace(fit, inference=replace(fit.inference, tests=tests))
 
 
 def _on_bounds(binding: Binding) -> Remarks:

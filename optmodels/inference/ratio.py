@@ -16,6 +16,7 @@ from optmodels.base.errors import (
 from optmodels.base.types import Constraints, SolverChoice
 from optmodels.engine.edits import Edits
 from optmodels.engine.estimates import critical_value
+from optmodels.engine.estimation import criterion_factor as criterion_factor
 from optmodels.engine.fit import Fit
 from optmodels.engine.formulation import Solved
 from optmodels.engine.hypothesis import HypothesisTest
@@ -25,7 +26,6 @@ from optmodels.equations.restrictions import Restrictions, Targets
 from optmodels.equations.rows import parameter_model, read_values, write_values
 from optmodels.numerics.linalg import rank_of, standard_errors
 from optmodels.numerics.tolerances import SAME_CRITERION
-from optmodels.sample.absorbing import is_short
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.solve import solve
@@ -45,22 +45,6 @@ def ratio_problem(fit: Fit, *, repeated: bool = False) -> tuple[Instance, Floats
     instance = Instance(estimator, fit.restrictions(refusal))
     optimum = instance.optimise(fit.settings.solver)
     return instance, optimum.theta, optimum.criterion
-
-
-def criterion_factor(fit: Fit) -> float:
-    """Return what to divide a statistic by, if it weighs moments by their residuals' variance.
-
-    In a short panel the effects have taken much of that variance. Where the fit's covariance allows
-    for that, by ``small_sample=True`` or ``cov="classical"``, the tests that solve again do too.
-    """
-    sample, free = fit.sample, fit.estimates.free_count
-    if sample is None or fit.inference.loglik is not None:
-        return 1.0
-    if fit.cov_type == "classical" and is_short(sample):
-        lost = free + sample.absorbed_across_clusters
-        return sample.dependence.small_sample_factor(len(sample), len(sample.units), lost)
-    # Effects may be written as dummies. With clusters those lie within them, as a rule.
-    return fit.factor if is_short(sample, 0 if sample.clustered else free) else 1.0
 
 
 def rise_to(restricted: Solved, unrestricted: float, instance: Instance) -> float:

@@ -9,6 +9,7 @@ import pandas as pd
 from optmodels.base.arguments import require_choice
 from optmodels.base.errors import IdentificationError, SolveError
 from optmodels.base.types import Constraints
+from optmodels.engine.estimation import criterion_factor
 from optmodels.engine.fit import Fit, Settings
 from optmodels.engine.formulation import Solved
 from optmodels.engine.hypothesis import HypothesisTest
@@ -18,7 +19,6 @@ from optmodels.estimators.gel_starts import gel_estimator, gel_program
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.estimators.valleys import lower_valleys
 from optmodels.inference.inversion import accepted_set, under_null
-from optmodels.inference.ratio import criterion_factor
 from optmodels.numerics.linalg import lengths, null_space, rank_of
 from optmodels.numerics.tolerances import SAME_CRITERION
 from optmodels_solvers.arrays import Floats

@@ -334,6 +334,17 @@ def test_every_route_allows_for_a_short_panel_if_the_covariance_does(method, opt
         om.stack({"within": fit})
 
 
+@pytest.mark.parametrize("method", ["2sls", "twostep", "el"])
+def test_j_allows_for_a_short_panel_as_clusters_do(method):
+    data, _ = two_periods(400)
+    noise = np.random.default_rng(1).normal(size=(4, len(data)))
+    data = data.assign(**{f"z{j}": data.x + each for j, each in enumerate(noise)})
+    formula = "y ~ [x ~ z0 + z1 + z2 + z3] | firm"
+    clustered = om.LinearIV(formula, data, cluster="firm").fit(method).tests["J"]
+    allowed = om.LinearIV(formula, data).fit(method, small_sample=True).tests["J"]
+    assert allowed.statistic == pytest.approx(clustered.statistic, rel=0.01)
+
+
 def test_effects_written_as_dummies_get_the_ratio_of_absorbed_ones():
     data, _ = two_periods(20)
     absorbed, dummies = (
