@@ -17,6 +17,7 @@ import calibration_designs
 import designs_cdm
 import designs_clusters
 import designs_dynamic
+import designs_steps
 import numpy as np
 import pandas as pd
 from calibration_designs import Record
@@ -24,7 +25,7 @@ from calibration_designs import Record
 import optmodels as om
 
 DESIGNS = calibration_designs.DESIGNS | designs_cdm.DESIGNS | designs_dynamic.DESIGNS
-DESIGNS |= designs_clusters.DESIGNS
+DESIGNS |= designs_clusters.DESIGNS | designs_steps.DESIGNS
 SIZE = 0.05
 
 

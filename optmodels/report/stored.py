@@ -3,10 +3,12 @@
 from dataclasses import asdict
 
 import numpy as np
+import pandas as pd
 
 from optmodels.base.types import JSON
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Fit
+from optmodels.equations.blocks import label_text
 
 FORMAT_VERSION = 1
 
@@ -24,7 +26,8 @@ def stored_df(estimates: Estimates) -> JSON:
 def stored_result(fit: Fit) -> JSON:
     """See `Result.to_dict`."""
     report, estimates, inference = fit.report, fit.estimates, fit.inference
-    multipliers = inference.multipliers
+    multipliers, system = inference.multipliers, fit.formulation.equilibrium
+    entries = {} if system is None else system.labelled(system.read(fit.instance.model))
     return versioned(
         {
             "model": fit.specification.name,
@@ -40,6 +43,7 @@ def stored_result(fit: Fit) -> JSON:
             "tests": {name: asdict(test) for name, test in fit.tests.items()},
             "multipliers": None if multipliers is None else multipliers.to_dict(),
             "shadow_prices": estimates.binding.shadow_prices.to_dict(),
+            "equilibrium": {name: _by_label(block) for name, block in entries.items()},
             "notes": [*map(str, inference.warnings), *inference.notes],
             "solve_report": {
                 "solver": report.solver,
@@ -54,6 +58,14 @@ def stored_result(fit: Fit) -> JSON:
             },
         }
     )
+
+
+def _by_label(block: pd.Series | pd.DataFrame) -> object:
+    """Return entries by their labels as text, axis by axis; or in order, if those repeat."""
+    lines = [block.iloc[at] for at in range(len(block))] if block.ndim > 1 else block.tolist()
+    values = [_by_label(line) if block.ndim > 1 else _strict(line) for line in lines]
+    labels = list(map(label_text, block.index))
+    return dict(zip(labels, values, strict=True)) if len(set(labels)) == len(labels) else values
 
 
 def _strict(value: object) -> object:
