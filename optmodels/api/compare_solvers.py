@@ -10,7 +10,7 @@ import pandas as pd
 from optmodels.api.model import Model, R
 from optmodels.api.problem import parts_of
 from optmodels.api.result import Result
-from optmodels.base.errors import OptModelsError, SolveError, SpecificationError
+from optmodels.base.errors import OptModelsError, SolveError, SpecificationError, gathering_warnings
 from optmodels.base.types import MethodChoice, SolverChoice
 from optmodels.engine.edits import Edits
 from optmodels.engine.estimation import infer
@@ -34,6 +34,7 @@ _COLUMNS = [
 ]
 
 
+@gathering_warnings()
 def compare_solvers(
     model: Model[R],
     method: MethodChoice = None,

@@ -2,6 +2,7 @@
 
 from typing import Any, Generic, TypeVar
 
+from optmodels.api.arguments import entrance
 from optmodels.api.problem import Problem, parts_of, warned
 from optmodels.api.result import Result
 from optmodels.base.types import (
@@ -22,6 +23,14 @@ R = TypeVar("R", bound=Result)
 
 class Model(Generic[R]):
     """A model with its data. `fit` estimates it; `formulate` gives the problem to edit first."""
+
+    def __init_subclass__(cls) -> None:
+        super().__init_subclass__()
+        for name, member in list(vars(cls).items()):
+            if name == "__init__":
+                setattr(cls, name, entrance(member))
+            elif isinstance(member, classmethod) and not name.startswith("_"):
+                setattr(cls, name, classmethod(entrance(member.__func__)))
 
     def __init__(self, specification: Specification, result: type[R]) -> None:
         self._specification, self._result = specification, result

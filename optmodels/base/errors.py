@@ -93,7 +93,7 @@ _INSIDE = ("optmodels.", "contextlib")  # the modules that a warning does not po
 _MOST_CASES = 8  # of one cause, that a warning tells
 
 
-def warn(message: str, kind: type[OptModelsWarning] = OptModelsWarning) -> None:
+def warn(message: str, kind: type[OptModelsWarning]) -> None:
     """Warn, pointing at the first caller outside the library."""
     warn_of([kind(message)])
 

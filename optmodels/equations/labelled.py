@@ -201,12 +201,24 @@ class Symbols(dict[str, Any]):
     """The ``theta`` that a user's function receives. It lists the scalars, and has their blocks.
 
     Those named ``step.term`` are also ``theta["step"]["term"]``. Any that are `given` are not
-    listed, as they are no parameters of the model.
+    listed, as they are no parameters of the model. `names` is asked first for any name, and
+    may know more of them.
     """
 
-    def __init__(self, scalars: Mapping[str, Expression], given: Collection[str] = ()) -> None:
+    def __init__(
+        self,
+        scalars: Mapping[str, Expression],
+        given: Collection[str] = (),
+        names: Mapping[str, Expression] | None = None,
+    ) -> None:
         super().__init__({k: symbol(bare(each)) for k, each in scalars.items() if k not in given})
         self._given = {name: symbol(bare(scalars[name])) for name in given}
+        self._names = names or {}
+
+    def __getitem__(self, name: str) -> Expression:
+        if name in self._names:
+            return symbol(bare(self._names[name]))
+        return super().__getitem__(name)
 
     @property
     def scalars(self) -> dict[str, Expression]:
@@ -249,7 +261,8 @@ class Symbols(dict[str, Any]):
         return self._arrays[name]
 
     def __contains__(self, name: object) -> bool:
-        return super().__contains__(name) or name in self._blocks or name in self._steps
+        listed = super().__contains__(name) or name in self._names
+        return listed or name in self._blocks or name in self._steps
 
     def get(self, name: str, default: Expression = None) -> Expression:
         return default if name not in self else self[name]  # noqa: SIM401

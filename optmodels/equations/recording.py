@@ -106,7 +106,7 @@ def of_parameters(
 ) -> dict[str, Expression]:
     """Call a function of theta alone, and return its expressions by name."""
     with explaining_misuse():
-        returned = named(function(Symbols(theta)), stem, whole=True)
+        returned = named(function(Symbols(theta, names=theta)), stem, whole=True)
     check_switches(returned)
     return returned
 

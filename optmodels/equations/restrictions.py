@@ -231,8 +231,8 @@ def read_targets(
         returned = numeric(of_parameters(params, theta, "f"))
         return Targets(owner, list(returned), list(returned.values()))
     if params is None:
-        labels = list(theta)
-    elif isinstance(params, Iterable) and not isinstance(params, str):
+        return Targets(owner, list(theta), list(theta.values()))
+    if isinstance(params, Iterable) and not isinstance(params, str):
         labels = list(params)
     else:
         labels = [params]

@@ -4,7 +4,7 @@ from collections.abc import Mapping
 
 from pyomo.core.expr import Expr_ifExpression, InequalityExpression, UnaryFunctionExpression
 
-from optmodels.base.errors import SpecificationError, warn
+from optmodels.base.errors import SpecificationError, SpecificationWarning, warn
 from optmodels_solvers import templates
 from optmodels_solvers.array_nodes import Choice
 from optmodels_solvers.arrays import Expression
@@ -42,7 +42,8 @@ def check_switches(expressions: Mapping[str, Expression]) -> None:
         warn(
             f"{doubtful[0]!r} switches between expressions as the parameters change. That is sound "
             "if they meet there; if not, the estimate and its standard errors do not hold. "
-            + _ADVICE
+            + _ADVICE,
+            SpecificationWarning,
         )
 
 

@@ -1,6 +1,7 @@
 """A model that has moment conditions, and knows the way downhill on their GMM criterion."""
 
 from abc import abstractmethod
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 
 import numpy as np
@@ -28,6 +29,11 @@ class MomentModel(Specification):
     @cached_property
     @abstractmethod
     def conditions(self) -> Conditions: ...
+
+    @property
+    def groups(self) -> Mapping[str, Sequence[str]]:
+        """Names for sets of moments that are tested together."""
+        return {}
 
     def first_weight(self, theta: Floats) -> Weight:
         """Return the weight of a first step from `theta`; by default one that is free of units."""

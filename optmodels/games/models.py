@@ -8,7 +8,7 @@ import pandas as pd
 
 from optmodels.api.model import Model
 from optmodels.api.result import Result
-from optmodels.base.errors import SpecificationError
+from optmodels.base.errors import SpecificationError, gathering_warnings
 from optmodels.base.types import Data
 from optmodels.games.parts import Payoffs
 from optmodels.games.private.equilibrium import Population, read_values_of, require_values
@@ -185,6 +185,7 @@ class Game(BayesianGame[InvestmentResult]):
         game = GameSpecification.of(firms.with_sigma(sigma), self.__class__.__name__, description)
         super().__init__(game, InvestmentResult)
 
+    @gathering_warnings()
     def profile_sigma(self, grid: Iterable[float] | None = None, **options: Any) -> pd.DataFrame:
         """Estimate the game at each of several fixed values of sigma.
 

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 from scipy import sparse
 
-from optmodels.base.errors import SpecificationError, SpecificationWarning, warn
+from optmodels.base.errors import SpecificationError, SpecificationWarning, gathering_warnings, warn
 from optmodels.base.labels import ordered_index
 from optmodels.base.value import Value
 from optmodels.engine.estimates import Estimates, delta_errors
@@ -118,6 +118,7 @@ class EffectsRequest(NamedTuple):
     by: Groups = None
 
 
+@gathering_warnings()
 def effects_table(
     sample: UserRows | None,
     indices: Sequence[LinearIndex],

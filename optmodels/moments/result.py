@@ -1,5 +1,7 @@
 """The result of a moment model."""
 
+from collections.abc import Iterable
+
 import numpy as np
 import pandas as pd
 
@@ -8,6 +10,7 @@ from optmodels.base.types import Constraints
 from optmodels.engine.estimates import estimate_table
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.moments.bias import analytic_bias
+from optmodels.moments.subset import subset_test
 from optmodels.moments.weak import weak_set, weak_test
 
 
@@ -44,6 +47,34 @@ class MomentResult(Result):
         """
         return weak_test(self._fit, constraints, "K", centred=centred)
 
+    def subset_test(self, moments: str | Iterable[str]) -> HypothesisTest:
+        """Test some moments, given that the others hold: the difference in J, or C statistic.
+
+        It is the criterion's minimum with all moments, less that without these, both under the
+        fit's constraints. Efficient GMM keeps the S behind its weight, and inverts its block for
+        the other moments. GEL and CUE take the difference of their own criteria. Other fits use
+        GMM with S at their estimate.
+
+        Parameters
+        ----------
+        moments : str or list of str
+            Names as in `multipliers`, terms and blocks such as ``"C(quarter)"``, or prefixes such
+            as ``"wave_2"``. In a `DynamicPanel`, a variable names all its instruments, and
+            ``"levels"`` the moments in levels but those of the intercept, time effects and
+            regressors that never change.
+
+        Returns
+        -------
+        HypothesisTest
+            With one degree of freedom for each moment.
+
+        Raises
+        ------
+        IdentificationError
+            If the other moments do not identify the parameters.
+        """
+        return subset_test(self._fit, moments)
+
     def conf_set(
         self, param: str, level: float = 0.95, method: str = "S", *, centred: bool = True
     ) -> pd.DataFrame:
@@ -60,7 +91,7 @@ class MomentResult(Result):
         -------
         pandas.DataFrame
             A row for each piece, with ``lower`` and ``upper``, which may be infinite. An S set
-            without rows means that the data reject the model.
+            without rows means that the data reject the model, as a warning then says.
         """
         return weak_set(self._fit, param, level, method, centred=centred)
 

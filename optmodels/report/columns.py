@@ -39,6 +39,8 @@ class Column:
         Returns R-squared and the like, by name.
     tests, diagnostics : callable
         Return the tests that are shown unasked, and all of them.
+    of_units : bool
+        Whether `nobs` counts the units of a long table, and not its rows.
     """
 
     estimates: Callable[[float], pd.DataFrame]
@@ -57,6 +59,7 @@ class Column:
     tests: Callable[[], Tests] = dict
     diagnostics: Callable[[], Tests] = dict
     note: str = ""
+    of_units: bool = False
 
     def split(self, outcomes: Mapping[str, str], main: int = 0) -> list[Column]:
         """Return a column for each equation, given its outcome by the prefix of its names.
@@ -111,6 +114,7 @@ def fit_column(fit: Fit) -> Column:
         measures=partial(shown.measures, fit.theta),
         tests=lambda: fit.tests if shown.shows_diagnostics else fit.inference.tests,
         diagnostics=lambda: fit.tests,
+        of_units=sample is not None and sample.of_units,
     )
 
 

@@ -101,6 +101,13 @@ def _effects(column: Column) -> set[frozenset[str]]:
     return found
 
 
+def _sizes(columns: Sequence[Column]) -> dict[str, Sequence[Fact]]:
+    """Count observations. Beside counts of rows, those of units have a line of their own."""
+    rows = [None if column.of_units else column.nobs for column in columns]
+    units = [column.nobs if column.of_units else None for column in columns]
+    return {"Observations": rows, "Units": units} if any(rows) else {"Observations": units}
+
+
 def about(columns: Sequence[Column], *, journal: bool, estimators: bool) -> Facts:
     """Return the rows on the models and their samples."""
     # "maximum likelihood" alone does not say whether coefficients are a logit's or a probit's.
@@ -121,7 +128,7 @@ def about(columns: Sequence[Column], *, journal: bool, estimators: bool) -> Fact
             "clustered" if journal and c.clusters and c.covariance == "robust" else c.covariance
             for c in columns
         ],
-        "Observations": [column.nobs for column in columns],
+        **_sizes(columns),
         "Clusters": [_clusters(column) for column in columns],
         "Absorbed": [None if journal else ", ".join(column.absorbed) for column in columns],
     }

@@ -7,12 +7,12 @@ import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import require_choice, require_flag, require_known
-from optmodels.base.errors import SpecificationError
+from optmodels.base.errors import SpecificationError, gathering_warnings
 from optmodels.report import footers, latex, markup
 from optmodels.report.columns import Column, full_title, titled, with_titles
 from optmodels.report.footers import Facts, figure, shown
 from optmodels.report.markup import Figure, Layout, Shown
-from optmodels.sample.syntax import first_spellings, respelled, spelled_by_each
+from optmodels.sample.syntax import as_printed, first_spellings, spelled_by_each
 from optmodels_solvers.arrays import Floats
 
 _RENDERERS = {
@@ -28,6 +28,7 @@ _PARTS = ["estimate", "std_error", "t", "pvalue"]
 _Row = tuple[str, list[Floats | None]]  # a label, and each column's `_PARTS` or None
 
 
+@gathering_warnings()
 def table(
     fits: object,
     format: str = "text",
@@ -156,7 +157,7 @@ def _estimate_rows(
     every = dict.fromkeys(name for own in first_spellings(bare) for name in own.values())
     chosen = list(every) if params is None else [params] if isinstance(params, str) else params
     names = dict.fromkeys(name for own in known for name in own)
-    require_known((respelled(name, names) for name in chosen), names, "No fit has a parameter {}")
+    require_known((as_printed(name, names) for name in chosen), names, "No fit has a parameter {}")
     rows: list[_Row] = []
     for name in dict.fromkeys(chosen):
         text = str(params[name]) if isinstance(params, Mapping) else name

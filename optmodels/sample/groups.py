@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from optmodels.base.errors import DataError, SpecificationError, listing, warn
+from optmodels.base.errors import DataError, DataWarning, SpecificationError, listing, warn
 from optmodels.sample.frames import require_columns
 from optmodels.sample.mask import Clusters, select_rows
 from optmodels.sample.sample import Sample
@@ -72,7 +72,8 @@ def select_groups(
             warn(
                 f"{before - lacking.sum():,} complete rows are dropped, as others of their "
                 f"{listing(grouping)} lack a value. To keep partial groups, call dropna() on "
-                "the data first."
+                "the data first.",
+                DataWarning,
             )
         return lost
 

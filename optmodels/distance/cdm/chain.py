@@ -166,6 +166,7 @@ class Chain(Specification):
         warnings = [
             w.within(f"reduced_form[{k!r}]") for k, fit in fits for w in fit.inference.warnings
         ]
+        weak = {}
         for exclusion in self.exclusions:
             for latent, alpha in exclusion.alphas.items():
                 strength = exclusion.strength(latent, reduced_form)
@@ -175,11 +176,14 @@ class Chain(Specification):
                     f"F = {strength:.1f} in the {latent} equation{given}."
                 )
                 if strength < WEAK_F:
-                    warnings.append(
-                        IdentificationWarning(
-                            f"{notes.pop()} That is weak: its estimate may be biased and its "
-                            f"interval too short. {call}.conf_set('{alpha}') and s_test hold "
-                            "however weak it is."
-                        )
-                    )
+                    weak[alpha] = notes.pop()
+        if weak:
+            (alpha, account), *others = weak.items()
+            text = (
+                f"{account} That is weak: its estimate may be biased and its interval too short. "
+                f"{call}.conf_set('{alpha}') and s_test hold however weak it is."
+            )
+            if others:
+                text += f" Also weak: {' '.join(account for _, account in others)}"
+            warnings.append(IdentificationWarning(text))
         return Remarks(notes, warnings)

@@ -18,7 +18,7 @@ import pandas as pd
 from scipy import sparse, special
 from scipy.sparse.csgraph import maximum_bipartite_matching
 
-from optmodels.base.errors import IdentificationError, InferenceWarning, listing
+from optmodels.base.errors import IdentificationError, InferenceWarning, OptModelsError, listing
 from optmodels.base.types import WeightChoice
 from optmodels.engine.fit import (
     Fit,
@@ -41,6 +41,7 @@ from optmodels.estimators.moment_methods import GIVEN_WEIGHT, MomentSpecificatio
 from optmodels.estimators.steps import FirstStep
 from optmodels.moments.dynamic.bias import onestep_bias
 from optmodels.moments.dynamic.lags import taken
+from optmodels.moments.subset import subset_test
 from optmodels.numerics.linalg import (
     dependent_columns,
     left_inverse,
@@ -68,25 +69,49 @@ def change(name: str) -> str:
 
 
 class Instrument(NamedTuple):
-    """A `column` that multiplies the error in `levels` or its change, in one `cell` or in all."""
+    """A `column` that multiplies the error in `levels` or its change, in one `cell` or in all.
+
+    Each of its `variables` names it in a test of a subset.
+    """
 
     column: str
     levels: bool
     cell: str | None = None
+    variables: frozenset[str] = frozenset()
 
 
 class DynamicSpecification(MomentSpecification):
-    """Difference or system GMM, with the `instruments` of each moment."""
+    """Difference or system GMM, with the `instruments` of each moment.
+
+    Attributes
+    ----------
+    needing_levels : sequence of str
+        The intercept, time effects and constant regressors. Their moments in levels are not tested.
+    """
 
     outcome: str
     instruments: Mapping[str, Instrument]
     notes: Sequence[str]
+    needing_levels: Sequence[str] = ()
     preferred_covariance = "windmeijer"
 
     @property
     def tabulation(self) -> Tabulation:
         effects = (str(self.sample.units.name),)
         return Tabulation({"": self.outcome}, effects, shows_diagnostics=True)
+
+    @property
+    def groups(self) -> dict[str, list[str]]:
+        groups: dict[str, list[str]] = {}
+        for name in self.names:
+            for variable in self.instruments[name].variables:
+                groups.setdefault(variable, []).append(name)
+        if self._system:
+            levels = [name for name in self.names if self.instruments[name].levels]
+            groups["levels"] = [
+                name for name in levels if self.instruments[name].column not in self.needing_levels
+            ]
+        return groups
 
     def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         def error(levels: bool) -> Expression:
@@ -116,7 +141,7 @@ class DynamicSpecification(MomentSpecification):
         sample, follows = self.sample, self._panel.previous >= 0
         own, before = np.zeros((2, len(self.names), len(sample)))
         for j, name in enumerate(self.names):
-            column, levels, cell = self.instruments[name]
+            column, levels, cell, _ = self.instruments[name]
             rows = slice(None) if cell is None else sample.cells.get(cell, slice(0))
             own[j, rows] = sample.columns[column][rows]
             if not levels:
@@ -269,7 +294,13 @@ class DynamicSpecification(MomentSpecification):
         return self.sample.columns[change(self.outcome)] - x @ theta
 
     def diagnostics(self, fit: Fit) -> dict[str, HypothesisTest]:
-        return {f"AR({order})": self._serial_correlation(fit, order) for order in (1, 2)}
+        tests = {f"AR({order})": self._serial_correlation(fit, order) for order in (1, 2)}
+        if self._system:
+            try:
+                tests["levels"] = subset_test(fit, "levels")
+            except OptModelsError as error:
+                tests["levels"] = HypothesisTest.withheld(f"No test of the level moments. {error}")
+        return tests
 
     def _serial_correlation(self, fit: Fit, order: int) -> HypothesisTest:
         """Test that the differenced errors are uncorrelated with their lag of some `order`.

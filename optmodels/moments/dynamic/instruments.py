@@ -34,18 +34,19 @@ class LagRange(NamedTuple):
         periods = np.unique(panel.period)
         lags = np.unique(periods[:, None] - periods)
         found, known = False, np.nan_to_num(self.values)
-        precision = Precision.of(known, known)
+        precision, variables = Precision.of(known, known), self.sources | {self.name}
         for lag in lags[(lags >= self.first) & (lags <= self.last)].tolist():
             values = np.nan_to_num(taken(self.values, panel.earlier(lag)[rows])) * differenced
             found |= bool(values.any())
-            yield Instrument(f"{LAGGED}L({self.name}, {lag})", levels=False), values, precision
+            column = f"{LAGGED}L({self.name}, {lag})"
+            yield Instrument(column, levels=False, variables=variables), values, precision
         if system:
             changes = self.values - taken(self.values, panel.previous)
             values = np.nan_to_num(taken(changes, panel.earlier(self.first - 1)[rows]))
             found |= bool(values.any())
             name = change(f"L({self.name}, {self.first - 1})")
             yield (
-                Instrument(LAGGED + name, levels=True),
+                Instrument(LAGGED + name, levels=True, variables=variables),
                 values,
                 Precision.of(known, np.nan_to_num(changes)),
             )

@@ -17,6 +17,7 @@ from optmodels.base.errors import (
     warn,
 )
 from optmodels.base.types import Data
+from optmodels.equations.constraint_text import of_term
 from optmodels.moments.dynamic.equations import (
     DIFFERENCED,
     PERIOD,
@@ -60,7 +61,8 @@ class DynamicPanel(Model[DynamicResult]):
 
     The default method is ``"twostep"``, with Windmeijer's errors. ``"onestep"`` has Arellano and
     Bond's weight. ``"iterated"``, ``"cue"``, ``"el"`` and the rest of GEL apply too, with one
-    weight for each unit. ``tests`` holds ``"J"``, ``"AR(1)"`` and ``"AR(2)"``.
+    weight for each unit. ``tests`` holds ``"J"``, ``"AR(1)"`` and ``"AR(2)"``; in a system also
+    ``"levels"``, which is ``subset_test("levels")``.
 
     Parameters
     ----------
@@ -140,11 +142,11 @@ class DynamicPanel(Model[DynamicResult]):
         sample = rows.sample({outcome: y, **z, **x, **effects}, len(table))
         _require_regressors(sample, [*effects, *x], system=system)
 
-        standard = [Instrument(change(name), levels=False) for name in exogenous]
-        if system:
-            standard += [Instrument(name, levels=True) for name in (*exogenous, *effects)]
-        else:
-            standard += [Instrument(change(name), levels=False) for name in effects]
+        standard = _standard_instruments(
+            {name: _variables_of(name, equation, lags) for name in exogenous},
+            {name: frozenset([name, time]) for name in effects},
+            system=system,
+        )
         lagged = [
             column
             for each in ranges
@@ -168,6 +170,7 @@ class DynamicPanel(Model[DynamicResult]):
             names=list(moments),
             outcome=outcome,
             instruments=moments,
+            needing_levels=[*effects, *(k for k in x if not sample.columns[change(k)].any())],
             notes=list(_notes(lags, time, [k for k in exogenous if k != "Intercept"])),
         )
         super().__init__(specification.independent(), DynamicResult)
@@ -220,6 +223,26 @@ class _Equations:
         sample = replace(sample, dropped=given - len(sample), precision=precision)
         sample = replace(sample, origin=Origin.of(kept.data, np.arange(len(sample))))
         return sample.with_columns(both, cells)
+
+
+def _variables_of(name: str, equation: Equation, lags: Lags) -> frozenset[str]:
+    """Return a regressor's or an outside instrument's name, its term, and the columns behind it."""
+    for term in (equation.exogenous + equation.excluded).terms:
+        if of_term(str(term), [name]):
+            return frozenset([name, str(term), *lags.behind(Terms((term,)))])
+    return frozenset([name])
+
+
+def _standard_instruments(
+    exogenous: Mapping[str, frozenset[str]], effects: Mapping[str, frozenset[str]], *, system: bool
+) -> list[Instrument]:
+    """Return the columns that instrument themselves, given the variables of each."""
+    both = {**exogenous, **effects}
+    differenced, levels = (exogenous, both) if system else (both, {})
+    return [
+        *(Instrument(change(k), levels=False, variables=own) for k, own in differenced.items()),
+        *(Instrument(k, levels=True, variables=own) for k, own in levels.items()),
+    ]
 
 
 def _recognise_lags(lags: Lags, equation: Equation, gmm: object, rows: Ints, y: Floats) -> None:

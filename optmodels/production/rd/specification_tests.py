@@ -19,6 +19,7 @@ from optmodels.base.errors import (
     InferenceWarning,
     OptModelsError,
     SpecificationError,
+    gathering_warnings,
     warn,
 )
 from optmodels.base.parallel import run_tasks
@@ -120,6 +121,7 @@ class Minimum:
         return replace(restrictions, owner=owner, relations=relations)
 
 
+@gathering_warnings()
 def specification_tests(fit: Fit, starts: int | None, n_jobs: int | None) -> pd.DataFrame:
     """See `ProductionResult.specification_tests`."""
     if starts is not None:

@@ -1,0 +1,66 @@
+"""Whatever a summary prints can be typed back."""
+
+from io import StringIO
+
+import numpy as np
+import pandas as pd
+import pytest
+from numpy.testing import assert_allclose
+
+import optmodels as om
+
+PARTS = ["estimate", "std_error"]
+
+
+def in_table(fit, names):
+    table = pd.read_csv(StringIO(om.table([fit], "csv", params=names)), index_col=0)
+    return table.loc[names].astype(float)
+
+
+def assert_typed_back(fit, printed):
+    names = list(printed.index)
+    assert_allclose(fit.delta([f"0 + {name}" for name in names])[PARTS], printed[PARTS], 1e-6)
+    assert_allclose(fit.delta(lambda theta: [theta[k] for k in names])[PARTS], printed[PARTS], 1e-6)
+    assert_allclose(fit.conf_int(params=names), printed[["lower", "upper"]], 1e-6)
+    assert_allclose(in_table(fit, names), printed[PARTS], 1e-6)
+    for name, t in printed["t"].items():
+        assert fit.wald(f"{name} = 0").statistic == pytest.approx(t**2, rel=1e-5)
+        assert fit.wald(name).statistic == pytest.approx(t**2, rel=1e-5)
+
+
+def test_the_terms_of_a_formula_need_no_backticks():
+    data = om.data.load("mroz").dropna(subset="lwage")
+    fit = om.LinearIV("lwage ~ np.log(educ) + I(exper**2) + C(city)*age", data).fit("2sls")
+    assert_typed_back(fit, fit.to_frame())
+    assert_typed_back(fit, fit.to_frame().loc[["I(exper ** 2)"]].set_axis(["I(exper**2)"]))
+
+
+def test_a_lag_is_typed_as_it_stood_in_the_formula():
+    data = om.data.simulate("dynamic", 200)
+    fit = om.DynamicPanel("y ~ L(y,1) + x", data, unit="unit", time="year", collapse=True).fit()
+    assert_typed_back(fit, fit.to_frame().loc[["L(y, 1)"] * 2].set_axis(["L(y,1)", "L(y)"]))
+    long_run = fit.params["x"] / (1 - fit.params["L(y, 1)"])
+    assert fit.delta("x / (1 - L(y,1))")["estimate"].item() == pytest.approx(long_run)
+
+
+def test_a_product_of_parameters_stays_one_with_a_warning():
+    data = om.data.load("mroz").dropna(subset="lwage").rename(columns={"age": "educ*exper"})
+    fit = om.LinearIV("lwage ~ educ + exper + `educ*exper`", data).fit("2sls")
+    with pytest.warns(om.SpecificationWarning, match=r"`educ\*exper`"):
+        test = fit.wald("educ*exper = 0")
+    assert test.statistic == fit.wald(lambda theta: theta["educ"] * theta["exper"]).statistic
+
+
+def test_observations_never_mix_rows_and_units():
+    data = om.data.simulate("ipw_panel", 300)
+    weighted = om.IPW.from_panel("y ~ x", data, "unit", time="wave", selection="y + x")
+    fits = [om.LinearIV("y ~ x", data).fit("2sls"), weighted.fit("twostep")]
+    table = pd.read_csv(StringIO(om.table(fits, "csv")), index_col=0).iloc[:, ::2]
+    assert_allclose(table.loc["Observations"].astype(float), [len(data), np.nan])
+    assert_allclose(table.loc["Units"].astype(float), [np.nan, 300])
+
+
+@pytest.mark.parametrize("keys", [{"selection": "y"}, {"time": "wave"}])
+def test_a_panel_needs_its_waves_and_its_selection(keys):
+    with pytest.raises(TypeError, match="wave= or as time=|needs selection="):
+        om.IPW.from_panel("y ~ x", None, "unit", **keys)
