@@ -8,7 +8,7 @@ from functools import reduce
 from operator import or_
 
 from optmodels.base.errors import SpecificationError
-from optmodels.report.markup import Figure, Layout, Phrase, at_point, padded, with_rules
+from optmodels.report.markup import Figure, Layout, Phrase, at_point, one_line, padded, with_rules
 
 # pdfLaTeX stops at these. Each letter is followed by its command.
 # ruff: noqa: RUF001
@@ -51,6 +51,12 @@ _ABOVE = dict(
     )
 )
 _BELOW = {"\u0323": "d", "\u0327": "c", "\u0331": "b", "\u0328": "k"}
+# MathJax reads no commands within \text, so in a formula these stand outside it.
+_IN_FORMULAS = (
+    {character: "\\" + character for character in "&%$#_{}"}
+    | {character: f"{{{character}}}" for character in "<>|[]*"}
+    | {"\\": r"{\backslash}", "^": r"{\hat{\ }}", "~": r"{\sim}", "`": r"{\grave{\ }}"}
+)
 _HORN, _HOOK = "\u031b", "\u0309"
 
 
@@ -86,6 +92,12 @@ def _cell(text: str) -> str:
         text = re.sub("-(?=-)", "-{}", unicodedata.normalize("NFC", text).translate(_ESCAPES))
         return _UNREAD.sub(_marked, text)
     return f"${_mathematics(text)}$"
+
+
+def in_mathematics(text: str) -> str:
+    """Return a user's text for a formula, where it stays text in LaTeX, MathJax and KaTeX."""
+    runs = re.split(f"([{re.escape(''.join(_IN_FORMULAS))}]|-(?=-))", one_line(text))
+    return "".join(_IN_FORMULAS.get(run) or rf"\text{{{_cell(run)}}}" for run in runs if run)
 
 
 def _mathematics(text: str) -> str:

@@ -72,7 +72,8 @@ class Layout:
         return [self.header, *(row for block in self.blocks for row in block)]
 
 
-def _one_line(text: str) -> str:
+def one_line(text: str) -> str:
+    """Put a space for each line break or other control character."""
     return re.sub(r"[\x00-\x1f\x7f-\x9f\u2028\u2029]+", " ", text)
 
 
@@ -84,7 +85,7 @@ def _width(text: str) -> int:
 
 def padded(rows: Rows) -> list[list[str]]:
     """Pad cells to their column's width: the first to the left, the others to the right."""
-    rows = [[*map(_one_line, row)] for row in rows]
+    rows = [[*map(one_line, row)] for row in rows]
     widths = [max(map(_width, column)) for column in zip(*rows, strict=True)]
     return [
         [
@@ -129,7 +130,7 @@ def as_text(layout: Layout) -> str:
         tailed = [[c + " " * (longest - tail(c)) for c in row[1:]] for row in layout.rows]
         lines = aligned([[row[0], *cells] for row, cells in zip(layout.rows, tailed, strict=True)])
     ruled = with_rules(lines, layout, "-" * max(map(_width, lines)))
-    return "\n".join([*filter(None, [_one_line(layout.caption)]), *ruled, *layout.notes])
+    return "\n".join([*filter(None, [one_line(layout.caption)]), *ruled, *layout.notes])
 
 
 def _on_the_point(column: Sequence[str]) -> list[str]:
@@ -151,7 +152,7 @@ def as_markdown(layout: Layout) -> str:
     dashes = ["-" * max(_width(cell) - 1, 2) for cell in header]
     rule = [":" + dashes[0], *(dash + ":" for dash in dashes[1:])]
     lines = [f"| {' | '.join(row)} |" for row in (header, rule, *body)]
-    caption = [f"**{_markdown_cell(_one_line(layout.caption).strip())}**"] if layout.caption else []
+    caption = [f"**{_markdown_cell(one_line(layout.caption).strip())}**"] if layout.caption else []
     return "\n\n".join([*caption, "\n".join(lines), *map(_markdown_cell, layout.notes)])
 
 
@@ -222,5 +223,5 @@ def as_csv(rows: Iterable[Iterable[object]]) -> str:
 def _csv_cell(value: object) -> object:
     if not isinstance(value, str):
         return None if value != value else value
-    text = _one_line(value)
+    text = one_line(value)
     return "'" + text if text.lstrip().startswith(("=", "+", "-", "@")) else text

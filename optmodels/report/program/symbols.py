@@ -1,0 +1,96 @@
+"""Letters for what has no name: indices, sets, tables, and parts that a formula repeats."""
+
+from collections import Counter
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import chain, count
+
+from optmodels.report.program.terms import Term, inside_out
+
+_REPEATED = 9  # nodes from which a part that occurs twice gets a letter
+_RAISED = 12  # and one in an exponent or a subscript, where no line can break
+_INDICES = {"row": "itn", "peer": "hrs", "member": "mrs", "constraint": "jqp"}
+# What papers call the library's variables.
+_USUAL = {"weight": "w", "multiplier": "lambda", "whitened": "e"}
+
+
+class Symbols:
+    """Gives out letters that no name in the formulas has.
+
+    Attributes
+    ----------
+    defined : set of Term
+        The parts that stand as a letter, and are spelled out once.
+    used : list of Term
+        What has been mentioned and needs explaining, in that order.
+    """
+
+    def __init__(self, formulas: Sequence[Term], variables: Iterable[str]) -> None:
+        nodes = list(inside_out(formulas))
+        values = [value for node in nodes if node.kind == "varying" for value in node.label[:9]]
+        self.variables = set(variables)
+        self._taken = set(self.variables)
+        for node in inside_out([*formulas, *values]):
+            if node.kind in ("datum", "key", "call"):
+                self._taken.add(node.label)
+        self._letters: dict[Term, str] = {}
+        self.used: list[Term] = []
+        self.defined = _worth_a_letter(nodes)
+        self.usual = {
+            name: self._free([letter])
+            for name, letter in _USUAL.items()
+            if name in self.variables and letter not in self._taken
+        }
+
+    def _free(self, letters: Sequence[str]) -> str:
+        numbered: Iterator[str] = (f"{letters[0]}{n}" for n in count(1))
+        letter = next(each for each in chain(letters, numbered) if each not in self._taken)
+        self._taken.add(letter)
+        return letter
+
+    def mention(self, node: Term) -> None:
+        if node not in self.used:
+            self.used.append(node)
+
+    def letter(self, node: Term, index: Term | None = None) -> str:
+        """Return a term's letter. That of a set is the capital of its `index`."""
+        self.mention(node)
+        if node not in self._letters:
+            letters = _letters(node) if index is None else self.letter(index)[0].upper()
+            self._letters[node] = self._free(letters)
+        return self._letters[node]
+
+
+def _letters(node: Term) -> str:
+    if node.kind == "index":
+        return _INDICES.get(node.label, "klrs")
+    if node.kind == "table":
+        return "ABCD"
+    if node.kind != "varying":
+        return "uv"
+    if node.label[0].kind == "set":
+        return "S"
+    if any(value.free for value in node.label):
+        return "z" if node.parts[-2].label == "constraint" else "x"
+    return "abcd"
+
+
+def _worth_a_letter(nodes: Sequence[Term]) -> set[Term]:
+    """Choose among some terms, which are listed after their parts."""
+    uses = Counter(part for node in nodes for part in node.parts)
+    raised = {
+        part
+        for node in nodes
+        for part in node.parts[node.kind == "power" :]
+        if node.kind in ("power", "variable", "datum")
+    }
+    sizes: dict[Term, int] = {}
+    chosen = set()
+    for node in nodes:
+        atom = node.kind in ("variable", "datum", "varying", "table")
+        size = 2 if atom else 1 + sum(sizes[part] for part in node.parts)
+        repeated = uses[node] > 1 and size >= _REPEATED
+        if node.kind != "relation" and (repeated or (node in raised and size >= _RAISED)):
+            chosen.add(node)
+            size = 2
+        sizes[node] = size
+    return chosen
