@@ -6,7 +6,7 @@ from dataclasses import dataclass, field
 
 import pyomo.core as pyo
 
-from optmodels.report.program.folding import Folder, Pattern, pruned
+from optmodels.report.program.folding import MEMBER, Folder, Pattern, pruned
 from optmodels.report.program.reading import Reader, address
 from optmodels.report.program.terms import Term, number, term
 from optmodels_solvers.arrays import Component, PyomoModel
@@ -14,8 +14,7 @@ from optmodels_solvers.templates import RowVar
 
 _FORMS = 6  # of one constraint
 _LINES = 12  # of all constraints, of variables, and of their limits
-_SMALL = 60  # nodes in all the members of a constraint that are written out one by one
-MEMBER = term("index", "constraint")
+_SMALL = 60  # nodes in a few members of one shape that are still written out one by one
 
 _State = tuple[float | None, float | None, float | None, str]  # bounds, fixed value and domain
 
@@ -95,9 +94,13 @@ def _families(parts: Iterable[Component]) -> dict[str, dict[Hashable, Component]
 def _forms(name: str, stated: dict[Hashable, Term], folder: Folder) -> list[Line]:
     """Return a line for each shape among the members of a constraint."""
     keys, formulas = list(stated), list(stated.values())
-    small = len(keys) <= _FORMS and sum(each.size for each in formulas) <= _SMALL
+    groups = []
+    for group in folder.alike(formulas):
+        small = len(group) <= 2 or len(keys) <= _FORMS
+        small = small and sum(formulas[at].size for at in group) <= _SMALL
+        groups += [[at] for at in group] if small else [group]
     lines = []
-    for group in [[at] for at in range(len(keys))] if small else folder.alike(formulas):
+    for group in sorted(groups):
         labels, alike = [keys[at] for at in group], tuple(formulas[at] for at in group)
         if len(group) == 1:
             key = ",".join(map(str, labels[0])) if isinstance(labels[0], tuple) else labels[0]

@@ -5,8 +5,10 @@
 constraint and the terms of a long sum, and changes no value.
 """
 
+import re
 from collections.abc import Hashable, Iterable, Sequence
 from functools import cache
+from itertools import count
 
 from optmodels.report.program.terms import (
     MINUS,
@@ -24,6 +26,9 @@ FEW = 4  # terms of one shape that are written out
 _LARGE = 15  # nodes of a sum over a cell of rows, of which two are too many
 _PARTS = 12  # of one node, after folding
 _NODES = 120  # distinct operations in one formula
+_NUMBERED = re.compile(r"(.*\[)([^][]+)(\])")  # a key such as belief[2]
+_CELL = re.compile(r"(rows_)(.+)()")
+MEMBER = term("index", "term0")  # of a constraint, or of the cells of rows
 
 
 def _is_linear(part: Term) -> bool:
@@ -31,6 +36,25 @@ def _is_linear(part: Term) -> bool:
     rest = factors(part)[1]
     entry = len(rest) == 1 and rest[0].kind == "variable"
     return entry and [key.kind for key in rest[0].parts] == ["key"]
+
+
+def _scale(entry: Term, run: Iterable[Term]) -> float:
+    """Return the coefficient of a variable's entry in some linear terms."""
+    return sum(scale for scale, rest in map(factors, run) if rest[0] is entry)
+
+
+def _split(part: Term) -> tuple[str, ...]:
+    """Return what stands before, as and after the index in a name such as belief[2] or rows_2."""
+    found = None
+    if part.kind == "set":
+        found = _CELL.fullmatch(part.label[0])
+    elif part.kind == "key" and isinstance(part.label, str):
+        found = _NUMBERED.fullmatch(part.label)
+    return found.groups() if found else ()
+
+
+def _stem(key: Term) -> Hashable:
+    return _split(key)[:1] or key
 
 
 def _position(index: Term) -> tuple[bool, str]:
@@ -51,12 +75,12 @@ class Folder:
         self.folded = cache(self._folded)
 
     def _shape(self, node: Term, exact: bool) -> int:
-        """Number a term's shape. An `exact` one also tells a variable's entries apart."""
+        """Number a term's shape. An `exact` one also tells ``theta[a]`` from ``theta[b]``."""
         if not node.varies:
             return -1
         shape: Hashable
         if node.kind == "variable":
-            shape = node if exact else (node.label, len(node.parts))
+            shape = node.label, tuple(_stem(key) if exact else None for key in node.parts)
         elif node.kind == "sum":
             runs = self.runs(node).items()
             shape = tuple(
@@ -104,9 +128,9 @@ class Folder:
         if node.kind == "sum":
             parts = self._gathered(node)
         elif node.kind == "list" and len(parts) > FEW + 1:
-            parts = [*parts[:2], term("omitted", len(parts) - 3), parts[-1]]
+            parts = [*parts[:2], _omitted(node, len(parts) - 3), parts[-1]]
         if len(parts) > _PARTS and node.kind in ("sum", "product", "call"):
-            parts = [*parts[:FEW], term("omitted", len(parts) - 2 * FEW), *parts[-FEW:]]
+            parts = [*parts[:FEW], _omitted(node, len(parts) - 2 * FEW), *parts[-FEW:]]
         parts = [self.folded(part) for part in parts]
         if node.kind == "product":
             return multiply(*parts)
@@ -125,7 +149,7 @@ class Folder:
                 continue
             cells = len(run) > 1 and all(p.kind == "over" and p.size > _LARGE for p in run)
             if part.varies and (cells or len(run) > FEW):
-                pattern = Pattern(self, _new_index(run))
+                pattern = Pattern(self, _new_index(run, 0 if cells else 1))
                 gathered.append(summed(pattern.of(tuple(run)), pattern.index, pattern.members(run)))
                 del runs[shape]
             else:
@@ -133,9 +157,14 @@ class Folder:
         return gathered
 
 
-def _new_index(terms: Iterable[Term], *others: Term) -> Term:
-    taken = {index.label for index in indices_of(*terms, *others)}
-    return term("index", next(f"term{n}" for n in range(len(taken) + 1) if f"term{n}" not in taken))
+def _omitted(within: Term, parts: int = 0) -> Term:
+    """Return dots, which stand for no other part than this one."""
+    return term("omitted", (parts, within))
+
+
+def _new_index(terms: Iterable[Term], first: int = 1) -> Term:
+    taken = {index.label for index in indices_of(*terms)}
+    return term("index", next(f"term{n}" for n in count(first) if f"term{n}" not in taken))
 
 
 class Pattern:
@@ -177,13 +206,21 @@ class Pattern:
     def _varying(self, values: tuple[Term, ...]) -> Term:
         if all(each is values[0] for each in values):
             return values[0]
-        if all(each.kind == "key" for each in values):
-            keys = tuple(each.label for each in values)
-            if not self._keys and len(set(keys)) == len(keys):
-                self._keys = keys
-            if keys == self._keys:
-                return self.index
+        names = [_split(each) for each in values]
+        if all(names) and len({name[::2] for name in names}) == 1:
+            sizes = tuple(each.label[1] for each in values if each.kind == "set")
+            if self._is_index(tuple(name[1] for name in names)):
+                return term("spliced", (*names[0][::2], sizes), self.index)
+        are_keys = all(each.kind == "key" for each in values)
+        if are_keys and self._is_index(tuple(each.label for each in values)):
+            return self.index
         return term("varying", values, *indices_of(*values), self.index, self.members(values))
+
+    def _is_index(self, keys: tuple[Hashable, ...]) -> bool:
+        """Tell whether the index takes these values; the first that are distinct become its own."""
+        if not self._keys and len(set(keys)) == len(keys):
+            self._keys = keys
+        return keys == self._keys
 
     def _product(self, terms: tuple[Term, ...]) -> Term:
         if all(map(is_negative, terms)):
@@ -199,12 +236,11 @@ class Pattern:
         own = tuple(multiply(*each) for each in data)
         single = all(len(each) == 1 for each in data)
         columns = zip(*([part for part in rest if part.varies] for rest in rests), strict=True)
-        return multiply(
-            self._varying(tuple(map(number, scales))),
-            *shared,
-            self._common(own) if single else self._varying(own),
-            *[self._common(column) for column in columns],
-        )
+        parts = [self._common(column) for column in columns]
+        longest = max(rests, key=len)
+        at = next((at for at, part in enumerate(longest) if not part.varies), 0)
+        parts[at:at] = [*shared, self._common(own) if single else self._varying(own)]
+        return multiply(self._varying(tuple(map(number, scales))), *parts)
 
     def _sum(self, terms: tuple[Term, ...]) -> Term:
         runs = [self._folder.runs(each) for each in terms]
@@ -223,11 +259,14 @@ class Pattern:
         """Generalise linear sums in one variable: term by term, or else with a matrix."""
         if all(run == runs[0] for run in runs):
             return add(runs[0])
+        entries = list(dict.fromkeys(factors(part)[1][0] for run in runs for part in run))
+        if len(entries) < FEW:
+            scales = [tuple(number(_scale(entry, run)) for run in runs) for entry in entries]
+            return add(map(multiply, map(self._varying, scales), entries))
         if len(runs[0]) <= FEW and all(len(run) == len(runs[0]) for run in runs):
             return add([self._common(column) for column in zip(*runs, strict=True)])
-        entries = list(dict.fromkeys(factors(part)[1][0] for run in runs for part in run))
         inner = _new_index([self.index])
-        numbers = (len(runs), len(entries)), hash(tuple(map(tuple, runs)))
+        numbers = (len(runs), len(entries)), tuple(map(tuple, runs)), ()
         summand = multiply(term("table", numbers, self.index, inner), entries[0].with_parts([inner]))
         return summed(summand, inner, term("members", tuple(e.parts[0].label for e in entries)))
 
@@ -244,6 +283,6 @@ def pruned(formula: Term, nodes: int = _NODES) -> Term:
     def cut(node: Term) -> Term:
         if node.size <= FEW:
             return node
-        return node.with_parts([cut(p) for p in node.parts]) if node in kept else term("omitted")
+        return node.with_parts([cut(p) for p in node.parts]) if node in kept else _omitted(node)
 
     return cut(formula) if level else formula

@@ -125,7 +125,10 @@ class Notation:
             case "varying" | "table":
                 return self.lettered(node)
             case "omitted":
-                return self.dots + (self.words(f"({label:,} more)") if label else "")
+                return self.dots + (self.words(f"({label[0]:,} more)") if label[0] else "")
+            case "spliced":
+                self.symbols.mention(node)
+                return self.spliced(label[0], self.write(parts[0]), label[1])
             case "list":
                 return self.bracket(self.listed(parts), "[]")
             case "element":
@@ -187,6 +190,11 @@ class Notation:
             return ",".join(map(self.key, key))
         return repr(short(key)) if isinstance(key, str) and not key.isidentifier() else short(key)
 
+    def spliced(self, before: str, index: str, after: str) -> str:
+        """Write a key, or the name of a set of rows, with an index within it."""
+        name = f"{short(before)}{{{index}}}{after}"
+        return f"f{name!r}" if after else name
+
     def variable(self, name: str) -> str:
         return short(name) if name.replace(".", "_").isidentifier() else f"`{short(name)}`"
 
@@ -203,6 +211,9 @@ class Notation:
 
     def bracket(self, text: str, pair: str = "()") -> str:
         return pair[0] + OPEN + text + CLOSE + pair[1]
+
+    def size(self, members: Term) -> str:
+        return f"len({self.write(members)})"
 
     def sign(self, sign: str) -> str:
         return sign
@@ -263,6 +274,11 @@ class Mathematics(Notation):
             return ",".join(map(self.key, key))
         return str(key) if isinstance(key, int) else self.words(short(key))
 
+    def spliced(self, before: str, index: str, after: str) -> str:
+        if after:
+            return self.key(before) + index + self.key(after)
+        return self.subscripted(self.rows("rows"), [index])
+
     def variable(self, name: str) -> str:
         name = self.symbols.usual.get(name, name)
         is_letter = name in _GREEK or re.fullmatch("[A-Za-z]", name)
@@ -289,6 +305,9 @@ class Mathematics(Notation):
         if CLOSE + ")" in text or r"\bigr" in text:
             return rf"\bigl{pair[0]}{OPEN}{text}{CLOSE}\bigr{pair[1]}"
         return super().bracket(text, pair)
+
+    def size(self, members: Term) -> str:
+        return rf"\lvert {self.write(members)} \rvert"
 
     def sign(self, sign: str) -> str:
         return _SIGNS[sign]

@@ -4,8 +4,8 @@ from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from optmodels.report.markup import Shown
-from optmodels.report.program.contents import MEMBER, Contents, Line, contents_of
-from optmodels.report.program.folding import Folder, pruned
+from optmodels.report.program.contents import Contents, Line, contents_of
+from optmodels.report.program.folding import MEMBER, Folder, pruned
 from optmodels.report.program.notation import Mathematics, Notation, short
 from optmodels.report.program.symbols import Symbols
 from optmodels.report.program.terms import Term
@@ -20,6 +20,9 @@ _DIGITS = 56  # that fit beside the headings in the 345 points of LaTeX's articl
 _LISTED = 8  # members or values that are all shown, if they fit in
 _LIST = 130  # characters
 _EXPLAINED = 40  # letters
+# The order of the legend, after the definitions. From `_SHARED` on, entries share lines.
+_ORDER = dict(varying=1, call=2, index=2, datum=3, members=4, set=5, spliced=5, table=6)
+_SHARED = 3
 _MEANINGS = {
     "expit": "the logistic distribution function",
     "norm_cdf": "the standard normal distribution function",
@@ -101,15 +104,15 @@ class _Page:
         words, entries = self.notation.words, []
         for node in self.symbols.used:  # which grows
             if len(entries) == _EXPLAINED:
-                entries.append((False, words("... and more")))
+                entries.append((0, words("... and more")))
                 break
             entry = self._explained(node)
             if entry:
-                entries.append((node.kind in ("set", "table"), entry))
-        sizes = (rf";\quad {BREAK}" if self.is_latex else f"; {BREAK}").join(
-            entry for is_size, entry in entries if is_size
-        )
-        return [*(entry for is_size, entry in entries if not is_size), *filter(None, [sizes])]
+                entries.append((0 if node in self.symbols.defined else _ORDER[node.kind], entry))
+        entries.sort(key=lambda each: each[0])
+        between = rf";\quad {BREAK}" if self.is_latex else f"; {BREAK}"
+        shared = between.join(OPEN + entry + CLOSE for order, entry in entries if order >= _SHARED)
+        return [*(entry for order, entry in entries if order < _SHARED), *filter(None, [shared])]
 
     def _explained(self, node: Term) -> str:
         notation, words = self.notation, self.notation.words
@@ -128,7 +131,13 @@ class _Page:
                 keys = self._some(node.label, self._member)
                 return f"{name} = {left}{keys}{right}" + words(f" ({len(node.label):,})")
             case "set":
-                return notation.write(node) + words(f" has {node.label[1]:,} members")
+                return notation.size(node) + f" = {node.label[1]}"
+            case "spliced" if node.label[2]:
+                return notation.size(node) + " = " + self._some(node.label[2], str)
+            case "table" if node.label[2]:
+                numbers = self._some(node.label[2], notation.number)
+                count = words(f" ({len(node.label[2]):,})")
+                return f"{notation.lettered(node)} = [{numbers}]{count}"
             case "table":
                 shape = (r" \times " if self.is_latex else " x ").join(map(str, node.label[0]))
                 return notation.lettered(node) + words(" holds ") + shape + words(" numbers")

@@ -1,6 +1,7 @@
 """The one walk over Pyomo expressions that both the text and the LaTeX come from."""
 
 import numbers
+import re
 from collections.abc import Hashable
 
 import pyomo.core as pyo
@@ -12,6 +13,7 @@ from optmodels.report.program.terms import (
     Term,
     add,
     factors,
+    is_negative,
     multiply,
     number,
     summed,
@@ -22,6 +24,7 @@ from optmodels_solvers import templates
 from optmodels_solvers.arrays import Component, Expression
 
 _SLOT = "\0"  # where an argument stands in a node's own text
+_COLUMN = re.compile(r"(?:member_)?data\['(.*?)',[im]\]")  # within the name of a derived one
 _LISTED = 4  # numbers of a constant array that are written out
 _LOGARITHMS = {"log_expit": "expit", "norm_logcdf": "norm_cdf"}
 _ROLES = {templates.PeerIndex: "peer", templates.MemberIndex: "member"}
@@ -110,7 +113,8 @@ class Reader:
 
     def _lookup(self, component: Component, *keys: Expression) -> Term:
         if isinstance(component, templates.DataTable):
-            return term("datum", keys[0], _subscript(self.read(keys[1])))
+            column = _COLUMN.sub(r"\1", keys[0]) if keys[0].startswith("(position") else keys[0]
+            return term("datum", column, _subscript(self.read(keys[1])))
         kind = "variable" if component.ctype is pyo.Var else "datum"
         name = address(component)[0]
         if isinstance(getattr(keys[0], "operation", None), arrays.Positions):
@@ -133,6 +137,8 @@ def _operation(node: Expression, parts: list[Term]) -> Term:
             return multiply(*parts)
         case nodes.NegationExpression():
             return multiply(MINUS, *parts)
+        case nodes.DivisionExpression() if is_negative(parts[0]):
+            return multiply(MINUS, term("quotient", None, multiply(MINUS, parts[0]), parts[1]))
         case nodes.DivisionExpression():
             return parts[0] if parts[1] is ONE else term("quotient", None, *parts)
         case nodes.PowExpression():
@@ -172,13 +178,20 @@ def _function(name: str, argument: Term) -> Term:
     return term("call", name, argument)
 
 
+def _table(constant: arrays.Constant) -> Term:
+    """Know a vector by its numbers, and a larger array, such as of draws, by its identity."""
+    if len(constant.shape) > 1:
+        return term("table", (constant.shape, id(constant.values), ()))
+    return term("table", (constant.shape, None, tuple(constant.values.tolist())))
+
+
 def _array(operation: arrays.ArrayOperation, parts: list[Term]) -> Term:
     shape = operation.shape
     match operation:
         case arrays.Constant() if len(shape) == 1 and shape[0] <= _LISTED:
             return term("list", None, *map(number, operation.values))
         case arrays.Constant():
-            return term("table", (shape, id(operation.values)))
+            return _table(operation)
         case arrays.Listed() if len(shape) == 1:
             return term("list", None, *parts)
         case arrays.Listed():

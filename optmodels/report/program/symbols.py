@@ -4,11 +4,12 @@ from collections import Counter
 from collections.abc import Iterable, Iterator, Sequence
 from itertools import chain, count
 
-from optmodels.report.program.terms import Term, inside_out
+from optmodels.report.program.terms import Term, factors, inside_out
 
 _REPEATED = 9  # nodes from which a part that occurs twice gets a letter
+_FACTOR = 14  # and a sum that is a factor, such as a residual
 _RAISED = 12  # and one in an exponent or a subscript, where no line can break
-_INDICES = {"row": "itn", "peer": "hrs", "member": "mrs", "constraint": "jqp"}
+_INDICES = {"row": "itn", "peer": "hrs", "member": "mrs", "term0": "jqp"}
 # What papers call the library's variables.
 _USUAL = {"weight": "w", "multiplier": "lambda", "whitened": "e"}
 
@@ -70,8 +71,12 @@ def _letters(node: Term) -> str:
     if node.label[0].kind == "set":
         return "S"
     if any(value.free for value in node.label):
-        return "z" if node.parts[-2].label == "constraint" else "x"
+        return "z" if node.parts[-2].label == "term0" else "x"
     return "abcd"
+
+
+def _has_factors(node: Term) -> bool:
+    return len(factors(node)[1]) > 1
 
 
 def _worth_a_letter(nodes: Sequence[Term]) -> set[Term]:
@@ -83,13 +88,16 @@ def _worth_a_letter(nodes: Sequence[Term]) -> set[Term]:
         for part in node.parts[node.kind == "power" :]
         if node.kind in ("power", "variable", "datum")
     }
+    multiplied = {part for node in nodes if _has_factors(node) for part in node.parts}
     sizes: dict[Term, int] = {}
     chosen = set()
     for node in nodes:
         atom = node.kind in ("variable", "datum", "varying", "table")
         size = 2 if atom else 1 + sum(sizes[part] for part in node.parts)
         repeated = uses[node] > 1 and size >= _REPEATED
-        if node.kind != "relation" and (repeated or (node in raised and size >= _RAISED)):
+        bracketed = node.kind == "sum" and node in multiplied and size >= _FACTOR
+        unbroken = node in raised and size >= _RAISED
+        if node.kind != "relation" and (repeated or bracketed or unbroken):
             chosen.add(node)
             size = 2
         sizes[node] = size

@@ -19,9 +19,10 @@ class Term:
     index               its role
     set                 its name and size
     members             the keys of a set with no name
-    table               its shape                       the indices that it depends on
+    table               shape, identity, some numbers   the indices that it depends on
+    spliced             text before and after, sizes    the index within a key or a set's name
     varying             its value at each member        the indices that it depends on; that set
-    omitted             how many terms, if known
+    omitted             how many, and an identity
     sum, product                                        the terms; the factors, a number first
     quotient, power                                     the two operands
     matmul                                              the two operands
