@@ -12,6 +12,7 @@ from optmodels.engine.estimation import cross_checked, estimate
 from optmodels.engine.few_clusters import with_cluster_warning
 from optmodels.engine.fit import Fit, Settings, Step, read_starts
 from optmodels.engine.instance import Instance
+from optmodels.report.program.page import program_latex, program_text
 from optmodels_solvers.arrays import PyomoModel
 from optmodels_solvers.expand import expand, write_nl
 from optmodels_solvers.solver import as_solver
@@ -101,6 +102,37 @@ class Problem(Generic[R]):
             If the model has a function that the format cannot express.
         """
         write_nl(self.model, path)
+
+    def summary(self) -> str:
+        """Return the program as it stands, edits included, in about a screen of text.
+
+        Constraints, and the terms of a long sum, that differ only in data or subscripts are stated
+        once, with an index and a count. Repeated parts get a letter. Both are explained under
+        "where". Computed numbers are rounded to five digits, and ``...`` marks what is left out.
+        ``print(problem)`` prints this.
+
+        Returns
+        -------
+        str
+        """
+        return program_text(self.model, self._step.estimator.formulation.title)
+
+    def latex(self) -> str:
+        """Return what `summary` shows as mathematics, which a notebook displays.
+
+        Returns
+        -------
+        str
+            An ``align*`` as wide as an article's text. It needs only amsmath, whose
+            ``allowdisplaybreaks`` lets it run over a page. MathJax and KaTeX read it too.
+        """
+        return program_latex(self.model)
+
+    def _repr_latex_(self) -> str:
+        return str(self.latex())
+
+    def __str__(self) -> str:
+        return str(self.summary())
 
     def __repr__(self) -> str:
         model, title = self._step.specification, self._step.estimator.formulation.title

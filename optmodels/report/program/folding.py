@@ -15,6 +15,7 @@ from optmodels.report.program.terms import (
     Term,
     add,
     factors,
+    inside_out,
     is_negative,
     multiply,
     number,
@@ -94,7 +95,8 @@ class Folder:
                 return shapes[0]
             shape = "product", None, tuple(shapes)
         else:
-            shape = node.kind, node.label, tuple([self.shape(part, exact) for part in node.parts])
+            label = node.parts[1] if node.kind in ("over", "at") else node.label
+            shape = node.kind, label, tuple([self.shape(part, exact) for part in node.parts])
         return self._numbers.setdefault((node.kind == "sum", shape), len(self._numbers))
 
     def _runs(self, total: Term) -> dict[int | str, list[Term]]:
@@ -163,7 +165,8 @@ def _omitted(within: Term, parts: int = 0) -> Term:
 
 
 def _new_index(terms: Iterable[Term], first: int = 1) -> Term:
-    taken = {index.label for index in indices_of(*terms)}
+    """Return an index that the terms neither depend on nor sum over."""
+    taken = {node.label for node in inside_out(terms) if node.kind == "index"}
     return term("index", next(f"term{n}" for n in count(first) if f"term{n}" not in taken))
 
 
@@ -259,15 +262,17 @@ class Pattern:
         """Generalise linear sums in one variable: term by term, or else with a matrix."""
         if all(run == runs[0] for run in runs):
             return add(runs[0])
-        entries = list(dict.fromkeys(factors(part)[1][0] for run in runs for part in run))
-        if len(entries) < FEW:
-            scales = [tuple(number(_scale(entry, run)) for run in runs) for entry in entries]
-            return add(map(multiply, map(self._varying, scales), entries))
         if len(runs[0]) <= FEW and all(len(run) == len(runs[0]) for run in runs):
             return add([self._common(column) for column in zip(*runs, strict=True)])
+        entries = list(dict.fromkeys(factors(part)[1][0] for run in runs for part in run))
+        if len(entries) <= 2:
+            scales = [tuple(number(_scale(entry, run)) for run in runs) for entry in entries]
+            return add(map(multiply, map(self._varying, scales), entries))
         inner = _new_index([self.index])
         numbers = (len(runs), len(entries)), tuple(map(tuple, runs)), ()
-        summand = multiply(term("table", numbers, self.index, inner), entries[0].with_parts([inner]))
+        summand = multiply(
+            term("table", numbers, self.index, inner), entries[0].with_parts([inner])
+        )
         return summed(summand, inner, term("members", tuple(e.parts[0].label for e in entries)))
 
 

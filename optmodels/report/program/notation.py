@@ -14,11 +14,40 @@ from optmodels.report.program.wrapping import BREAK, CLOSE, OPEN, latex_width, u
 
 _NAME = 44  # characters
 _FRACTION = 40  # the widest numerator or denominator, as no line can break in one
-_GREEK = (
-    "alpha beta gamma delta epsilon zeta eta theta iota kappa lambda mu nu xi pi rho sigma tau phi "
-    "chi psi omega Delta Theta Xi Pi Sigma Psi Omega"
-).split()
-_FUNCTIONS = {name: "\\" + name for name in "exp log sin cos tan sinh cosh tanh".split()} | {
+_GREEK = [
+    "alpha",
+    "beta",
+    "gamma",
+    "delta",
+    "epsilon",
+    "zeta",
+    "eta",
+    "theta",
+    "iota",
+    "kappa",
+    "lambda",
+    "mu",
+    "nu",
+    "xi",
+    "pi",
+    "rho",
+    "sigma",
+    "tau",
+    "phi",
+    "chi",
+    "psi",
+    "omega",
+    "Delta",
+    "Theta",
+    "Xi",
+    "Pi",
+    "Sigma",
+    "Psi",
+    "Omega",
+]
+_FUNCTIONS = {
+    name: "\\" + name for name in ["exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
+} | {
     "expit": r"\Lambda",
     "norm_cdf": r"\Phi",
     "norm_pdf": r"\varphi",
@@ -111,7 +140,7 @@ class Notation:
         match node.kind:
             case "key":
                 return self.key(label)
-            case "index":
+            case "index" | "members":
                 return self.letter(self.symbols.letter(node))
             case "set":
                 self.symbols.mention(node)
@@ -135,7 +164,7 @@ class Notation:
                 return self.write(parts[0], Level.ATOM) + self.bracket(self.listed(parts[1:]), "[]")
         first, *around = map(self.words, label)
         pairs = zip(map(self.write, parts), around, strict=True)
-        return first + "".join(f"{OPEN}{part}{CLOSE}{BREAK}{after}" for part, after in pairs)
+        return first + "".join(f"{OPEN}{part}{CLOSE}{after}" for part, after in pairs)
 
     def _sum(self, parts: Sequence[Term]) -> str:
         text = self.write(parts[0], Level.SUM)
@@ -149,14 +178,17 @@ class Notation:
         if is_negative(node):
             return "-" + self.write(multiply(MINUS, node), Level.OPEN), Level.SUM
         *firsts, last = node.parts
-        trailing = last.kind in ("over", "reduce")
         texts = [self.write(part, Level.PRODUCT) for part in firsts]
-        texts.append(self.write(last, Level.OPEN if trailing else Level.PRODUCT))
+        ending, level = self._written(last)
+        # A summation sign or a logarithm has nothing to take in after the last factor.
+        if level < (Level.OPEN if last.kind in ("over", "reduce", "call") else Level.PRODUCT):
+            ending, level = self.bracket(ending), Level.ATOM
+        texts.append(ending)
         text, has_array = texts[0], firsts[0] in self._arrays
         for part, factor in zip(node.parts[1:], texts[1:], strict=True):
             text += BREAK + self.times(factor, has_array and part in self._arrays)
             has_array |= part in self._arrays
-        return OPEN + text + CLOSE, Level.OPEN if trailing else Level.PRODUCT
+        return OPEN + text + CLOSE, min(level, Level.PRODUCT)
 
     def listed(self, parts: Sequence[Term]) -> str:
         return f", {BREAK}".join(map(self.write, parts))
@@ -313,7 +345,9 @@ class Mathematics(Notation):
         return _SIGNS[sign]
 
     def times(self, factor: str, elementwise: bool) -> str:
-        return (r" \odot " if elementwise else r" \, ") + factor
+        if elementwise:
+            return rf" \odot {factor}"
+        return (r" \times " if unmarked(factor)[0].isdigit() else r" \, ") + factor
 
     def matmul(self, left: str, right: str) -> str:
         return rf"{left} {BREAK}\cdot {right}"
@@ -321,7 +355,7 @@ class Mathematics(Notation):
     def quotient(self, above: Term, below: Term) -> Written:
         texts = [unmarked(self.write(part)) for part in (above, below)]
         narrow = max(map(latex_width, texts)) <= _FRACTION
-        if narrow and r"\sum" not in texts[0]:
+        if narrow and r"\sum" not in texts[0] and r"\substack" not in texts[1]:
             return rf"\frac{{{texts[0]}}}{{{texts[1]}}}", Level.PRODUCT
         if below.kind == "number":
             share = self.quotient(ONE, below)[0]
@@ -341,18 +375,23 @@ class Mathematics(Notation):
         if name == "sqrt" and latex_width(inner) <= _FRACTION:
             return rf"\sqrt{{{unmarked(inner)}}}", Level.POWER
         function = _FUNCTIONS.get(name) or self.words(short(name))
-        if name == "log" and inner.startswith((r"\Lambda", r"\Phi")) and arguments[0].kind == "call":
-            return function + inner, Level.PRODUCT
+        if (
+            name == "log"
+            and inner.startswith((r"\Lambda", r"\Phi"))
+            and arguments[0].kind == "call"
+        ):
+            return function + inner, Level.OPEN
         return function + self.bracket(inner), Level.POWER
 
     def over(self, summand: Term, index: Term, members: Term, *conditions: Term) -> Written:
         below = [self.ranging(index, members), *map(self.write, conditions)]
         stacked = r"\substack{" + r" \\ ".join(below) + "}" if conditions else below[0]
-        return rf"\sum_{{{unmarked(stacked)}}} {self.write(summand, Level.OPEN)}", Level.OPEN
+        summand_text = OPEN + self.write(summand, Level.OPEN) + CLOSE
+        return rf"\sum_{{{unmarked(stacked)}}} {summand_text}", Level.OPEN
 
     def reduce(self, array: Term, keyword: str, along: str, log: bool) -> Written:
         words = f"{'same' if keyword == 'by' else keyword} {short(along)}"
-        sign = self.subscripted(r"\sum", [self.words(words)] if along else [])
+        sign = self.subscripted(r"\sum", [self.words(words if along else "elements")])
         if log:
             return rf"\log{sign} \exp{self.bracket(self.write(array))}", Level.OPEN
         return f"{sign} {self.write(array, Level.OPEN)}", Level.OPEN

@@ -1,13 +1,14 @@
 """A model's contents, with what its letters stand for, laid out as text or as LaTeX."""
 
+from collections import Counter
 from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 from optmodels.report.markup import Shown
 from optmodels.report.program.contents import Contents, Line, contents_of
-from optmodels.report.program.folding import MEMBER, Folder, pruned
+from optmodels.report.program.folding import Folder, pruned
 from optmodels.report.program.notation import Mathematics, Notation, short
-from optmodels.report.program.symbols import Symbols
+from optmodels.report.program.symbols import LISTED, Symbols
 from optmodels.report.program.terms import Term
 from optmodels.report.program.wrapping import BREAK, CLOSE, OPEN, latex_width, unmarked, wrapped
 from optmodels_solvers.arrays import PyomoModel
@@ -16,18 +17,17 @@ from optmodels_solvers.recursion import deeply
 T = TypeVar("T")
 
 _COLUMNS = 100
-_DIGITS = 56  # that fit beside the headings in the 345 points of LaTeX's article class
-_LISTED = 8  # members or values that are all shown, if they fit in
-_LIST = 130  # characters
-_EXPLAINED = 40  # letters
-# The order of the legend, after the definitions. From `_SHARED` on, entries share lines.
-_ORDER = dict(varying=1, call=2, index=2, datum=3, members=4, set=5, spliced=5, table=6)
-_SHARED = 3
+_DIGITS = 58  # that fit beside the headings in the 345 points of LaTeX's article class
+_LIST = 90  # characters of a list that is shown whole
+_EXPLAINED = 14  # letters of each kind
+# The order of the legend. From `_SHARED` on, entries share lines.
+_ORDER = ("defined", "varying", "call", "index", "datum", "members", "spliced", "set", "table")
+_SHARED = _ORDER.index("datum")
 _MEANINGS = {
     "expit": "the logistic distribution function",
     "norm_cdf": "the standard normal distribution function",
     "norm_pdf": "the standard normal density",
-    "log1p_ratio": "log(1 + x)/x",
+    "log1p_ratio": "log(1 + x)/x at x",
     "stirling_remainder": "what Stirling's formula leaves of log Gamma(1/x)",
     "where": "the second argument if the first holds, else the third",
 }
@@ -71,13 +71,13 @@ class _Page:
         formula = notation.write(line.formula)
         if not line.name:
             return formula
-        each = notation.ranging(MEMBER, line.members) if line.members else ""
+        each = notation.ranging(line.index, line.members) if line.members else ""
         notes = [*([f"{line.count:,}"] if line.count > 1 else []), *filter(None, [line.remark])]
         if self.is_latex:
             name = notation.words(f"({', '.join([short(line.name), *notes])})")
             return OPEN + formula + CLOSE + BREAK + (each and rf"\quad {each}") + rf"\quad {name}"
         name = short(line.name) + (f" ({', '.join(notes)})" if notes else "")
-        return f"{name}{each and f' for {each}'}: {BREAK}{formula}"
+        return f"{name}{each and f' for {each}'}: {BREAK}{OPEN}{formula}{CLOSE}"
 
     def _listing(self, line: Line) -> str:
         """Write a component's name and size, and its members."""
@@ -94,21 +94,23 @@ class _Page:
     def _some(self, items: Sequence[T], write: Callable[[T], str]) -> str:
         """Write all of a short list, and else its first items and its last."""
         width = latex_width if self.is_latex else len
-        texts = [write(item) for item in items] if len(items) <= _LISTED else []
+        texts = [write(item) for item in items] if len(items) <= LISTED else []
         if not texts or (len(items) > 3 and width(unmarked("".join(texts))) > _LIST):
             texts = [write(items[0]), write(items[1]), self.notation.dots, write(items[-1])]
         return (rf",\ {BREAK}" if self.is_latex else f", {BREAK}").join(texts)
 
     def _legend(self) -> list[str]:
         """Explain each letter, and those that this brings in. Short entries share lines."""
-        words, entries = self.notation.words, []
+        entries = []
+        counts = Counter[int]()
         for node in self.symbols.used:  # which grows
-            if len(entries) == _EXPLAINED:
-                entries.append((0, words("... and more")))
-                break
-            entry = self._explained(node)
+            order = _ORDER.index("defined" if node in self.symbols.defined else node.kind)
+            entry = self._explained(node) if counts[order] < _EXPLAINED else ""
+            if counts[order] == _EXPLAINED:
+                entry = self.notation.words("... and more")
             if entry:
-                entries.append((0 if node in self.symbols.defined else _ORDER[node.kind], entry))
+                counts[order] += 1
+                entries.append((order, entry))
         entries.sort(key=lambda each: each[0])
         between = rf";\quad {BREAK}" if self.is_latex else f"; {BREAK}"
         shared = between.join(OPEN + entry + CLOSE for order, entry in entries if order >= _SHARED)
@@ -129,7 +131,8 @@ class _Page:
                 name = notation.letter(self.symbols.letter(node))
                 left, right = (r"\{", r"\}") if self.is_latex else "{}"
                 keys = self._some(node.label, self._member)
-                return f"{name} = {left}{keys}{right}" + words(f" ({len(node.label):,})")
+                count = words(f" ({len(node.label):,})") if notation.dots in keys else ""
+                return f"{name} = {left}{keys}{right}{count}"
             case "set":
                 return notation.size(node) + f" = {node.label[1]}"
             case "spliced" if node.label[2]:
@@ -160,13 +163,13 @@ def _counted(count: int, noun: str) -> str:
 
 
 @deeply
-def program_text(model: PyomoModel) -> Shown:
+def program_text(model: PyomoModel, title: str) -> Shown:
     """Return a model as it stands, as text."""
     contents = contents_of(model)
     variables = _counted(sum(contents.variables.values()), "variable")
     fixed = f" ({contents.fixed:,} fixed)" if contents.fixed else ""
     constraints = _counted(contents.constraints, "constraint")
-    lines = [f"{contents.title}: {variables}{fixed}, {constraints}"]
+    lines = [f"{title}: {variables}{fixed}, {constraints}"]
     for heading, entries in _Page(contents, Notation).sections().items():
         lines.append(heading)
         for entry in entries:

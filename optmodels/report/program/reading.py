@@ -22,6 +22,9 @@ from optmodels.report.program.terms import (
 from optmodels_solvers import array_nodes as arrays
 from optmodels_solvers import templates
 from optmodels_solvers.arrays import Component, Expression
+from optmodels_solvers.bridge.shared_equations import PlacedEquation
+from optmodels_solvers.functions import FUNCTIONS
+from optmodels_solvers.outside_nodes import OutsideCall
 
 _SLOT = "\0"  # where an argument stands in a node's own text
 _COLUMN = re.compile(r"(?:member_)?data\['(.*?)',[im]\]")  # within the name of a derived one
@@ -75,6 +78,8 @@ class Reader:
             return term("index", _ROLES.get(type(node), "row"))
         if not node.is_expression_type():
             return self._leaf(node)
+        if isinstance(node, PlacedEquation):
+            return self.read(node.placement.restated(node.number, keep_index=True))
         if node.is_named_expression_type():
             return self.read(node.expr)
         if templates.is_row_sum(node):
@@ -196,10 +201,11 @@ def _array(operation: arrays.ArrayOperation, parts: list[Term]) -> Term:
             return term("list", None, *parts)
         case arrays.Listed():
             return term("form", ("reshape(", f", {shape})"), term("list", None, *parts))
-        case arrays.Subscript() if all(isinstance(at, int) for at in operation.key):
-            return term("element", None, parts[0], *(term("key", at) for at in operation.key))
         case arrays.Subscript():
-            return term("element", None, parts[0], term("form", (operation.text("")[1:-1],)))
+            keys = [term("key", at) for at in operation.key if isinstance(at, int)]
+            if len(keys) < len(operation.key):
+                keys = [term("form", (operation.text("")[1:-1],))]
+            return term("element", None, parts[0], *keys)
         case arrays.Take():
             return term("element", None, *parts)
         case arrays.MatrixProduct():
@@ -211,6 +217,9 @@ def _array(operation: arrays.ArrayOperation, parts: list[Term]) -> Term:
             return term("reduce", ("axis", axes, operation.log), parts[0])
         case arrays.AtRow():
             return term("at", None, *parts, term("key", operation.row))
+        case OutsideCall():
+            name = operation.function.name
+            return term("call", f"external.{name}" if name in FUNCTIONS else name, *parts)
         case arrays.Join():
             ends = "stack(" if operation.stack else "concatenate(", f", axis={operation.axis})"
             return term("form", ends, term("list", None, *parts))

@@ -6,6 +6,7 @@ from itertools import chain, count
 
 from optmodels.report.program.terms import Term, factors, inside_out
 
+LISTED = 8  # members or values that are all shown, if they are short
 _REPEATED = 9  # nodes from which a part that occurs twice gets a letter
 _FACTOR = 14  # and a sum that is a factor, such as a residual
 _RAISED = 12  # and one in an exponent or a subscript, where no line can break
@@ -27,7 +28,12 @@ class Symbols:
 
     def __init__(self, formulas: Sequence[Term], variables: Iterable[str]) -> None:
         nodes = list(inside_out(formulas))
-        values = [value for node in nodes if node.kind == "varying" for value in node.label[:9]]
+        values = [
+            value
+            for node in nodes
+            if node.kind == "varying"
+            for value in (*node.label[:LISTED], node.label[-1])
+        ]
         self.variables = set(variables)
         self._taken = set(self.variables)
         for node in inside_out([*formulas, *values]):
@@ -66,9 +72,11 @@ def _letters(node: Term) -> str:
         return _INDICES.get(node.label, "klrs")
     if node.kind == "table":
         return "ABCD"
+    if node.kind == "members":
+        return "S"
     if node.kind != "varying":
         return "uv"
-    if node.label[0].kind == "set":
+    if node.label[0].kind in ("set", "members"):
         return "S"
     if any(value.free for value in node.label):
         return "z" if node.parts[-2].label == "term0" else "x"

@@ -79,7 +79,8 @@ def term(kind: str, label: Hashable = None, *parts: Term) -> Term:
 
 
 def number(value: float) -> Term:
-    return term("number", float(value) + 0.0)  # no zero with a sign
+    """Return the term of a number. A zero has no sign."""
+    return term("number", float(value) + 0.0)
 
 
 ZERO, ONE, MINUS = number(0), number(1), number(-1)
@@ -110,6 +111,7 @@ def multiply(*terms: Term) -> Term:
 
 
 def is_negative(value: Term) -> bool:
+    """Tell whether a term is written with a minus in front."""
     return factors(value)[0] < 0
 
 

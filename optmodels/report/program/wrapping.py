@@ -8,21 +8,35 @@ BREAK, OPEN, CLOSE = "\0", "\1", "\2"
 
 _TOKEN = re.compile(r"\\[A-Za-z]+|\\.|.")
 _NO_WIDTH = {r"\text", r"\mathcal", r"\substack", r"\bigl", r"\bigr", r"\Bigl", r"\Bigr", " "}
-_WIDTHS = {r"\,": 0.35, r"\quad": 2, r"\qquad": 4, r"\sum": 3.3, r"\dots": 3, r"\cdot": 1.5}
-_WIDTHS |= dict.fromkeys(r"+ - = < > \le \ge \ne \in \odot \times".split(), 2.6)
-_WIDTHS |= dict.fromkeys(r"\log \exp \sin \cos \tan \sinh \cosh \tanh \sqrt".split(), 3.5)
+_WIDTHS = {
+    r"\,": 0.35,
+    "\\ ": 0.7,
+    r"\quad": 2,
+    r"\qquad": 4,
+    r"\sum": 3.3,
+    r"\dots": 3,
+    r"\cdot": 1.5,
+}
+_WIDTHS |= dict.fromkeys(
+    [r"+", r"-", r"=", r"<", r">", r"\le", r"\ge", r"\ne", r"\in", r"\odot", r"\times"], 2.6
+)
+_WIDTHS |= dict.fromkeys(
+    [r"\log", r"\exp", r"\sin", r"\cos", r"\tan", r"\sinh", r"\cosh", r"\tanh", r"\sqrt"], 3.5
+)
 _WIDTHS |= dict.fromkeys("ijlft.,:()[]", 0.7) | dict.fromkeys("mw", 1.6)
 _SCRIPT = 0.82  # the width of a subscript's letters
 
 
 def unmarked(text: str) -> str:
+    """Return a formula in which no line can break."""
     return re.sub(f"[{BREAK}{OPEN}{CLOSE}]", "", text)
 
 
 def latex_width(latex: str) -> float:
     """Return about how many digits would be as wide as some mathematics; rather more than less."""
     width, scales, before = 0.0, [1.0], ""
-    for token in _TOKEN.findall(unmarked(latex)):
+    spaced = re.sub(r"\\text\{[^}]*", lambda text: text[0].replace(" ", "."), unmarked(latex))
+    for token in _TOKEN.findall(spaced):
         if token == "{":
             scales.append(scales[-1] * (_SCRIPT if before in ("_", "^") else 1))
         elif token == "}":

@@ -65,16 +65,20 @@ class Placement:
         """Return what each equation sets to zero."""
         return [PlacedEquation(self, number) for number in range(self.equations.count)]
 
-    def restated(self, number: int) -> Expression:
-        """Return one equation as an ordinary expression."""
-        shared, row = self.equations, None
+    def place(self, number: int) -> tuple[int, int | None]:
+        """Return which ordinary equation a number is, or which one by row and at which row."""
+        shared = self.equations
         if number < len(shared.ordinary):
-            expression = shared.ordinary[number]
-        else:
-            rows = len(templates.set_of(shared.by_row[0][1]))
-            which, row = divmod(number - len(shared.ordinary), rows)
-            expression = shared.by_row[which][0]
-        if row is not None and shared.function.reads_arrays:  # which reads other rows too
+            return number, None
+        rows = (shared.count - len(shared.ordinary)) // len(shared.by_row)
+        return divmod(number - len(shared.ordinary), rows)
+
+    def restated(self, number: int, *, keep_index: bool = False) -> Expression:
+        """Return one equation as an ordinary expression, or as that of any row, `AtRow`."""
+        shared, (which, row) = self.equations, self.place(number)
+        expression = shared.ordinary[which] if row is None else shared.by_row[which][0]
+        # An equation with arrays reads other rows too, so it always keeps its index.
+        if row is not None and (keep_index or shared.function.reads_arrays):
             stated, index = self._in_own_variables(expression, None), shared.by_row[which][1]
             return array_node(AtRow(((), ()), (), row), stated, index)
         return self._in_own_variables(expression, row)
