@@ -14,37 +14,10 @@ from optmodels.report.program.wrapping import BREAK, CLOSE, OPEN, latex_width, u
 
 _NAME = 44  # characters
 _FRACTION = 40  # the widest numerator or denominator, as no line can break in one
-_GREEK = [
-    "alpha",
-    "beta",
-    "gamma",
-    "delta",
-    "epsilon",
-    "zeta",
-    "eta",
-    "theta",
-    "iota",
-    "kappa",
-    "lambda",
-    "mu",
-    "nu",
-    "xi",
-    "pi",
-    "rho",
-    "sigma",
-    "tau",
-    "phi",
-    "chi",
-    "psi",
-    "omega",
-    "Delta",
-    "Theta",
-    "Xi",
-    "Pi",
-    "Sigma",
-    "Psi",
-    "Omega",
-]
+_GREEK = re.compile(
+    "alpha|beta|gamma|delta|epsilon|zeta|eta|theta|iota|kappa|lambda|mu|nu|xi|pi|rho|sigma|tau|phi|"
+    "chi|psi|omega|Delta|Theta|Xi|Pi|Sigma|Psi|Omega"
+)
 _FUNCTIONS = {
     name: "\\" + name for name in ["exp", "log", "sin", "cos", "tan", "sinh", "cosh", "tanh"]
 } | {
@@ -292,7 +265,7 @@ class Mathematics(Notation):
     def letter(self, letter: str) -> str:
         stem = letter.rstrip("0123456789")
         numbered = f"^{{({letter[len(stem) :]})}}" if stem != letter else ""
-        return (f"\\{stem}" if stem in _GREEK else stem) + numbered
+        return (f"\\{stem}" if _GREEK.fullmatch(stem) else stem) + numbered
 
     def number(self, value: float) -> str:
         text = super().number(value).replace("inf", r"\infty").replace("nan", r"\text{NaN}")
@@ -313,7 +286,7 @@ class Mathematics(Notation):
 
     def variable(self, name: str) -> str:
         name = self.symbols.usual.get(name, name)
-        is_letter = name in _GREEK or re.fullmatch("[A-Za-z]", name)
+        is_letter = _GREEK.fullmatch(name) or re.fullmatch("[A-Za-z]", name)
         return self.letter(name) if is_letter else self.words(short(name))
 
     def datum(self, name: str, subscripts: list[str]) -> str:

@@ -17,12 +17,9 @@ _WIDTHS = {
     r"\dots": 3,
     r"\cdot": 1.5,
 }
-_WIDTHS |= dict.fromkeys(
-    [r"+", r"-", r"=", r"<", r">", r"\le", r"\ge", r"\ne", r"\in", r"\odot", r"\times"], 2.6
-)
-_WIDTHS |= dict.fromkeys(
-    [r"\log", r"\exp", r"\sin", r"\cos", r"\tan", r"\sinh", r"\cosh", r"\tanh", r"\sqrt"], 3.5
-)
+_WIDTHS |= dict.fromkeys([*"+-=<>", r"\le", r"\ge", r"\ne", r"\in", r"\odot", r"\times"], 2.6)
+_WIDTHS |= dict.fromkeys([r"\log", r"\exp", r"\sin", r"\cos", r"\tan", r"\sqrt"], 3.5)
+_WIDTHS |= dict.fromkeys([r"\sinh", r"\cosh", r"\tanh"], 4.5)
 _WIDTHS |= dict.fromkeys("ijlft.,:()[]", 0.7) | dict.fromkeys("mw", 1.6)
 _SCRIPT = 0.82  # the width of a subscript's letters
 
