@@ -1,8 +1,10 @@
 """The members that a result and a stack of results share."""
 
+import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import require_choice
+from optmodels.base.errors import SpecificationError, listing
 from optmodels.base.types import Constraints, Formulas, Quantities, UserFunction
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.hypothesis import HypothesisTest
@@ -19,6 +21,11 @@ class Estimated(Tabulated):
         if not name.startswith("_"):
             raise AttributeError("A Result is immutable.")
         super().__setattr__(name, value)
+
+    @property
+    def _readable(self) -> Estimates:
+        """All that `wald` and `delta` may name."""
+        return self._estimates
 
     @property
     def params(self) -> pd.Series:
@@ -77,7 +84,7 @@ class Estimated(Tabulated):
         -------
         HypothesisTest
         """
-        return self._estimates.wald(constraints, alternative)
+        return self._readable.wald(constraints, alternative)
 
     def delta(self, function: Formulas | UserFunction, level: float = 0.95) -> pd.DataFrame:
         """Estimate functions of the parameters, with standard errors by the delta method.
@@ -94,7 +101,7 @@ class Estimated(Tabulated):
         pandas.DataFrame
             A row for each expression, with the columns of `to_frame`.
         """
-        return self._estimates.delta(function, level)
+        return self._readable.delta(function, level)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Return ``estimate``, ``std_error``, ``t``, ``pvalue``, ``lower`` and ``upper``.
@@ -107,3 +114,11 @@ class Estimated(Tabulated):
 def estimates_of(result: Estimated) -> Estimates:
     """Return the record behind a result or a stack."""
     return result._estimates  # noqa: SLF001
+
+
+def require_covariance(estimates: Estimated, what: str) -> None:
+    """Refuse estimates whose inference was withheld."""
+    if not np.isfinite(estimates.cov.to_numpy()).all():
+        unknown = estimates.cov.index[np.isnan(np.diag(estimates.cov))]
+        reason = estimates_of(estimates).withheld or f"It lacks the errors of {listing(unknown)}."
+        raise SpecificationError(f"{what} has no covariance. {reason}")

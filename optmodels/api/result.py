@@ -15,6 +15,7 @@ from optmodels.api.problem import Problem
 from optmodels.api.sensitivity import derivatives_of
 from optmodels.base.errors import OptModelsWarning
 from optmodels.base.types import JSON, Constraints, Quantities, Seed, SolverChoice
+from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Fit
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.influence import added_estimates, explained_influence
@@ -49,6 +50,10 @@ class Result(Estimated):
 
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
+
+    @property
+    def _readable(self) -> Estimates:
+        return self._fit.with_given
 
     @property
     def cov_type(self) -> str:

@@ -7,18 +7,20 @@ from functools import cached_property
 from numbers import Real
 from typing import Self
 
-import numpy as np
 import pandas as pd
 
+from optmodels.api.estimates import require_covariance
 from optmodels.api.model import Model
 from optmodels.api.result import Result
-from optmodels.base.errors import DataError, InferenceWarning, SpecificationError, listing
+from optmodels.base.errors import InferenceWarning, SpecificationError, listing
 from optmodels.base.types import DeclaredParameters, UserFunction
 from optmodels.distance.result import DistanceResult
-from optmodels.distance.stacking import JointFits, Stack, joint_of, require_covariance
+from optmodels.distance.stacking import JointFits, Stack, joint_of
+from optmodels.engine.draws import Draw
 from optmodels.engine.estimates import Estimates
-from optmodels.engine.fit import Draw, Remarks
+from optmodels.engine.fit import Remarks
 from optmodels.engine.freedom import Freedom
+from optmodels.engine.given import read_pair
 from optmodels.equations.blocks import declared_parameters
 from optmodels.equations.distance import DistanceConditions, record_restrictions
 from optmodels.equations.equilibrium import EquilibriumSystem
@@ -33,11 +35,8 @@ from optmodels.equations.redundancy import (
 from optmodels.equations.user_equilibrium import Equilibrium, system_of
 from optmodels.equations.user_sample import outside_totals
 from optmodels.estimators.distance_methods import DistanceSpecification
-from optmodels.numerics.tolerances import ASYMMETRY
 from optmodels.sample.dependence import Dependence
 from optmodels_solvers.arrays import Floats
-
-_NEGATIVE = -1e-8  # an eigenvalue of a correlation matrix that no rounding of doubles gives
 
 # The distance programs' own, beside which the entries stand.
 _COMPONENTS = ("restrictions", "distance", "estimates", "error", "mix")
@@ -267,39 +266,4 @@ def _read_first_stage(given: object) -> JointFits | Estimates:
             "first_stage must be a fit, a stack of fits, or a pair (Series of estimates, DataFrame "
             f"of their covariance), not {type(given).__name__}."
         )
-    estimates, cov = given
-    if not (isinstance(estimates, pd.Series) and isinstance(cov, pd.DataFrame)):
-        raise SpecificationError(
-            "first_stage needs its estimates as a Series and their covariance as a DataFrame, "
-            "labelled alike."
-        )
-    names = [str(label) for label in estimates.index]
-    if len(set(names)) < len(names) or not (cov.index.is_unique and cov.columns.is_unique):
-        raise SpecificationError("The first-stage estimates must have distinct names.")
-    if lacking := [x for x in estimates.index if x not in cov.index or x not in cov.columns]:
-        raise SpecificationError(
-            f"The first-stage covariance has no row or no column for {listing(lacking)}."
-        )
-    try:
-        values = estimates.to_numpy(dtype=float, copy=True)
-        matrix = cov.loc[estimates.index, estimates.index].to_numpy(dtype=float, copy=True)
-    except (TypeError, ValueError):
-        raise DataError("The first-stage estimates and covariance must be numbers.") from None
-    if (bad := ~(np.isfinite(values) & np.isfinite(matrix).all(axis=1))).any():
-        raise DataError(
-            InferenceWarning(
-                f"The first-stage estimate of {listing(estimates.index[bad])}, or its covariance, "
-                "is not finite."
-            )
-        )
-    scale = np.sqrt(np.abs(np.diag(matrix)))
-    scale = np.where(scale > 0, scale, 1.0)
-    correlation = matrix / np.outer(scale, scale)
-    if np.abs(correlation - correlation.T).max(initial=0.0) > ASYMMETRY:
-        raise DataError("The first-stage covariance must be symmetric.")
-    if np.linalg.eigvalsh(correlation).min(initial=0.0) < _NEGATIVE:
-        raise DataError(
-            "The first-stage covariance gives some combination of the estimates a negative "
-            "variance. If it was copied from print, give it with more digits."
-        )
-    return Estimates.joint([], names, values, (matrix + matrix.T) / 2)
+    return read_pair(given, argument="first_stage", whose="first-stage")

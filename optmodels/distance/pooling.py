@@ -23,10 +23,12 @@ from optmodels.base.errors import (
 )
 from optmodels.distance.minimum_distance import MinimumDistance
 from optmodels.distance.result import DistanceResult
-from optmodels.distance.stacking import JointFits, Stack, compare_rows, named_fits
+from optmodels.distance.stacking import JointFits, Stack, named_fits
+from optmodels.engine.earlier import samples_of
 from optmodels.engine.fit import Specification
 from optmodels.sample.code import Code
 from optmodels.sample.index import LinearIndex
+from optmodels.sample.matching import compare_rows
 from optmodels.sample.sample import Sample
 from optmodels.sample.syntax import first_spellings, respelled
 
@@ -86,7 +88,24 @@ def pool(fits: Mapping[Any, Result], common: str | Iterable[str] | None = None) 
     return model
 
 
+def _require_own_steps(fits: Mapping[str, Result]) -> None:
+    """Refuse fits whose errors have a part in common, by way of what they are given."""
+    sources: dict[str, set[object]] = {}
+    for key, result in fits.items():
+        fit = fit_of(result)
+        samples = samples_of(fit.specification, key).values() if fit.sample else ()
+        sources[key] = {*fit.outside, *map(id, samples)}
+    for one, other in combinations(fits, 2):
+        stepped = any(fit_of(fits[key]).specification.given for key in (one, other))
+        if stepped and sources[one] & sources[other]:
+            raise SpecificationError(
+                f"The fits {one!r} and {other!r} rest on the same earlier step, so they are not "
+                "independent. Use pool(stack(fits))."
+            )
+
+
 def _independent(fits: Mapping[str, Result]) -> Stack:
+    _require_own_steps(fits)
     every = {key: fit_of(fit).sample for key, fit in fits.items()}
     samples = {key: sample for key, sample in every.items() if sample}
     for (one, first), (other, second) in combinations(samples.items(), 2):

@@ -87,7 +87,9 @@ def joint_jackknife(
         moves = {name: np.zeros((at.max() + 1, len(fit.theta))) for name, at in ways.items()}
         names = list(sample.cluster_counts) if two_way else [""]
         for name, way, own in zip(names, ways_of(sample), fit.moves, strict=True):
-            moves[name][ways[name][units[representatives(way.of_row)]]] = own
+            given = fit.specification.given  # whose units were left out as well
+            at = places[key] if given else ways[name][units[representatives(way.of_row)]]
+            moves[name][at] = own.iloc[:, : len(fit.theta)]
         blocks.append(np.vstack(list(moves.values())))
         rows.append(pd.MultiIndex.from_arrays([units, sample.index.to_flat_index()]))
         errors.append(freedom_of(fit).errors)

@@ -5,18 +5,15 @@ from __future__ import annotations
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import field, replace
 from functools import cached_property
-from itertools import combinations
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from scipy import linalg
 
-from optmodels.api.estimates import Estimated, estimates_of
+from optmodels.api.estimates import Estimated, require_covariance
 from optmodels.api.result import Result, fit_of
 from optmodels.base.errors import (
-    DataError,
-    DataWarning,
     InferenceWarning,
     SpecificationError,
     errors_within,
@@ -28,10 +25,12 @@ from optmodels.base.errors import (
 from optmodels.base.types import JSON
 from optmodels.base.value import Value
 from optmodels.distance.shared_units import joint_jackknife, shared_dependence
+from optmodels.engine.draws import Draw
+from optmodels.engine.earlier import add_sample, on_draw, refit_whole, samples_of, units_of
 from optmodels.engine.estimates import Estimates
-from optmodels.engine.estimation import refit
-from optmodels.engine.fit import Draw, Fit
+from optmodels.engine.fit import Fit
 from optmodels.engine.freedom import Freedom
+from optmodels.engine.given import Shares
 from optmodels.engine.influence import influence_of
 from optmodels.inference.ratio import criterion_factor
 from optmodels.report.columns import Column, columns_of, fit_column
@@ -39,6 +38,7 @@ from optmodels.report.markup import ruled
 from optmodels.report.stored import stored_df, versioned
 from optmodels.report.summary import Summary, estimate_lines
 from optmodels.sample.dependence import Dependence, Separate, TwoWay
+from optmodels.sample.matching import count_rows, require_matching, union
 from optmodels.sample.names import require_distinct_names
 from optmodels.sample.sample import Sample
 from optmodels.sample.ways import for_influence
@@ -116,10 +116,22 @@ class JointFits(Value):
             freedom = Freedom.of_independent([part.freedom for part in parts])
         elif self.jackknifed:
             cov, freedom = joint_jackknife(fits, self.places, self.shared)
+            cov += self._outside.T @ self._outside
         else:
             cov, repairs = self.shared.repaired(self._sandwich(self.places), names)
         theta = np.concatenate([part.theta for part in parts])
         return Estimates.joint(parts, names, theta, cov, freedom), repairs
+
+    @cached_property
+    def _outside(self) -> Floats:
+        """The fits' shares in the error of any outside estimates, side by side."""
+        parts = [
+            Shares(pd.DataFrame(columns=fit.estimates.names, dtype=float), fit.outside).of_first(
+                len(fit.theta)
+            )
+            for fit in self.fits.values()
+        ]
+        return Shares.beside(parts, pd.Index([])).matrix
 
     def _sandwich(self, places: Mapping[str, Ints]) -> Floats:
         """Return ``E'KE``: E has the fits' errors by unit side by side, and zeros elsewhere."""
@@ -127,11 +139,22 @@ class JointFits(Value):
         for block, (key, fit) in zip(blocks, self.fits.items(), strict=True):
             with errors_within(f"The fit {key!r} cannot be stacked"):
                 block[places[key]] = fit.unit_errors()
-        return self.shared.outer_sum(np.hstack(blocks))
+        return self.shared.outer_sum(np.hstack(blocks)) + self._outside.T @ self._outside
 
     @cached_property
     def influence(self) -> pd.DataFrame:
-        """The units of all the fits by their parameters; zero where a fit lacks the unit."""
+        """The units of all the fits by their parameters; zero where a fit lacks the unit.
+
+        The independent parts of the error of any outside estimates follow, as if they were units.
+        """
+        if not len(self._outside):
+            return self._of_units()
+        labels = [f"outside estimates, {part}" for part in range(len(self._outside))]
+        by_unit = self._of_units()
+        index = pd.Index([*by_unit.index, *labels], tupleize_cols=False)
+        return pd.DataFrame(np.vstack([by_unit, self._outside]), index)
+
+    def _of_units(self) -> pd.DataFrame:
         parts = {k: influence_of(fit).iloc[:, : len(fit.theta)] for k, fit in self.fits.items()}
         if self.places is None:
             units = pd.concat(parts).index if len(parts) > 1 else next(iter(parts.values())).index
@@ -162,19 +185,15 @@ class JointFits(Value):
         results, places = {}, {}
         for key, fit in self.fits.items():
             if self.places is None:
-                specification = fit.specification.resampled(draw)
+                model = fit.specification.resampled(draw)
             else:
                 own = np.full(self.unit_count, -1)
                 own[self.places[key]] = np.arange(len(self.places[key]))
-                places[key] = np.flatnonzero(own[drawn] >= 0)
-                if not len(places[key]):
-                    raise DataError(f"The draw has no row of the fit {key!r}.")
-                specification = fit.specification.on(
-                    _sample_of(fit, key).take(own[drawn][places[key]])
-                )
-            if lost := [x for x in fit.estimates.names if x not in specification.parameters]:
-                raise DataError(f"The draw has no rows for {listing(lost)} of the fit {key!r}.")
-            results[key] = type(self.results[key])(refit(fit, specification))
+                present = np.flatnonzero(own[drawn] >= 0)
+                labels = units_of(fit.specification)[own[drawn][present]]
+                model = on_draw(fit.specification, key, labels, draw)
+                places[key] = present[units_of(model)]
+            results[key] = type(self.results[key])(refit_whole(fit, key, model))
         return replace(self, results=results, places=places or None)
 
 
@@ -288,41 +307,22 @@ def stack(fits: Mapping[Any, Result]) -> Stack:
     1
     """
     fits = named_fits(fits, "stack")
-    samples = {key: _sample_of(fit_of(fit), key) for key, fit in fits.items()}
-    for key, sample in samples.items():
-        if not sample.index.is_unique:
-            repeated = sample.index[sample.index.duplicated()].unique()
-            raise DataError(
-                f"Rows are matched by their index, but the fit {key!r} repeats the labels "
-                f"{listing(repeated)}. Give the data a unique index before fitting."
-            )
+    last = {key: _sample_of(fit_of(fit), key) for key, fit in fits.items()}
+    samples = dict(last)
+    for key, fit in fits.items():
+        for name, sample in samples_of(fit_of(fit).specification, key).items():
+            add_sample(samples, name, sample, key)
     jackknifed = [key for key, fit in fits.items() if fit_of(fit).moves]
     if 0 < len(jackknifed) < len(fits):
         raise SpecificationError(
             f"Of the fits, only {listing(jackknifed)} had cov='jackknife'. Give it to all or none."
         )
-    for (one, first), (other, second) in combinations(samples.items(), 2):
-        if not _rows_alike(first, second):
-            _require_same_units(first, second, f"{one!r} and {other!r}")
-            continue
-        _require_same_clusters(first, second, f"{one!r} and {other!r}")
-        agreeing, differing = compare_rows(first, second)
-        if agreeing:  # a term such as center(x) may differ on the same rows
-            differing = [name for name in differing if "(" not in name]
-        if differing:
-            warn(
-                f"The fits {one!r} and {other!r} share index labels, but not the data in those "
-                f"rows ({listing(differing)}). They are treated as the same rows: if they are "
-                "not, give them distinct labels.",
-                DataWarning,
-            )
-    finest = min(samples.values(), key=lambda sample: (sample.of_units, not sample.clustered))
-    rows = _union([sample.index for sample in samples.values() if _rows_alike(sample, finest)])
-    own = {key: for_influence(sample).units for key, sample in samples.items()}
-    units = _union(list(own.values()))
+    require_matching(samples)
+    own = {key: units_of(fit_of(fit).specification) for key, fit in fits.items()}
+    units = union(list(own.values()))
     places = {key: units.get_indexer(labels) for key, labels in own.items()}
-    shared = shared_dependence(samples, places)
-    joint = JointFits(results=fits, places=places, nobs=len(rows), shared=shared)
+    shared = shared_dependence(last, places)
+    joint = JointFits(results=fits, places=places, nobs=count_rows(samples), shared=shared)
     stacked = Stack(joint)
     warn_of(joint.warnings)
     for key, fit in fits.items():
@@ -370,71 +370,9 @@ def named_fits(fits: object, caller: str) -> dict[str, Result]:
     return named
 
 
-def require_covariance(estimates: Estimated, what: str) -> None:
-    """Refuse estimates whose inference was withheld."""
-    if not np.isfinite(estimates.cov.to_numpy()).all():
-        unknown = estimates.cov.index[np.isnan(np.diag(estimates.cov))]
-        reason = estimates_of(estimates).withheld or f"It lacks the errors of {listing(unknown)}."
-        raise SpecificationError(f"{what} has no covariance. {reason}")
-
-
-def compare_rows(first: Sample, second: Sample) -> tuple[list[str], list[str]]:
-    """Return the columns that agree under the index labels in common, and those that differ."""
-    agreeing: list[str] = []
-    differing: list[str] = []
-    if first.index.is_unique and second.index.is_unique and _rows_alike(first, second):
-        here, there = _shared_positions(first, second)
-        # Residuals from absorbed effects differ with the rows and the effects of each fit.
-        changed = {name for s in (first, second) if s.effects for name in s.effects.removed}
-        for name in (n for n in first.columns if n in second.columns and n not in changed):
-            one, other = first.columns[name][here], second.columns[name][there]
-            known = np.isfinite(one) & np.isfinite(other)
-            if known.any() and (np.ptp(one[known]) or np.ptp(other[known])):
-                (agreeing if np.array_equal(one[known], other[known]) else differing).append(name)
-    return agreeing, differing
-
-
-def _shared_positions(first: Sample, second: Sample) -> tuple[Ints, Ints]:
-    there = second.index.get_indexer(first.index)
-    return np.flatnonzero(there >= 0), there[there >= 0]
-
-
 def _sample_of(fit: Fit, key: str) -> Sample:
     if fit.sample is None:
         raise SpecificationError(
             f"The fit {key!r} has no rows of its own, so it cannot be stacked."
         )
     return fit.sample
-
-
-def _union(indices: list[pd.Index]) -> pd.Index:
-    return indices[0].append(indices[1:]).unique()
-
-
-def _rows_alike(first: Sample, second: Sample) -> bool:
-    """Tell whether labels mean the same in both: a panel's units are not row numbers."""
-    return first.of_units == second.of_units or first.index.name == second.index.name
-
-
-def _require_same_units(first: Sample, second: Sample, pair: str) -> None:
-    panel, rows = (first, second) if first.of_units else (second, first)
-    if not rows.clustered or rows.units.name != panel.units.name:
-        raise SpecificationError(
-            f"The fits {pair} cannot be matched row by row: one has a row for each "
-            f"{panel.index.name!r} of a panel. Fit the other with cluster={panel.units.name!r}."
-        )
-
-
-def _require_same_clusters(first: Sample, second: Sample, pair: str) -> None:
-    if first.clusters is None and second.clusters is None:
-        return
-    if any(isinstance(sample.dependence, TwoWay) for sample in (first, second)):
-        return  # `shared_dependence` compares those
-    if first.clusters is None or second.clusters is None or first.units.name != second.units.name:
-        raise SpecificationError(f"The fits {pair} must have the same cluster=.")
-    here, there = _shared_positions(first, second)
-    moved = second.units.get_indexer(first.units)[first.clusters[here]] != second.clusters[there]
-    if moved.any():
-        raise DataError(
-            f"The fits {pair} put rows {listing(first.index[here[moved]])} in different clusters."
-        )

@@ -96,6 +96,7 @@ class Estimates:
     binding: Binding
     withheld: str = ""  # the reason why there is no covariance
     freedom: Freedom | None = None  # if intervals and tests take Student's t
+    without_ratio: str = ""  # the reason why the model has no ratio tests, even unedited
 
     @classmethod
     def joint(
@@ -141,7 +142,7 @@ class Estimates:
     @property
     def no_ratio(self) -> str:
         """The reason why tests that solve the program again do not hold, or nothing."""
-        return self.withheld or self.binding.invalidated
+        return self.withheld or self.binding.invalidated or self.without_ratio
 
     @property
     def free_count(self) -> int:

@@ -31,10 +31,18 @@ from optmodels.engine.formulation import (
     Solved,
     Starts,
     Variance,
+    too_few_units,
 )
 from optmodels.engine.freedom import Freedom
+from optmodels.engine.given import Shares
 from optmodels.engine.hypothesis import HypothesisTest
-from optmodels.engine.influence import DESCRIPTION, NoInfluenceError, influence_at, influence_of
+from optmodels.engine.influence import (
+    DESCRIPTION,
+    NoInfluenceError,
+    influence_at,
+    influence_of,
+    shares_at,
+)
 from optmodels.engine.instance import Instance
 from optmodels.engine.jackknife import JACKKNIFE
 from optmodels.engine.methods import formulate
@@ -71,7 +79,18 @@ def covariances(formulation: Formulation) -> dict[str, Covariance]:
 def require_covariance_type(step: Step, settings: Settings) -> None:
     """Check ``cov=``."""
     formulation, cov = step.estimator.formulation, settings.cov
-    if cov == JACKKNIFE and (reason := jackknife.refusal(step.specification.sample)):
+    given = step.specification.given
+    if given is not None and not step.specification.dependence.independent:
+        raise SpecificationError(
+            f"hac= and smooth= do not apply after {given.cause}, whose error is carried by "
+            "independent units. State all the moments together."
+        )
+    if given is not None and cov not in (None, INFLUENCE, JACKKNIFE):
+        raise SpecificationError(
+            f"cov={cov!r} would leave out the error of {given.cause}. Use cov='influence', which "
+            "is the default, or 'jackknife'."
+        )
+    if cov == JACKKNIFE and (reason := jackknife.refusal(step.specification)):
         raise SpecificationError(f"cov='jackknife' does not apply here: {reason}.")
     if cov == JACKKNIFE and settings.small_sample:
         raise SpecificationError(
@@ -88,7 +107,7 @@ def instance_for(step: Step, settings: Settings) -> Instance:
     require_covariance_type(step, settings)
     estimator, sample = step.estimator, step.specification.sample
     make = partial(Instance, estimator, settings.restrictions, presolve=settings.presolve)
-    if settings.restrictions or sample is None or not settings.presolve:
+    if settings.restrictions or sample is None or not settings.presolve or step.specification.given:
         return make()
     pattern = estimator.formulation.pattern
     return recycled(sample, pattern, make, lambda spare: spare.move_to(estimator, sample))
@@ -126,10 +145,14 @@ def infer(
     usual = next(iter(kinds))
     if formulation.equilibrium is not None:
         formulation.equilibrium.follow(solved.model)
-    cov_type = settings.cov or (INFLUENCE if binding.invalidating_edits else usual)
+    cov_type = settings.cov or (INFLUENCE if _beyond_formulas(step, solved) else usual)
     own_type = {INFLUENCE: usual, JACKKNIFE: _sandwich_type(formulation)}.get(cov_type, cov_type)
     inference = _own_inference(formulation, solved, kinds[own_type])
-    cov, influence, withheld = _covariance(step, solved, inference, cov_type, settings.cov)
+    usual_variance = inference.variance
+    if specification.given is not None:
+        inference = _after_steps(specification, solved, inference)
+    cov, shares, withheld = _covariance(step, solved, inference, cov_type, settings.cov)
+    influence = None if shares is None else shares.by_unit
     repairs: list[InferenceWarning] = []
     if cov_type != JACKKNIFE:
         cov, repairs = specification.dependence.repaired(cov, specification.parameters)
@@ -143,7 +166,7 @@ def infer(
     remarks = [
         specification.remarks(solved.theta) if settings.remarks else Remarks(),
         Remarks(inference.notes, inference.warnings),
-        *(check(solved, inference.variance) for check in step.checks),
+        *(check(solved, usual_variance) for check in step.checks),
         Remarks([] if sample is None else sample.dependence.notes(sample.dropped)),
         Remarks(["The covariance has a small-sample factor."] if settings.small_sample else []),
         Remarks(warnings=repairs),
@@ -163,7 +186,7 @@ def infer(
         step,
         settings,
         copy.copy(instance),  # without what it has compiled
-        replace(estimates, cov=cov * factor),
+        replace(estimates, cov=cov * factor, without_ratio=specification.no_ratio),
         inference,
         cov_type,
         solved.criterion,
@@ -171,13 +194,14 @@ def infer(
         optima,
         influence,
         factor,
+        outside={} if shares is None else shares.outside,
     )
     return jackknife.jackknifed(fit, _quiet_refit(fit)) if cov_type == JACKKNIFE else fit
 
 
 def _sandwich_type(formulation: Formulation) -> str:
     kinds = formulation.covariances()
-    return "robust" if "robust" in kinds else next(iter(kinds))
+    return "robust" if "robust" in kinds else next(iter(kinds), INFLUENCE)
 
 
 def _quiet_refit(fit: Fit) -> jackknife.Refit:
@@ -188,7 +212,8 @@ def _quiet_refit(fit: Fit) -> jackknife.Refit:
     if method is None:  # a default may turn on the size of the sample
         recipe = fit.specification.default_method(fit.settings), options
         fit = replace(fit, step=replace(fit.step, recipe=recipe))
-    return partial(refit, fit, cov=_sandwich_type(fit.formulation), n_jobs=None, remarks=False)
+    cov = INFLUENCE if fit.specification.given else _sandwich_type(fit.formulation)
+    return partial(refit, fit, cov=cov, n_jobs=None, remarks=False)
 
 
 def jackknife_covariance(fit: Fit, statistic: jackknife.Statistic) -> Floats:
@@ -197,6 +222,11 @@ def jackknife_covariance(fit: Fit, statistic: jackknife.Statistic) -> Floats:
     It takes the refits again. Their rows are labelled by their positions in the fit's sample.
     """
     assert fit.sample is not None
+    if fit.specification.given is not None:
+        raise SpecificationError(
+            f"After {fit.specification.given.cause}, a mean over the rows has no jackknife. Fit "
+            "with cov='influence'."
+        )
     numbered = replace(fit.sample, index=pd.RangeIndex(len(fit.sample)))
     step = replace(fit.step, specification=replace(fit.specification, sample=numbered))
     moves = jackknife.moves_of(replace(fit, step=step), _quiet_refit(fit), statistic)
@@ -225,22 +255,50 @@ def _own_inference(formulation: Formulation, solved: Solved, kind: Covariance) -
     return Inference(nothing, withheld, **formulation.readings(solved))
 
 
+def _after_steps(specification: Specification, solved: Solved, own: Inference) -> Inference:
+    """Keep of the estimator's formulas what holds although some constants were estimated."""
+    assert specification.given is not None
+    assert specification.sample is not None
+    tests = {
+        name: HypothesisTest.withheld(specification.no_ratio) if test.df else test
+        for name, test in own.tests.items()
+    }
+    if not solved.binding.invalidating_edits:
+        tests |= specification.tests_after_steps(solved)
+    free = len(solved.theta) - len(solved.binding.jacobian)
+    return replace(
+        own,
+        variance=Variance(np.full_like(own.variance.cov, np.nan), None),
+        tests=tests,
+        notes=[*own.notes, f"The standard errors allow for {specification.given.cause}."],
+        warnings=too_few_units(specification.sample, free),
+    )
+
+
+def _beyond_formulas(step: Step, solved: Solved) -> list[str]:
+    """Name what the estimator's own covariances do not allow for."""
+    given = step.specification.given
+    return [*solved.binding.invalidating_edits, *([] if given is None else [given.cause])]
+
+
 def _covariance(
     step: Step, solved: Solved, own: Inference, cov_type: str, asked: str | None
-) -> tuple[Floats, pd.DataFrame | None, str]:
-    """Return the covariance, the influence if it came from that, and why there is none."""
-    causes, cov = " and ".join(solved.binding.invalidating_edits), own.variance.cov
+) -> tuple[Floats, Shares | None, str]:
+    """Return the covariance, the shares if it came from those, and why there is none."""
+    causes, cov = " and ".join(_beyond_formulas(step, solved)), own.variance.cov
     withheld = f"Standard errors and tests are withheld: the usual ones do not hold with {causes}"
-    if cov_type != INFLUENCE:
+    if cov_type != INFLUENCE and step.specification.given is None:
         return cov, None, causes and f"{withheld}. Use cov='influence'."
     try:
-        influence = influence_at(step, solved, Edits(solved.model).added_variables)
+        shares = shares_at(step, solved, Edits(solved.model).added_variables)
     except NoInfluenceError as error:
         if asked and not causes:
             raise SpecificationError(f"cov='influence' does not apply here: {error}.") from None
+        if not causes:  # the program has no other covariance
+            return cov, None, f"Standard errors and tests are withheld, as {error}."
         return cov, None, f"{withheld}, and there are no influence errors, as {error}."
     dependence = step.specification.dependence
-    return dependence.outer_sum(influence.to_numpy()[:, : len(cov)]), influence, ""
+    return dependence.outer_sum(shares.matrix[:, : len(cov)]), shares, ""
 
 
 def cross_checked(fit: Fit) -> Fit:

@@ -62,4 +62,4 @@ def _has_jackknife(fit: Fit) -> bool:
         replayable_edits(fit)
     except SpecificationError:
         return False
-    return not refusal(fit.sample)
+    return not refusal(fit.specification)

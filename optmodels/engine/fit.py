@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import Any, ClassVar, NamedTuple, Self, TypeVar
@@ -22,10 +22,12 @@ from optmodels.base.types import (
     StartingPoints,
 )
 from optmodels.base.value import Value
+from optmodels.engine.draws import Draw
 from optmodels.engine.edits import Edits
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.formulation import Estimator, Formulation, Inference, Solved, Variance
 from optmodels.engine.freedom import Freedom
+from optmodels.engine.given import Given, Shares
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.instance import Instance
 from optmodels.equations.blocks import by_element
@@ -36,12 +38,11 @@ from optmodels.numerics.linalg import rank_of
 from optmodels.sample.dependence import Dependence
 from optmodels.sample.sample import Sample
 from optmodels.sample.ways import for_influence
-from optmodels_solvers.arrays import Floats, Ints
+from optmodels_solvers.arrays import Floats
 from optmodels_solvers.report import SolveReport
 from optmodels_solvers.route import Leg
 from optmodels_solvers.solver import Solver, as_solver
 
-Draw = Callable[[int], Ints]  # picks positions among so many units
 S = TypeVar("S", bound="Specification")
 F = TypeVar("F", bound=Formulation)
 
@@ -178,6 +179,30 @@ class Specification(Value, ABC):
     def equilibrium(self) -> Entries | None:
         """The equations that tie some entries to the parameters, if the model has any."""
         return None
+
+    @property
+    def given_values(self) -> Mapping[str, float]:
+        """The estimates of earlier steps that its functions read, by name."""
+        return {}
+
+    @property
+    def given(self) -> Given | None:
+        """The same with their error, if there are any."""
+        return None
+
+    @property
+    def no_ratio(self) -> str:
+        """The reason why no test that solves the program again holds for it, or nothing."""
+        return ""
+
+    @property
+    def no_omission(self) -> str:
+        """The reason why it cannot be fitted without some of its units, or nothing."""
+        return ""
+
+    def tests_after_steps(self, solved: Solved) -> dict[str, HypothesisTest]:
+        """Return the specification tests that allow for the error of what is `given`."""
+        return {}
 
     def plain_start(self) -> Floats:
         """Return starting values that took no estimation, for ``presolve=False``."""
@@ -350,6 +375,9 @@ class Fit:
         The one that led to the solver's start, if it kept its residuals.
     moves : sequence of pandas.DataFrame
         After a jackknife: for each way, the refits less the estimate, by the cluster left out.
+        Any given estimates follow the parameters.
+    outside : mapping
+        With `influence`, the rest of the `Shares`: the error that is due to outside estimates.
     """
 
     step: Step
@@ -365,6 +393,7 @@ class Fit:
     factor: float = 1.0
     descent: Leg | None = None
     moves: Sequence[pd.DataFrame] = ()
+    outside: Mapping[Hashable, Floats] = field(default_factory=dict)
 
     @property
     def specification(self) -> Specification:
@@ -410,6 +439,30 @@ class Fit:
     def tests(self) -> Mapping[str, HypothesisTest]:
         """The estimator's tests, and then the model's diagnostics."""
         return {**self.inference.tests, **self.specification.diagnostics(self)}
+
+    @cached_property
+    def joint_shares(self) -> Shares | None:
+        """After given steps, the shares in the error of the parameters and then of those steps."""
+        given = self.specification.given
+        if given is None or self.influence is None:
+            return None
+        own = Shares(self.influence, self.outside).of_first(len(self.theta))
+        return Shares.beside([own, given.shares], given.units)
+
+    @cached_property
+    def with_given(self) -> Estimates:
+        """The parameters and then the estimates of any given steps, with their joint covariance."""
+        own, given = self.estimates, self.specification.given
+        if given is None:
+            return own
+        names = [*own.names, *given.estimates.names]
+        cov = np.full((len(names), len(names)), np.nan)
+        if self.joint_shares is not None:
+            by_unit, outside = self.joint_shares
+            root = Shares(self.moves[0] if self.moves else by_unit, outside).matrix
+            cov = self.factor * root.T @ root
+        theta = np.append(own.theta, given.estimates.theta)
+        return Estimates.joint([own, given.estimates], names, theta, cov, own.freedom)
 
     def solver(self, chosen: SolverChoice | None = None) -> Solver:
         """Return the solver that the user names, or else the fit's own."""

@@ -134,11 +134,14 @@ class Constants(NamedTuple):
         With the estimate at which the weight matrix was formed.
     by_first_stage : ndarray of shape (p, c), or None
         With the first stage's estimates, in a program that has no rows of its own.
+    by_given : ndarray of shape (p, c), or zero
+        With the estimates that the model is given, by way of a weight matrix.
     """
 
     by_unit: Floats | float = 0.0
     by_earlier: Floats | None = None
     by_first_stage: Floats | None = None
+    by_given: Floats | float = 0.0
 
 
 class Owners(NamedTuple):

@@ -16,7 +16,9 @@ from optmodels.engine.edits import Edits
 from optmodels.engine.estimates import delta_errors, errors_of, estimate_table
 from optmodels.engine.fit import Fit, Step
 from optmodels.engine.formulation import Adjoint, Owners, Solved
+from optmodels.engine.given import Shares
 from optmodels.engine.instance import optimise
+from optmodels.equations.rows import given_variables
 from optmodels.numerics.linalg import lengths, null_space
 from optmodels.numerics.tolerances import ZERO_EIGENVALUE
 from optmodels.sample.sample import Sample
@@ -25,7 +27,7 @@ from optmodels_solvers.arrays import Component, Floats
 from optmodels_solvers.bridge.compiler import linearise
 from optmodels_solvers.kkt import KKT
 from optmodels_solvers.templates import RowVar
-from optmodels_solvers.unit_weights import mass_parts, row_parts
+from optmodels_solvers.unit_weights import fixed_parts, mass_parts, row_parts
 
 DESCRIPTION = "each unit's influence, through the optimality conditions of every step"
 _TOUCHING = 1e-4  # in scaled units: slack and multiplier of an inequality that only just binds
@@ -38,12 +40,18 @@ class NoInfluenceError(SpecificationError):
 
 def influence_at(step: Step, solved: Solved, added: Sequence[Component] = ()) -> pd.DataFrame:
     """Return the units by the parameters, and then by some `added` variables."""
+    return shares_at(step, solved, added).by_unit
+
+
+def shares_at(step: Step, solved: Solved, added: Sequence[Component] = ()) -> Shares:
+    """Return the same, with the error that is due to any outside estimates."""
     binding, count, sample = solved.binding, len(solved.theta), step.specification.sample
     if sample is not None and sample.dependence.no_influence:
         raise NoInfluenceError(sample.dependence.no_influence)
-    units, errors, shift = _direct(step, solved, added)
+    direct, shift = _direct(step, solved, added)
+    errors = direct.matrix
     if shift is not None and step.first is not None:
-        errors -= influence_of(step.first).to_numpy()[:, :count] @ shift
+        errors -= shares_of(step.first).matrix[:, :count] @ shift
     elif shift is not None and step.iterated is not None:
         errors -= _of_fixed_point(step, solved, errors, shift) @ shift
     if not np.isfinite(errors).all():
@@ -53,7 +61,7 @@ def influence_at(step: Step, solved: Solved, added: Sequence[Component] = ()) ->
     errors[:, :count] *= free
     if binding.invalidating_edits and sample is not None and free.any():
         _require_rows(step, solved, errors[:, :count], len(sample))
-    return pd.DataFrame(errors, units, [*step.specification.parameters, *(v.name for v in added)])
+    return direct.holding(errors, [*step.specification.parameters, *(v.name for v in added)])
 
 
 def _require_rows(step: Step, solved: Solved, errors: Floats, rows: int) -> None:
@@ -78,9 +86,9 @@ def _of_fixed_point(step: Step, solved: Solved, errors: Floats, shift: Floats) -
     assert settings is not None
     if solved.binding.invalidating_edits or len(solved.binding.jacobian) or settings.restrictions:
         settled = optimise(step.estimator, settings.restrictions, settings.solver)
-        _, errors, own_shift = _direct(step, settled)
+        direct, own_shift = _direct(step, settled)
         assert own_shift is not None
-        shift = own_shift
+        errors, shift = direct.matrix, own_shift
         if (equilibrium := step.estimator.formulation.equilibrium) is not None:
             equilibrium.follow(solved.model)
     return np.linalg.solve(np.eye(count) + shift[:, :count].T, errors[:, :count].T).T
@@ -99,8 +107,8 @@ def adjoint_at(solved: Solved, added: Sequence[Component] = ()) -> Adjoint:
 
 def _direct(
     step: Step, solved: Solved, added: Sequence[Component] = ()
-) -> tuple[pd.Index, Floats, Floats | None]:
-    """Return the units, their influence with any earlier estimate held, and `by_earlier`."""
+) -> tuple[Shares, Floats | None]:
+    """Return the shares with the estimate behind any weight matrix held, and `by_earlier`."""
     formulation, sample = step.estimator.formulation, step.specification.sample
     adjoint = adjoint_at(solved, added)
     constants = formulation.estimated_constants(solved, adjoint)
@@ -115,7 +123,12 @@ def _direct(
         units, changes = sample.units, _by_unit(formulation.owners(sample), sample, adjoint)
         changes += constants.by_unit
         changes -= changes.mean(axis=0)
-    return units, -changes, constants.by_earlier
+    own, given = pd.DataFrame(-changes, units), step.specification.given
+    if given is None:
+        return Shares(own), constants.by_earlier
+    held = list(given_variables(solved.model).values())
+    slopes = -(fixed_parts(adjoint.solution, held, *adjoint[1:]) + constants.by_given)
+    return given.added_to(own, slopes), constants.by_earlier
 
 
 def _require_derivative(kkt: KKT) -> None:
@@ -145,20 +158,30 @@ def _by_unit(owners: Owners, sample: Sample, adjoint: Adjoint) -> Floats:
     return owners.share * total.T
 
 
-def influence_of(fit: Fit) -> pd.DataFrame:
-    """Return a fit's influence, which is computed now unless its covariance needed it."""
+def shares_of(fit: Fit) -> Shares:
+    """Return a fit's shares, which are computed now unless its covariance needed them."""
     if fit.influence is not None:
-        return fit.influence
+        return Shares(fit.influence, fit.outside)
     instance = fit.instance.clone()
-    return influence_at(fit.step, instance.resume(), Edits(instance.model).added_variables)
+    return shares_at(fit.step, instance.resume(), Edits(instance.model).added_variables)
+
+
+def influence_of(fit: Fit) -> pd.DataFrame:
+    """Return those of its units."""
+    return shares_of(fit).by_unit
+
+
+def explained_shares(fit: Fit) -> Shares:
+    """Return the shares for a user, who is told why there are none."""
+    try:
+        return shares_of(fit)
+    except NoInfluenceError as error:
+        raise SpecificationError(f"There is no influence of each unit: {error}.") from None
 
 
 def explained_influence(fit: Fit) -> pd.DataFrame:
-    """Return the same for a user, who is told why there is none."""
-    try:
-        return influence_of(fit)
-    except NoInfluenceError as error:
-        raise SpecificationError(f"There is no influence of each unit: {error}.") from None
+    """Return those of the units, likewise."""
+    return explained_shares(fit).by_unit
 
 
 def added_estimates(fit: Fit) -> pd.DataFrame:
@@ -173,7 +196,7 @@ def added_estimates(fit: Fit) -> pd.DataFrame:
         response = np.linalg.lstsq(slopes[:, count:], -slopes[:, :count])[0]
         return fit.estimates.table_of(values, delta_errors(response, fit.estimates.cov), response)
     if added and not fit.estimates.withheld:
-        shares = explained_influence(fit).to_numpy()[:, count:]
+        shares = explained_shares(fit).matrix[:, count:]
         variances = np.diag(fit.specification.dependence.outer_sum(shares))
         errors = errors_of(variances, np.sum(shares**2, axis=0)) * math.sqrt(fit.factor)
     return estimate_table(values, errors)

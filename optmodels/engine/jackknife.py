@@ -26,7 +26,6 @@ from optmodels.engine.freedom import Freedom
 from optmodels.equations.recycling import Recycler
 from optmodels.numerics.linalg import lengths, null_space
 from optmodels.sample.dependence import TimeSeries
-from optmodels.sample.sample import Sample
 from optmodels.sample.separation import SeparationError
 from optmodels.sample.ways import Way, ways_of, without
 from optmodels_solvers.arrays import Flags, Floats
@@ -44,8 +43,19 @@ Refit = Callable[[Specification], Fit]
 Statistic = Callable[[Fit], pd.Series]
 
 
-def refusal(sample: Sample | None) -> str:
-    """Say why a model on this sample has no jackknife, or nothing."""
+def _ways(model: Specification) -> list[Way]:
+    """Return the partitions of a model's rows; after given steps, the units of them all."""
+    assert model.sample is not None
+    if model.given is None:
+        return ways_of(model.sample)
+    return [Way(model.given.units, np.arange(len(model.given.units)))]
+
+
+def refusal(model: Specification) -> str:
+    """Say why a model has no jackknife, or nothing."""
+    sample = model.sample
+    if model.no_omission:
+        return model.no_omission
     if sample is None:
         return (
             "it leaves out rows, and this model has none of its own. A minimum distance fit "
@@ -56,7 +66,7 @@ def refusal(sample: Sample | None) -> str:
             "leaving out single rows ignores the dependence that hac= or smooth= allows for. To "
             "leave out blocks, give the model a cluster= that numbers them instead"
         )
-    if (count := sum(len(way.labels) for way in ways_of(sample))) > _MOST_REFITS:
+    if (count := sum(len(way.labels) for way in _ways(model))) > _MOST_REFITS:
         return (
             f"it would take {count:,} refits, and the limit is {_MOST_REFITS:,}. Use coarser "
             "clusters, or the default errors"
@@ -99,6 +109,8 @@ class _Omission:
 
     def _without(self, rows: Flags) -> _Outcome:
         assert self.model.sample is not None
+        if self.model.given is not None:  # whose steps are fitted again too
+            return self._read(self.refit(self.model.resampled(lambda _: np.flatnonzero(~rows))), [])
         smaller = None
         try:
             smaller = self.model.on(without(self.model.sample, rows))
@@ -163,8 +175,7 @@ class Moves(NamedTuple):
 def moves_of(fit: Fit, refit: Refit, statistic: Statistic) -> Moves:
     """Refit without each cluster, and return how a statistic moves."""
     model, centre = fit.specification, statistic(fit)
-    assert model.sample is not None
-    ways = ways_of(model.sample)
+    ways = _ways(model)
     places = [(at, cluster) for at, way in enumerate(ways) for cluster in range(len(way.labels))]
     omission = _Omission(model, ways, refit, statistic)
     outcomes = run_tasks(omission, places, "Jackknife", n_jobs=fit.settings.n_jobs)
@@ -203,20 +214,23 @@ def moves_of(fit: Fit, refit: Refit, statistic: Statistic) -> Moves:
 
 
 def _parameters(fit: Fit) -> pd.Series:
-    return fit.estimates.params
+    return fit.with_given.params
 
 
 def jackknifed(fit: Fit, refit: Refit) -> Fit:
     """Return a fit that has the robust sandwich with the jackknife in its place."""
     freedom, moves = freedom_of(fit), moves_of(fit, refit, _parameters)
     # What equalities pin moves by the solver's tolerance alone.
-    equalities = fit.estimates.binding.equalities
+    equalities = fit.with_given.binding.equalities
     free = null_space(equalities, lengths(equalities)).any(axis=1)
     moves = moves._replace(by_way=[each * free for each in moves.by_way])
+    count = len(fit.theta)
+    outside = (root[:, :count].T @ root[:, :count] for root in fit.outside.values())
+    cov = sum(outside, moves.cov[:count, :count])
     inference = replace(
         fit.inference,
-        variance=fit.inference.variance._replace(cov=moves.cov),
+        variance=fit.inference.variance._replace(cov=cov),
         warnings=[*fit.inference.warnings, *moves.warnings],
     )
-    estimates = replace(fit.estimates, cov=moves.cov, freedom=freedom)
+    estimates = replace(fit.estimates, cov=cov, freedom=freedom)
     return replace(fit, estimates=estimates, inference=inference, moves=moves.by_way)

@@ -1,6 +1,7 @@
 """Moment conditions ``E g(row, theta) = 0`` on a sample."""
 
 from collections.abc import Callable, Mapping
+from dataclasses import field, replace
 from functools import cache, cached_property, lru_cache, partial
 
 import numpy as np
@@ -9,7 +10,7 @@ import pyomo.core as pyo
 
 from optmodels.base.errors import DataError, IdentificationError
 from optmodels.base.value import Latest, Value
-from optmodels.equations.equilibrium import Entries
+from optmodels.equations.equilibrium import Entries, EquilibriumSystem
 from optmodels.equations.moments_at import MomentsAt
 from optmodels.equations.rows import Parameters, Row, RowModel
 from optmodels.equations.total import Functions, compile_sample
@@ -48,6 +49,8 @@ class Conditions(Value):
         covariance under homoskedasticity.
     equilibrium : Entries or None
         Whose entries the moments read.
+    given : mapping of str to float
+        Earlier steps' estimates, which `of_row` reads from theta if they are there.
     """
 
     sample: Sample
@@ -60,6 +63,7 @@ class Conditions(Value):
     mix: Floats | None = None
     classical_root: Callable[[Floats, int], Floats] | None = None
     equilibrium: Entries | None = None
+    given: Mapping[str, float] = field(default_factory=dict)
 
     def weighted(self, row: Row, theta: Parameters) -> dict[str, Expression]:
         """Return one row's moments, times its sampling weight."""
@@ -71,6 +75,7 @@ class Conditions(Value):
     def row_model(self, title: str) -> RowModel:
         """Begin a program, with the set ``moments``."""
         rows = RowModel(self.sample, self.parameters, title)
+        rows.hold(self.given)
         rows.model.moments = pyo.Set(initialize=self.names, dimen=1)
         if self.equilibrium is not None:
             self.equilibrium.state(rows.model)
@@ -91,6 +96,21 @@ class Conditions(Value):
         return Latest(
             partial(MomentsAt, self.functions, self.sample, shares=shares, constant=constant)
         )
+
+    @cached_property
+    def _freed(self) -> "Conditions":
+        system = self.equilibrium
+        freed = system.holding({}) if isinstance(system, EquilibriumSystem) else None
+        return replace(
+            self, parameters=[*self.parameters, *self.given], given={}, equilibrium=freed
+        )
+
+    def at_freed(self, theta: Floats) -> MomentsAt:
+        """Evaluate the moments with the `given` estimates as parameters that follow theta."""
+        whole, system = np.append(theta, list(self.given.values())), self._freed.equilibrium
+        if system is not None and self.equilibrium is not None:
+            system.at(whole, self.equilibrium.at(theta).x)  # so that it is the same equilibrium
+        return self._freed.at(whole)
 
     @property
     def centring(self) -> str:
@@ -134,7 +154,12 @@ class Conditions(Value):
         at = self.at(theta)
         self.require_invertible(at)
         root = np.linalg.inv(at.whitener).T / np.sqrt(len(at.units))
-        return Weight.inverse_of(root, partial(self._covariance_parts, theta))
+        weight = Weight.inverse_of(root, partial(self._covariance_parts, theta))
+        return replace(weight, given_parts=partial(self._covariance_slopes, theta))
+
+    def _covariance_slopes(self, theta: Floats, a: Floats, v: Floats) -> Floats:
+        slopes = self.at_freed(theta).covariance_slope(v)[:, len(theta) :]
+        return slopes.T @ a / len(self.sample.units)
 
     def _covariance_parts(self, theta: Floats, a: Floats, v: Floats) -> Floats:
         return self.at(theta).covariance_parts(a, v) / len(self.sample.units)
@@ -144,6 +169,15 @@ class Conditions(Value):
         rows = self.at(theta).rows
         parts = (rows - centre) ** 2 @ (a * v[:, None]) / len(rows)
         return for_influence(self.sample).by_unit(parts)
+
+    def _variance_slopes(self, theta: Floats, centre: Floats, a: Floats, v: Floats) -> Floats:
+        """Return the derivative of ``v' V a`` in each given estimate."""
+        at = self.at_freed(theta)
+        slopes = [
+            self._freed.functions.gradient(at.theta, pick, 2 * deviations / len(deviations))
+            for pick, deviations in zip(np.eye(len(v)), (at.rows - centre).T, strict=True)
+        ]
+        return np.transpose(slopes)[len(theta) :] @ (a * v[:, None])
 
     def diagonal_weight(self, theta: Floats) -> Weight:
         """Return a weight that is free of units: the moments' inverse variances.
@@ -156,7 +190,8 @@ class Conditions(Value):
         centre = np.zeros(len(constant)) if constant.any() else rows.mean(axis=0)
         sizes = np.sqrt(np.mean((rows - centre) ** 2, axis=0))
         parts = partial(self._variance_parts, theta, centre)
-        return Weight.inverse_of(np.diag(np.where(sizes > 0, sizes, 1.0)), parts)
+        weight = Weight.inverse_of(np.diag(np.where(sizes > 0, sizes, 1.0)), parts)
+        return replace(weight, given_parts=partial(self._variance_slopes, theta, centre))
 
     def by_moment(self, multipliers: Floats) -> pd.Series:
         """Label the program's multipliers, as those of the moments that the user knows."""

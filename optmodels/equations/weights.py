@@ -33,11 +33,14 @@ class Weight:
     unit_parts : callable or None
         If W was estimated: takes a matrix A and a vector v, and returns a row ``v' O_i A`` for
         each unit, where ``inv(W)`` is the sum of the units' parts O_i. It must pickle.
+    given_parts : callable or None
+        The same, with the derivative of ``inv(W)`` in each given estimate in the place of O_i.
     """
 
     inverse_root: Floats
     root: Floats
     unit_parts: Callable[[Floats, Floats], Floats] | None = None
+    given_parts: Callable[[Floats, Floats], Floats] | None = None
 
     @classmethod
     def inverse_of(

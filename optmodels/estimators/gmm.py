@@ -75,7 +75,8 @@ class GMM(MomentProgram):
         if self.weight.unit_parts is None:
             return Constants()
         a, v = weight_adjoint(solved, adjoint, solved.model.moment, self.weight)
-        return Constants(self.weight.unit_parts(a, v))
+        in_given = self.weight.given_parts if self.conditions.given else None
+        return Constants(self.weight.unit_parts(a, v), by_given=in_given(a, v) if in_given else 0.0)
 
     def bias_terms(self) -> BiasTerms | str:
         if len(self.conditions.names) == len(self.conditions.parameters):
@@ -182,7 +183,7 @@ class EfficientGMM(GMM):
     def estimated_constants(self, solved: Solved, adjoint: Adjoint) -> Constants:
         a, v = weight_adjoint(solved, adjoint, solved.model.moment, self.weight)
         by_earlier = self.conditions.at(self.earlier).covariance_slope(v).T @ a / self.count
-        return Constants(super().estimated_constants(solved, adjoint).by_unit, by_earlier)
+        return super().estimated_constants(solved, adjoint)._replace(by_earlier=by_earlier)
 
     def infer(self, solved: Solved, covariance: Covariance) -> Inference:
         self.conditions.require_invertible(self.at(solved.model))

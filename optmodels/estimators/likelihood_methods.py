@@ -53,6 +53,7 @@ class LikelihoodSpecification(Specification):
             of_row=self.log_density,
             limits=self.limits,
             equilibrium=self.equilibrium,
+            given=self.given_values,
         )
 
     def initial(self, settings: Settings) -> Floats:

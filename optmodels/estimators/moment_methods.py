@@ -68,6 +68,7 @@ class MomentSpecification(MomentModel, WeightedSpecification):
             centre=self.centre,
             mix=self.mix,
             equilibrium=self.equilibrium,
+            given=self.given_values,
         )
 
     @cached_property

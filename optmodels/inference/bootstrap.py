@@ -18,6 +18,7 @@ from optmodels.base.errors import (
 )
 from optmodels.base.parallel import run_tasks, streams
 from optmodels.base.types import Constraints, Seed, SolverChoice
+from optmodels.engine.draws import RandomDraw
 from optmodels.engine.estimation import lost_parameters, refit, replayable_edits
 from optmodels.engine.fit import Fit, Specification
 from optmodels.equations.recycling import Recycler
@@ -25,7 +26,7 @@ from optmodels.equations.restrictions import Restrictions
 from optmodels.inference.bootstrap_result import Bootstrap, Replicate
 from optmodels.inference.ratio import ratio_problem, ratio_test
 from optmodels.report.columns import fit_column
-from optmodels_solvers.arrays import Floats, Ints
+from optmodels_solvers.arrays import Floats
 from optmodels_solvers.filters import filtering
 
 _METHODS = ("pairs", "implied", "recentred")
@@ -53,11 +54,7 @@ class _Experiment:
     recycler: Recycler = field(default_factory=Recycler)
 
     def __call__(self, stream: np.random.SeedSequence) -> Replicate:
-        rng = np.random.default_rng(stream)
-
-        def draw(count: int) -> Ints:
-            return np.sort(rng.choice(count, count, p=self.probabilities))
-
+        draw = RandomDraw(np.random.default_rng(stream), self.probabilities)
         with filtering("ignore", OptModelsWarning):
             try:
                 drawn = self.population.resampled(draw)

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from optmodels.api.given import EarlierSteps, read_given
 from optmodels.api.model import Model
 from optmodels.api.result import Result
 from optmodels.base.errors import (
@@ -16,13 +17,13 @@ from optmodels.base.errors import (
     listing,
 )
 from optmodels.base.types import Data, DeclaredParameters, UserFunction
+from optmodels.engine.earlier import AfterSteps, given_values
 from optmodels.engine.edits import Edits
 from optmodels.engine.fit import Settings, Step
 from optmodels.engine.formulation import Estimator
 from optmodels.engine.instance import optimise
 from optmodels.equations.blocks import declared_parameters
 from optmodels.equations.conditions import Conditions
-from optmodels.equations.equilibrium import EquilibriumSystem
 from optmodels.equations.joint import ConstrainedDensity
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.redundancy import redundant_moments, without_redundant
@@ -45,19 +46,14 @@ from optmodels.sample.separation import refuse_separation
 from optmodels_solvers.arrays import Expression, Floats
 
 
-class FunctionDensity(LikelihoodSpecification):
+class FunctionDensity(AfterSteps, LikelihoodSpecification):
     """The log density that a recorded `function` returns."""
 
     function: RecordedFunction
     given_start: Floats
-    system: EquilibriumSystem | None = None
-
-    @property
-    def equilibrium(self) -> EquilibriumSystem | None:
-        return self.system
 
     def log_density(self, row: Row, theta: Parameters) -> Expression:
-        return self.function(row, theta)[self.function.names[0]]
+        return self.function(row, self.with_given(theta))[self.function.names[0]]
 
     def start(self) -> Floats:
         return self.given_start
@@ -69,6 +65,9 @@ class FunctionsJoint(FunctionDensity, SemiEmpiricalSpecification):
     psi: RecordedFunction
     names: list[str]
 
+    def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
+        return self.psi(row, self.with_given(theta))
+
     @cached_property
     def joint(self) -> ConstrainedDensity:
         sample, parameters, names = self.sample, self.parameters, self.names
@@ -78,8 +77,9 @@ class FunctionsJoint(FunctionDensity, SemiEmpiricalSpecification):
                 sample=sample,
                 parameters=parameters,
                 names=names,
-                of_row=self.psi,
+                of_row=self.moments,
                 equilibrium=self.system,
+                given=self.given_values,
             ),
             parameter_blocks=[parameters],
             moment_blocks=[names],
@@ -183,6 +183,11 @@ class Likelihood(Model[Result]):
         The column of the independent observations, if each has several rows. The functions then
         give a whole unit's density and moments, and read what differs between its rows through
         `total`. ``nobs`` and the influence count units, which must lie within any clusters.
+    given : mapping of str to Result or (Series, DataFrame), optional
+        Earlier steps: fits, or outside estimates with their covariance. The function and an
+        equilibrium's equations read them as constants, ``theta["first"]["educ"]``, and the standard
+        errors allow for them. Units are matched as in `stack`; a pair is independent of all else.
+        Specification and ratio tests are then withheld.
 
     Examples
     --------
@@ -207,10 +212,13 @@ class Likelihood(Model[Result]):
         sample_weights: str | None = None,
         equilibrium: Equilibrium | None = None,
         unit: str | None = None,
+        given: EarlierSteps = None,
     ) -> None:
         parameters, start = declared_parameters(params)
-        system = system_of(equilibrium, parameters)
-        f = record(function, parameters, "f", equilibrium)
+        steps = read_given(given, parameters)
+        earlier = given_values(steps)
+        system = system_of(equilibrium, parameters, earlier)
+        f = record(function, parameters, "f", equilibrium, earlier)
         if len(f.names) > 1:
             raise SpecificationError(
                 "The function must return one expression, the log density of a row, not "
@@ -218,27 +226,23 @@ class Likelihood(Model[Result]):
             )
         if unit is None:
             require_own_row(f)
-        psi = None if moments is None else record(moments, parameters, "g", equilibrium)
+        psi = None if moments is None else record(moments, parameters, "g", equilibrium, earlier)
         functions = [f] if psi is None else [f, psi]
         sample = sample_for(
             functions, data, cluster=cluster, sample_weights=sample_weights, unit=unit
         )
         parts: dict[str, Any] = {"name": type(self).__name__, "parameters": parameters}
         parts |= {"sample": sample, "function": f, "given_start": start, "system": system}
+        parts["steps"] = steps
         description = f"a log density in {listing(f.columns)}"
         if psi is None:
             specification = FunctionDensity(description=description, **parts)
         else:
-            every = Conditions(
-                sample=sample,
-                parameters=parameters,
-                names=psi.names,
-                of_row=psi,
-                equilibrium=system,
-            )
-            names = _independent_moments(every, start)
+            every = FunctionsJoint(description="", psi=psi, names=psi.names, **parts)
+            names = _independent_moments(every.joint.conditions, start)
             description += f", with moments {listing(names)}"
             specification = FunctionsJoint(description=description, psi=psi, names=names, **parts)
+        specification.require_steps()
         super().__init__(specification, Result)
 
 

@@ -51,7 +51,9 @@ def analytic_bias(fit: Fit) -> Floats:
 def _terms(fit: Fit, conditions: Conditions) -> BiasTerms:
     """Return those that the fit has, or refuse a case without a formula."""
     terms = fit.program(MomentProgram).bias_terms()
-    if fit.estimates.no_ratio or len(fit.estimates.binding.jacobian):
+    if fit.specification.given is not None:
+        case = fit.specification.given.cause
+    elif fit.estimates.no_ratio or len(fit.estimates.binding.jacobian):
         case = "a fit whose constraints or edits bind"
     elif not conditions.sample.dependence.independent:
         case = "time series or two-way clusters"

@@ -2,38 +2,41 @@
 
 from dataclasses import replace
 
+from optmodels.api.given import EarlierSteps, read_given
 from optmodels.api.model import Model
 from optmodels.base.errors import listing
 from optmodels.base.types import Data, DeclaredParameters, UserFunction
+from optmodels.engine.earlier import AfterSteps, given_values
+from optmodels.engine.formulation import Solved
+from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.blocks import declared_parameters
-from optmodels.equations.equilibrium import EquilibriumSystem
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.redundancy import redundant_moments
 from optmodels.equations.rows import Parameters, Row
 from optmodels.equations.user_equilibrium import Equilibrium, record, system_of
 from optmodels.equations.user_sample import sample_for
 from optmodels.estimators.moment_methods import MomentSpecification
+from optmodels.moments.corrected_j import corrected_j
 from optmodels.moments.result import MomentResult
 from optmodels.sample.mask import Clusters
 from optmodels_solvers.arrays import Expression, Floats
 
 
-class FunctionMoments(MomentSpecification):
+class FunctionMoments(AfterSteps, MomentSpecification):
     """The moments that a recorded `function` returns."""
 
     function: RecordedFunction
     given_start: Floats
-    system: EquilibriumSystem | None = None
-
-    @property
-    def equilibrium(self) -> EquilibriumSystem | None:
-        return self.system
 
     def moments(self, row: Row, theta: Parameters) -> dict[str, Expression]:
-        return self.function(row, theta)
+        return self.function(row, self.with_given(theta))
 
     def start(self) -> Floats:
         return self.given_start
+
+    def tests_after_steps(self, solved: Solved) -> dict[str, HypothesisTest]:
+        assert self.given is not None
+        return {"J": corrected_j(self.conditions, self.given, solved)}
 
 
 class Moments(Model[MomentResult]):
@@ -61,6 +64,11 @@ class Moments(Model[MomentResult]):
     equilibrium : Equilibrium, optional
         Entries that equations tie to the parameters. The function is then
         ``function(row, theta, x)``.
+    given : mapping of str to Result or (Series, DataFrame), optional
+        Earlier steps: fits, or outside estimates with their covariance. The function and an
+        equilibrium's equations read them as constants, ``theta["first"]["educ"]``, and the standard
+        errors allow for them. Units are matched as in `stack`; a pair is independent of all else.
+        J allows for them too, but the weight matrix does not, and other tests are withheld.
 
     Examples
     --------
@@ -81,10 +89,13 @@ class Moments(Model[MomentResult]):
         cluster: Clusters = None,
         sample_weights: str | None = None,
         equilibrium: Equilibrium | None = None,
+        given: EarlierSteps = None,
     ) -> None:
         parameters, start = declared_parameters(params)
-        system = system_of(equilibrium, parameters)
-        g = record(function, parameters, "g", equilibrium)
+        steps = read_given(given, parameters)
+        earlier = given_values(steps)
+        system = system_of(equilibrium, parameters, earlier)
+        g = record(function, parameters, "g", equilibrium, earlier)
         sample = sample_for([g], data, cluster=cluster, sample_weights=sample_weights)
         sample.require_rows(min(len(g.names), len(parameters)))
         moments = FunctionMoments(
@@ -96,6 +107,7 @@ class Moments(Model[MomentResult]):
             function=g,
             given_start=start,
             system=system,
+            steps=steps,
         )
         # With fewer rows than moments, all seem to repeat others. One step needs no inverse of S.
         few = len(sample) < len(g.names)
@@ -103,4 +115,5 @@ class Moments(Model[MomentResult]):
         moments = moments.without(redundant, "moment")
         if moments.dropped:
             moments = replace(moments, description=f"moments {listing(moments.names)}")
+        moments.require_steps()
         super().__init__(moments, MomentResult)
