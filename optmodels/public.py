@@ -51,6 +51,7 @@ from optmodels.moments.dynamic.model import DynamicPanel
 from optmodels.moments.linear_iv import LinearIV
 from optmodels.moments.user_moments import Moments
 from optmodels.production import ACF, GNR, LevinsohnPetrin, OlleyPakes, Production, Wooldridge
+from optmodels.programs.model import Program
 from optmodels.report.intervals import plot_coefficients
 from optmodels.report.table import table
 
@@ -89,6 +90,7 @@ __all__ = [
     "Probit",
     "Problem",
     "Production",
+    "Program",
     "Result",
     "SpecificationError",
     "SpecificationWarning",

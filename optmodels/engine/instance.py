@@ -180,7 +180,7 @@ class Instance:
     def _require_estimate(self, solved: Solved) -> None:
         """Refuse a point at infinity; and a flat one, where edits hide that from the estimator."""
         (formulation, start, _, _), theta = self.estimator, read_values(self.model.theta)
-        names, kkt = list(self.model.theta), solved.solution.kkt
+        names = list(self.model.theta)
         if (np.abs(theta) > _ENDLESS * np.abs(start)).any() and largest(theta) > _ENDLESS:
             with np.errstate(all="ignore"):
                 limit = _ENDLESS * (np.abs(start) + formulation.parameter_scale(start))
@@ -191,12 +191,8 @@ class Instance:
                     "levels out without a minimum. Try other starting values, or bounds=.",
                     solved.solution.report,
                 )
-        if kkt and solved.binding.invalidating_edits and solved.flat:
-            moves = kkt.nlp.variable_axis.transposed(kkt.flattest())
-            moves = moves[solved.solution.program.variables.numbers(self.model.theta)]
-            moves = moves / formulation.parameter_scale(theta)
-            if moves.any():
-                raise not_identified((moves / np.linalg.norm(moves))[:, None], names)
+        if solved.binding.invalidating_edits:
+            require_curved(formulation, solved)
 
     def attempt(self, solver: Solver, preparation: Preparation, edits: Edits) -> Solved:
         """Run the solver once from the model's values."""
@@ -214,6 +210,18 @@ class Instance:
             theta=read_values(model.theta),  # which the guard may have put on a bound
             criterion=formulation.criterion(solved),
         )
+
+
+def require_curved(formulation: Formulation, solved: Solved) -> None:
+    """Refuse an optimum that is flat in a direction which moves the parameters."""
+    kkt, theta = solved.solution.kkt, solved.model.theta
+    if kkt is None or not solved.flat:
+        return
+    moves = kkt.nlp.variable_axis.transposed(kkt.flattest())
+    moves = moves[solved.solution.program.variables.numbers(theta)]
+    moves = moves / formulation.parameter_scale(read_values(theta))
+    if moves.any():
+        raise not_identified((moves / np.linalg.norm(moves))[:, None], list(theta))
 
 
 def _scaling_in_place(formulation: Formulation, model: PyomoModel) -> Scaling:
