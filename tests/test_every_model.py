@@ -226,6 +226,17 @@ def test_every_model_has_a_case():
     assert classes <= set(MODELS) == {name.split()[0] for name in CASES}
 
 
+@every_model
+def test_the_program_is_shown_whole_in_about_a_screen(name):
+    problem = getattr(baseline(name)[1], "problem", None)
+    if problem is None:
+        pytest.skip("it solves no program of its own")
+    lines = problem.summary().splitlines()
+    assert len(lines) <= 50
+    assert max(map(len, lines)) <= 100
+    assert not re.search(r"\d more|and more", problem.summary() + problem.latex())
+
+
 def booleans(data, _):
     binary = [name for name in data if set(data[name].dropna()) == {0, 1}]
     return data.astype({name: "boolean" if data[name].hasnans else bool for name in binary})

@@ -343,6 +343,20 @@ def test_arrays_are_shown_as_they_were_written():
     assert "A holds 4 x 30 x 2 numbers" in shown["where"][-1]
 
 
+def test_outside_code_is_shown_by_its_name():
+    def simulate(a, b):
+        return np.array([a + b, a * b])
+
+    def gaps(beta, pi):
+        simulated = om.external(simulate)(beta["a"], beta["b"])
+        return [simulated[0] - pi["sum"], simulated[1] - pi["product"]]
+
+    pi = pd.Series({"sum": 3.0, "product": 2.0})
+    first_stage = pi, pd.DataFrame(np.eye(2), pi.index, pi.index)
+    problem = om.MinimumDistance(gaps, first_stage, {"a": 1.1, "b": 2.1}).formulate()
+    assert "simulate(theta[a], theta[b])[1] - 2 - whitened[g1] == 0" in str(problem)
+
+
 class Unknown(NumericExpression):
     args = ()  # in place of Pyomo's property
 

@@ -354,7 +354,7 @@ class Mathematics(Notation):
             and arguments[0].kind == "call"
         ):
             return function + inner, Level.OPEN
-        return function + self.bracket(inner), Level.POWER
+        return function + self.bracket(inner), Level.POWER if name in _FUNCTIONS else Level.ATOM
 
     def over(self, summand: Term, index: Term, members: Term, *conditions: Term) -> Written:
         below = [self.ranging(index, members), *map(self.write, conditions)]

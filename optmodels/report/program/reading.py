@@ -190,6 +190,11 @@ def _table(constant: arrays.Constant) -> Term:
     return term("table", (constant.shape, None, tuple(constant.values.tolist())))
 
 
+def _takes_all(subscript: arrays.Subscript) -> bool:
+    in_order = all(isinstance(at, slice) and at.step in (None, 1) for at in subscript.key)
+    return in_order and subscript.shape == subscript.inputs[0]
+
+
 def _array(operation: arrays.ArrayOperation, parts: list[Term]) -> Term:
     shape = operation.shape
     match operation:
@@ -201,6 +206,8 @@ def _array(operation: arrays.ArrayOperation, parts: list[Term]) -> Term:
             return term("list", None, *parts)
         case arrays.Listed():
             return term("form", ("reshape(", f", {shape})"), term("list", None, *parts))
+        case arrays.Subscript() if _takes_all(operation):
+            return parts[0]
         case arrays.Subscript():
             keys = [term("key", at) for at in operation.key if isinstance(at, int)]
             if len(keys) < len(operation.key):
