@@ -1,5 +1,8 @@
 """The members that a result and a stack of results share."""
 
+from collections.abc import Callable
+from typing import TypeVar
+
 import numpy as np
 import pandas as pd
 
@@ -9,6 +12,8 @@ from optmodels.base.types import Constraints, Formulas, Quantities, UserFunction
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.report.plugin import Tabulated
+
+T = TypeVar("T")
 
 
 class Estimated(Tabulated):
@@ -22,10 +27,8 @@ class Estimated(Tabulated):
             raise AttributeError("A Result is immutable.")
         super().__setattr__(name, value)
 
-    @property
-    def _readable(self) -> Estimates:
-        """All that `wald` and `delta` may name."""
-        return self._estimates
+    def _read(self, use: Callable[[Estimates], T]) -> T:
+        return use(self._estimates)
 
     @property
     def params(self) -> pd.Series:
@@ -74,7 +77,7 @@ class Estimated(Tabulated):
         ----------
         constraints : str, callable or list of them
             As in ``fit``. A name, or a term such as ``"C(year)"``, says that all its coefficients
-            are zero.
+            are zero. Any estimate that the summary prints may be named, such as an average.
         alternative : {"two-sided", "greater", "less"}
             For one equality, whether its left side is greater or less than its right side under
             the alternative. The statistic is then the signed root, which is standard normal.
@@ -84,7 +87,7 @@ class Estimated(Tabulated):
         -------
         HypothesisTest
         """
-        return self._readable.wald(constraints, alternative)
+        return self._read(lambda estimates: estimates.wald(constraints, alternative))
 
     def delta(self, function: Formulas | UserFunction, level: float = 0.95) -> pd.DataFrame:
         """Estimate functions of the parameters, with standard errors by the delta method.
@@ -101,7 +104,7 @@ class Estimated(Tabulated):
         pandas.DataFrame
             A row for each expression, with the columns of `to_frame`.
         """
-        return self._readable.delta(function, level)
+        return self._read(lambda estimates: estimates.delta(function, level))
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Return ``estimate``, ``std_error``, ``t``, ``pvalue``, ``lower`` and ``upper``.

@@ -1,5 +1,6 @@
 """The base of every model."""
 
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 from optmodels.api.arguments import entrance
@@ -62,7 +63,9 @@ class Model(Generic[R]):
         """
         specification = self._specification
         settings = Settings(
-            restrictions=Restrictions.parse(constraints, specification.parameters, bounds),
+            restrictions=Restrictions.parse(
+                constraints, specification.parameters, bounds, specification.further
+            ),
             start=None if start is None else specification.read_values(start, "start"),
             solver=as_solver(solver),
             cov=cov,
@@ -136,7 +139,8 @@ class Model(Generic[R]):
         IdentificationError, InfeasibleError, ConvergenceError
             If there is no certified estimate to return.
         """
-        problem = self.formulate(
+        stating = partial(
+            self.formulate,
             method,
             solver=solver,
             constraints=constraints,
@@ -150,7 +154,7 @@ class Model(Generic[R]):
             presolve=presolve,
             **options,
         )
-        return self._result(warned(estimate(*parts_of(problem))))
+        return self._result(warned(lambda: estimate(*parts_of(stating()))))
 
     def __repr__(self) -> str:
         return f"<{type(self).__name__}: {self._specification.description}>"

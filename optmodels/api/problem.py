@@ -5,7 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from typing import Any, Generic, TypeVar
 
-from optmodels.base.errors import warn_of
+from optmodels.base.errors import by_cause, gathering_warnings, warn_of
 from optmodels.base.types import SolverChoice, StartingPoints
 from optmodels.engine.edits import Statement
 from optmodels.engine.estimation import cross_checked, estimate
@@ -73,8 +73,9 @@ class Problem(Generic[R]):
             "n_jobs": n_jobs,
         }
         changes: dict[str, Any] = {k: v for k, v in given.items() if v is not None}
-        fit = estimate(self._step, replace(self._settings, **changes), self._instance)
-        return self._result(warned(replace(fit, instance=self._instance.clone())))
+        settings = replace(self._settings, **changes)
+        fit = warned(lambda: estimate(self._step, settings, self._instance))
+        return self._result(replace(fit, instance=self._instance.clone()))
 
     def expand(self) -> PyomoModel:
         """Return a copy of the model as an ordinary Pyomo model, written out row by row.
@@ -139,11 +140,14 @@ class Problem(Generic[R]):
         return f"<Problem: {title} for <{model.name}: {model.description}>>"
 
 
-def warned(fit: Fit) -> Fit:
-    """Raise a fit's warnings, as it is about to reach the user."""
-    fit = with_cluster_warning(cross_checked(fit))
-    warn_of(fit.inference.warnings)
-    return fit
+def warned(fitting: Callable[[], Fit]) -> Fit:
+    """Make a fit that is to reach the user. It keeps, and raises, one warning for each cause."""
+    with gathering_warnings() as on_the_way:
+        fit = with_cluster_warning(cross_checked(fitting()))
+        found = by_cause([*on_the_way, *fit.inference.warnings])
+        on_the_way.clear()
+    warn_of(found)
+    return replace(fit, inference=replace(fit.inference, warnings=found))
 
 
 def parts_of(problem: Problem[R]) -> tuple[Step, Settings, Instance]:

@@ -4,8 +4,9 @@ from __future__ import annotations
 
 import copy
 import math
+from collections.abc import Callable
 from functools import cached_property
-from typing import Self
+from typing import Self, TypeVar
 
 import pandas as pd
 
@@ -30,6 +31,8 @@ from optmodels.report.stored import stored_result
 from optmodels.report.summary import Summary, summarise
 from optmodels_solvers.report import SolveReport
 
+T = TypeVar("T")
+
 
 class Result(Estimated):
     """A certified estimate, with its covariance, tests and solver report.
@@ -51,9 +54,8 @@ class Result(Estimated):
     def _repr_html_(self) -> str:
         return self.summary()._repr_html_()
 
-    @property
-    def _readable(self) -> Estimates:
-        return self._fit.with_given
+    def _read(self, use: Callable[[Estimates], T]) -> T:
+        return self._fit.read(use)
 
     @property
     def cov_type(self) -> str:

@@ -17,6 +17,7 @@ from optmodels.base.errors import (
     InferenceWarning,
     SpecificationError,
     errors_within,
+    gathering_warnings,
     listing,
     suggestion,
     warn,
@@ -275,6 +276,7 @@ def joint_of(first_stage: Stack | Result) -> JointFits:
     return JointFits(results={"": first_stage}, places=None, nobs=first_stage.nobs, names=names)
 
 
+@gathering_warnings()
 def stack(fits: Mapping[Any, Result]) -> Stack:
     """Join fits on the same or overlapping rows, with the sandwich covariance of them all.
 

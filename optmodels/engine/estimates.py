@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import compress
 from typing import NamedTuple
 
@@ -17,8 +17,8 @@ from optmodels.base.types import Constraints, Formulas, Quantities, UserFunction
 from optmodels.engine.edits import Binding
 from optmodels.engine.freedom import Freedom
 from optmodels.engine.hypothesis import HypothesisTest
-from optmodels.equations.constraint_text import as_function
-from optmodels.equations.restrictions import Restrictions, read_targets
+from optmodels.equations.further import NO_FURTHER, Further
+from optmodels.equations.restrictions import Restrictions, read_functions, read_targets
 from optmodels.numerics.linalg import lengths, null_space, rank_of, standard_errors
 from optmodels.numerics.tolerances import ZERO_EIGENVALUE
 from optmodels_solvers.arrays import Floats, largest
@@ -97,6 +97,7 @@ class Estimates:
     withheld: str = ""  # the reason why there is no covariance
     freedom: Freedom | None = None  # if intervals and tests take Student's t
     without_ratio: str = ""  # the reason why the model has no ratio tests, even unedited
+    further: Further = NO_FURTHER  # what may be named beside the parameters; see `Fit.read`
 
     @classmethod
     def joint(
@@ -121,6 +122,37 @@ class Estimates:
         )
         withheld = " ".join(part.withheld for part in parts).strip()
         return cls(list(names), theta, cov, binding, withheld, freedom)
+
+    def extended(
+        self, values: Floats, cov: Floats, slopes: Floats, identities: Floats | None = None
+    ) -> Estimates:
+        """Return these k estimates followed by the m `further` ones.
+
+        Parameters
+        ----------
+        values : ndarray of shape (m,)
+        cov : ndarray of shape (k + m, k + m)
+        slopes : ndarray of shape (m, k)
+            The part of their error that comes by way of the parameters, for the `freedom`.
+        identities : ndarray of shape (r, k + m), optional
+            The Jacobian of the relations that hold exactly among them all. They count as binding.
+        """
+        own = self.binding
+        tied = np.empty((0, len(cov))) if identities is None else identities
+        jacobian, equalities = (
+            np.vstack([np.pad(each, ((0, 0), (0, len(values)))), tied])
+            for each in (own.jacobian, own.equalities)
+        )
+        gaps = np.append(own.gaps, np.zeros(len(jacobian) - len(own.gaps)))
+        return replace(
+            self,
+            names=[*self.names, *self.further.keys],
+            theta=np.append(self.theta, values),
+            cov=cov,
+            binding=replace(own, jacobian=jacobian, equalities=equalities, gaps=gaps),
+            freedom=self.freedom
+            and self.freedom.through(np.vstack([np.eye(len(self.theta)), slopes])),
+        )
 
     def df_of(self, slopes: Floats) -> Floats | None:
         """Return the degrees of freedom of functions with these `slopes`; None for the normal."""
@@ -199,14 +231,19 @@ class Estimates:
         """Return Wald intervals for what ``params=`` names."""
         if callable(params):
             return self.delta(params, level)[["lower", "upper"]]
-        chosen = read_targets(self.names, params).labels
-        return self.table(level).loc[chosen, ["lower", "upper"]]
+        return self.rows(level, params)[["lower", "upper"]]
+
+    def rows(self, level: float, names: Quantities) -> pd.DataFrame:
+        """Return the rows of `table` that have some names."""
+        chosen = read_targets(self.names, names, self.further)
+        keys = [entry.index() for entry in chosen.expressions]
+        return self.table(level).loc[keys].set_axis(chosen.labels)
 
     def null(
         self, constraints: Constraints | Restrictions, test: str, *, solves: bool = True
     ) -> Null | None:
         """Read the equalities of a test that `solves` again or not; None if it does not hold."""
-        restrictions = Restrictions.of_null(constraints, self.names)
+        restrictions = Restrictions.of_null(constraints, self.names, self.further)
         gaps, jacobian = restrictions.linearised(self.theta, test)
         if self.no_ratio if solves else self.withheld:
             return None
@@ -254,9 +291,7 @@ class Estimates:
 
     def delta(self, function: Formulas | UserFunction, level: float = 0.95) -> pd.DataFrame:
         """Estimate functions of the parameters, with standard errors by the delta method."""
-        targets = read_targets(
-            self.names, function if callable(function) else as_function(function)
-        )
+        targets = read_functions(self.names, function, self.further)
         values, jacobian = targets.at_estimate(self.theta)
         errors = delta_errors(jacobian, self.cov)
         errors[jacobian[:, np.isin(self.names, self.binding.boundary)].any(axis=1)] = np.nan

@@ -157,7 +157,15 @@ def infer(
     if cov_type != JACKKNIFE:
         cov, repairs = specification.dependence.repaired(cov, specification.parameters)
     freedom = None if influence is not None else _inherited_freedom(step, solved, inference)
-    estimates = Estimates(specification.parameters, solved.theta, cov, binding, withheld, freedom)
+    estimates = Estimates(
+        specification.parameters,
+        solved.theta,
+        cov,
+        binding,
+        withheld,
+        freedom,
+        further=specification.further,
+    )
     factor = 1.0
     if settings.small_sample:
         factor = small_sample_factor(sample, kinds[cov_type], estimates.free_count)

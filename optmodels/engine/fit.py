@@ -12,7 +12,7 @@ import numpy as np
 import pandas as pd
 
 from optmodels.base.arguments import finite_values, require_known
-from optmodels.base.errors import OptModelsWarning, SpecificationError, listing
+from optmodels.base.errors import OptModelsWarning, SpecificationError, gathering_warnings, listing
 from optmodels.base.types import (
     MethodChoice,
     Options,
@@ -32,6 +32,7 @@ from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.instance import Instance
 from optmodels.equations.blocks import by_element
 from optmodels.equations.equilibrium import Entries
+from optmodels.equations.further import NO_FURTHER, Further, FurtherError
 from optmodels.equations.outside import OutsideCalls
 from optmodels.equations.restrictions import Restrictions, clipped
 from optmodels.numerics.linalg import rank_of
@@ -44,6 +45,7 @@ from optmodels_solvers.route import Leg
 from optmodels_solvers.solver import Solver, as_solver
 
 S = TypeVar("S", bound="Specification")
+T = TypeVar("T")
 F = TypeVar("F", bound=Formulation)
 
 
@@ -226,6 +228,15 @@ class Specification(Value, ABC):
         """What a journal's table shows of the model."""
         effects = self.sample.effects if self.sample else None
         return Tabulation(fixed_effects=tuple(effects.names) if effects else ())
+
+    @property
+    def further(self) -> Further:
+        """The estimates beside the parameters that a test may name; as a rule, any given steps'."""
+        return NO_FURTHER if self.given is None else Further(self.given.estimates.names)
+
+    def with_further(self, fit: Fit) -> Estimates:
+        """Return a fit's estimates, followed by those."""
+        return fit.with_given
 
     def diagnostics(self, fit: Fit) -> Mapping[str, HypothesisTest]:
         """Return further tests, which are computed only when read and no bootstrap calibrates."""
@@ -462,7 +473,21 @@ class Fit:
             root = Shares(self.moves[0] if self.moves else by_unit, outside).matrix
             cov = self.factor * root.T @ root
         theta = np.append(own.theta, given.estimates.theta)
-        return Estimates.joint([own, given.estimates], names, theta, cov, own.freedom)
+        joint = Estimates.joint([own, given.estimates], names, theta, cov, own.freedom)
+        return replace(joint, further=own.further)
+
+    @cached_property
+    def _with_further(self) -> Estimates:
+        return self.specification.with_further(self)
+
+    @gathering_warnings()
+    def read(self, use: Callable[[Estimates], T]) -> T:
+        """Apply `use` to the estimates. The further ones are computed only if it names one."""
+        try:
+            return use(self.estimates)
+        except FurtherError:
+            pass
+        return use(self._with_further)
 
     def solver(self, chosen: SolverChoice | None = None) -> Solver:
         """Return the solver that the user names, or else the fit's own."""

@@ -11,7 +11,7 @@ import numpy as np
 
 from optmodels.base.errors import SpecificationError, SpecificationWarning, suggestion, warn
 from optmodels.base.types import UserFunction
-from optmodels.equations.further import NO_FURTHER, Names
+from optmodels.equations.further import Names
 from optmodels.sample.syntax import as_printed, spellings_of, squeezed, top_level
 from optmodels_solvers.arrays import Expression
 from optmodels_solvers.functions import FUNCTIONS
@@ -229,11 +229,6 @@ def parse_functions(texts: Any, theta: Names) -> dict[str, Expression]:
         return expression
 
     return {str(label): value(text) for label, text in zip(listed, values, strict=True)}
-
-
-def as_function(texts: Any) -> Callable[[Mapping[str, Expression]], dict[str, Expression]]:
-    """Return the same as a function of theta."""
-    return lambda theta: parse_functions(texts, Names(theta, NO_FURTHER))
 
 
 _LEVEL = r"(?:\[(?:(?!\]:).)*\])?"  # of a category, as in C(year)[T.1985]

@@ -1,5 +1,6 @@
 """Estimates beside the parameters, such as averages, that text and functions may name."""
 
+import re
 from collections.abc import Sequence
 from typing import NamedTuple, NoReturn
 
@@ -7,6 +8,10 @@ from optmodels.base.errors import SpecificationError, SpecificationWarning, sugg
 from optmodels.equations.rows import Parameters
 from optmodels.sample.syntax import as_printed
 from optmodels_solvers.arrays import Component, Expression
+
+
+class FurtherError(SpecificationError):
+    """A further estimate is named where there are only the parameters."""
 
 
 class Further(NamedTuple):
@@ -27,15 +32,17 @@ NO_FURTHER = Further()
 class Names(Parameters):
     """The ``theta`` of constraints and quantities, which finds a name however it is spaced.
 
-    It lists the parameters alone. A `further` estimate is found too, if the `variable` has its key;
-    if not, the program is about to be solved again, and has no such entry to restrict.
+    It lists the parameters alone. A `further` estimate is found too, if the `variable` has its key.
     """
 
     def __init__(self, variable: Component, further: Further) -> None:
         keys = further.keys
         super().__init__((name, each) for name, each in variable.items() if name not in keys)
-        self._variable, self._further = variable, further
         self._keys = dict(zip([*further.names, *keys], keys * 2, strict=True))
+        self.beside = {key: variable[key] for key in keys if key in variable}
+        # A step or a block among those that are absent, as in theta["first"]["x"].
+        stems = (re.split(r"[.\[]", key)[0] for key in keys if key not in self.beside)
+        self._absent = set(stems) - set(self)
         self.known = list(dict.fromkeys([*self, *self._keys]))
 
     def printed(self, name: str) -> str:
@@ -46,28 +53,26 @@ class Names(Parameters):
         if not isinstance(name, str):
             return False
         name = self.printed(name)
-        return super().__contains__(name) or name in self._keys
+        return super().__contains__(name) or name in self._keys or name in self._absent
 
     def __getitem__(self, typed: str) -> Expression:
         name = self.printed(typed)
         key = self._keys.get(name)
-        if key is None:
+        if key is None and name not in self._absent:
             return super().__getitem__(name)
-        readable = key in self._variable
         if super().__contains__(name):
-            if readable:
-                warn(
-                    f"{name!r} is read as the parameter. For the other estimate of that name, "
-                    f"write {key}.",
-                    SpecificationWarning,
-                )
+            warn(
+                f"{name!r} is read as the parameter. For the other estimate of that name, write "
+                f"{key}.",
+                SpecificationWarning,
+            )
             return super().__getitem__(name)
-        if not readable:
-            raise SpecificationError(
+        if key not in self.beside:
+            raise FurtherError(
                 f"{name!r} is estimated beside the parameters, so the model cannot be solved under "
                 "a restriction on it. Test it by wald, or estimate it by delta."
             )
-        return self._variable[key]
+        return self.beside[key]
 
     def __missing__(self, name: str) -> NoReturn:
         raise SpecificationError(f"There is no parameter {name!r}. {suggestion(name, self.known)}")

@@ -14,6 +14,7 @@ from optmodels.base.errors import SpecificationError
 from optmodels.base.types import Returned, RowValues, UserFunction
 from optmodels.equations.array_algebra import of_elements
 from optmodels.equations.equilibrium import declare_entries
+from optmodels.equations.further import Names
 from optmodels.equations.labelled import (
     EntryArray,
     EntryArrays,
@@ -105,8 +106,10 @@ def of_parameters(
     function: UserFunction, theta: Mapping[str, Expression], stem: str
 ) -> dict[str, Expression]:
     """Call a function of theta alone, and return its expressions by name."""
+    beside = theta.beside if isinstance(theta, Names) else {}
     with explaining_misuse():
-        returned = named(function(Symbols(theta, names=theta)), stem, whole=True)
+        symbols = Symbols({**theta, **beside}, beside, theta)
+        returned = named(function(symbols), stem, whole=True)
     check_switches(returned)
     return returned
 

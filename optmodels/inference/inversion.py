@@ -141,7 +141,7 @@ def accepted_set(
     require_level(level)
     if not isinstance(name, str):
         raise SpecificationError(f"conf_set takes the name of one parameter, not {name!r}.")
-    name = read_targets(fit.estimates.names, name).labels[0]
+    name = read_targets(fit.estimates.names, name, fit.estimates.further).labels[0]
     if fit.estimates.no_ratio or not fit.estimates.std_errors[name] > 0:
         raise SpecificationError(
             fit.estimates.no_ratio or f"The fit's constraints hold {name!r} in place."

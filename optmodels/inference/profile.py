@@ -118,9 +118,9 @@ def intervals_of(
     """Invert the Wald or the ratio test for each target; see `Result.conf_int`."""
     require_choice("method", method, ("wald", "profile"))
     if method == "wald":
-        return fit.estimates.intervals(level, params)
+        return fit.read(lambda estimates: estimates.intervals(level, params))
     critical = critical_value(level, 1)
-    targets = read_targets(fit.estimates.names, params)
+    targets = read_targets(fit.estimates.names, params, fit.estimates.further)
     if fit.estimates.no_ratio and not fit.estimates.withheld:
         warn(f"{fit.estimates.no_ratio} Use Wald intervals.", InferenceWarning)
     ends = [

@@ -5,8 +5,9 @@ from collections.abc import Callable, Mapping
 import numpy as np
 import pandas as pd
 
+from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Fit
-from optmodels.engine.means import mean_errors
+from optmodels.engine.means import mean_errors, with_means
 from optmodels.equations.rows import Parameters, Row, RowModel
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Expression, Flags
@@ -34,6 +35,10 @@ class RowMeans:
         self._values, self._weights = compiled.values(fit.theta)[0], weights / weights.sum(axis=0)
         slopes = [compiled.jacobian(fit.theta, w)[at] for at, w in enumerate(self._weights.T)]
         self.slopes = pd.DataFrame(slopes, list(over), fit.estimates.names)
+
+    def with_parameters(self) -> Estimates:
+        """Return the fit's estimates, extended by the means."""
+        return with_means(self._fit, self._values, self._weights, self.slopes.to_numpy())
 
     def table(self) -> pd.DataFrame:
         """Return the means, with the columns of `to_frame`."""

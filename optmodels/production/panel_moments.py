@@ -8,8 +8,10 @@ from typing import Any, ClassVar
 import pandas as pd
 
 from optmodels.base.types import RowValues
+from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Fit, InfluenceCheck, Step
 from optmodels.engine.formulation import Estimator
+from optmodels.equations.further import Further
 from optmodels.equations.rows import Parameters, Row
 from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.production.laws import Columns, Sieve, Values
@@ -70,13 +72,26 @@ class PanelMoments(MomentSpecification):
         h = self.omega(row, theta, LAG)
         return self.motion.value(h, self.law_row(row, theta), theta, dh, dr)
 
-    def averages(self, fit: Fit) -> RowMeans:
-        """See `PanelResult.averages`."""
+    @property
+    def _averaged_over(self) -> dict[str, Flags | bool]:
+        """The rows of each average."""
         over: dict[str, Flags | bool] = {f"elasticity({name})": True for name in self.inputs}
         over["persistence"] = self.lagged
         if "rd" in self.panel.observed:
             over["rd_elasticity"] = self.sample.columns["performer" + LAG] > 0
         over[SCALE] = True
+        return over
+
+    @property
+    def further(self) -> Further:
+        return Further(list(self._averaged_over), "averages.")
+
+    def with_further(self, fit: Fit) -> Estimates:
+        return self.averages(fit).with_parameters()
+
+    def averages(self, fit: Fit) -> RowMeans:
+        """See `PanelResult.averages`."""
+        over = self._averaged_over
 
         def slopes(row: Row, theta: Parameters) -> dict[str, Expression]:
             each = {f"elasticity({x})": self.elasticity(x, row, theta) for x in self.inputs}

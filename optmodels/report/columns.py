@@ -5,7 +5,7 @@ Each kind of thing registers with `columns_of` where it is defined.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial, singledispatch
 
@@ -16,6 +16,7 @@ from optmodels.base.errors import SpecificationError, listing
 from optmodels.engine.estimates import estimate_table
 from optmodels.engine.fit import Fit
 from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.sample.syntax import as_printed
 
 Tests = Mapping[str, HypothesisTest]
 SAMPLES = "samples"  # in a frame's attrs: what to say below each of its columns, by title
@@ -39,6 +40,8 @@ class Column:
         Returns R-squared and the like, by name.
     tests, diagnostics : callable
         Return the tests that are shown unasked, and all of them.
+    further : callable or None
+        Takes names, and returns the rows of those that are estimates beside the parameters.
     of_units : bool
         Whether `nobs` counts the units of a long table, and not its rows.
     """
@@ -59,6 +62,7 @@ class Column:
     tests: Callable[[], Tests] = dict
     diagnostics: Callable[[], Tests] = dict
     note: str = ""
+    further: Callable[[Sequence[str]], pd.DataFrame] | None = None
     of_units: bool = False
 
     def split(self, outcomes: Mapping[str, str], main: int = 0) -> list[Column]:
@@ -75,6 +79,7 @@ class Column:
                 heading={**self.heading, "Equation": prefix.rstrip(".") or "outcome"},
                 prefix=self.prefix + prefix,
                 outcome=outcome,
+                further=None,
             )
             quiet = replace(part, loglik=None, measures=dict, tests=dict, diagnostics=dict)
             columns.append(part if whole else quiet)
@@ -114,8 +119,15 @@ def fit_column(fit: Fit) -> Column:
         measures=partial(shown.measures, fit.theta),
         tests=lambda: fit.tests if shown.shows_diagnostics else fit.inference.tests,
         diagnostics=lambda: fit.tests,
+        further=partial(_further_rows, fit) if fit.estimates.further.names else None,
         of_units=sample is not None and sample.of_units,
     )
+
+
+def _further_rows(fit: Fit, asked: Sequence[str]) -> pd.DataFrame:
+    known = [*fit.estimates.further.names, *fit.estimates.further.keys]
+    names = [name for name in asked if as_printed(name, known) in known]
+    return fit.read(lambda estimates: estimates.rows(0.95, names))
 
 
 @singledispatch

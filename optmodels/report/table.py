@@ -55,7 +55,8 @@ def table(
     format : {"text", "markdown", "latex", "html", "csv"}
         CSV has a column for the estimates and one for the standard errors, with every digit.
     params : list or dict of str, optional
-        The parameters to show, in order; a dict maps them to labels. By default all.
+        The parameters to show, in order; a dict maps them to labels. By default all. Other
+        estimates that a summary prints, such as ``elasticity(l)``, may be named too.
     tests : list of str, optional
         The tests to show, by their names in ``fit.tests``. By default all but the diagnostics
         of `LinearIV`.
@@ -156,6 +157,10 @@ def _estimate_rows(
     ]
     every = dict.fromkeys(name for own in first_spellings(bare) for name in own.values())
     chosen = list(every) if params is None else [params] if isinstance(params, str) else params
+    for column, own in zip(columns, known, strict=True):
+        if column.further is not None and params is not None:
+            further = column.further(list(chosen))[_PARTS]
+            own.update(zip(further.index, further.to_numpy(), strict=True))
     names = dict.fromkeys(name for own in known for name in own)
     require_known((as_printed(name, names) for name in chosen), names, "No fit has a parameter {}")
     rows: list[_Row] = []

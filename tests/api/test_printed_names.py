@@ -43,12 +43,77 @@ def test_a_lag_is_typed_as_it_stood_in_the_formula():
     assert fit.delta("x / (1 - L(y,1))")["estimate"].item() == pytest.approx(long_run)
 
 
+@pytest.fixture(scope="module")
+def firms():
+    return om.data.simulate("proxy", 150)
+
+
+def proxy(data, **options):
+    keys = {"output": "y", "free": "l", "state": "k", "proxy": "m", "firm": "firm", "time": "year"}
+    return om.LevinsohnPetrin(data, **keys | options)
+
+
+@pytest.fixture(scope="module")
+def fit(firms):
+    return proxy(firms).fit()
+
+
+def test_averages_are_read_beside_the_parameters_but_not_among_them(fit):
+    assert_typed_back(fit, fit.averages)
+    assert list(fit.delta(lambda theta: dict(theta)).index) == list(fit.params.index)
+    assert list(fit.conf_int().index) == list(fit.params.index)
+
+
+def test_an_average_that_repeats_parameters_adds_no_degree_of_freedom(fit):
+    joint = fit.wald("elasticity( l ) = 0.6, k = 0.4, returns_to_scale = 1")
+    own = fit.wald("l = 0.6, k = 0.4")
+    assert (joint.df, joint.statistic) == (2, pytest.approx(own.statistic))
+
+
+def test_an_average_that_a_constraint_pins_has_no_error_and_nothing_to_test(firms):
+    fit = proxy(firms).fit(constraints="l + k = 1")
+    assert_allclose(fit.delta("returns_to_scale")[PARTS].iloc[0], [1, 0], atol=1e-8)
+    with pytest.raises(om.SpecificationError, match="already pins"):
+        fit.wald("elasticity(l) + elasticity(k) = 1")
+
+
+def test_the_model_is_not_solved_under_a_restriction_on_an_average(firms, fit):
+    for call in (
+        lambda: fit.lr_test("persistence = 0.7"),
+        lambda: fit.conf_int(method="profile", params="elasticity(l)"),
+        lambda: proxy(firms).fit(constraints=lambda theta: theta["returns_to_scale"] == 1),
+    ):
+        with pytest.raises(om.SpecificationError, match="wald"):
+            call()
+
+
+def test_a_name_that_is_both_means_the_parameter_and_offers_the_other(firms):
+    fit = proxy(firms.rename(columns={"k": "persistence"}), state="persistence").fit()
+    with pytest.warns(om.SpecificationWarning, match="averages.persistence") as seen:
+        twice = fit.delta("persistence + persistence")["estimate"].item()
+    assert (len(seen), twice) == (1, pytest.approx(2 * fit.params["persistence"]))
+    average = fit.averages.loc[["persistence"]]
+    assert_typed_back(fit, average.set_axis(["averages.persistence"]))
+
+
 def test_a_product_of_parameters_stays_one_with_a_warning():
     data = om.data.load("mroz").dropna(subset="lwage").rename(columns={"age": "educ*exper"})
     fit = om.LinearIV("lwage ~ educ + exper + `educ*exper`", data).fit("2sls")
     with pytest.warns(om.SpecificationWarning, match=r"`educ\*exper`"):
         test = fit.wald("educ*exper = 0")
     assert test.statistic == fit.wald(lambda theta: theta["educ"] * theta["exper"]).statistic
+
+
+@pytest.mark.filterwarnings("ignore::optmodels.IdentificationWarning")
+@pytest.mark.parametrize("method", ["iterated", "sequential"])
+def test_cdm_reads_its_research_equations(method):
+    data = om.data.simulate("cdm", 800, industries=1)
+    data["new"] = 1.0 * (data["patents"] > 0)
+    formulas = ["rd ~ l + s + d", "k ~ l + s + d", "new ~ l", "q_patents ~ l + c"]
+    fit = om.CDM(data, *formulas, kind="binary").fit(method)
+    assert_typed_back(fit, fit.reduced_form.to_frame().loc[["research.rho", "selection.s"]])
+    indirect = fit.effects().loc[("innovation", "s", "indirect"), PARTS]
+    assert_allclose(fit.delta("innovation.research * research.s")[PARTS].iloc[0], indirect, 1e-6)
 
 
 def test_observations_never_mix_rows_and_units():

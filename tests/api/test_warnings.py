@@ -30,7 +30,19 @@ def test_one_warning_names_every_weak_regressor_and_the_fit_lists_it():
     assert text.startswith("The instruments of 'educ' are weak")
     assert "The instruments of 'exper' are weak" in text
     assert text.count("conf_set") == 1
-    assert {type(each) for each in pickle.loads(pickle.dumps(fit)).warnings} == {seen.category}
+    (listed,) = pickle.loads(pickle.dumps(fit)).warnings
+    assert (type(listed), str(listed)) == (om.IdentificationWarning, text)
+    assert text in fit.to_dict()["notes"]
+
+
+def test_a_fit_lists_what_its_call_warned_of_whatever_the_filters():
+    data = om.data.load("mroz").dropna(subset="lwage")
+    model = om.LinearIV("lwage ~ educ + log(educ)", data)
+    assert model.fit("2sls").warnings == []
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", om.SpecificationWarning)
+        fit = model.fit("2sls", constraints="log(educ) = -2")
+    assert [type(each) for each in fit.warnings] == [om.SpecificationWarning]
 
 
 def test_weak_exclusions_give_one_warning_for_a_fit_and_one_for_a_comparison():

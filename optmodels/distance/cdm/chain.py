@@ -25,6 +25,7 @@ from optmodels.distance.stacking import JointFits
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.estimation import jackknife_covariance
 from optmodels.engine.fit import Fit, FitRequest, Remarks, Specification
+from optmodels.equations.further import Further
 from optmodels.numerics.tolerances import WEAK_F
 from optmodels.sample.sample import Sample
 from optmodels_solvers.solver import Solver
@@ -72,7 +73,7 @@ class Chain(Specification):
 
     @abstractmethod
     def with_research(self, fit: Fit) -> Estimates:
-        """Return a fit's parameters and what else its effects depend on, as one estimate."""
+        """Return a fit's parameters with the tobit's and all else that effects need, as one."""
 
     def for_effects(self, fit: Fit) -> Estimates:
         """Return `with_research`; after a jackknife, with that of all its entries."""
@@ -81,6 +82,20 @@ class Chain(Specification):
             return joint
         own = freedom.through(np.eye(len(joint.theta), len(fit.theta)))
         return replace(joint, cov=jackknife_covariance(fit, _with_research), freedom=own)
+
+    @property
+    def further(self) -> Further:
+        roles, regressors = ("selection", "research"), self.roles.regressors
+        slopes = [f"{role}.{term}" for role in roles for term in regressors[role]]
+        return Further([*slopes, "research.sigma", "research.rho"])
+
+    def with_further(self, fit: Fit) -> Estimates:
+        joint, names = self.for_effects(fit), list(self.further.names)
+        cov = joint.cov_frame.loc[self.parameters + names, self.parameters + names].to_numpy()
+        slopes = np.zeros((len(names), len(fit.theta)))
+        both = fit.estimates.extended(joint.params[names].to_numpy(), cov, slopes)
+        held = [name for name in self.first_stage.estimates.binding.boundary if name in names]
+        return replace(both, binding=replace(both.binding, boundary=both.binding.boundary + held))
 
     @property
     def first_stage(self) -> JointFits:

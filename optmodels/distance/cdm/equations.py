@@ -130,7 +130,7 @@ class Innovation(Chain, DistanceSpecification):
         """
         reduced, bread = self.first_stage.estimates, fit.inference.variance.bread
         names, sensitivity = (
-            self.exclusions[0].pi("research"),
+            list(self.further.names),
             self.sensitivity(fit.formulation, fit.cov_type, fit.theta),
         )
         if bread is None:

@@ -11,7 +11,7 @@ triangular, so each row's share in the error of b1 is carried into its moments.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from dataclasses import replace
 from functools import cached_property
 from typing import Self
@@ -102,7 +102,10 @@ class Sequential(Chain, MomentModel):
     @cached_property
     def _b1_errors(self) -> Floats:
         """Each row's share in the error of b1."""
-        columns = [self.first_stage.names.index(name) for name in self.b1]
+        return self._tobit_errors(self.b1)
+
+    def _tobit_errors(self, names: Iterable[str]) -> Floats:
+        columns = [self.first_stage.names.index(name) for name in names]
         return self.first_stage.fits["research"].row_errors()[:, columns]
 
     def inherited(self, theta: Floats) -> Inherited:
@@ -171,9 +174,12 @@ class Sequential(Chain, MomentModel):
             slopes.append([-(shares * t * density) @ x[k] if k in x else 0.0 for k in values])
         rows = np.column_stack(list(densities.values()))
         of_means = mean_influence(sample, rows, shares[:, None], np.array(slopes), errors)
-        root, theta = np.hstack([errors, of_means]), np.append(list(values.values()), shares @ rows)
+        rest = {k: v for k, v in self.first_stage.estimates.values.items() if k not in values}
+        of_rest = self._tobit_errors(rest)
+        root = np.hstack([errors, of_means, sample.by_unit(of_rest)])
+        theta = np.array([*values.values(), *shares @ rows, *rest.values()])
         cov = root.T @ root * fit.factor
-        return Estimates.joint([fit.estimates], [*values, *densities], theta, cov)
+        return Estimates.joint([fit.estimates], [*values, *densities, *rest], theta, cov)
 
     def remarks(self, theta: Floats) -> Remarks:
         return self._remarks
