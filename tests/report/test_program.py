@@ -357,6 +357,17 @@ def test_outside_code_is_shown_by_its_name():
     assert "simulate(theta[a], theta[b])[1] - 2 - whitened[g1] == 0" in str(problem)
 
 
+def test_a_users_program_is_shown_with_each_variable_once():
+    model, x, y = pyo.ConcreteModel(), [0, 1, 2, 0, -1, 5, 1], [3, 0, -1, 2.5, 4, 1, 2]
+    model.w = pyo.Param(range(7), initialize=1.0, mutable=True)
+    model.b = pyo.Var(range(2), initialize={0: 0.3, 1: 0.8}, bounds=(0, None))
+    squares = [model.w[i] * (y[i] - model.b[0] - model.b[1] * x[i]) ** 2 for i in range(7)]
+    model.objective = pyo.Objective(expr=sum(squares))
+    problem = om.Program(model, params=model.b, weights=model.w).formulate()
+    assert "9 variables (7 fixed)" in str(problem)
+    assert ReadBack(problem.model).objective() == pytest.approx(pyo.value(model.objective))
+
+
 class Unknown(NumericExpression):
     args = ()  # in place of Pyomo's property
 

@@ -164,6 +164,8 @@ def _variables(model: PyomoModel, contents: Contents, folder: Folder) -> list[Li
     states: dict[str, dict[Hashable, _State]] = {}
     floors: dict[str, _State] = {}  # of the rows that nobody has touched, which have no object
     for variable in model.component_objects(pyo.Var):
+        if variable.is_reference():  # another name for entries that are counted elsewhere
+            continue
         name = address(variable)[0]
         contents.variables[name] = contents.variables.get(name, 0) + len(variable)
         own = states.setdefault(name, {})
