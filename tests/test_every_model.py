@@ -14,6 +14,7 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optmodels as om
+from optmodels.api.result import fit_of
 from optmodels.cli.main import main
 from optmodels.cli.names import MODELS
 
@@ -351,6 +352,24 @@ def test_influence_errors_are_of_the_size_of_the_usual_ones(name):
     assert_allclose(np.linalg.norm(fit.influence, axis=0), fit.std_errors)
     assert_allclose(usual.influence / usual.std_errors, fit.influence / usual.std_errors, atol=1e-5)
     assert (fit.std_errors / usual.std_errors).between(0.5, 2).all()
+
+
+@every_program
+def test_an_average_reads_the_rows_and_has_the_influence_of_the_estimates(name):
+    data, fit = baseline(name)
+    first, sample = fit.params.index[0], fit_of(fit).sample
+    if sample is None:
+        with pytest.raises(om.SpecificationError, match="no rows"):
+            fit.average(lambda row, theta: theta[first])
+        return
+    table = fit.average(lambda row, theta: theta[first])
+    assert_allclose(table["estimate"], fit.params[first])
+    assert_allclose(table["std_error"], np.linalg.norm(fit.influence[first]))
+    column = data.select_dtypes("number").dropna(axis=1).columns[-1]
+    mean = fit.average(lambda row, theta: row[column])["estimate"].item()
+    if sample.of_units:  # which are read in their first wave
+        data = data.sort_values("wave").groupby("unit").first()
+    assert mean == pytest.approx(np.average(data.loc[sample.index, column], weights=sample.weights))
 
 
 @every_program

@@ -11,6 +11,7 @@ from optmodels.base.errors import SpecificationError, listing
 from optmodels.base.types import Constraints, Formulas, Quantities, UserFunction
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.hypothesis import HypothesisTest
+from optmodels.equations.counterfactual import at_estimate
 from optmodels.report.plugin import Tabulated
 
 T = TypeVar("T")
@@ -96,7 +97,8 @@ class Estimated(Tabulated):
         ----------
         function : str, list or dict of str, or callable
             Text such as ``"a / b"``, written as a side of a constraint is. Or a function that takes
-            ``theta`` and returns an expression, or a dict or list of them.
+            ``theta`` and returns an expression, or a dict or list of them. After a fit with an
+            `Equilibrium` it may take ``(theta, x)``. It may call `Equilibrium.solve`.
         level : float, default 0.95
 
         Returns
@@ -104,7 +106,12 @@ class Estimated(Tabulated):
         pandas.DataFrame
             A row for each expression, with the columns of `to_frame`.
         """
+        if callable(function):
+            return self._delta_of(function, level)
         return self._read(lambda estimates: estimates.delta(function, level))
+
+    def _delta_of(self, function: UserFunction, level: float) -> pd.DataFrame:
+        return self._estimates.delta(at_estimate(function, self._estimates.values), level)
 
     def to_frame(self, level: float = 0.95) -> pd.DataFrame:
         """Return ``estimate``, ``std_error``, ``t``, ``pvalue``, ``lower`` and ``upper``.

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import copy
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import cached_property
 from typing import Self, TypeVar
 
@@ -15,14 +15,16 @@ from optmodels.api.plots import Plots
 from optmodels.api.problem import Problem
 from optmodels.api.sensitivity import derivatives_of
 from optmodels.base.errors import OptModelsWarning
-from optmodels.base.types import JSON, Constraints, Quantities, Seed, SolverChoice
+from optmodels.base.types import JSON, Constraints, Quantities, Seed, SolverChoice, UserFunction
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.fit import Fit
+from optmodels.engine.functions_of_fit import average, delta
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.influence import added_estimates, explained_influence
 from optmodels.inference.bootstrap import Plan, bootstrap
 from optmodels.inference.bootstrap_result import Bootstrap
 from optmodels.inference.fragility import Fragility, fragility
+from optmodels.inference.marginal import listed_columns
 from optmodels.inference.profile import intervals_of
 from optmodels.inference.ratio import ratio_test
 from optmodels.inference.region import ConfidenceRegion, confidence_region
@@ -56,6 +58,9 @@ class Result(Estimated):
 
     def _read(self, use: Callable[[Estimates], T]) -> T:
         return self._fit.read(use)
+
+    def _delta_of(self, function: UserFunction, level: float) -> pd.DataFrame:
+        return delta(self._fit, function, level)
 
     @property
     def cov_type(self) -> str:
@@ -198,6 +203,38 @@ class Result(Estimated):
             If a profile cannot be followed to its end by certified solves.
         """
         return intervals_of(self._fit, level, method, params, solver)
+
+    def average(
+        self, function: UserFunction, by: str | Sequence[str] | None = None, level: float = 0.95
+    ) -> pd.DataFrame:
+        """Average functions of a row and the parameters over the rows that the fit used.
+
+        The mean m has the sample weights a, and never GEL's. Its error allows for the sampling of
+        the rows and for the estimates, given steps included: whatever ``cov=`` was, a row's
+        influence is ``a_i (f_i - m) + (dm/dtheta) s_i``, with s as in `influence`.
+
+        Parameters
+        ----------
+        function : callable
+            ``function(row, theta)``, or with an `Equilibrium` ``function(row, theta, x)``, returns
+            an expression, or a dict or list of them. It may read any column of the model's data,
+            use `total`, and call `Equilibrium.solve`. With ``unit=``, each of a unit's rows counts;
+            after ``IPW.from_panel``, each unit's first row.
+        by : str or list of str, optional
+            Average within the groups of these columns, skipping rows that have none.
+        level : float, default 0.95
+
+        Returns
+        -------
+        pandas.DataFrame
+            A row for each expression, or each (group, expression), with the columns of `to_frame`.
+
+        Raises
+        ------
+        DataError
+            If a value that the function reads is missing, or one that it gives is not finite.
+        """
+        return average(self._fit, function, listed_columns(by), level)
 
     def conf_region(
         self,

@@ -9,7 +9,7 @@ Those need only values and first derivatives at the estimate. So entries x that 
 from __future__ import annotations
 
 import inspect
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from contextvars import ContextVar
 from typing import NamedTuple
 
@@ -75,15 +75,21 @@ _estimate: ContextVar[_Estimate | None] = ContextVar("estimate", default=None)
 
 
 def at_estimate(
-    function: UserFunction, values: Mapping[str, float], own: FittedEquilibrium | None
+    function: UserFunction,
+    values: Mapping[str, float],
+    own: FittedEquilibrium | None = None,
+    given: Collection[str] = (),
 ) -> UserFunction:
     """Return a function whose last argument is theta, for one that may take x after it.
 
     Within it, equilibria can be solved and outside code called, at the estimate's `values`.
+    Those that are `given` by earlier steps can be read, but are not listed, as in the model.
     """
 
     def called(*arguments: Symbols) -> Returned:
         scalars = arguments[-1].scalars
+        if not arguments[-1].keys().isdisjoint(given):
+            arguments = *arguments[:-1], Symbols(scalars, given)
         variables = [bare(scalars[name]) for name in values]
         for variable, value in zip(variables, values.values(), strict=True):
             variable.set_value(value, skip_validation=True)

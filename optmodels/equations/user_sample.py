@@ -17,7 +17,7 @@ from optmodels.sample.mask import Clusters, select_rows
 from optmodels.sample.sample import Sample
 from optmodels_solvers import templates
 from optmodels_solvers.array_nodes import GroupTotal
-from optmodels_solvers.arrays import Expression, Floats, Unrolled
+from optmodels_solvers.arrays import Expression, Floats, Ints, Unrolled
 
 
 def sample_for(
@@ -61,12 +61,14 @@ def whole_table(function: RecordedFunction, data: Data) -> Sample:
     return _with_columns([function], frame, with_groups(sample, frame, function.groups))
 
 
-def rows_used(function: RecordedFunction, sample: Sample) -> Sample:
-    """Return a fit's rows with what another function reads; with ``unit=``, the units' members."""
-    rows, units, weights = sample, sample.unit_of_row, sample.weights
-    if sample.members is not None:
-        rows, owner = sample.members, sample.members.unit_of_row
-        units, weights = units[owner], None if weights is None else weights[owner]
+def rows_used(function: RecordedFunction, sample: Sample) -> tuple[Sample, Ints]:
+    """Return the data's rows that a fit used, with what another function reads.
+
+    Also return each one's row in the fit's `sample`: with ``unit=`` that of its unit.
+    """
+    rows = sample if sample.members is None else sample.members
+    owner = np.arange(len(sample)) if sample.members is None else rows.unit_of_row
+    units, weights = sample.unit_of_row[owner], sample.row_weights[owner]
     if rows.origin is None:
         raise SpecificationError("This model does not keep the rows of its data.")
     frame = rows.origin.complete([*function.columns, *chain(*function.groups.values())])
@@ -74,7 +76,7 @@ def rows_used(function: RecordedFunction, sample: Sample) -> Sample:
     used = Sample(
         rows.index, clusters=units, cluster_labels=sample.units, weights=weights, origin=rows.origin
     )
-    return _with_columns([function], frame, with_groups(used, frame, function.groups))
+    return _with_columns([function], frame, with_groups(used, frame, function.groups)), owner
 
 
 def outside_totals(function: RecordedFunction, *, groups: bool = True) -> list[str]:

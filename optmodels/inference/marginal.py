@@ -132,7 +132,7 @@ def effects_table(
             "belong to one variable. Use marginal_effects() of the whole model's fit."
         )
     level, at, by = request
-    by = _listed(by)
+    by = listed_columns(by)
     groups, shares = sample.groups(by)
     tables, keys = [], []
     lacking: dict[str, str] = {}
@@ -153,7 +153,8 @@ def effects_table(
     return pd.concat(tables).set_axis(ordered_index(keys, [*(at or ()), *by, "variable"]))
 
 
-def _listed(by: Groups) -> list[str]:
+def listed_columns(by: Groups) -> list[str]:
+    """Read ``by=``."""
     if by is None:
         return []
     return [by] if isinstance(by, str) or not np.iterable(by) else list(by)

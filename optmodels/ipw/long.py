@@ -18,6 +18,7 @@ from optmodels.sample.formulas import Terms
 from optmodels.sample.frames import require_columns, with_derived
 from optmodels.sample.index import LinearIndex
 from optmodels.sample.mask import complete_rows, select_rows
+from optmodels.sample.origin import Origin
 from optmodels.sample.panel import Panel, read_panel
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Ints
@@ -107,7 +108,11 @@ def read_long(
     if len(panel.waves) < 2:
         raise DataError("No unit has complete rows in both of the first two waves.")
     dropped = total - len(sample) - sample.weightless
-    columns = Columns(replace(sample, dropped=dropped, of_units=True))
+    # What reads the data after a fit finds each unit's earliest row.
+    order = np.lexsort((panel.period, panel.unit))
+    earliest = order[np.unique(panel.unit[order], return_index=True)[1]]
+    origin = Origin.of(panel.data, earliest[panel.units.get_indexer(sample.index)])
+    columns = Columns(replace(sample, dropped=dropped, of_units=True, origin=origin))
 
     places = [panel.place(wave) for wave in range(len(panel.waves))]
     places = [replace(place, prefix="") for place in places] if pooled else places

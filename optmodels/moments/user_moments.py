@@ -10,6 +10,7 @@ from optmodels.engine.earlier import AfterSteps, given_values
 from optmodels.engine.formulation import Solved
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.blocks import declared_parameters
+from optmodels.equations.outside import OutsideCalls
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.redundancy import redundant_moments
 from optmodels.equations.rows import Parameters, Row
@@ -94,8 +95,10 @@ class Moments(Model[MomentResult]):
         parameters, start = declared_parameters(params)
         steps = read_given(given, parameters)
         earlier = given_values(steps)
-        system = system_of(equilibrium, parameters, earlier)
-        g = record(function, parameters, "g", equilibrium, earlier)
+        outside = OutsideCalls(parameters, start, earlier)
+        with outside.recording():
+            system = outside.equilibrium = system_of(equilibrium, parameters, earlier)
+            g = record(function, parameters, "g", equilibrium, earlier)
         sample = sample_for([g], data, cluster=cluster, sample_weights=sample_weights)
         sample.require_rows(min(len(g.names), len(parameters)))
         moments = FunctionMoments(
@@ -107,6 +110,7 @@ class Moments(Model[MomentResult]):
             function=g,
             given_start=start,
             system=system,
+            outside=outside,
             steps=steps,
         )
         # With fewer rows than moments, all seem to repeat others. One step needs no inverse of S.
