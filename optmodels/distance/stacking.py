@@ -29,11 +29,11 @@ from optmodels.distance.shared_units import joint_jackknife, shared_dependence
 from optmodels.engine.draws import Draw
 from optmodels.engine.earlier import add_sample, on_draw, refit_whole, samples_of, units_of
 from optmodels.engine.estimates import Estimates
+from optmodels.engine.estimation import criterion_factor
 from optmodels.engine.fit import Fit
 from optmodels.engine.freedom import Freedom
 from optmodels.engine.given import Shares
 from optmodels.engine.influence import influence_of
-from optmodels.inference.ratio import criterion_factor
 from optmodels.report.columns import Column, columns_of, fit_column
 from optmodels.report.markup import ruled
 from optmodels.report.stored import stored_df, versioned

@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components, structural_rank
+from scipy.sparse.csgraph import connected_components, maximum_bipartite_matching, structural_rank
 
 from optmodels.base.errors import SpecificationError
 from optmodels.equations.restrictions import Restrictions
@@ -312,6 +312,22 @@ class Edits:
     def written(self) -> dict[str, Expression]:
         """The expressions that were added or rewritten, by the names of their components."""
         return {part.name: part.expr for part in self._written if not _is_restriction(part)}
+
+    @property
+    def limiting_definitions(self) -> list[str]:
+        """Name definitions that may confine theta, as ``theta == exp(v)`` does.
+
+        None can if each is linear in a variable of its own.
+        """
+        own, linear = {id(variable) for variable in self.added_variables}, []
+        if not self.defined_by_theta:
+            return []
+        for constraint in self.definitions:
+            used = [v for key, v in _variables_in(constraint.body).items() if key in own]
+            curvatures = np.diag(curvature_of([constraint.body], np.ones(1), used))
+            linear.append({id(variable) for variable in compress(used, curvatures == 0)})
+        matches = maximum_bipartite_matching(_incidence(linear, list(own)), "column")
+        return [_label(constraint) for constraint in compress(self.definitions, matches < 0)]
 
     @property
     def replayable(self) -> bool:

@@ -47,6 +47,7 @@ from optmodels.engine.instance import Instance
 from optmodels.engine.jackknife import JACKKNIFE
 from optmodels.engine.methods import formulate
 from optmodels.engine.multistart import best_optimum
+from optmodels.engine.newton import inner_solve
 from optmodels.equations.recycling import recycled
 from optmodels.equations.restrictions import Restrictions
 from optmodels.numerics.linalg import standard_errors
@@ -116,13 +117,10 @@ def instance_for(step: Step, settings: Settings) -> Instance:
 def estimate(step: Step, settings: Settings, instance: Instance | None = None) -> Fit:
     """Solve a step and infer, without warning. The fit takes over any `instance` given."""
     require_covariance_type(step, settings)
-    instance = instance or instance_for(step, settings)
     outside = step.specification.outside
     with keeping_route() as legs, outside.showing_progress():
         record(*step.route)
-        if outside:  # an edit may have changed the bounds
-            outside.confine({name: each.bounds for name, each in instance.model.theta.items()})
-        solved, optima = best_optimum(instance, settings)
+        instance, solved, optima = _solve(step, settings, instance)
         if outside and settings.remarks:
             outside.require_smooth(solved.theta)
         descents = [leg for leg in legs[len(step.route) :] if len(leg.residuals) > 1]
@@ -130,6 +128,18 @@ def estimate(step: Step, settings: Settings, instance: Instance | None = None) -
     record(*legs)
     report = replace(fit.report, route=describe_route(legs))
     return replace(fit, report=report, descent=descents[-1] if descents else None)
+
+
+def _solve(
+    step: Step, settings: Settings, instance: Instance | None
+) -> tuple[Instance, Solved, pd.DataFrame | None]:
+    outside = step.specification.outside
+    if instance is None and not outside and (descended := inner_solve(step.estimator, settings)):
+        return descended.instance, descended, None
+    instance = instance or instance_for(step, settings)
+    if outside:  # an edit may have changed the bounds
+        outside.confine({name: each.bounds for name, each in instance.model.theta.items()})
+    return instance, *best_optimum(instance, settings)
 
 
 def infer(
@@ -221,7 +231,7 @@ def _quiet_refit(fit: Fit) -> jackknife.Refit:
         recipe = fit.specification.default_method(fit.settings), options
         fit = replace(fit, step=replace(fit.step, recipe=recipe))
     cov = INFLUENCE if fit.specification.given else _sandwich_type(fit.formulation)
-    return partial(refit, fit, cov=cov, n_jobs=None, remarks=False)
+    return partial(refit, fit, cov=cov, n_jobs=None, remarks=False, inner=True)
 
 
 def jackknife_covariance(fit: Fit, statistic: jackknife.Statistic) -> Floats:
@@ -453,6 +463,8 @@ def refit(fit: Fit, specification: Specification, **changes: Any) -> Fit:
         )
     # Earlier steps never saw the edits, which were made to the last step's problem.
     step = formulate(specification, fit.step.recipe[0], settings, fit.step.recipe[1])
+    if not (restrictions or settings.restrictions):
+        return estimate(step, settings)
     instance = instance_for(step, replace(settings, restrictions=restrictions))
     for name, pair in restrictions.bounds.items():  # an edit may have loosened the model's own
         instance.model.theta[name].unfix()

@@ -63,6 +63,8 @@ class Settings:
         False leaves all the work to the solver, from the model's plain start.
     remarks : bool
         False spares the model's own remarks, which nobody reads in a bootstrap's draw.
+    inner : bool
+        Whether it is one of many fits, which Newton's method may finish in the solver's place.
     """
 
     restrictions: Restrictions = field(default_factory=Restrictions)
@@ -75,6 +77,7 @@ class Settings:
     n_jobs: int | None = None
     presolve: bool = True
     remarks: bool = True
+    inner: bool = False
 
     def start_of(self, specification: Specification) -> Floats:
         """Return the user's starting values, or else the model's."""

@@ -97,7 +97,7 @@ class GMM(MomentProgram):
         return weighted_variance(at.jacobian, self.weight.root, free, at.root)
 
     def infer(self, solved: Solved, covariance: Covariance) -> Inference:
-        conditions, at = self.conditions, self.at(solved.model)
+        conditions, at = self.conditions, self.conditions.at(solved.theta)
         free = at.free_directions(solved.binding.jacobian, conditions.parameters)
         notes: list[str] = []
         inference = Inference(
@@ -186,13 +186,13 @@ class EfficientGMM(GMM):
         return super().estimated_constants(solved, adjoint)._replace(by_earlier=by_earlier)
 
     def infer(self, solved: Solved, covariance: Covariance) -> Inference:
-        self.conditions.require_invertible(self.at(solved.model))
+        self.conditions.require_invertible(self.conditions.at(solved.theta))
         inference = super().infer(solved, covariance)
         return replace(inference, warnings=[*inference.warnings, *self._blunted(solved, inference)])
 
     def _blunted(self, solved: Solved, inference: Inference) -> list[InferenceWarning]:
         """Warn if J accepts the model only because the moments were so noisy at the first step."""
-        at, used = self.at(solved.model), inference.tests.get("J")
+        at, used = self.conditions.at(solved.theta), inference.tests.get("J")
         if used is None or not used.pvalue > _ACCEPTED:
             return []
         inflation = np.linalg.norm(at.whitener[: at.rank] @ self._earlier_root.T, 2) ** 2

@@ -22,6 +22,11 @@ from optmodels_solvers.arrays import Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling
 
 
+def natural_units(at: LikelihoodAt) -> tuple[Floats, float]:
+    """Return the root in which a step of one is a standard error, and the objective's factor."""
+    return at.root / math.sqrt(at.dispersion), 1 / at.dispersion
+
+
 class MaximumLikelihood(Formulation):
     """The maximum of a log likelihood, with sampling weights w of mean one:
 
@@ -49,8 +54,8 @@ class MaximumLikelihood(Formulation):
         at = self.at(model)
         if not at.finite:
             return Scaling()
-        root = at.root / math.sqrt(at.dispersion)
-        return Scaling(roots=[(model.theta, root)], objective=1 / at.dispersion)
+        root, factor = natural_units(at)
+        return Scaling(roots=[(model.theta, root)], objective=factor)
 
     def parameter_scale(self, theta: Floats) -> Floats:
         return math.sqrt(len(self.density.sample)) / lengths(self.density.at(theta).root)
@@ -74,10 +79,10 @@ class MaximumLikelihood(Formulation):
         return Inference(Variance(bread, bread), notes=[] if self.density.sample.plain else [note])
 
     def infer(self, solved: Solved, covariance: Covariance) -> Inference:
-        at, binding = self.at(solved.model), solved.binding.jacobian
+        at, binding = self.density.at(solved.theta), solved.binding.jacobian
         bread = likelihood_bread(self.density, at, binding, solved.binding.curvature)
         inference: Inference = covariance.compute(at, bread, len(at.theta) - len(binding))
         return replace(inference, **self.readings(solved))
 
     def readings(self, solved: Solved) -> Readings:
-        return {"loglik": self.at(solved.model).value}
+        return {"loglik": self.density.at(solved.theta).value}

@@ -10,11 +10,12 @@ from numpy.random import Generator
 from optmodels.base.errors import ConvergenceError, IdentificationError, SolveError
 from optmodels.engine.edits import Binding, Edits
 from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, Starts
+from optmodels.engine.newton import Expands, Expansion
 from optmodels.equations.density import Density
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import read_values, write_values
 from optmodels.estimators.curvature import require_no_inflection, require_peak
-from optmodels.estimators.likelihood import MaximumLikelihood
+from optmodels.estimators.likelihood import MaximumLikelihood, natural_units
 from optmodels.numerics.descent import ascend
 from optmodels.numerics.linalg import lengths
 from optmodels.numerics.tolerances import SAME_POINT
@@ -35,7 +36,7 @@ RequireMaximum = Callable[[Floats, Floats], None]
 
 
 @dataclass(eq=False)
-class LikelihoodStarts(Starts):
+class LikelihoodStarts(Starts, Expands):
     """Falls back on the model's `own` start, and on random ones unless it is `single_peaked`."""
 
     program: MaximumLikelihood
@@ -45,6 +46,13 @@ class LikelihoodStarts(Starts):
     @property
     def density(self) -> Density:
         return self.program.density
+
+    def expansion(self, theta: Floats) -> Expansion | None:
+        at = self.density.at(theta)
+        if not (np.array_equal(self.density.within(theta), theta) and at.finite):
+            return None
+        units = partial(natural_units, at)
+        return Expansion(-at.value, -at.gradient, at.information, at.value, -2 * at.value, units)
 
     def random(
         self, theta: Floats, restrictions: Restrictions, count: int, rng: Generator
@@ -154,16 +162,17 @@ class LikelihoodGuard(Guard):
         return error
 
     def verify(self, solved: Solved) -> None:
-        model, binding = solved.model, solved.binding
+        theta, binding = solved.theta, solved.binding
         if binding.invalidating_edits:
             return
         for name in binding.boundary:
             # An interior-point solver stops a hair short of the limit.
-            variable = model.theta[name]
+            variable = solved.model.theta[name]
             limits = [limit for limit in variable.bounds if limit is not None]
             variable.set_value(min(limits, key=lambda limit: abs(limit - variable.value)))
-        held = self._reached(model, binding) if binding.inequalities else binding.jacobian
-        at = self.density.at(read_values(model.theta))
+            theta = read_values(solved.model.theta)
+        held = self._reached(solved.model, binding) if binding.inequalities else binding.jacobian
+        at = self.density.at(theta)
         if self.require_maximum:
             self.require_maximum(at.theta, held)
         if not at.finite:

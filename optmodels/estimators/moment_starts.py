@@ -15,6 +15,7 @@ from optmodels.base.errors import (
 from optmodels.engine.edits import Edits
 from optmodels.engine.fit import Remarks
 from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, Starts, Variance
+from optmodels.engine.newton import Expands, Expansion, is_unsteered
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.recycling import in_a_draw
 from optmodels.equations.restrictions import Restrictions
@@ -22,7 +23,7 @@ from optmodels.equations.rows import read_values, variable_limits, write_values
 from optmodels.estimators.gmm import GMM
 from optmodels.estimators.moment_model import MomentModel
 from optmodels.estimators.moment_program import MomentProgram
-from optmodels.estimators.squares import require_settled, unit_is_coarse
+from optmodels.estimators.squares import require_settled, unit_is_coarse, unit_of
 from optmodels.estimators.valleys import lower_valleys
 from optmodels.numerics.linalg import lengths
 from optmodels.numerics.sandwich import moment_bread
@@ -39,8 +40,7 @@ def finish_by_newton(conditions: Conditions, solver: Solver) -> bool:
 
     That pays in large samples and in draws, but not where the user steers or watches the solver.
     """
-    usual = solver.name == "ipopt" and not (solver.options or solver.log)
-    return usual and (len(conditions.sample) >= MANY_ROWS or in_a_draw())
+    return is_unsteered(solver) and (len(conditions.sample) >= MANY_ROWS or in_a_draw())
 
 
 def active_moments(model: PyomoModel) -> Flags:
@@ -72,10 +72,31 @@ class MomentStarts(Starts):
         return lower_valleys(self.specification, restricted, scale)
 
 
-class GMMStarts(MomentStarts):
+class GMMStarts(MomentStarts, Expands):
     """Descends before the solver does, unless relations tie the parameters."""
 
     program: GMM
+
+    @property
+    def single_peaked(self) -> bool:
+        return self.conditions.linear
+
+    def expansion(self, theta: Floats) -> Expansion | None:
+        """Expand ``|R g|^2 / n``, for the moments' total g and the weight's root R."""
+        at, root, n = self.conditions.at(theta), self.program.weight.root, self.program.count
+        if not at.finite:
+            return None
+        gap, slope = root @ at.total, root @ at.jacobian
+        hessian = slope.T @ slope
+        if not self.conditions.linear:
+            hessian += at.weighted_hessian(gap @ root, np.ones(n))
+
+        def units() -> tuple[Floats, float]:
+            unit = unit_of(root @ np.linalg.inv(at.whitener))
+            return slope / unit, n / (2 * unit**2)
+
+        value = float(gap @ gap) / n
+        return Expansion(value, 2 * gap @ slope / n, 2 * hessian / n, value, value, units)
 
     def initialise(self, model: PyomoModel) -> None:
         if (at := self.program.at(model)).finite:
@@ -165,7 +186,8 @@ class GMMGuard(MomentGuard):
     program: GMM
 
     def verify(self, solved: Solved) -> None:
-        at, root, binding = self.program.at(solved.model), self.program.weight.root, solved.binding
+        at, root = self.conditions.at(solved.theta), self.program.weight.root
+        binding = solved.binding
         noise = root @ np.linalg.inv(at.whitener)[:, : at.rank]
         if binding.invalidating_edits or not at.rank or not unit_is_coarse(noise):
             return

@@ -36,6 +36,12 @@ def state_squares(
     return {j: gaps[j] + mix == 0 for j, mix in zip(model.whitened, mixes, strict=True)}
 
 
+def unit_of(noise_root: Floats) -> float:
+    """Return the smallest standard deviation, unless rounding in the largest would drown it."""
+    deviations = np.linalg.svd(noise_root, compute_uv=False)
+    return float(max(deviations[-1], deviations[0] / _UNIT_RANGE)) or 1.0
+
+
 def squares_scaling(
     model: PyomoModel,
     rows: Component,
@@ -45,10 +51,7 @@ def squares_scaling(
     count: int = 1,
 ) -> Scaling:
     """Scale the program whose constraints `rows` hold g over `count`."""
-    # The unit is the smallest standard deviation, unless rounding errors in the largest would
-    # drown it.
-    deviations = np.linalg.svd(noise_root, compute_uv=False)
-    unit = max(deviations[-1], deviations[0] / _UNIT_RANGE) or 1.0
+    unit = unit_of(noise_root)
     return Scaling(
         units=[(model.whitened, unit / count)],
         roots=[(model.theta, weight.root @ jacobian / unit)],

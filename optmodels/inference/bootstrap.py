@@ -19,6 +19,7 @@ from optmodels.base.errors import (
 from optmodels.base.parallel import run_tasks, streams
 from optmodels.base.types import Constraints, Seed, SolverChoice
 from optmodels.engine.draws import RandomDraw
+from optmodels.engine.edits import Edits
 from optmodels.engine.estimation import lost_parameters, refit, replayable_edits
 from optmodels.engine.fit import Fit, Specification
 from optmodels.equations.recycling import Recycler
@@ -69,10 +70,10 @@ class _Experiment:
                 return Replicate.failed(error, outside_hull=isinstance(error, ConvexHullError))
         statistics = {name: test.statistic for name, test in tests.items() if test.df}
         lost = [*self.fit.specification.incomparable(), *drawn.incomparable()]
-        theta, errors = (
-            values.drop(lost, errors="ignore").reindex(self.fit.estimates.names).to_numpy()
-            for values in (again.estimates.params, again.estimates.std_errors)
-        )
+        places = {name: at for at, name in enumerate(again.estimates.names) if name not in lost}
+        taken = [places.get(name, -1) for name in self.fit.estimates.names]
+        theta = np.append(again.theta, np.nan)[taken]
+        errors = np.append(again.estimates.errors, np.nan)[taken]
         return Replicate(theta, errors, statistics, stray=drawn.spurious(again.theta))
 
 
@@ -107,9 +108,16 @@ def bootstrap(
     method, constraints, warm, solver = plan
     require_count("reps", reps)
     replayable_edits(fit)
+    if limiting := Edits(fit.instance.model).limiting_definitions:
+        warn(
+            f"The draws leave out {listing(limiting)}, which is slack here but may limit the "
+            "parameters in other samples. State any such limit by constraints= or bounds=.",
+            InferenceWarning,
+        )
     fit.specification.resampled(np.arange)  # a model that cannot be resampled says so once, here
     population, probabilities = _population(fit, method)
     changes: dict[str, Any] = {"solver": fit.solver(solver), "n_jobs": None, "remarks": False}
+    changes["inner"] = solver is None
     if warm:
         changes |= {"start": fit.theta, "starts": None}
     observed = {name: test for name, test in fit.inference.tests.items() if test.df}

@@ -1,7 +1,10 @@
 """The ratio statistic: under one null, and along a path of them."""
 
 import math
+from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 import pyomo.core as pyo
@@ -14,13 +17,14 @@ from optmodels.base.errors import (
     listing,
 )
 from optmodels.base.types import Constraints, SolverChoice
-from optmodels.engine.edits import Edits
+from optmodels.engine.edits import Edits, Statement
 from optmodels.engine.estimates import critical_value
-from optmodels.engine.estimation import criterion_factor as criterion_factor
+from optmodels.engine.estimation import criterion_factor
 from optmodels.engine.fit import Fit
 from optmodels.engine.formulation import Solved
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.instance import Instance
+from optmodels.engine.newton import by_newton, is_unsteered
 from optmodels.equations.recording import with_parameters
 from optmodels.equations.restrictions import Restrictions, Targets
 from optmodels.equations.rows import parameter_model, read_values, write_values
@@ -107,6 +111,14 @@ def rough_covariance(fit: Fit) -> Floats:
     return widened
 
 
+class _Start(NamedTuple):
+    """A solution at some values of the targets, and what puts the model back there."""
+
+    values: Floats
+    theta: Floats
+    restore: Callable[[], None]
+
+
 class RatioPath:
     """Solves a copy of a fit's problem under ``targets = values``, each time from a near solution.
 
@@ -149,25 +161,43 @@ class RatioPath:
         self.failure: SolveError | None = None
 
         model = self._instance.model
-        self._restrictions = Edits(model).restrictions
-        self._bodies = self._stated_in(model)
-        self._starts = [(self.centre, self._instance.snapshot())]
+        edits = Edits(model)
+        self._restrictions, self._bodies = edits.restrictions, self._stated_in(model)
+        self._starts = [_Start(self.centre, theta, self._instance.snapshot())]
         self._held = pyo.Constraint(pyo.Any)
         model.add_component("(profile)", self._held)
         limited = self._restrictions or any(v.bounds != (None, None) for v in model.theta.values())
-        self._near_edges = limited and all(b.polynomial_degree() == 1 for b in self._bodies)
+        linear = all(body.polynomial_degree() == 1 for body in self._bodies)
+        self._near_edges = limited and linear
+        unedited = edits.replayable and not (self._restrictions or edits.added_variables)
+        usual = solver is None and is_unsteered(self._solver) and fit.settings.presolve
+        self._by_newton = linear and unedited and usual and not self.pinned
+        self._jacobian, self._shifts = jacobian, rough @ jacobian.T
 
     def _stated_in(self, model: PyomoModel) -> list[Expression]:
         return [with_parameters(each, model.theta) for each in self._targets.expressions]
 
-    def _start_near(self, values: Floats) -> None:
+    def _nearest(self, values: Floats) -> _Start:
         scale = standard_errors(self.cov)
-        distances = [np.linalg.norm((values - seen) / scale) for seen, _ in self._starts]
-        self._starts[int(np.argmin(distances))][1]()
+        return min(self._starts, key=lambda seen: np.linalg.norm((values - seen.values) / scale))
+
+    def _descend(self, values: Floats) -> Solved | None:
+        """Take Newton's steps from the nearest solution, moved as the covariance predicts."""
+        if not self._by_newton:
+            return None
+        near = self._nearest(values)
+        theta = near.theta + self._shifts @ np.linalg.solve(self.cov, values - near.values)
+        return by_newton(self._instance.estimator, theta, self._jacobian)
+
+    def _stand_at(self, theta: Floats) -> None:
+        write_values(self._instance.model.theta, theta)
+        Statement.of(self._instance.model).warm_start = None
 
     def statistic(self, values: Floats) -> float:
         """Return the rise in the criterion: infinite outside the hull, NaN if the solve fails."""
-        self._start_near(values)
+        if descended := self._descend(values):
+            return self._rise(values, descended, partial(self._stand_at, descended.theta))
+        self._nearest(values).restore()
         for at, (body, value) in enumerate(zip(self._bodies, values.tolist(), strict=True)):
             self._held[at] = body == value
         try:
@@ -184,9 +214,12 @@ class RatioPath:
                 f"There is no profile of {listing(self.labels)}: away from the estimate, "
                 f"{edits[0]} binds, and the ratio is no longer chi-square."
             )
+        return self._rise(values, optimum, self._instance.snapshot())
+
+    def _rise(self, values: Floats, optimum: Solved, restore: Callable[[], None]) -> float:
         rise = rise_to(optimum, self._minimum, self._instance) / self._factor
         if rise <= self._trusted:
-            self._starts.append((values, self._instance.snapshot()))
+            self._starts.append(_Start(values, optimum.theta, restore))
         return rise
 
     def room(self, direction: Floats, wanted: float) -> float:
@@ -194,7 +227,7 @@ class RatioPath:
         # The range of a nonlinear target is costly to find, so that waits until a solve has failed.
         if not self._near_edges and self.failure is None:
             return wanted
-        self._start_near(self.centre + wanted * direction)
+        self._nearest(self.centre + wanted * direction).restore()
         source = self._instance.model.theta
         model, start = parameter_model(source), read_values(source)
         self._restrictions.impose(model)

@@ -260,3 +260,17 @@ def test_a_fit_goes_on_past_a_point_of_inflection(kind):
         fit = model.fit()
     best = optimize.minimize_scalar(lambda a: np.sum(np.square(gaps(a))), bounds=(-2, -0.1))
     assert fit.params["a"] == pytest.approx(best.x, abs=1e-4)
+
+
+def test_a_bootstrap_warns_of_a_slack_definition_that_could_limit_its_draws():
+    data = pd.DataFrame({"y": np.random.default_rng(0).normal(1, 1, 40)})
+    problem = om.LinearIV("y ~ 1", data).formulate("2sls")
+    m = problem.model
+    m.level, m.square = pyo.Var(initialize=1), pyo.Var(initialize=1)
+    m.copied = pyo.Constraint(expr=m.level == m.theta["Intercept"])
+    m.squared = pyo.Constraint(expr=m.square == m.level**2)
+    problem.solve().bootstrap(20, seed=0)
+    m.log = pyo.Var(initialize=0)
+    m.positive = pyo.Constraint(expr=m.theta["Intercept"] == pyo.exp(m.log))
+    with pytest.warns(om.OptModelsWarning, match="leave out 'positive'"):
+        problem.solve().bootstrap(20, seed=0)
