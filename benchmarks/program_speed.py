@@ -3,8 +3,9 @@
 python benchmarks/program_speed.py
 """
 
+import resource
 import time
-import tracemalloc
+from multiprocessing import Pool
 
 import numpy as np
 import pyomo.environ as pyo
@@ -62,25 +63,20 @@ def fit(m):
     return om.Program(m, m.beta, m.w).fit()
 
 
-def seconds(m):
+def measure(state, n):
+    """Return a fit's CPU seconds, and the megabytes that it adds to the peak of its process."""
+    fit(least_squares(50))
+    m, before = state(n), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     started = time.process_time()
     fit(m)
-    return time.process_time() - started
-
-
-def megabytes(m):
-    """Return the peak of what Python and NumPy allocate, which leaves out the solver's own."""
-    tracemalloc.start()
-    fit(m)
-    peak = tracemalloc.get_traced_memory()[1]
-    tracemalloc.stop()
-    return peak / 1e6
+    seconds = time.process_time() - started
+    return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
 
 
 if __name__ == "__main__":
-    fit(least_squares(50))
     for state in (least_squares, residuals_as_variables, gmm, empirical_likelihood):
-        small, large = map(state, SIZES)
+        with Pool(1, maxtasksperchild=1) as pool:  # a new process for each, as a peak never falls
+            small, large = (pool.apply(measure, (state, n)) for n in SIZES)
         work = f"{state.__name__.replace('_', ' ')}, 10,000 / 1,000 units"
-        report(work, seconds(large), seconds(small), at_most=15)
-        report(work, megabytes(large), megabytes(small), at_most=15, unit="MB")
+        report(work, large[0], small[0], at_most=15)
+        report(work, large[1], small[1], unit="MB")

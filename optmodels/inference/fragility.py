@@ -176,11 +176,17 @@ def fragility(fit: Fit, name: str, change: str, level: float, max_share: float) 
         bool(shows(count)),
         name,
         goal,
-        "units" if fit.sample is None else "rows" if len(order) == fit.nobs else "clusters",
+        _noun(fit, len(order)),
         level,
         path,
         dict(sorted(findings.items())),
     )
+
+
+def _noun(fit: Fit, count: int) -> str:
+    if fit.sample is None:
+        return "units"
+    return "rows" if count == fit.nobs else fit.sample.unit_name
 
 
 def _first(shows: Callable[[int], bool | None], guess: int, most: int) -> int:
@@ -208,6 +214,8 @@ def _first(shows: Callable[[int], bool | None], guess: int, most: int) -> int:
 
 def _require_refits(fit: Fit) -> None:
     replayable_edits(fit)
+    if reason := fit.specification.no_omission:
+        raise SpecificationError(f"No units can be dropped: {reason}.")
     if fit.sample is None:
         fit.specification.resampled(np.arange)  # a first stage without rows says so
     elif isinstance(fit.sample.dependence, TimeSeries):

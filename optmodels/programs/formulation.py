@@ -54,7 +54,7 @@ class Template:
 class WeightedProgram(Formulation):
     """The user's objective and constraints, with each row's weight held at `weights`."""
 
-    title = "the user's program"
+    title = "its own objective"
 
     def __init__(self, template: Template, sample: Sample, weights: Floats) -> None:
         self.template, self.sample, self.weights = template, sample, weights

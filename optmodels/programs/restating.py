@@ -177,6 +177,10 @@ class Restatement:
             return any(map(self._weighted, node.args))
         return id(node) in self._weight_ids
 
+    def _constant(self, node: Expression) -> bool:
+        varies = templates.is_expression(node) and node.is_potentially_variable()
+        return not (varies or self._weighted(node))
+
     def _function(self, expression: Expression) -> Expression:
         """Restate a whole objective or constraint, whose outermost sums need no variables."""
         pending = [expression]
@@ -191,12 +195,11 @@ class Restatement:
             ):
                 pending += node.args
             elif isinstance(node, ex.ProductExpression | ex.DivisionExpression):
-                if not templates.is_expression(node.args[1]):
-                    pending.append(node.args[0])
-                elif isinstance(node, ex.ProductExpression) and not templates.is_expression(
-                    node.args[0]
-                ):
-                    pending.append(node.args[1])
+                left, right = node.args
+                if self._constant(right):
+                    pending.append(left)
+                elif isinstance(node, ex.ProductExpression) and self._constant(left):
+                    pending.append(right)
         return self._rebuilt(expression)
 
     def _rebuilt(self, expression: Expression) -> Expression:

@@ -7,7 +7,8 @@ With H the Hessian of the objective and J the Jacobian of the constraints::
     1/unit_j^2  = H[j, j] / dispersion + sum_r (J[r, j] / noise_r)^2
 
 A unit is then about a standard error, whatever those of the data. A variable that this leaves
-without one takes it from those with which it shares constraints.
+without one takes it from those with which it shares constraints. Where the objective has no
+weight in it, H is that of the Lagrangian, with the constraints that define its sums.
 """
 
 from typing import NamedTuple
@@ -63,28 +64,42 @@ class Derivatives:
         local = np.array([c.equality for c in constraints], bool) & (others.sum(axis=1) < _LOCAL)
         self.separable: Flags = np.append(np.zeros(len(model.theta), bool), local @ others == 0)
 
+    def _curvature(self, x: Floats, multipliers: Floats) -> tuple[Floats, float]:
+        """Return the diagonal of the Lagrangian's Hessian and its dispersion, or else zero."""
+        values = self._function.hessian(x, np.append(1.0, multipliers))
+        half = sparse.csr_array((values, self._function.hessian_entries()), (len(x), len(x)))
+        hessian = half + half.T
+        curvature = np.abs(hessian.diagonal()[self._moving])
+        scores = hessian[self._moving][:, self._weights].power(2).sum(axis=1)
+        ratios = (scores * _inverse(curvature))[(curvature > 0) & (scores > 0)]
+        # In a perfect fit the scores are rounding errors in terms of this size.
+        rounding = _EPSILON * curvature @ x[self._moving] ** 2
+        return curvature, max(ratios.mean(), rounding) if ratios.size else 0.0
+
+    def _prices(self, jacobian: sparse.csr_array, weighted: Flags) -> Floats:
+        """Return the multiplier of each `weighted` constraint, as if it alone set its sum."""
+        gradient = jacobian[[0]][:, self._moving].toarray()[0]
+        slopes = jacobian[1:][:, self._moving]
+        prices: Floats = -(slopes @ gradient) * _inverse(slopes.power(2) @ (gradient != 0))
+        return prices * weighted
+
     @np.errstate(all="ignore")
     def units(self, values: Floats) -> Units:
         """Return the units where the first of `moving_variables` have these values."""
         function, x = self._function, self._start.copy()
         x[self._moving[: len(values)]] = values
-        at, size = x[self._moving], len(x)
-        curvatures = function.hessian(x, 1.0 * (np.arange(function.size) == 0))
-        half = sparse.csr_array((curvatures, function.hessian_entries()), (size, size))
-        hessian = half + half.T
+        at = x[self._moving]
         slopes = function.jacobian(x), function.jacobian_entries
-        squares = sparse.csr_array(slopes, (function.size, size))[1:].power(2)
-
-        curvature = np.abs(hessian.diagonal()[self._moving])
-        scores = hessian[self._moving][:, self._weights].power(2).sum(axis=1)
-        ratios = (scores * _inverse(curvature))[(curvature > 0) & (scores > 0)]
-        # In a perfect fit the scores are rounding errors in terms of this size.
-        dispersion = max(ratios.mean(), _EPSILON * curvature @ at**2) if ratios.size else 0.0
+        jacobian = sparse.csr_array(slopes, (function.size, len(x)))
+        squares = jacobian[1:].power(2)
         in_moving, noise = squares[:, self._moving], squares[:, self._weights].sum(axis=1)
         precision = _inverse(noise) @ in_moving
-        if not dispersion:  # the weights stand in the constraints alone
+
+        curvature, dispersion = self._curvature(x, np.zeros(len(noise)))
+        if not dispersion:  # the objective reads the weights by way of sums that constraints define
             costs = (curvature * _inverse(precision))[(curvature > 0) & (precision > 0)]
-            dispersion = costs.min() if costs.size else 0.0
+            curvature, through = self._curvature(x, self._prices(jacobian, noise > 0))
+            dispersion = costs.min() if costs.size else through
         precision += curvature * _inverse(np.array(dispersion))
         for _ in range(_STEPS):
             inherited = _inverse(in_moving @ _inverse(precision)) @ in_moving

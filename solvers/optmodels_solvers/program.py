@@ -11,7 +11,7 @@ from optmodels_solvers.errors import InfeasibleError, SpecificationError
 _NEXT_TO_ZERO = 1e-100  # where w log w is zero to rounding, and its derivatives are still finite
 
 
-class Program:
+class FlatProgram:
     """Minimise ``sign * f[0](x)`` subject to ``lower <= f[1:](x) <= upper`` and the bounds of x.
 
     Attributes

@@ -12,7 +12,7 @@ from optmodels_solvers.arrays import Component, Flags, Floats, Ints, largest
 from optmodels_solvers.bridge.compiler import ARRAY_LEVEL
 from optmodels_solvers.errors import InfeasibleError
 from optmodels_solvers.layout import Axis, MatrixLayout
-from optmodels_solvers.program import Program
+from optmodels_solvers.program import FlatProgram
 
 T = TypeVar("T")
 
@@ -56,7 +56,7 @@ class Scaling:
     convex: bool = False
 
 
-def _variable_axis(program: Program, scaling: Scaling, x: Floats) -> Axis:
+def _variable_axis(program: FlatProgram, scaling: Scaling, x: Floats) -> Axis:
     state, lifted = program.state, program.functions.lifted
     unbounded = np.isinf(state.lower) & np.isinf(state.upper)
     units = np.ones(len(x))
@@ -87,7 +87,7 @@ def _variable_axis(program: Program, scaling: Scaling, x: Floats) -> Axis:
     return Axis(len(x), blocks, np.flatnonzero(plain), units[plain])
 
 
-def _gradient_lengths(program: Program, x: Floats, wanted: Flags, variables: Axis) -> Floats:
+def _gradient_lengths(program: FlatProgram, x: Floats, wanted: Flags, variables: Axis) -> Floats:
     """Return the length of each wanted function's scaled gradient; zero if it is a constant."""
     count = int(wanted.sum())
     if not count:
@@ -101,7 +101,7 @@ def _gradient_lengths(program: Program, x: Floats, wanted: Flags, variables: Axi
     return np.where(np.bincount(layout.rows, minlength=count) > 0, lengths, 0.0)
 
 
-def _require_met(program: Program, x: Floats, rows: Ints) -> None:
+def _require_met(program: FlatProgram, x: Floats, rows: Ints) -> None:
     """Refuse a violated constraint in which nothing can move."""
     values = program.functions.values(x)[rows + 1] if len(rows) else np.empty(0)
     met = np.isclose(values, np.clip(values, program.lower[rows], program.upper[rows]), *_MET)
@@ -113,7 +113,7 @@ def _require_met(program: Program, x: Floats, rows: Ints) -> None:
         )
 
 
-def _constraint_axis(program: Program, scaling: Scaling, x: Floats, variables: Axis) -> Axis:
+def _constraint_axis(program: FlatProgram, scaling: Scaling, x: Floats, variables: Axis) -> Axis:
     plain = np.arange(program.functions.size) > 0
     blocks = []
     for constraints, matrix in scaling.whiteners:
@@ -146,7 +146,7 @@ class ScaledProgram:
         The point, in the model's units, that becomes `start`.
     """
 
-    def __init__(self, program: Program, scaling: Scaling, x: Floats) -> None:
+    def __init__(self, program: FlatProgram, scaling: Scaling, x: Floats) -> None:
         self.program = program
         self._functions = program.functions
         self._weight = program.sign * scaling.objective

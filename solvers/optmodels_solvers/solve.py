@@ -20,7 +20,7 @@ from optmodels_solvers.certificate import (
 from optmodels_solvers.errors import ConvergenceError, InfeasibleError, SolveError
 from optmodels_solvers.inflection import STEP, lower_neighbour
 from optmodels_solvers.kkt import KKT
-from optmodels_solvers.program import Program
+from optmodels_solvers.program import FlatProgram
 from optmodels_solvers.report import Iteration, SolveReport
 from optmodels_solvers.route import Leg, record
 from optmodels_solvers.scaling import ScaledProgram, Scaling
@@ -42,7 +42,7 @@ class Solution:
     Multipliers belong to the Lagrangian ``minimised objective + y'constraints``.
     """
 
-    program: Program
+    program: FlatProgram
     report: SolveReport
     point: Floats
     kkt: KKT | None
@@ -115,7 +115,7 @@ def solve(
         If the end point is not certified.
     """
     started = time.perf_counter()
-    attempt = _Attempt(Program(model, compiler), scaling, multipliers, iterations)
+    attempt = _Attempt(FlatProgram(model, compiler), scaling, multipliers, iterations)
     attempt.converge(solver)
     if solver is not None and solver.name not in ADAPTERS:
         attempt.polish()
@@ -155,7 +155,7 @@ class _Attempt:
 
     def __init__(
         self,
-        program: Program,
+        program: FlatProgram,
         scaling: Callable[[], Scaling],
         multipliers: Multipliers | None,
         iterations: int,
@@ -245,7 +245,7 @@ class _Attempt:
         return self.outcome.stop is Stop.LIMIT and solver is not None and bool(options_of(solver))
 
 
-def _by_row(program: Program, multipliers: Multipliers) -> Floats:
+def _by_row(program: FlatProgram, multipliers: Multipliers) -> Floats:
     y = np.zeros(len(program.lower) + 1)
     for constraints, values in multipliers:
         rows = program.rows(constraints)

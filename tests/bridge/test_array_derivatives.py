@@ -10,7 +10,7 @@ from scipy import sparse, special
 import optmodels as om
 from optmodels.api.model import specification_of
 from optmodels_solvers.bridge.tensors import chunks
-from optmodels_solvers.program import Program
+from optmodels_solvers.program import FlatProgram
 
 ROWS, MANY = 14, 70
 RNG = np.random.default_rng(0)
@@ -187,7 +187,7 @@ def test_the_program_and_its_scalar_copy_are_the_same_function(name):
         assert pyo.value(problem.model.objective) == pytest.approx(expected)
     assert pyo.value(problem.expand().objective) == pytest.approx(expected)
 
-    program = Program(problem.model)
+    program = FlatProgram(problem.model)
     function, x = program.functions, program.start
     assert_allclose(function.values(x), [expected, *[0] * len(function.lifted)], atol=1e-9)
     rng = np.random.default_rng(2)
@@ -200,7 +200,7 @@ def test_the_program_and_its_scalar_copy_are_the_same_function(name):
 
 
 def test_rows_that_read_dense_states_have_no_derivatives_of_rows_by_states():
-    function = Program(model_of(CASES["dense states"]).formulate().model).functions
+    function = FlatProgram(model_of(CASES["dense states"]).formulate().model).functions
     assert len(function.lifted) == MANY + 1
     ((_, sums),) = function.row_sums
     assert sum(rows.size for rows, _ in sums.hessian_entries) < 5 * ROWS

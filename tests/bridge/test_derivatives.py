@@ -15,7 +15,7 @@ from optmodels_solvers.bridge import kernels
 from optmodels_solvers.bridge.compiler import Compiler, linearise
 from optmodels_solvers.expand import expanded
 from optmodels_solvers.functions import FUNCTIONS
-from optmodels_solvers.program import Program
+from optmodels_solvers.program import FlatProgram
 from optmodels_solvers.scaling import ScaledProgram, Scaling
 from optmodels_solvers.templates import (
     DataTable,
@@ -294,7 +294,7 @@ def test_scaled_derivatives_against_differences(seed):
         whiteners=[(model.mixed, np.eye(2) + 0.2 * rng.normal(size=(2, 2)))],
         objective=0.7,
     )
-    program = Program(model)
+    program = FlatProgram(model)
     nlp = ScaledProgram(program, scaling, program.start)
     s, y = nlp.start, rng.normal(size=3)
 

@@ -13,7 +13,7 @@ import optmodels as om
 from optmodels_solvers.backends import Outcome, Stop, ipopt
 from optmodels_solvers.bridge.compiler import Compiler
 from optmodels_solvers.certificate import certify
-from optmodels_solvers.program import Program
+from optmodels_solvers.program import FlatProgram
 from optmodels_solvers.scaling import ScaledProgram, Scaling
 from optmodels_solvers.solve import solve
 from optmodels_solvers.solver import Solver
@@ -64,7 +64,7 @@ def test_the_certificate_sees_each_kind_of_fault():
     model.x = pyo.Var()
     model.objective = pyo.Objective(expr=(model.x - 2) ** 2 / 2)
     model.cap = pyo.Constraint(expr=model.x <= 1)
-    program = Program(model)
+    program = FlatProgram(model)
     nlp = ScaledProgram(program, Scaling(), program.start)
 
     def residuals(x, y):

@@ -12,7 +12,7 @@ from optmodels_solvers import expand
 from optmodels_solvers import solver as registry
 from optmodels_solvers.backends import Stop, ipopt
 from optmodels_solvers.bridge import compiler
-from optmodels_solvers.program import Program
+from optmodels_solvers.program import FlatProgram
 from optmodels_solvers.scaling import ScaledProgram, Scaling
 from references import PEERS, assert_named
 
@@ -59,7 +59,7 @@ def test_the_solvers_own_multipliers_have_our_signs(key, sense):
     model.equal = pyo.Constraint(expr=x[1] == 2)
     model.below = pyo.Constraint(expr=x[2] <= -3)
     model.between = pyo.Constraint(expr=(-5, x[3], -4))
-    program = Program(model)
+    program = FlatProgram(model)
     nlp = ScaledProgram(program, Scaling(), program.start)
     outcome = registry.run(make(key), nlp, None)
     assert outcome.stop is Stop.CONVERGED

@@ -11,7 +11,7 @@ import optmodels as om
 from internals import drawn
 from optmodels.moments.linear_iv import LinearSpecification
 from optmodels_solvers.bridge import lowering
-from optmodels_solvers.program import Program
+from optmodels_solvers.program import FlatProgram
 
 FORMULA = "y ~ x1 + [d ~ z1 + z2 + z3]"
 STEERED = om.solvers.Solver("ipopt", max_iter=200)  # with an option, it takes the last steps
@@ -72,9 +72,11 @@ def test_the_clustered_dual_written_out_has_its_objective():
 
 def test_a_clustered_profile_is_traced_on_the_dual(monkeypatch):
     fit, sizes = om.LinearIV(FORMULA, firms(), cluster="firm").fit(), []
-    state = Program.__init__
+    state = FlatProgram.__init__
     with monkeypatch.context() as patch:
-        patch.setattr(Program, "__init__", lambda p, *a: state(p, *a) or sizes.append(len(p.start)))
+        patch.setattr(
+            FlatProgram, "__init__", lambda p, *a: state(p, *a) or sizes.append(len(p.start))
+        )
         ends = fit.conf_int(method="profile", params="d").loc["d"]
     assert 0 < max(sizes) < 20
     for end in ends:

@@ -12,7 +12,7 @@ from numpy.testing import assert_allclose
 
 import optmodels as om
 from optmodels.cli.main import main
-from optmodels_solvers.program import Program
+from optmodels_solvers.program import FlatProgram
 from references import FOLDER, PROGRAMS, assert_case, external, rejected
 
 EXAMPLES = Path(__file__).parents[2] / "examples"
@@ -91,7 +91,7 @@ def test_cereal_demand_by_gmm_and_by_empirical_likelihood():
     assert fit.tests["LR"].statistic == pytest.approx(EXPECTED["cereal_el"]["LR"], rel=1e-6)
     assert_allclose(gmm.equilibrium["delta"][:24], EXPECTED["cereal_onestep"]["delta"], atol=1e-3)
     # Written out, each market's shares would have 5.6 million second derivatives.
-    assert len(Program(model.formulate("onestep").model).functions.hessian_entries()[0]) < 6e6
+    assert len(FlatProgram(model.formulate("onestep").model).functions.hessian_entries()[0]) < 6e6
 
 
 def means(x, theta):

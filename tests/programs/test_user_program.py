@@ -50,12 +50,28 @@ def moment_squares(data):
     return m
 
 
+def concentrated(data):
+    m = begin(data)
+    m.loglik = pyo.Objective(expr=pyo.log(sum(m.w[i] * m.u[i] ** 2 for i in data.index)))
+    return m
+
+
+def defined_total(data):
+    m = begin(data)
+    m.total = pyo.Var()
+    m.sum = pyo.Constraint(expr=m.total == sum(m.w[i] * m.u[i] ** 2 for i in data.index))
+    m.least = pyo.Objective(expr=m.total)
+    return m
+
+
 def program(m, **options):
     return om.Program(m, m.theta, m.w, **options)
 
 
 @pytest.mark.parametrize("unit", [1e-6, 1e6])
-@pytest.mark.parametrize("state", [squares, with_residuals, moment_squares])
+@pytest.mark.parametrize(
+    "state", [squares, with_residuals, moment_squares, concentrated, defined_total]
+)
 def test_least_squares_in_any_form_and_units_has_the_sandwich(data, state, unit):
     data = data.assign(y=unit * data.y)
     fit = program(state(data), cluster=data.town).fit(cov="influence")
