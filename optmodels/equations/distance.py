@@ -218,7 +218,7 @@ class DistanceConditions(Value):
 
     def _linearised(self, theta: Floats) -> tuple[Floats, Floats]:
         """Return the point (beta, pi, x), and the partial derivatives of g there."""
-        x = [] if self.equilibrium is None else self.equilibrium.at(theta).x
+        x = np.empty(0) if self.equilibrium is None else self.equilibrium.at(theta).x
         compiled, point = self._compiled[1], np.concatenate([theta, list(self.pi.values()), x])
         derivative = np.zeros((compiled.size, len(point)))
         np.add.at(derivative, compiled.jacobian_entries, compiled.jacobian(point))

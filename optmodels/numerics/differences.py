@@ -77,7 +77,8 @@ def second_differences(f: Function, near: Neighbourhood) -> Floats:
     second[:, range(len(x)), range(len(x))] = np.transpose(own)
     for i, j in combinations(range(len(x)), 2):
         second[:, i, j] = second[:, j, i] = (bend(steps[i] + steps[j]) - own[i] - own[j]) / 2
-    return second / np.outer(h, h)
+    second /= np.outer(h, h)
+    return second
 
 
 @np.errstate(all="ignore")

@@ -62,8 +62,10 @@ def stored_result(fit: Fit) -> JSON:
 
 def _by_label(block: pd.Series | pd.DataFrame) -> object:
     """Return entries by their labels as text, axis by axis; or in order, if those repeat."""
-    lines = [block.iloc[at] for at in range(len(block))] if block.ndim > 1 else block.tolist()
-    values = [_by_label(line) if block.ndim > 1 else _strict(line) for line in lines]
+    if isinstance(block, pd.DataFrame):
+        values = [_by_label(line) for _, line in block.iterrows()]
+    else:
+        values = list(map(_strict, block))
     labels = list(map(label_text, block.index))
     return dict(zip(labels, values, strict=True)) if len(set(labels)) == len(labels) else values
 
