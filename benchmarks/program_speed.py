@@ -68,8 +68,9 @@ def measure(state, n):
     fit(least_squares(50))
     m, before = state(n), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
     started = time.process_time()
-    fit(m)
+    result = fit(m)
     seconds = time.process_time() - started
+    assert ((result.params - 1).abs() < 4 * result.std_errors).all(), "far from the truth"
     return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
 
 
