@@ -23,10 +23,8 @@ from optmodels_solvers import templates
 from optmodels_solvers.arrays import Expression, Floats, Shape, Unrolled
 from optmodels_solvers.bridge.tensors.maps import require_room
 
-_NARROW, _SHORT = (
-    2048,
-    4,
-)  # elements: the most of a narrow array, and of a constant's own axis in one
+_NARROW = 2048  # the most elements of a narrow array
+_SHORT = 4  # the longest axis that a constant may bring into one
 _MOST_PRODUCTS = 50_000  # that a narrow matrix product may write out
 _DEEPEST = 50  # operations, through which an element is still traced back to its scalars
 MOST_UNROLLED = 2_000_000  # elements, each a few Python objects
@@ -63,22 +61,28 @@ class ArrayExpression:
     @cached_property
     def elements(self) -> Unrolled:
         """The scalar expressions, as simple as they can be."""
-        if self.size > MOST_UNROLLED:
-            raise SpecificationError(
-                f"An array of shape {self.shape} is too large to be taken element by element."
-            )
+        require_unrollable(self.shape)
         return self.parts() if self.unroll is None else templates.as_array(self.unroll())
 
     def parts(self) -> Unrolled:
         """Return the scalar expressions as parts of the whole, which is then evaluated once."""
         if self.truth:
             return self.elements
+        require_unrollable(self.shape)
         keys = np.ndindex(self.shape)
         each = (
             nodes.array_node(nodes.Subscript((self.shape,), (), key), self.expression)
             for key in keys
         )
         return np.fromiter(each, object, self.size).reshape(self.shape)
+
+
+def require_unrollable(shape: Sequence[int]) -> None:
+    """Refuse an array whose elements would be too many as Python objects, before they are made."""
+    if math.prod(shape) > MOST_UNROLLED:
+        raise SpecificationError(
+            f"An array of shape {tuple(shape)} is too large to be taken element by element."
+        )
 
 
 def of_scalar(expression: Expression) -> ArrayExpression:
@@ -303,7 +307,7 @@ def broadcast(array: ArrayExpression, shape: Shape) -> ArrayExpression:
     """Repeat an array over new or longer axes."""
     if array.shape == shape:
         return array
-    return elementwise(lambda a, b: a + b, array, of_numbers(np.zeros(shape)))
+    return elementwise(lambda a, b: a + b, array, of_numbers(np.broadcast_to(0.0, shape)))
 
 
 def reduce(
@@ -321,7 +325,9 @@ def reduce(
     if not axes:
         return array
     shape = tuple(n for at, n in enumerate(array.shape) if at not in axes)
-    if not array.size and not log:
+    if not array.size:
+        if log:
+            raise SpecificationError(f"om.logsumexp got an empty array, of shape {array.shape}.")
         return of_numbers(np.zeros(shape))
     operation = nodes.Reduce((array.shape,), shape, axes, log)
     total = _applied(operation, [array]) if array.narrow and not log else _whole(operation, [array])

@@ -8,7 +8,6 @@ import re
 from collections import defaultdict
 from collections.abc import Hashable, Iterable, Mapping, Sequence
 from itertools import product
-from numbers import Integral
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -16,6 +15,7 @@ import pandas as pd
 
 from optmodels.base.arguments import as_numbers, finite_values
 from optmodels.base.errors import SpecificationError, listing
+from optmodels.base.limits import MAX_NUMBERS
 from optmodels.sample.syntax import top_level
 from optmodels_solvers.arrays import Floats, Shape
 
@@ -40,8 +40,10 @@ def label_text(label: Hashable) -> str:
 
 def spellings(label: Hashable) -> list[str]:
     """Return the texts that a label may have: a column often holds whole numbers as floats."""
-    whole = isinstance(label, Integral) or (isinstance(label, float) and label.is_integer())
-    return [label_text(label), *([str(int(label)), str(float(label))] if whole else [])]  # type: ignore[call-overload,arg-type]
+    if not isinstance(label, int | float | np.integer | np.floating) or label % 1:
+        return [label_text(label)]
+    truth = [str(bool(label))] if label in (0, 1) else []
+    return [label_text(label), str(int(label)), str(float(label)), *truth]
 
 
 def blocks_among(names: Iterable[str]) -> dict[str, Block]:
@@ -82,6 +84,11 @@ def declared_parameters(params: object) -> tuple[list[str], Floats]:
     names, values, shapes = list[str](), list[object](), dict[str, Shape]()
     for name, start in params.items():
         start = pd.Series(start) if isinstance(start, Mapping) else start
+        size = getattr(start, "size", 1)
+        if size**2 > MAX_NUMBERS:
+            raise SpecificationError(
+                f"The block {name!r} has {size:,} parameters, too many for a covariance matrix."
+            )
         numbers = as_numbers(start)
         if numbers.ndim > 2 or not numbers.size:
             raise SpecificationError(

@@ -18,7 +18,7 @@ from optmodels_solvers.templates import call, choose, is_expression
 def _call(name: str, x: Expression) -> Expression:
     if type(x) is float or not symbols.is_symbolic(x):
         return call(name, x)
-    if isinstance(x, pd.Series):  # which keeps its labels, as it does for numbers
+    if isinstance(x, pd.Series | pd.DataFrame):  # which keeps its labels, as it does for numbers
         return x.map(lambda each: _call(name, each))
     return (
         symbols.call(name, x)

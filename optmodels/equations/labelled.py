@@ -2,9 +2,10 @@
 
 from __future__ import annotations
 
-from collections.abc import Collection, Hashable, Iterator, Mapping, Sequence
+from collections.abc import Collection, Hashable, Iterable, Iterator, Mapping, Sequence
 from contextvars import ContextVar
 from functools import cached_property
+from numbers import Integral
 from typing import Any, NoReturn, Protocol
 
 import numpy as np
@@ -16,9 +17,17 @@ from optmodels.base.errors import SpecificationError, SpecificationWarning, sugg
 from optmodels.equations import array_algebra as algebra
 from optmodels.equations.array_algebra import ArrayExpression
 from optmodels.equations.blocks import Block, blocks_among, by_element, spellings
-from optmodels.equations.symbols import Labels, SymbolicArray, bare, is_symbolic, symbol, wrapped
+from optmodels.equations.symbols import (
+    Labels,
+    SymbolicArray,
+    bare,
+    is_symbolic,
+    require_same_order,
+    symbol,
+    wrapped,
+)
 from optmodels_solvers import templates
-from optmodels_solvers.arrays import Component, Expression, Ints
+from optmodels_solvers.arrays import Component, Expression, Flags, Ints
 
 
 class LabelAxis:
@@ -37,6 +46,16 @@ class LabelAxis:
         if self.find(label) < 0:
             raise SpecificationError(f"{self.name!r} has no entry with the label {label!r}.")
         return self.find(label)
+
+    def selection(self, key: Iterable[Hashable]) -> Ints | Flags:
+        """Return the positions of some labels, in their shape. Truth values are a mask."""
+        shape = key.shape if isinstance(key, np.ndarray) else (-1,)
+        labels = list(key.flat if isinstance(key, np.ndarray) else key)
+        if not (labels and all(isinstance(label, bool | np.bool_) for label in labels)):
+            return np.array([self.position(label) for label in labels], np.intp).reshape(shape)
+        if isinstance(key, pd.Series):
+            require_same_order(self.labels, key.index)
+        return np.array(labels)
 
     def positions(self, labels: pd.Index) -> Ints:
         codes, distinct = pd.factorize(labels.to_flat_index().to_numpy(object))
@@ -61,11 +80,17 @@ def _is_positional(part: object) -> bool:
     return mask or part is None or part is Ellipsis or isinstance(part, slice)
 
 
+def _lists_integers(part: object) -> bool:
+    if isinstance(part, np.ndarray | pd.Index | pd.Series):
+        return bool(part.ndim) and part.dtype.kind in "iu"
+    return isinstance(part, list | range) and all(isinstance(each, Integral) for each in part)
+
+
 class LabelledArray(SymbolicArray):
     """A block, whose keys are labels. Slices and all else go by position."""
 
     def __init__(self, array: ArrayExpression, axes: Sequence[LabelAxis]) -> None:
-        super().__init__(array, tuple(axis.labels for axis in axes))
+        super().__init__(array, tuple(axis.labels for axis in axes), fixed=True)
         self._axes = axes
 
     def __getitem__(self, key: Any) -> Expression:
@@ -80,18 +105,25 @@ class LabelledArray(SymbolicArray):
             raise SpecificationError(
                 f"{self._axes[0].name!r} has the shape {self.shape}, so {key!r} is too long a key."
             )
+        if sum(map(_lists_integers, parts)) > 1:
+            name = self._axes[0].name
+            raise SpecificationError(
+                f"Two lists of numbers in a key of {name!r} could mean pairs or a table. By "
+                f"position, write om.take({name}, rows, columns) for the pairs, or "
+                f"om.take({name}, *np.ix_(rows, columns)) for the table."
+            )
         array, at, axes, left = self.array, 0, list(self._axes), list[LabelAxis | None]()
         for part in parts:
             axis = None if part is None else axes.pop(0)
             before = len(array.shape)
             array = self._along(array, at, part, axis)
             if len(array.shape) >= before:
-                at += 1
+                at += len(array.shape) - before + (part is not None)
                 left.append(axis if isinstance(part, slice) and part == slice(None) else None)
         kept = [axis for axis in (*left, *axes) if axis is not None]
         if kept and len(kept) == len(array.shape):
             return LabelledArray(array, kept)
-        return wrapped(array, view=True)
+        return wrapped(array, fixed=True)
 
     def _along(
         self, array: ArrayExpression, at: int, part: Any, axis: LabelAxis | None
@@ -104,7 +136,7 @@ class LabelledArray(SymbolicArray):
         elif is_symbolic(part):
             return self._by_row(array, at, _position_in_row(axis, part))
         elif isinstance(part, list | range | np.ndarray | pd.Index | pd.Series):
-            part = np.array([axis.position(label) for label in part], np.intp)
+            part = axis.selection(part)
         else:
             part = axis.position(part)
         return algebra.subscript(array, (*(slice(None),) * at, part))

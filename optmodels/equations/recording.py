@@ -38,6 +38,8 @@ _FEW = 32  # elements, which are as well compiled one by one
 _NUMPY_ADVICE = {
     "only integers": "For the element at a position that one gives, use om.take(array, position).",
     "setting an array element": "An array of numbers cannot hold one: use a list, or np.stack.",
+    "object arrays are not supported": "SciPy's linear algebra cannot take them. State the "
+    "solution as the entries of an Equilibrium.",
 }
 
 
@@ -239,6 +241,8 @@ class RecordedFunction:
     ----------
     names : list of str
         The names of the expressions.
+    shape : tuple of int or None
+        That of what the function returned, if it is an array.
     columns : list of str
         The user's columns that the function reads.
     labels : dict of str to (LabelAxis, parts)
@@ -273,7 +277,9 @@ class RecordedFunction:
         with explaining_misuse(row if has_rows else None):
             others = [] if entries is None else [entry_arrays(model, entries)]
             theta = Symbols(dict(model.theta.items()), given)
-            returned = named(function(row, theta, *others), stem)
+            value = function(row, theta, *others)
+            returned = named(value, stem)
+        self.shape = value.shape if isinstance(value, SymbolicArray | np.ndarray) else None
         self.expressions = numeric(returned)
         _require_shallow(returned.values())
         self.names = list(returned)

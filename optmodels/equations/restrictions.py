@@ -148,6 +148,13 @@ def clipped(theta: Floats, names: Sequence[str], bounds: Bounds) -> Floats:
 
 
 def _read_bounds(bounds: Bounds, theta: Parameters) -> Bounds:
+    for name, given in bounds.items() if isinstance(bounds, Mapping) else ():
+        # For a block of two, SciPy's list of pairs would pass for the lower and the upper bounds.
+        if isinstance(given, list) and any(isinstance(side, tuple) for side in given):
+            raise SpecificationError(
+                f"bounds[{name!r}] must be (lower, upper), each one value or an array, and not a "
+                "list with a pair for each element."
+            )
     try:
         lowers = {name: lower for name, (lower, _) in bounds.items()}
         uppers = {name: upper for name, (_, upper) in bounds.items()}

@@ -2,23 +2,27 @@
 
 from __future__ import annotations
 
+import inspect
+import math
 import operator
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from contextvars import ContextVar
-from functools import partial
+from functools import cache, partial
 from numbers import Real
 from typing import Any, NoReturn, Self
 
 import numpy as np
 import pandas as pd
 from pyomo.core.expr.numeric_expr import NumericExpression
-from scipy import sparse, special
+from scipy import sparse
 
 from optmodels.base.errors import SpecificationError, listing
 from optmodels.equations import array_algebra as algebra
 from optmodels.equations.array_algebra import ArrayExpression, Axes
+from optmodels.equations.array_memory import ArrayMemory, Move
+from optmodels.equations.numpy_names import COMPARISONS, ELEMENTARY, GROWING, OF_A_COLUMN, OPERATORS
 from optmodels_solvers import templates
 from optmodels_solvers.arrays import Expression, Shape, Unrolled
 
@@ -29,6 +33,7 @@ _MISSING = (
     "The function asks whether a value is missing, but rows that lack a column which it reads are "
     "dropped. Add a 0/1 column that marks them to the data, and fill the gaps with fillna."
 )
+_FIXED = "A block, or a part of one, cannot be changed in place. Change a .copy() of it."
 
 
 @contextmanager
@@ -42,8 +47,14 @@ def recording() -> Iterator[None]:
 
 
 def _asked_by() -> str:
-    """Name the module that calls `__array__`, which is told nothing else of the reason."""
+    """Name the module that calls a special method, which is told nothing else of the reason."""
     return str(sys._getframe(2).f_globals.get("__name__"))  # noqa: SLF001
+
+
+def _for_module(result: Expression, module: str) -> Expression:
+    """Give pandas an array of NumPy's, the only kind that it can keep inside a DataFrame."""
+    inside = isinstance(result, SymbolicArray) and module.startswith("pandas.")
+    return np.array(result) if inside else result
 
 
 def _not_equal(left: Expression, right: Expression) -> Expression:
@@ -52,14 +63,7 @@ def _not_equal(left: Expression, right: Expression) -> Expression:
     return templates.Unequal((left, right))
 
 
-_RELATIONS = {
-    "lt": operator.lt,
-    "le": operator.le,
-    "gt": operator.gt,
-    "ge": operator.ge,
-    "eq": operator.eq,
-    "ne": _not_equal,
-}
+_RELATIONS = operator.lt, operator.le, operator.gt, operator.ge, operator.eq, _not_equal
 
 
 def _operator(
@@ -68,7 +72,9 @@ def _operator(
     def method(self: _Arithmetic, other: object) -> Expression:
         if isinstance(self, Symbol) and isinstance(other, pd.Series | pd.DataFrame):
             return NotImplemented  # pandas keeps its labels, as it does for a number
-        return function(other, self) if reflected else function(self, other)
+        result = function(other, self) if reflected else function(self, other)
+        of_numpy = isinstance(self, Symbol) and isinstance(other, np.ndarray)
+        return _for_module(result, _asked_by()) if of_numpy else result
 
     return method
 
@@ -78,11 +84,27 @@ def arithmetic(function: Callable[..., Expression], *operands: object) -> Expres
     if all(type(each) in _SCALARS for each in operands):
         return symbol(function(*map(bare, operands)))
     arrays = _aligned(operands)
-    if any(array.truth and not array.shape for array in arrays) and not any(
-        a.shape for a in arrays
-    ):
+    scalar = not any(array.shape for array in arrays)
+    if scalar and any(array.truth for array in arrays):
         raise TypeError("a comparison was used as a number")
-    return wrapped(algebra.elementwise(function, *arrays))
+    result = algebra.elementwise(function, *arrays)
+    if scalar:
+        return symbol(result.expression)
+    if any(isinstance(each, np.matrix) for each in operands):
+        if any(isinstance(each, SymbolicArray) for each in operands):
+            raise SpecificationError(
+                "For an np.matrix, * is the matrix product. Convert it with np.asarray, and write "
+                "@ for that product or * for the one element by element."
+            )
+        return _symbols(result).view(np.matrix)
+    return SymbolicArray(result, _labels_from_pandas(operands, result.shape))
+
+
+def _labels_from_pandas(operands: Sequence[object], shape: Shape) -> Labels:
+    """Return the labels that pandas would keep and align by, so that their order is checked."""
+    if any(isinstance(each, SymbolicArray) and each.labels and each.fixed for each in operands):
+        return ()
+    return next((each for each in map(labels_of, operands) if tuple(map(len, each)) == shape), ())
 
 
 def _compare(relation: Callable[..., Expression], *operands: object) -> Expression:
@@ -108,7 +130,7 @@ def matmul(left: object, right: object) -> Expression:
     """Return ``left @ right``."""
     one, other = labels_of(left), labels_of(right)
     if one and other:
-        _require_same_order(one[-1], other[max(len(other) - 2, 0)])
+        require_same_order(one[-1], other[max(len(other) - 2, 0)])
     return wrapped(algebra.matmul(read(left), read(right)))
 
 
@@ -130,14 +152,14 @@ class _Arithmetic:
     __rpow__ = _operator(partial(arithmetic, operator.pow), reflected=True)
     __matmul__, __rmatmul__ = _operator(matmul), _operator(matmul, reflected=True)
     __lt__, __le__, __gt__, __ge__, __eq__, __ne__ = (
-        _operator(partial(_compare, relation)) for relation in _RELATIONS.values()
+        _operator(partial(_compare, relation)) for relation in _RELATIONS
     )
 
     def __neg__(self) -> Expression:
         return arithmetic(operator.neg, self)
 
-    def __pos__(self) -> Self:
-        return self
+    def __pos__(self) -> Expression:
+        return self.copy() if isinstance(self, SymbolicArray) else self
 
     def __abs__(self) -> Expression:
         return arithmetic(abs, self)
@@ -150,7 +172,10 @@ class _Arithmetic:
         if ufunc not in _UFUNCS:
             _refuse(ufunc.__name__)
         if method == "__call__" and not options:
-            return _UFUNCS[ufunc](*inputs)
+            result = _UFUNCS[ufunc](*inputs)
+            return _for_module(result, _asked_by()) if isinstance(self, Symbol) else result
+        if method == "outer":
+            algebra.require_unrollable([read(each).size for each in inputs])
         on_objects = np.frompyfunc(_UFUNCS[ufunc], ufunc.nin, 1)
         return _unrolled(getattr(on_objects, method), ufunc.__name__, inputs, options)
 
@@ -161,17 +186,19 @@ class _Arithmetic:
         args: Sequence[Any],
         options: dict[str, Any],
     ) -> Expression:
+        first = args[0] if args else None
         if (
-            function in _OF_A_COLUMN
-            and args
-            and isinstance(args[0], Symbol)
-            and templates.reads_row(args[0].expr)
+            function in OF_A_COLUMN
+            and isinstance(first, Symbol)
+            and templates.reads_row(first.expr)
         ):
             raise TypeError(f"numpy.{function.__name__} was given one row's value, not a column")
         if function is np.nan_to_num:
             raise SpecificationError(_MISSING)
-        if function in _FUNCTIONS:
+        if function in _FUNCTIONS and _accepts(_FUNCTIONS[function], len(args), *options):
             return _FUNCTIONS[function](*args, **options)
+        if function in GROWING and _accepts(GROWING[function], len(args), *options):
+            algebra.require_unrollable(GROWING[function](*args, **options))
         return _unrolled(function, function.__name__, args, options)
 
 
@@ -195,6 +222,13 @@ class Symbol(_Arithmetic, NumericExpression):  # type: ignore[misc]
 
     def is_named_expression_type(self) -> bool:
         return True
+
+    def getname(self, *args: object, **options: object) -> str:
+        return str(self.expr.getname(*args, **options))
+
+    @property
+    def name(self) -> str:
+        return str(self.expr.name)
 
     def __call__(self, exception: bool = True) -> NoReturn:
         raise TypeError("a symbol was asked for its value")
@@ -274,26 +308,31 @@ def _inside_symbol(node: Expression) -> Expression | None:
 def _in_place(function: Callable[..., Expression]) -> Callable[..., Any]:
     def method(self: SymbolicArray, other: object) -> Expression:
         result = function(self, other)
-        if self.view or self.labels or result.shape != self.shape:
+        if self.fixed or result.shape != self.shape:
             return result
-        self.array = result.array  # as in NumPy, every name for it sees the change
+        self.memory.replace(result.array)  # as in NumPy, every name for it sees the change
         return self
 
     return method
 
 
 class SymbolicArray(_Arithmetic):
-    """An array of symbols, which acts as NumPy's do. A `view` is a part of another."""
+    """An array of symbols, which acts as NumPy's do. One that is `fixed` cannot be changed."""
 
     __pandas_priority__ = 5000  # above a DataFrame's, so that pandas leaves the operators to this
     dtype = np.dtype(object)
 
-    def __init__(self, array: ArrayExpression, labels: Labels = (), *, view: bool = False) -> None:
-        self.array, self.labels, self.view = array, labels, view
+    def __init__(self, array: ArrayExpression, labels: Labels = (), *, fixed: bool = False) -> None:
+        self.memory, self.labels = ArrayMemory(array, _symbols, read, fixed=fixed), labels
+        self.shape = array.shape
 
     @property
-    def shape(self) -> Shape:
-        return self.array.shape
+    def array(self) -> ArrayExpression:
+        return self.memory.array
+
+    @property
+    def fixed(self) -> bool:
+        return self.memory.fixed
 
     @property
     def ndim(self) -> int:
@@ -301,7 +340,7 @@ class SymbolicArray(_Arithmetic):
 
     @property
     def size(self) -> int:
-        return self.array.size
+        return math.prod(self.shape)
 
     def __len__(self) -> int:
         return self.shape[0]
@@ -337,19 +376,24 @@ class SymbolicArray(_Arithmetic):
 
     def _part(self, key: Sequence[Any]) -> Expression:
         part = algebra.subscript(self.array, tuple(key))
-        return SymbolicArray(part, view=True) if part.shape else symbol(part.expression)
+        if any(isinstance(each, np.ndarray) for each in key):
+            return wrapped(part)  # a copy, as in NumPy
+        return self._view(part, operator.itemgetter(tuple(key)))
+
+    def _view(self, part: ArrayExpression, move: Move) -> Expression:
+        view = wrapped(part)
+        if part.shape:
+            view.memory = self.memory.view(part, move)
+        return view
 
     def __setitem__(self, key: Any, value: object) -> None:
-        if self.view or self.labels:
-            raise SpecificationError(
-                "This array is a part of another, so assign to a .copy() of it."
-            )
-        elements = self.array.elements.copy()
-        elements[key] = read(value).elements[()]
-        self.array = algebra.of_elements(elements)
+        if self.fixed:
+            raise SpecificationError(_FIXED)
+        self.memory.objects()[key] = _symbols(read(value))[()]
 
-    __iadd__, __isub__, __imul__, __itruediv__ = map(
-        _in_place, (operator.add, operator.sub, operator.mul, operator.truediv)
+    __iadd__, __isub__, __imul__, __itruediv__, __ipow__, __imatmul__ = map(
+        _in_place,
+        (operator.add, operator.sub, operator.mul, operator.truediv, operator.pow, matmul),
     )
 
     def __and__(self, other: object) -> Expression:
@@ -366,26 +410,36 @@ class SymbolicArray(_Arithmetic):
     def copy(self) -> SymbolicArray:
         return SymbolicArray(self.array)
 
-    def sum(self, axis: Axes = None, *, keepdims: bool = False) -> Expression:
-        return _sum(self, axis, keepdims=keepdims)
+    __copy__ = copy
 
-    def mean(self, axis: Axes = None, *, keepdims: bool = False) -> Expression:
-        return _mean(self, axis, keepdims=keepdims)
+    def __deepcopy__(self, memo: object) -> SymbolicArray:
+        return self.copy()
+
+    def sum(self, *args: object, **options: object) -> Expression:
+        return self.__array_function__(np.sum, (), (self, *args), options)
+
+    def mean(self, *args: object, **options: object) -> Expression:
+        return self.__array_function__(np.mean, (), (self, *args), options)
+
+    def clip(self, min: object = None, max: object = None) -> Expression:
+        return _clip(self, min, max)
 
     def dot(self, other: object) -> Expression:
         return _dot(self, other)
 
-    def reshape(self, *shape: Any) -> Expression:
-        return wrapped(
-            algebra.reshape(self.array, shape[0] if len(shape) == 1 else shape), view=True
-        )
+    def reshape(self, *shape: Any, order: str = "C") -> Expression:
+        if order != "C":
+            return _unrolled(np.ndarray.reshape, "reshape", (self, *shape), {"order": order})
+        part = algebra.reshape(self.array, shape[0] if len(shape) == 1 else shape)
+        return self._view(part, lambda objects: objects.reshape(part.shape))
 
-    def ravel(self) -> Expression:
-        return self.reshape(-1)
+    def ravel(self, order: str = "C") -> Expression:
+        return self.reshape(-1) if order == "C" else _unrolled(np.ravel, "ravel", (self, order), {})
 
     def transpose(self, *axes: Any) -> Expression:
         order = axes[0] if len(axes) == 1 and not isinstance(axes[0], int) else axes or None
-        return wrapped(algebra.transpose(self.array, order), view=True)
+        part = algebra.transpose(self.array, order)
+        return self._view(part, lambda objects: objects.transpose(order))
 
     @property
     def T(self) -> Expression:
@@ -393,7 +447,7 @@ class SymbolicArray(_Arithmetic):
 
     def __getattr__(self, name: str) -> Expression:
         """Offer NumPy's other methods, element by element."""
-        if name.startswith("_") or name in _IN_PLACE or not hasattr(np.ndarray, name):
+        if name.startswith("_") or name == "resize" or not hasattr(np.ndarray, name):
             raise AttributeError(f"an array of symbols has no attribute {name!r}")
         if not callable(getattr(np.ndarray, name)):
             return getattr(_objects(self), name)
@@ -403,10 +457,8 @@ class SymbolicArray(_Arithmetic):
 
     def __array__(self, dtype: object = None, copy: object = None) -> Unrolled:
         module = _asked_by()
-        if module.startswith(
-            "scipy.sparse"
-        ):  # which leaves `matrix @ self` to an array without axes
-            return np.empty((), object)
+        if module.startswith("scipy.sparse"):
+            return np.empty((), object)  # SciPy leaves `matrix @ self` to an array without axes
         if module.startswith("pandas.core.dtypes.missing"):
             raise SpecificationError(_MISSING)
         if module == "pandas.core.frame" and self.labels:
@@ -414,16 +466,18 @@ class SymbolicArray(_Arithmetic):
                 "A DataFrame would take this array by position, whatever its labels. Put its "
                 "columns in the array's order, and write frame.to_numpy() @ array."
             )
-        objects: Unrolled = _objects(self)
-        return objects
+        objects = self.memory.objects()
+        return objects.copy() if copy or self.fixed else objects
 
 
-_IN_PLACE = ("fill", "put", "sort", "partition", "resize", "flat")
-
-
-def wrapped(array: ArrayExpression, *, view: bool = False) -> Expression:
+def wrapped(array: ArrayExpression, *, fixed: bool = False) -> Expression:
     """Return an array as a user's function gets it."""
-    return SymbolicArray(array, view=view) if array.shape else symbol(array.expression)
+    return SymbolicArray(array, fixed=fixed) if array.shape else symbol(array.expression)
+
+
+def _symbols(array: ArrayExpression) -> Unrolled:
+    """Return a new array of NumPy's, with the elements as a user's function gets them."""
+    return templates.as_array(templates.elementwise(symbol, [array.elements])).copy()
 
 
 def is_symbolic(value: object) -> bool:
@@ -451,16 +505,18 @@ def read(value: Any) -> ArrayExpression:
     if not is_symbolic(value):
         try:
             numbers = np.asarray(value)
-            if numbers.dtype.kind in "USMm" or value is None:
+            if numbers.dtype.kind in "USMmc" or value is None or np.ma.is_masked(value):
                 raise ValueError
-            numbers = numbers.astype(float, copy=False)
+            if numbers.dtype == object:
+                numbers = numbers.astype(float)
         except (TypeError, ValueError):
             raise SpecificationError(f"Expected numbers or symbols, not {value!r:.60}.") from None
         return algebra.of_numbers(numbers)
     if isinstance(value, np.ndarray):
-        scalars = np.fromiter((read(each).expression for each in value.flat), object, value.size)
-        if any(isinstance(each, SymbolicArray | np.ndarray) for each in value.flat):
+        elements = list(map(read, value.flat))
+        if any(each.shape for each in elements):
             raise SpecificationError("The elements of an array must be scalars. Use np.stack.")
+        scalars = np.fromiter((each.expression for each in elements), object, value.size)
         return algebra.of_elements(scalars.reshape(value.shape))
     items = list(map(read, value))
     if any(item.shape for item in items):
@@ -475,7 +531,8 @@ def labels_of(value: object) -> Labels:
     return value.labels if isinstance(value, SymbolicArray) else ()
 
 
-def _require_same_order(one: pd.Index, other: pd.Index) -> None:
+def require_same_order(one: pd.Index, other: pd.Index) -> None:
+    """Refuse two axes that have the same labels in another order."""
     first, second = (list(map(str, labels)) for labels in (one, other))
     if first != second and sorted(first) == sorted(second):
         raise SpecificationError(
@@ -488,14 +545,14 @@ def _aligned(operands: Sequence[object]) -> list[ArrayExpression]:
     labelled = [labels for labels in map(labels_of, operands) if labels]
     for labels in labelled[1:]:
         for pair in zip(reversed(labelled[0]), reversed(labels), strict=False):
-            _require_same_order(*pair)
+            require_same_order(*pair)
     return list(map(read, operands))
 
 
 def _objects(value: Any) -> Any:
     """Put NumPy's arrays of symbols in the place of ours."""
     if isinstance(value, SymbolicArray):
-        return templates.elementwise(symbol, [value.array.elements])
+        return value.memory.objects()
     if isinstance(value, Symbol):
         return templates.as_array(value)
     return type(value)(map(_objects, value)) if type(value) in (list, tuple) else value
@@ -508,19 +565,45 @@ def _refuse(name: str) -> NoReturn:
     )
 
 
+@cache
+def _accepts(function: Callable[..., object], positional: int, *keywords: str) -> bool:
+    """Tell whether our version of a function has the arguments that NumPy's was given."""
+    try:
+        inspect.signature(function).bind(*range(positional), **dict.fromkeys(keywords))
+    except TypeError:
+        return False
+    return True
+
+
 def _unrolled(
     function: Callable[..., Any], name: str, args: Sequence[Any], options: dict[str, Any]
 ) -> Expression:
     """Let NumPy do the rest element by element, as far as it can for any objects."""
-    if any(isinstance(each, SymbolicArray) for each in options.get("out") or ()):
-        _refuse(f"{name} with out=")
+    out = options.get("out")
+    out = out[0] if isinstance(out, tuple) else out
+    if isinstance(out, np.ndarray) and out.dtype != object:
+        raise SpecificationError(
+            "An array of numbers cannot take symbols in place. Write a = a + b for a += b."
+        )
+    # NumPy's ufunc.at ignores that an array is read-only.
+    if getattr(function, "__name__", "") == "at" and getattr(args[0], "fixed", False):
+        raise SpecificationError(_FIXED)
     try:
         result = function(*_objects(list(args)), **{k: _objects(v) for k, v in options.items()})
     except templates.NOT_A_NUMBER_ERRORS:
         _refuse(name)
-    if isinstance(result, np.ndarray) and "out" not in options and is_symbolic(result):
-        return wrapped(read(result))
-    return result
+    except ValueError as error:
+        if "read-only" in str(error):
+            raise SpecificationError(_FIXED) from None
+        raise
+    if out is not None:
+        return out
+    if type(result) is not np.ndarray or not is_symbolic(result):
+        return result
+    array = wrapped(read(result))
+    if result.shape:
+        array.memory.hold(result)  # which may be a view of an argument
+    return array
 
 
 def _sum(a: object, axis: Axes = None, *, keepdims: bool = False) -> Expression:
@@ -529,6 +612,8 @@ def _sum(a: object, axis: Axes = None, *, keepdims: bool = False) -> Expression:
 
 def _mean(a: object, axis: Axes = None, *, keepdims: bool = False) -> Expression:
     array = read(a)
+    if not array.size:
+        raise SpecificationError(f"An array of shape {array.shape} is empty, so it has no mean.")
     total = algebra.reduce(array, axis, keepdims=keepdims)
     return wrapped(total) / (array.size // total.size)
 
@@ -552,6 +637,20 @@ def _extreme(relation: Callable[..., Expression], a: object, b: object) -> Expre
     return wrapped(algebra.choice(algebra.compare(relation, left, right), left, right))
 
 
+def _clip(a: object, a_min: object = None, a_max: object = None) -> Expression:
+    a = a if a_min is None else _extreme(operator.ge, a, a_min)
+    return a if a_max is None else _extreme(operator.le, a, a_max)
+
+
+def _outer(a: object, b: object) -> Expression:
+    column, row = algebra.reshape(read(a), (-1, 1)), algebra.reshape(read(b), -1)
+    return wrapped(algebra.elementwise(operator.mul, column, row))
+
+
+def _as_symbolic_array(a: object) -> SymbolicArray:
+    return a if isinstance(a, SymbolicArray) else SymbolicArray(read(a), fixed=True)
+
+
 def logsumexp(items: object, axis: Axes = None) -> Expression:
     """Reduce an array, or a list whose items are first broadcast and stacked."""
     if not isinstance(items, list | tuple):
@@ -562,38 +661,12 @@ def logsumexp(items: object, axis: Axes = None) -> Expression:
     return wrapped(algebra.reduce(stacked, axis, log=True))
 
 
-_NAMED = {
-    **{
-        getattr(np, name): name
-        for name in ("exp", "expm1", "log", "log1p", "log10", "sqrt", "floor", "ceil")
-    },
-    **{getattr(np, name): name for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{
-        getattr(np, f"arc{name}"): f"a{name}"
-        for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")
-    },
-    **{special.expit: "expit", special.log_expit: "log_expit", special.gammaln: "gammaln"},
-    **{special.ndtr: "norm_cdf", special.log_ndtr: "norm_logcdf"},
-}
-_OPERATORS: dict[np.ufunc, Callable[..., Expression]] = {
-    np.add: operator.add,
-    np.subtract: operator.sub,
-    np.multiply: operator.mul,
-    np.divide: operator.truediv,
-    np.power: operator.pow,
-    np.negative: operator.neg,
-    np.positive: operator.pos,
-    np.absolute: abs,
-    np.fabs: abs,
-}
-_COMPARISONS = np.less, np.less_equal, np.greater, np.greater_equal, np.equal, np.not_equal
 _UFUNCS: dict[np.ufunc, Callable[..., Expression]] = {
-    **{ufunc: partial(call, name) for ufunc, name in _NAMED.items()},
-    **{ufunc: partial(arithmetic, function) for ufunc, function in _OPERATORS.items()},
-    **{
-        ufunc: partial(_compare, each)
-        for ufunc, each in zip(_COMPARISONS, _RELATIONS.values(), strict=True)
-    },
+    **{ufunc: partial(call, name) for ufunc, name in ELEMENTARY.items()},
+    **{ufunc: partial(arithmetic, function) for ufunc, function in OPERATORS.items()},
+    **{ufunc: partial(_compare, each) for ufunc, each in zip(COMPARISONS, _RELATIONS, strict=True)},
+    np.log2: lambda a: call("log", a) / math.log(2),
+    np.exp2: lambda a: 2**a,
     np.square: lambda a: a**2,
     np.reciprocal: lambda a: 1 / a,
     np.matmul: matmul,
@@ -613,40 +686,9 @@ _FUNCTIONS: dict[Callable[..., object], Callable[..., Expression]] = {
     np.concatenate: _join,
     np.stack: partial(_join, stack=True),
     np.append: lambda arr, values, axis=None: _join([arr, values], axis),
-    np.reshape: lambda a, shape: wrapped(algebra.reshape(read(a), shape), view=True),
-    np.transpose: lambda a, axes=None: wrapped(algebra.transpose(read(a), axes), view=True),
-}
-# Given one row's value, these would quietly take it for the whole column.
-_OF_A_COLUMN = {
-    getattr(np, name)
-    for name in (
-        "sum",
-        "mean",
-        "average",
-        "std",
-        "var",
-        "median",
-        "max",
-        "min",
-        "amax",
-        "amin",
-        "prod",
-        "cumsum",
-        "cumprod",
-        "quantile",
-        "percentile",
-        "nansum",
-        "nanmean",
-        "nanstd",
-        "nanmax",
-        "nanmin",
-        "ptp",
-        "sort",
-        "roll",
-        "diff",
-        "unique",
-        "size",
-        "argmax",
-        "argmin",
-    )
+    np.reshape: lambda a, shape: _as_symbolic_array(a).reshape(shape),
+    np.ravel: lambda a: _as_symbolic_array(a).ravel(),
+    np.transpose: lambda a, axes=None: _as_symbolic_array(a).transpose(axes),
+    np.outer: _outer,
+    np.clip: _clip,
 }

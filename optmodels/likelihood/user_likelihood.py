@@ -220,9 +220,10 @@ class Likelihood(Model[Result]):
         system = system_of(equilibrium, parameters, earlier)
         f = record(function, parameters, "f", equilibrium, earlier)
         if len(f.names) > 1:
+            got = len(f.names) if f.shape is None else f"an array of shape {f.shape}"
             raise SpecificationError(
                 "The function must return one expression, the log density of a row, not "
-                f"{len(f.names)}. Add the parts up, or pass moments as moments=."
+                f"{got}. Add the parts up, or pass moments as moments=."
             )
         if unit is None:
             require_own_row(f)

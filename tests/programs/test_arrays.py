@@ -1,5 +1,6 @@
 """Blocks of parameters and NumPy's algebra in users' functions."""
 
+import operator
 import pickle
 
 import numpy as np
@@ -7,7 +8,7 @@ import pandas as pd
 import pyomo.environ as pyo
 import pytest
 from numpy.testing import assert_allclose
-from scipy import sparse, special
+from scipy import linalg, sparse, special
 
 import optmodels as om
 from array_cases import EXPECTED, assert_expected, assert_same, random_tastes, table
@@ -15,6 +16,7 @@ from references import rejected
 
 WOMEN = om.data.load("mroz").query("inlf == 1").assign(one=1.0)
 OWN, FAMILY = ["one", "exper"], ["motheduc", "fatheduc", "huseduc"]
+ONES = pd.Series(1.0, OWN)
 
 
 def wages(data=WOMEN, **options):
@@ -190,6 +192,82 @@ def test_the_expanded_program_has_the_likelihood_of_numpy(tmp_path):
     assert (tmp_path / "tastes.nl").stat().st_size > 20 * len(purchases)
 
 
+@pytest.fixture(scope="module")
+def means():
+    columns = ["educ", "exper", "age", "wage"]
+    return om.Moments(lambda r, t: r[columns] - t["B"].ravel(), WOMEN, {"B": np.eye(2)}).fit()
+
+
+@pytest.mark.parametrize(
+    "statements",
+    [
+        "np.fill_diagonal(v, 0)",
+        "np.put(v, 1, B[1, 1])",
+        "np.add.at(v, ([0, 0], [1, 1]), 1)",
+        "np.multiply(v, B, out=v)",
+        "np.asarray(v)[0] = 1",
+        "np.array(v)[0] = 1",
+        "v.flat[::3] = B[0, 1]",
+        "v[0][1] = 3",
+        "v.T.ravel()[1] = 3",
+        "v.ravel()[1] = 3",
+        "np.swapaxes(v, 0, 1)[0] = 3",
+        "v.fill(B[0, 1])",
+        "v = np.concatenate([v[0], [B[0, 1]]], dtype=object)",
+        "v = om.log(pd.DataFrame(np.eye(2)) * B[0, 0] + B[0, 1]).to_numpy()",
+        "v = (B[0, 0] * pd.DataFrame(np.eye(2))).map(om.expit).to_numpy()",
+        "w = v; w **= 2",
+        "w = v; w @= B",
+        "w = +v; w += 1",
+        "w = v[[0]]; w += 1",
+        "w = v[:, 0]; w += 1",
+        "w = v.T[0]; v *= B; v = w",
+        "w = v[0]; v[0, 0] = 5; v = w",
+        "for w in v: w /= w.sum()",
+        "v = B.ravel('F') + B.reshape(4, order='F') + np.reshape(B, 4, order='F')",
+        "v = np.concatenate([B, B], dtype=object).sum(0, dtype=object)",
+        "v = np.log2(B).clip(3, 5) + np.outer(B[0], B[1])",
+        "v = B[0][[False, True]] + B[pd.Series([True, False])]",
+        "v = B[0][np.array([[0, 1], [1, 0]])] + B[None, :, 1]",
+        "v = om.take(B, *np.tril_indices(2)) + om.take(B, *np.ix_([1], [0, 1, 1]))",
+        "v = (B[0, 0] * M * M)[0, 1]",
+    ],
+)
+@pytest.mark.filterwarnings("ignore:the matrix subclass")
+def test_arrays_are_changed_and_read_as_numpy_does_it(means, statements):
+    def result(block):
+        names = {"np": np, "pd": pd, "om": om, "B": block, "v": block * 1}
+        exec(statements, names | {"M": np.array([[1, 2], [3, 4]]).view(np.matrix)}, names)
+        return names["v"]
+
+    expected = np.array(result(means.params.to_numpy().reshape(2, 2)), float).ravel()
+    assert_allclose(means.delta(lambda t: result(t["B"]))["estimate"], expected)
+
+
+def test_two_lists_of_numbers_are_no_key_of_a_block(means):
+    with pytest.raises(om.SpecificationError, match="pairs or a table"):
+        means.delta(lambda t: t["B"][np.tril_indices(2)])
+
+
+def test_a_column_of_truth_values_finds_its_labels():
+    def moments(row, theta):
+        return (row["educ"] - theta["m"][row["town"]]) * np.array([1, row["town"]])
+
+    data = WOMEN.assign(town=WOMEN["city"] == 1)
+    fit = om.Moments(moments, data, {"m": pd.Series(0.0, [True, False])}).fit()
+    assert_allclose(fit.params, data.groupby("town")["educ"].mean()[::-1])
+
+
+def test_a_pair_of_bounds_for_each_element_is_not_taken_for_the_lower_and_the_upper():
+    with pytest.raises(om.SpecificationError, match="a pair for each element"):
+        wages().fit(bounds={"b": [(0, 1), (0, 1)]})
+
+
+def test_a_block_too_large_for_a_covariance_is_refused_at_once():
+    with pytest.raises(om.SpecificationError, match="10,000,000,000 parameters"):
+        om.Likelihood(lambda r, t: 0, WOMEN, {"B": np.broadcast_to(0.0, (10**5, 10**5))})
+
+
 def test_a_fit_with_arrays_is_pickled_with_its_program(ratings):
     fit = ratings.fit()
     copy = pickle.loads(pickle.dumps(fit))
@@ -204,7 +282,24 @@ def test_a_fit_with_arrays_is_pickled_with_its_program(ratings):
         (lambda r, t: t["b"] @ r[OWN[::-1]], "another order"),
         (lambda r, t: t["b"][-1], "no entry with the label -1"),
         (lambda r, t: (2 * t["b"])[r["city"]], "om.take"),
-        (lambda r, t: t["b"] * r["educ"], "one expression.*not 2"),
+        (lambda r, t: t["b"] * r["educ"], r"one expression.*shape \(2,\)"),
+        (lambda r, t: linalg.solve_triangular(np.eye(2), t["b"]), "linear algebra"),
+        (lambda r, t: t["b"] @ np.ma.masked_array([1, 2], [0, 1]), "Expected numbers"),
+        (lambda r, t: t["b"] @ np.array([1j, 2]), "Expected numbers"),
+        (lambda r, t: t["b"] * np.eye(2).view(np.matrix), "matrix product"),
+        (lambda r, t: t["b"][:0].mean(), "empty"),
+        (lambda r, t: om.logsumexp(t["b"][:0]), "empty"),
+        (lambda r, t: np.put(t["b"], 0, 1), r"\.copy\(\)"),
+        (lambda r, t: np.add.at(t["b"][:1], [0], 1), r"\.copy\(\)"),
+        (lambda r, t: operator.iadd(np.zeros(2), t["b"]), r"a = a \+ b"),
+        (lambda r, t: np.tile(t["b"], 10**10), "too large"),
+        (lambda r, t: np.kron(t["b"][:1] * np.ones(10**5), np.ones(10**5)), "too large"),
+        (lambda r, t: np.outer(t["b"][:1] * np.ones(10**5), np.ones(10**5)), "limit"),
+        (lambda r, t: om.logsumexp([t["b"][:1] * np.ones((10**6, 1)), np.ones(10**6)]), "limit"),
+        (
+            lambda r, t: (ONES * (r["educ"] * np.ones(2)) * ONES[::-1]).sum() * t["b"].sum(),
+            "another order",
+        ),
         (lambda r, t: t["b"] @ np.array([1, np.nan]), "not finite"),
         (lambda r, t: special.erfcx(t["b"]).sum(), "erfcx"),
         (lambda r, t: t["b"].sum() * np.mean(r["educ"]), "column"),

@@ -42,7 +42,8 @@ class Outside(Operation):
         self, at: Place, args: Sequence[Local], own: Local, adjoint: Floats, arg: int
     ) -> Floats:
         column = self._jacobian(_point(args), own.value)[:, arg]
-        return weighted(adjoint, column).sum(axis=1, keepdims=True)
+        total: Floats = weighted(adjoint, column).sum(axis=1, keepdims=True)
+        return total
 
     def is_curved(self, varying: Sequence[bool]) -> bool:
         return True

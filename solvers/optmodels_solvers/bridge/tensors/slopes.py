@@ -284,8 +284,9 @@ def outer_products(
     weight = summed(weight, a, b)
     if any(a.shape[axis] == 1 < b.shape[axis] for axis in others):
         axes = list(range(b.ndim))
-        left = [axis for axis in axes if axis not in others or a.shape[axis] > 1]
-        b = np.expand_dims(np.einsum(b, axes, weight, axes, left), tuple(set(axes) - set(left)))
+        stay = [axis for axis in axes if axis not in others or a.shape[axis] > 1]
+        operands: list[Any] = [b, axes, weight, axes, stay]
+        b = np.expand_dims(np.einsum(*operands), tuple(set(axes) - set(stay)))
         a = summed(a, b)
     else:
         a = summed(a * weight, b)
