@@ -25,6 +25,7 @@ from optmodels.engine.instance import optimise
 from optmodels.equations.blocks import declared_parameters
 from optmodels.equations.conditions import Conditions
 from optmodels.equations.joint import ConstrainedDensity
+from optmodels.equations.outside import OutsideCalls
 from optmodels.equations.recording import RecordedFunction
 from optmodels.equations.redundancy import redundant_moments, without_redundant
 from optmodels.equations.restrictions import Bounds, Restrictions
@@ -217,8 +218,13 @@ class Likelihood(Model[Result]):
         parameters, start = declared_parameters(params)
         steps = read_given(given, parameters)
         earlier = given_values(steps)
-        system = system_of(equilibrium, parameters, earlier)
-        f = record(function, parameters, "f", equilibrium, earlier)
+        outside = OutsideCalls(parameters, start, earlier)
+        with outside.recording():
+            system = outside.equilibrium = system_of(equilibrium, parameters, earlier)
+            f = record(function, parameters, "f", equilibrium, earlier)
+            psi = (
+                None if moments is None else record(moments, parameters, "g", equilibrium, earlier)
+            )
         if len(f.names) > 1:
             got = len(f.names) if f.shape is None else f"an array of shape {f.shape}"
             raise SpecificationError(
@@ -227,14 +233,13 @@ class Likelihood(Model[Result]):
             )
         if unit is None:
             require_own_row(f)
-        psi = None if moments is None else record(moments, parameters, "g", equilibrium, earlier)
         functions = [f] if psi is None else [f, psi]
         sample = sample_for(
             functions, data, cluster=cluster, sample_weights=sample_weights, unit=unit
         )
         parts: dict[str, Any] = {"name": type(self).__name__, "parameters": parameters}
         parts |= {"sample": sample, "function": f, "given_start": start, "system": system}
-        parts["steps"] = steps
+        parts |= {"steps": steps, "outside": outside}
         description = f"a log density in {listing(f.columns)}"
         if psi is None:
             specification = FunctionDensity(description=description, **parts)
