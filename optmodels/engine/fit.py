@@ -167,6 +167,8 @@ class Specification(Value, ABC):
     outside: OutsideCalls = field(default_factory=OutsideCalls)
     # Whether a parameter with few effective clusters is worth a warning.
     judged_by_effective_clusters: ClassVar[bool] = True
+    # Whether limits that bind are a usual part of the model, and so no news in a bootstrap.
+    expects_binding_limits: ClassVar[bool] = False
 
     @abstractmethod
     def start(self) -> Floats:

@@ -159,7 +159,8 @@ def bootstrap(
         )
     # Plain draws come from a population in which the overidentifying restrictions are false.
     valid = [name for name in observed if name == NULL_TEST or method != "pairs"]
-    if fit.estimates.binding.boundary or fit.estimates.binding.inequalities:
+    on_bound = fit.estimates.binding.boundary or fit.estimates.binding.inequalities
+    if on_bound and not fit.specification.expects_binding_limits:
         warn("The estimate is on a bound, where the bootstrap is not consistent.", InferenceWarning)
     sample = fit.sample
     scheme = f"{method}, by {'unit' if sample is None else sample.unit_name.removesuffix('s')}"

@@ -37,6 +37,7 @@ class ProgramSpecification(Specification):
     sample: Sample
     template: Template
     weights: Floats
+    expects_binding_limits = True
 
     def start(self) -> Floats:
         return read_values(self.template.model.theta)

@@ -68,7 +68,8 @@ def test_overlapping_steps_have_the_errors_of_their_moments_together(data, clust
     assert_allclose(fit.delta("b * first.d"), wanted, rtol=1e-6)
     assert_allclose(fit.delta(lambda theta: theta["b"] * theta["first"]["d"]), wanted, rtol=1e-6)
     assert_allclose(om.stack({"one": first, "two": fit}).delta("two.b * one.d"), wanted, rtol=1e-6)
-    assert_allclose(fit.wald("a = first.c").statistic, whole.wald("a = c").statistic, rtol=1e-6)
+    for null in ("a = first.c", lambda theta: theta["a"] - theta["first"]["c"]):
+        assert_allclose(fit.wald(null).statistic, whole.wald("a = c").statistic, rtol=1e-6)
 
 
 @pytest.mark.parametrize(
