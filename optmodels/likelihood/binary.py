@@ -40,12 +40,13 @@ class BinarySpecification(Regression, Nonlinear):
 
     def start(self) -> Floats:
         """Return the linear probability model, rescaled as normal regressors would require."""
-        x, y, w = self.x, self.y, self.sample.row_weights
+        x, y, w = self.sample.named(self.index.names), self.y, self.sample.row_weights
         share = np.clip(np.average(y, weights=w), 0.01, 0.99)
         centre = special.ndtri(share)
         target = centre + (y - share) / norm_pdf(centre)
-        theta = least_squares(x, target, self.sample.weights, self.parameters)
-        explained = np.average((x @ theta - centre) ** 2, weights=w)
+        theta = least_squares(x, target, self.sample.weights)
+        index = self.index(x, dict(zip(x, theta, strict=True)))
+        explained = np.average((index - centre) ** 2, weights=w)
         return theta * self.link.probit_ratio / math.sqrt(1 - min(float(explained), 0.75))
 
     def require_maximum(self, theta: Floats, held: Floats) -> None:

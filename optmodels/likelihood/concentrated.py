@@ -34,6 +34,8 @@ _STEPS, _HALVINGS = 100, 50
 _STEPS_OF_START = 12  # more would only carry a separating term further off
 _ARRIVED = 1e-18  # the mean square of a step in the log mean, after which the next is rounding
 _SAME = 1e-7  # the same for the gap between a solver's effects and the best ones
+# Times rounding: the effects in the regressors only aim a step, and do not move where steps end.
+_SLACK = 1e7
 _LEAST_MEAN = 1e-200  # keeps a weight from underflowing to zero
 
 
@@ -112,7 +114,9 @@ class PoissonEffects(Entries):
             if not np.isfinite(size):
                 break
             try:
-                of_slopes, of_effects = Projection(self.effects, means).regress(x, forces, size)
+                of_slopes, of_effects = Projection(self.effects, means).regress(
+                    x, forces, size, _SLACK
+                )
             except ConvergenceError:  # at a wild theta, a few rows have all the weight
                 break
             step = x @ of_slopes + dummies @ of_effects
@@ -137,11 +141,11 @@ class PoissonEffects(Entries):
         self._found = None
 
     def at(self, theta: Floats, guess: Floats | None = None) -> Concentrated:
-        """Return the best effects. Their sums are unique, so no `guess` has to choose."""
+        """Return the best effects. Their sums are unique, so a `guess` only saves steps."""
         last = self._found
         if last is None or not np.array_equal(last.theta, theta):
             near = last.x if last is not None and last.regular else self._guess
-            last = self._found = Concentrated(self, theta, near)
+            last = self._found = Concentrated(self, theta, near if guess is None else guess)
         return last
 
     def require_solved(self, theta: Floats, where: str, guess: Floats | None = None) -> None:

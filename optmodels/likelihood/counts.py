@@ -54,7 +54,7 @@ from optmodels.sample.effects import Effects
 from optmodels.sample.frames import numeric_column, require_columns
 from optmodels.sample.mask import Clusters
 from optmodels.sample.sample import Sample
-from optmodels.sample.separation import refuse_separation, separation_error
+from optmodels.sample.separation import refuse_separation, separation_error, span_everything
 from optmodels_solvers.arrays import Expression, Floats
 from optmodels_solvers.templates import call
 
@@ -91,7 +91,7 @@ class PoissonSpecification(Regression, Nonlinear):
 
     def _scoring(self, steps: int) -> tuple[Floats, Floats]:
         """Return the coefficients and the means after some Poisson scoring steps."""
-        x, y, w = self.x, self.y, self.sample.row_weights
+        x, y, w = self.sample.named(self.index.names), self.y, self.sample.row_weights
         offset = self.sample.columns.get(OFFSET, 0.0)
         average = np.average(y, weights=w) or 1.0
         mean = (y + average) / 2
@@ -99,8 +99,9 @@ class PoissonSpecification(Regression, Nonlinear):
             # Means kept near the data make each step safe, whatever the outliers.
             mean = np.clip(mean, np.maximum(y / 4, average / 10_000), max(y.max(), average))
             target = np.log(mean) - offset + y / mean - 1
-            coefficients = least_squares(x, target, w * mean, self.index.names)
-            mean = np.exp(np.minimum(x @ coefficients + offset, 300))
+            coefficients = least_squares(x, target, w * mean)
+            index = self.index(x, dict(zip(x, coefficients, strict=True)))
+            mean = np.exp(np.minimum(index + offset, 300))
         return coefficients, mean
 
     def start(self) -> Floats:
@@ -116,6 +117,8 @@ class PoissonSpecification(Regression, Nonlinear):
         return Latest(self._require_no_separation)
 
     def _require_no_separation(self, held: Floats) -> None:
+        if span_everything(self.sample, self.index.names, self.y > 0):
+            return
         outcome = f"a zero in {self.outcome!r}"
         refuse_separation(-self.x, self.y == 0, held, self.index.names, outcome, self.sample)
 
@@ -282,8 +285,15 @@ class NegativeBinomialSpecification(PoissonSpecification):
 
 
 def _read_counts(
-    formula: str, data: Data, offset: str | None, limits: Bounds, **design: Any
+    formula: str,
+    data: Data,
+    offset: str | None,
+    limits: Bounds,
+    *,
+    zeros_apart: bool,
+    **design: Any,
 ) -> dict[str, Any]:
+    """Return a specification's fields. `zeros_apart` if zeros have a density of their own."""
     parts, frame = read_regression(formula, data, limits, offset, **design)
     y = parts["sample"].columns[parts["outcome"]]
     if (y < 0).any():
@@ -299,7 +309,10 @@ def _read_counts(
                 f"The offset {offset!r} spans {np.ptp(columns[OFFSET]):.4g}, so it cannot be "
                 "in logs. Pass a column that holds the logarithm of the exposure."
             )
-    cells = {"zero": y == 0, "small": (y > 0) & (y < _LARGE), "large": y >= _LARGE}
+    small, large = y < _LARGE, y >= _LARGE
+    cells = {"small": small, "large": large} if large.any() else None
+    if zeros_apart:
+        cells = {"zero": y == 0, "small": small & (y > 0), "large": large}
     sample = parts["sample"].with_columns(columns, cells)
     return parts | {"sample": sample, "offset": offset, "single_peaked": not limits}
 
@@ -338,7 +351,14 @@ class Poisson(Model[NonlinearResult]):
         sample_weights: str | None = None,
     ) -> None:
         parts = _read_counts(
-            formula, data, offset, {}, absorbs=True, cluster=cluster, sample_weights=sample_weights
+            formula,
+            data,
+            offset,
+            {},
+            zeros_apart=False,
+            absorbs=True,
+            cluster=cluster,
+            sample_weights=sample_weights,
         )
         kind = PoissonSpecification if parts["sample"].effects is None else AbsorbedPoisson
         super().__init__(kind(name=type(self).__name__, **parts), NonlinearResult)
@@ -379,7 +399,13 @@ class NegativeBinomial(Model[NonlinearResult]):
             )
         limits: Bounds = {"alpha": (0.0, None)} if alpha is None else {}
         parts = _read_counts(
-            formula, data, offset, limits, cluster=cluster, sample_weights=sample_weights
+            formula,
+            data,
+            offset,
+            limits,
+            zeros_apart=True,
+            cluster=cluster,
+            sample_weights=sample_weights,
         )
         parts["description"] += "" if alpha is None else f", alpha held at {alpha:g}"
         held = None if alpha is None else float(alpha)

@@ -73,7 +73,8 @@ class Steps:
         mills = inverse_mills(propensity)
         self._shrinkage = np.average(mills * (mills + propensity), weights=weights)
         # By partialling x out, the second step is known for any coefficient of the Mills ratio.
-        self._on_x = np.array([least_squares(x, z, weights, names) for z in (y, mills)])
+        named = dict(zip(names, x.T, strict=True))
+        self._on_x = np.array([least_squares(named, z, weights) for z in (y, mills)])
         rest = (np.array([y, mills]) - self._on_x @ x.T) * np.sqrt(weights / weights.sum())
         self._squares = rest @ rest.T
         self.collinear = self._squares[1, 1] < _COLLINEAR * np.average(mills**2, weights=weights)

@@ -73,9 +73,9 @@ class IntervalSpecification(Regression):
 
     def start(self) -> Floats:
         """Return least squares on the intervals' middles."""
-        x, (y, spread) = self.x, self._middles()
-        coefficients = least_squares(x, y, self.sample.weights, self.index.names)
-        variance = np.average((y - x @ coefficients) ** 2, weights=self.sample.row_weights)
+        y, spread = self._middles()
+        coefficients = least_squares(self.sample.named(self.index.names), y, self.sample.weights)
+        variance = np.average((y - self.x @ coefficients) ** 2, weights=self.sample.row_weights)
         return np.append(coefficients, max(math.sqrt(variance), _LEAST_SIGMA * spread))
 
     def require_maximum(self, theta: Floats, held: Floats) -> None:

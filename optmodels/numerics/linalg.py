@@ -1,7 +1,7 @@
 """Rank and square roots, in ways that do not depend on the units of a column."""
 
 import re
-from collections.abc import Iterable, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -21,6 +21,7 @@ from optmodels_solvers.sparsity import cross_product
 _DUMMY = re.compile(r"(?:C\((?P<coded>\w+)[^:]*\)|(?P<plain>\w+))\[T\.(?P<level>[^\]]*)\]")
 _WELL_CONDITIONED = 1e-5  # an eigenvalue at which a cross product still has eleven digits
 _UNCORRELATED = 1e-13  # the rounding of a correlation that is zero
+_BLOCK = 4096  # rows, which then stay in the cache
 _MANY = 20  # columns, below which leaving out zeros saves a solver little
 _SINGLE = 2.0**-24  # the largest relative error of a number in single precision
 _PART = 1e-5  # the least share of a column that is named as a part of another
@@ -31,7 +32,7 @@ _NEARLY_COLLINEAR, _OVERLAPPING = 1e-4, 1e-2
 
 def lengths(matrix: Floats) -> Floats:
     """Return the length of each column, or one for a column of zeros."""
-    norms: Floats = np.linalg.norm(matrix, axis=0)
+    norms: Floats = np.sqrt(np.einsum("i...,i...->...", matrix, matrix))
     return np.where(norms > 0, norms, 1.0)
 
 
@@ -52,6 +53,28 @@ def triangular_root(matrix: Floats) -> Floats:
         return quick
     root = np.linalg.qr(matrix, mode="r")
     return np.pad(root, ((0, matrix.shape[1] - len(root)), (0, 0)))
+
+
+def in_blocks(columns: Sequence[Floats], weights: Floats | None) -> Iterator[tuple[slice, Floats]]:
+    """Yield columns times the roots of `weights`, as (k, rows), a few rows at a time."""
+    for start in range(0, len(columns[0]), _BLOCK):
+        rows = slice(start, start + _BLOCK)
+        block = np.array([column[rows] for column in columns], dtype=float)
+        if weights is not None:
+            block *= np.sqrt(weights[rows])
+        yield rows, block
+
+
+def weighted_root(columns: Sequence[Floats], weights: Floats | None) -> Floats:
+    """Return the `triangular_root` of columns times the roots of `weights`, as a rule uncopied."""
+    gram = np.zeros((len(columns), len(columns)))
+    for _, block in in_blocks(columns, weights):
+        gram += cross_product(block, block)
+    quick = cholesky_root(gram)
+    if quick is not None:
+        return quick
+    lines = np.array(columns, dtype=float)
+    return triangular_root((lines if weights is None else lines * np.sqrt(weights)).T)
 
 
 def evidently_independent(root: Floats) -> bool:
@@ -249,10 +272,9 @@ def collinear(what: str, dependent: Mapping[str, list[str]]) -> IdentificationEr
     )
 
 
-def least_squares(x: Floats, y: Floats, weights: Floats | None, names: list[str]) -> Floats:
-    """Return weighted least-squares coefficients, for a start."""
-    both = np.vstack([x.T, y])
-    root = triangular_root((both if weights is None else both * np.sqrt(weights)).T)
-    require_full_rank(root[:-1, :-1], names)
+def least_squares(x: Mapping[str, Floats], y: Floats, weights: Floats | None) -> Floats:
+    """Return weighted least-squares coefficients on named columns, for a start."""
+    root = weighted_root([*x.values(), y], weights)
+    require_full_rank(root[:-1, :-1], x)
     coefficients: Floats = linalg.solve_triangular(root[:-1, :-1], root[:-1, -1])
     return coefficients

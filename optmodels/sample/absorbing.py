@@ -175,6 +175,9 @@ def require_variation(sample: Sample, regressors: Sequence[str]) -> None:
 
 def is_short(sample: Sample, dummies: int = 0) -> bool:
     """Tell whether the effects, and so many `dummies`, take much of the residuals' variance."""
+    levels = 0 if sample.effects is None else sum(sample.effects.sizes)
+    if _SHORT * (levels + dummies) <= len(sample):  # then their rank, which is costly, is no matter
+        return False
     return _SHORT * (sample.absorbed_across_clusters + dummies) > len(sample)
 
 

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Mapping, Sequence
 from dataclasses import field, replace
 from functools import cached_property
+from itertools import combinations
 
 import numpy as np
 import pandas as pd
@@ -16,7 +17,7 @@ from optmodels.base.errors import ConvergenceError, DataError, DataWarning, list
 from optmodels.base.value import Value
 from optmodels.numerics.linalg import lengths
 from optmodels.numerics.tolerances import RANK_TOLERANCE, ROUNDING
-from optmodels_solvers.arrays import Flags, Floats, Ints
+from optmodels_solvers.arrays import Flags, Floats, Ints, joined
 
 # What conjugate gradients leave of the normal equations, against the column's length, is ROUNDING
 # by their own recursion. Recomputed, it may have drifted to this.
@@ -39,6 +40,26 @@ def representatives(codes: Ints) -> Ints:
     rows = np.empty(codes.max() + 1, dtype=np.intp)
     rows[codes] = np.arange(len(codes))
     return rows
+
+
+class CrossTable:
+    """A sparse block of ``D'WD``, whose pattern is found once for any weights.
+
+    Each of the `pairs` gives every row's line and column in it.
+    """
+
+    def __init__(self, pairs: list[tuple[Ints, Ints]], shape: tuple[int, int]) -> None:
+        keys = joined([lines * shape[1] + columns for lines, columns in pairs], np.intp)
+        distinct, self._entries = np.unique(keys, return_inverse=True)
+        self._lines, self._columns = np.divmod(distinct, max(shape[1], 1))
+        self._starts = np.searchsorted(self._lines, np.arange(shape[0] + 1))
+        self._shape, self._pairs = shape, len(pairs)
+
+    def of(self, weights: Floats, down: Floats, across: Floats) -> sparse.csr_array:
+        """Return the block, with its lines and its columns divided by these lengths."""
+        totals = np.bincount(self._entries, np.tile(weights, self._pairs))
+        values = totals / down[self._lines] / across[self._columns]
+        return sparse.csr_array((values, self._columns, self._starts), self._shape)
 
 
 class Effects(Value):
@@ -102,6 +123,17 @@ class Effects(Value):
         """Marks the levels of the effect that has most."""
         marks: Flags = np.repeat(np.arange(len(self.codes)) == np.argmax(self.sizes), self.sizes)
         return marks
+
+    @cached_property
+    def cross_tables(self) -> tuple[CrossTable, CrossTable]:
+        """That of the largest effect by the rest, and the upper triangle of the rest's own."""
+        largest, among_rest = int(np.argmax(self.sizes)), np.cumsum(~self.in_largest) - 1
+        others = [among_rest[each] for at, each in enumerate(self.positions) if at != largest]
+        first, rest = self.sizes[largest], sum(self.sizes) - self.sizes[largest]
+        return (
+            CrossTable([(self.codes[largest], each) for each in others], (first, rest)),
+            CrossTable(list(combinations(others, 2)), (rest, rest)),
+        )
 
     def take(self, rows: Ints | Flags) -> Effects:
         """Return the effects of some rows."""
@@ -207,7 +239,7 @@ class Projection:
 
     Scale the dummies to length one under the weights W, and split them into D1 (n, l1) of the
     largest effect and D2 (n, l2) of the rest. Then ``D1'W D1 = I``. With ``C = D2'W D1`` (l2, l1)
-    and ``A = D2'W D2`` (l2, l2), the normal equations ``D'WD a = b`` are::
+    and ``A = D2'W D2 = I + U + U'`` (l2, l2), the normal equations ``D'WD a = b`` are::
 
         (A - C C') a2 = b2 - C b1
         a1 = b1 - C'a2
@@ -218,36 +250,28 @@ class Projection:
         self.weights = np.ones(dummies.shape[0]) if weights is None else weights
         self._first, self._rest = effects.in_largest, ~effects.in_largest
         self._lengths = np.sqrt(self.weights @ dummies)
-        places, count = effects.positions, len(effects.codes)
-        largest = int(np.argmax(effects.sizes))
-        others = [at for at in range(count) if at != largest]
-        self._cross = self._products([(places[a], places[largest]) for a in others], self._first)
-        pairs = [(places[a], places[b]) for a in others for b in others if a != b]
-        self._own = self._products(pairs, self._rest) + sparse.eye_array(self._rest.sum())
-        self._cross_t = self._cross.T
-
-    def _products(self, pairs: list[tuple[Ints, Ints]], columns: Flags) -> sparse.sparray:
-        """Return a block of the rest's rows of ``D'WD``, for dummies of length one."""
-        total = sparse.csr_array((len(columns),) * 2)
-        for pair in pairs:
-            # Sorting is quickest with the many levels of the largest effect as rows.
-            total += sparse.csr_array((self.weights, pair[::-1]), total.shape)
-        unit = sparse.diags_array(1 / self._lengths)
-        return (unit @ total @ unit)[columns][:, self._rest].T
+        first, rest = self._lengths[self._first], self._lengths[self._rest]
+        by_largest, own = effects.cross_tables
+        self._cross_t = by_largest.of(self.weights, first, rest)
+        self._upper = own.of(self.weights, rest, rest)
+        self._cross, self._lower = self._cross_t.T, self._upper.T
 
     def _swept(self, rest: Floats) -> Floats:
         """Multiply by ``A - C C'``."""
-        product: Floats = self._own @ rest - self._cross @ (self._cross_t @ rest)
+        own = rest + self._upper @ rest + self._lower @ rest
+        product: Floats = own - self._cross @ (self._cross_t @ rest)
         return product
 
     @cached_property
     def _preconditioner(self) -> sparse.sparray:
-        diagonal = 1 - self._cross.power(2).sum(axis=1)
+        cross = self._cross_t
+        diagonal = 1 - np.bincount(cross.indices, cross.data**2, cross.shape[1])
         return sparse.diags_array(1 / np.maximum(diagonal, _LEAST_DIAGONAL))
 
     def rank_of_rest(self) -> int:
         """Return the rank of the other dummies, once the largest effect is swept out."""
-        swept = (self._own - self._cross @ self._cross_t).toarray()
+        swept = (self._upper + self._lower - self._cross @ self._cross_t).toarray()
+        swept[np.diag_indices_from(swept)] += 1
         spanned = swept.diagonal().max() <= _PIVOT  # LAPACK takes the first pivot untested
         return 0 if spanned else int(linalg.lapack.dpstrf(swept, tol=_PIVOT)[2])
 
@@ -279,8 +303,8 @@ class Projection:
         solution: Floats = effects / self._lengths
         return solution
 
-    def fit(self, columns: Floats) -> Floats:
-        """Return the effects in each column of a matrix."""
+    def fit(self, columns: Floats, slack: float = 1.0) -> Floats:
+        """Return the effects in each column of a matrix, up to `slack` times rounding."""
         codes = self.effects.codes[int(np.argmax(self.effects.sizes))]
         fitted = np.zeros((columns.shape[1], len(self._first)))
         for effects, column in zip(fitted, columns.T, strict=True):
@@ -288,21 +312,23 @@ class Projection:
             means = np.bincount(codes, self.weights * column) / self._lengths[self._first] ** 2
             within = column - means[codes]
             weighted = self.weights * within
-            effects += self.solve(weighted, np.sqrt(weighted @ within))
+            effects += self.solve(weighted, slack * np.sqrt(weighted @ within))
             effects[self._first] += means
         return fitted.T
 
-    def regress(self, x: Floats, weighted: Floats, size: float) -> tuple[Floats, Floats]:
+    def regress(
+        self, x: Floats, weighted: Floats, size: float, slack: float = 1.0
+    ) -> tuple[Floats, Floats]:
         """Regress y on x (n, k) and the dummies; `weighted` and `size` are as in `solve`.
 
         By Frisch-Waugh-Lovell, with R (levels, k) the effects in x and ``u = x - D R``, the slopes
-        are ``b = (u'W u)^-1 u'W y`` and the effects ``solve(W y) - R b``.
+        are ``b = (u'W u)^-1 u'W y`` and the effects ``solve(W y) - R b``. `slack` is that of R.
         """
         effects = self.solve(weighted, size)
         if not x.shape[1]:
             return np.empty(0), effects
-        removed = self.fit(x)
-        within = x - self.effects.dummies @ removed
+        removed = self.fit(x, slack)
+        within = np.subtract(x, self.effects.dummies @ removed, order="F")  # quick by column
         scale = lengths(within * np.sqrt(self.weights)[:, None])
         within /= scale
         slopes = np.linalg.lstsq((within.T * self.weights) @ within, weighted @ within)[0] / scale

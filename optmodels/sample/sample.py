@@ -6,7 +6,6 @@ from collections.abc import Collection, Iterable, Iterator, Mapping
 from dataclasses import dataclass, field, replace
 from functools import cached_property
 from itertools import product
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -14,19 +13,16 @@ import pandas as pd
 from optmodels.base.errors import DataError, DataWarning, IdentificationError, warn
 from optmodels.numerics.linalg import (
     Precision,
-    cholesky_root,
     dependent_columns,
     evidently_independent,
-    triangular_root,
+    in_blocks,
+    weighted_root,
 )
 from optmodels.numerics.tolerances import ROUNDING
 from optmodels.sample.dependence import Dependence, TwoWay
 from optmodels.sample.effects import Effects, renumbered
 from optmodels.sample.origin import Origin
 from optmodels_solvers.arrays import Flags, Floats, Ints
-from optmodels_solvers.sparsity import cross_product
-
-_BLOCK = 4096  # rows, which then stay in the cache
 
 
 @dataclass(frozen=True)
@@ -269,6 +265,10 @@ class Sample:
             origin=None if self.origin is None else self.origin.take(rows),
         )
 
+    def named(self, names: Iterable[str]) -> dict[str, Floats]:
+        """Return some columns by name, without a copy."""
+        return {name: self.columns[name] for name in names}
+
     def matrix(self, names: Iterable[str]) -> Floats:
         """Return columns side by side."""
         return np.array([self.columns[name] for name in names]).reshape(-1, len(self)).T
@@ -283,16 +283,13 @@ class Sample:
 
     def in_blocks(self, names: Collection[str]) -> Iterator[tuple[slice, Floats]]:
         """Yield the rows of `rooted`, transposed, a few at a time and so with little memory."""
-        for start in range(0, len(self), _BLOCK):
-            rows = slice(start, start + _BLOCK)
-            block = np.array([self.columns[name][rows] for name in names])
-            yield rows, block if self.weights is None else block * np.sqrt(self.weights[rows])
+        return in_blocks([self.columns[name] for name in names], self.weights)
 
     def root(self, names: Collection[str]) -> Floats:
         """Return the triangular root of `rooted`."""
-        gram: Any = sum(cross_product(block, block) for _, block in self.in_blocks(names))
-        root = cholesky_root(gram)
-        return triangular_root(self.rooted(names)) if root is None else root
+        if not names:
+            return np.empty((0, 0))
+        return weighted_root([self.columns[name] for name in names], self.weights)
 
     def dependent(self, names: Collection[str]) -> dict[str, list[str]]:
         """Return `dependent_columns` of some columns, whatever the weights."""

@@ -13,13 +13,14 @@ from scipy import linalg
 
 from optmodels.base.errors import IdentificationError, listing
 from optmodels.numerics.cone import positive_rows
-from optmodels.numerics.linalg import lengths, null_space, triangular_root
+from optmodels.numerics.linalg import lengths, null_space, triangular_root, weighted_root
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Flags, Floats, Ints
 
 # A row predicted worse than this where the solver stopped is not being driven to certainty.
 NEARLY_CERTAIN = 1e-4
 _ZERO = 1e-9  # of a margin or a singular value, with columns of length one
+_SPANNED = 1e-6  # a singular value that is clearly none such
 
 
 class SeparationError(IdentificationError):
@@ -53,6 +54,13 @@ def require_no_separation(
     if abs(signs.sum()) == len(y):
         raise separation_error(outcome, ["Intercept"], sample, rows)
     refuse_separation(x * signs[:, None], every, None, names, outcome, sample, rows)
+
+
+def span_everything(sample: Sample, names: Sequence[str], rows: Flags) -> bool:
+    """Tell whether some rows move in every direction. If they have peaks, none is separated."""
+    counted = rows & (sample.row_weights > 0)
+    root = weighted_root([sample.columns[name] for name in names], 1.0 * counted)
+    return bool(linalg.svdvals(root / lengths(root)).min() > _SPANNED)
 
 
 def refuse_separation(

@@ -70,16 +70,18 @@ class _Lines:
     """Some lines of a grid, and the lines of a tile that they are added to."""
 
     def __init__(self, taken: Ints, lines: Ints) -> None:
-        self._firsts = None
+        self._taken, self._sums = as_slice(taken), None
         if not (lines[1:] > lines[:-1]).all():  # several rows of a cluster have one weight
-            order = np.argsort(lines, kind="stable")
-            taken, (lines, self._firsts) = taken[order], np.unique(lines[order], return_index=True)
-        self._taken, self.lines = as_slice(taken), as_slice(lines)
+            occurs = np.bincount(lines) > 0
+            places = (np.cumsum(occurs) - 1)[lines], np.arange(len(lines))
+            self._sums = sparse.csr_array((np.ones(len(lines)), places))
+            lines = np.flatnonzero(occurs)
+        self.lines = as_slice(lines)
 
     def of(self, grid: Floats) -> Floats:
         """Return the grid's rows, with those that go to one line summed."""
         taken = grid[self._taken]
-        return taken if self._firsts is None else np.add.reduceat(taken, self._firsts)
+        return taken if self._sums is None else np.asarray(self._sums @ taken)
 
 
 class _Piece(NamedTuple):

@@ -131,7 +131,7 @@ class Sequential(Chain, MomentModel):
             chances[exclusion.equation] = fit.predict().to_numpy()
         x = _regressors(self.exclusions[-1], sample.columns, chances)
         q = sample.columns[self.roles.outcomes["productivity"]]
-        last = least_squares(np.transpose(list(x.values())), q, sample.weights, list(x))
+        last = least_squares(x, q, sample.weights)
         return replace(self, reduced=tobit, stepwise=np.append(values, last))
 
     def start(self) -> Floats:

@@ -180,7 +180,8 @@ class ProxyMoments(PanelMoments):
     def regressed(self, terms: Polynomial, outcome: Floats) -> dict[str, float]:
         """Return the coefficients of least squares on all rows, for a start."""
         names = list(terms.terms)
-        values = least_squares(terms.matrix(self.sample.columns), outcome, None, names)
+        x = dict(zip(names, terms.matrix(self.sample.columns).T, strict=True))
+        values = least_squares(x, outcome, None)
         return dict(zip(names, values.tolist(), strict=True))
 
     def fitted_effects(self, theta: Mapping[str, float]) -> dict[str, float]:

@@ -95,8 +95,8 @@ class TwoEquations(ProxyMoments):
         theta |= dict.fromkeys(self.law.terms, 0.0) | self.fitted_effects(theta)
         row = self.later
         basis = self.law.basis(self.omega(row, theta, LAG), row)
-        x = np.column_stack([np.ones(len(row["output"])) * term for term in basis.values()])
-        g = least_squares(x, self.residual(row, theta), None, list(basis))
+        x = {name: np.ones(len(row["output"])) * term for name, term in basis.items()}
+        g = least_squares(x, self.residual(row, theta), None)
         theta |= dict(zip(basis, g, strict=True))
         return np.array([theta[name] for name in self.parameters])
 
