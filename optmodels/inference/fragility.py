@@ -184,7 +184,7 @@ def fragility(fit: Fit, name: str, change: str, level: float, max_share: float) 
 
 
 def _noun(fit: Fit, count: int) -> str:
-    if fit.sample is None:
+    if fit.sample is None or (fit.sample.of_units and not fit.sample.clustered):
         return "units"
     return "rows" if count == fit.nobs else fit.sample.unit_name
 

@@ -31,6 +31,11 @@ def test_the_order_of_rows_and_the_level_of_a_group_are_immaterial(seed):
     assert_expected(mode_choice(trips.sample(frac=1, random_state=seed)).fit(), "conditional_logit")
 
 
+def test_fragility_says_that_it_drops_units():
+    trips = TRIPS[TRIPS["trip"].isin(TRIPS["trip"].unique()[:40])]
+    assert "of 40 units" in repr(mode_choice(trips).fit().fragility("b[time]"))
+
+
 def test_weights_and_clusters_act_on_whole_units():
     fit = mode_choice(TRIPS, sample_weights="weight", cluster="town").fit()
     assert_expected(fit, "weighted_logit")
