@@ -172,6 +172,9 @@ class MomentsAt:
 
     @cached_property
     def _spectrum(self) -> tuple[Floats, Floats]:
+        return self._spectrum_of(self.root)
+
+    def _spectrum_of(self, root: Floats) -> tuple[Floats, Floats]:
         """Return the standard deviations of combinations of the moments, and those combinations.
 
         With D the diagonal of the moments' sizes, ``R inv(D) = U diag(s) V'``. These are s, of
@@ -184,7 +187,7 @@ class MomentsAt:
             sizes = np.where(np.isfinite(sizes), sizes, lengths(self.rows) / len(self.rows) ** 0.5)
         sizes = np.where(sizes > ROUNDING * terms, sizes, terms)
         scale = np.where(sizes > 0, sizes, 1.0) * np.sqrt(len(self.rows))
-        _, deviations, combinations = np.linalg.svd(self.root / scale)
+        _, deviations, combinations = np.linalg.svd(root / scale)
         return deviations, combinations / scale
 
     @property
@@ -239,8 +242,23 @@ class MomentsAt:
         key = binding.tobytes()
         if key not in self._free:
             slope = self._whitener(1.0) @ self.jacobian
-            self._free[key] = identified_directions(slope, binding, names)
+            try:
+                self._free[key] = identified_directions(slope, binding, names)
+            except IdentificationError:
+                if not self._sample.clustered or self.rank == len(self.total):
+                    raise
+                self._free[key] = identified_directions(self._slope_by_row(), binding, names)
         return self._free[key]
+
+    def _slope_by_row(self) -> Floats:
+        """Return G, whitened as if the rows were independent.
+
+        Too few clusters leave most combinations of the moments unwhitened. G is then as badly
+        conditioned as X'X, and a year looks like the intercept.
+        """
+        deviations, combinations = self._spectrum_of(triangular_root(self.rows))
+        deviations = np.where(deviations > RANK_TOLERANCE, deviations, 1.0)
+        return combinations / deviations[:, None] @ self.jacobian
 
     def singularity(self, moments: Sequence[str]) -> IdentificationError | None:
         """Return the error to raise where S must be inverted, if it cannot be."""

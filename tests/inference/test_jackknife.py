@@ -251,3 +251,32 @@ def test_among_many_clusters_it_warns_of_a_single_term_that_rests_on_few():
         om.LinearIV("y ~ treated", data, cluster="g").fit("2sls")
     assert not om.LinearIV("y ~ C(kind)", data, cluster="g").fit("2sls").warnings
     assert not om.LinearIV("y ~ treated", data).fit("2sls").warnings
+
+
+@pytest.mark.filterwarnings("ignore:The standard errors of the intercept")
+def test_a_calendar_year_is_identified_beside_a_dummy_for_each_cluster():
+    data = simulated(40, 3).eval("t = 2000 + year")
+    errors = [
+        om.LinearIV(formula, data, cluster="g").fit("2sls", cov="robust").to_frame().loc[["x", t]]
+        for formula, t in [("y ~ x + t + C(g)", "t"), ("y ~ x + year | g", "year")]
+    ]
+    np.testing.assert_allclose(*errors, rtol=1e-5)
+
+
+@pytest.mark.filterwarnings("ignore::optmodels.OptModelsWarning")
+def test_the_analyses_of_a_production_fit_follow_its_jackknife():
+    firms = om.data.simulate("proxy", 60).eval("g = firm % 5")
+    columns = {"firm": "firm", "time": "year", "output": "y", "free": "l", "state": "k"}
+    model = om.LevinsohnPetrin(firms, **columns, proxy="m", rd="rd", cluster="g")
+    fit, analyses = model.fit(cov="jackknife"), om.production
+    plain = om.LinearIV("y ~ l + k", firms, cluster="g").fit("2sls", cov="jackknife")
+    assert analyses.ols(fit).std_errors["l"] == pytest.approx(plain.std_errors["l"])
+    assert (analyses.uncertainty(fit)["df"] <= 4).all()
+    turnover = analyses.turnover(fit).dropna()
+    assert len(turnover)
+    assert (abs(turnover.pvalue - 0.5) <= abs(stats.t.cdf(turnover.t, 4) - 0.5)).all()
+    each = analyses.derivatives(fit).dropna()
+    t = each.complementarity / each.complementarity_std_error
+    share = analyses.complementarities(fit, level=0.5).loc["complementarity"].sum()
+    assert share == pytest.approx((abs(t) > stats.t.ppf(0.75, each.complementarity_df)).mean())
+    assert share < (abs(t) > stats.norm.ppf(0.75)).mean()

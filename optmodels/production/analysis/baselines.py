@@ -33,7 +33,7 @@ def ols(model: Model[R] | Result) -> Result:
     Parameters
     ----------
     model : a production model or its Result
-        It supplies the data, the clusters and the sample weights.
+        It supplies the data, the clusters, the sample weights and any jackknife.
 
     Returns
     -------
@@ -43,7 +43,7 @@ def ols(model: Model[R] | Result) -> Result:
     columns = stated.panel.columns
     regressors = {name: columns[key] for name, key in stated.inputs.items()}
     regressors |= {name: columns[name] for name in stated.time_terms}
-    return _regression(stated, np.arange(len(columns["output"])), columns["output"], regressors)
+    return _regression(model, np.arange(len(columns["output"])), columns["output"], regressors)
 
 
 def knowledge_capital(
@@ -64,7 +64,7 @@ def knowledge_capital(
     Parameters
     ----------
     model : a production model or its Result
-        It supplies the data, the clusters and the sample weights.
+        It supplies the data, the clusters, the sample weights and any jackknife.
     form : {"levels", "differences"}
     depreciation : float, default 0.15
         Of the stock.
@@ -125,7 +125,7 @@ def knowledge_capital(
         if constant_returns
         else None
     )
-    return _regression(stated, rows, y, regressors, constraint)
+    return _regression(model, rows, y, regressors, constraint)
 
 
 def knowledge_elasticities(
@@ -200,16 +200,17 @@ def _stated(given: object) -> PanelMoments:
 
 
 def _regression(
-    model: PanelMoments,
+    source: object,
     rows: Ints,
     outcome: Floats,
     regressors: Mapping[str, Floats],
     constraint: str | None = None,
 ) -> Result:
+    model = _stated(source)
     data = model.panel.data.iloc[rows]
     frame = pd.DataFrame({"output": outcome, **regressors}, data.index)
     if model.sample_weights is not None:
         frame["weight"] = data[model.sample_weights].array
     formula = "output ~ " + " + ".join(f"`{name}`" for name in regressors)
     weight = None if model.sample_weights is None else "weight"
-    return clustered_regression(model, formula, frame, rows, weight, constraint)
+    return clustered_regression(source, model, formula, frame, rows, weight, constraint)

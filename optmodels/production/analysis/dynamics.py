@@ -4,7 +4,6 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from optmodels.api.result import Result
 from optmodels.base.arguments import require_choice, require_count
@@ -113,8 +112,8 @@ def turnover(
 ) -> pd.DataFrame:
     """Test whether entrants and exitors are less productive than the firms that carry on.
 
-    Each comparison regresses omega on a dummy and year effects. Its errors are clustered as in the
-    fit, and treat omega as data. The arguments are those of `transitions`.
+    Each comparison regresses omega on a dummy and year effects. Its errors are clustered or
+    jackknifed as in the fit, and treat omega as data. The arguments are as in `transitions`.
 
     Returns
     -------
@@ -141,16 +140,16 @@ def turnover(
         years = np.intersect1d(panel.years[own], panel.years[others])
         compared = (own | others) & np.isin(panel.years, years)
         rows = frame.assign(own=1.0 * own)[compared]
-        difference = error = np.nan
+        difference = error = pvalue = np.nan
         if rows["own"].sum() > 1:
             formula = "omega ~ own + C(year)" if len(years) > 1 else "omega ~ own"
-            regression = clustered_regression(found.model, formula, rows, compared, "weight")
+            regression = clustered_regression(fit, found.model, formula, rows, compared, "weight")
             difference, error = regression.params["own"], regression.std_errors["own"]
-        table[name] = [int(rows["own"].sum()), difference, error, difference / error]
-    tests = pd.DataFrame.from_dict(
-        table, "index", columns=["firms", "difference", "std_error", "t"]
-    )
-    return tests.assign(pvalue=special.ndtr(tests["t"]))
+            tail = regression.pvalues["own"] / 2
+            pvalue = tail if difference < 0 else 1 - tail
+        table[name] = [int(rows["own"].sum()), difference, error, difference / error, pvalue]
+    columns = ["firms", "difference", "std_error", "t", "pvalue"]
+    return pd.DataFrame.from_dict(table, "index", columns=columns)
 
 
 def _members(found: Productivity, group: str) -> Flags:

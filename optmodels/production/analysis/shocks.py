@@ -44,7 +44,7 @@ def uncertainty(
     """Regress ``log(xi^2 / Var(omega))`` on a dummy for last year's R&D.
 
     The variance is taken separately for no R&D, and for R&D up to and above its median. Standard
-    errors are clustered as in the fit, and treat xi as data.
+    errors are clustered or jackknifed as in the fit, and treat xi as data.
 
     Parameters
     ----------
@@ -75,4 +75,4 @@ def uncertainty(
         log_ratio=np.log(found.table["xi"].to_numpy() ** 2 / variances), weight=w
     )
     formula = "log_ratio ~ " + " + ".join(dummies)
-    return clustered_regression(found.model, formula, frame, found.rows, "weight").to_frame()
+    return clustered_regression(fit, found.model, formula, frame, found.rows, "weight").to_frame()

@@ -5,12 +5,11 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import special
 
 from optmodels.api.result import Result, fit_of
 from optmodels.base.arguments import require_level
 from optmodels.base.errors import SpecificationError
-from optmodels.engine.estimates import delta_errors
+from optmodels.engine.estimates import delta_errors, estimate_table
 from optmodels.equations.rows import Row, RowModel
 from optmodels.production.analysis.productivity import (
     Column,
@@ -42,6 +41,7 @@ def derivatives(fit: Result) -> pd.DataFrame:
         With R for R&D in levels and r for its log: ``persistence`` is dg/domega, ``rd_elasticity``
         dg/dr, ``complementarity`` d2g/domega dR and ``returns_to_rd`` d2g/dR2. The last three are
         NaN for non-performers, and absent from an exogenous model. Each has its ``..._std_error``.
+        After a jackknife each also has its ``..._df``.
     """
     found = productivity_of(fit)
     rows = RowModel(found.model.sample, found.model.parameters)
@@ -63,13 +63,14 @@ def derivatives(fit: Result) -> pd.DataFrame:
     if controlled:
         spending = np.where(found.performers(), found.row["rd" + LAG], np.nan)
         divisors |= {name: spending * spending ** (at - 1) for at, name in enumerate(names[1:])}
-    table = {}
+    table, estimates = {}, fit_of(fit).estimates
     for name, value, pick in zip(names, values.T, np.eye(len(names)), strict=True):
         gradients = functions.gradients(fit_of(fit).theta, pick)[found.model.lagged]
         table[name] = value / divisors[name]
-        table[name + "_std_error"] = (
-            delta_errors(gradients, fit_of(fit).estimates.cov) / divisors[name]
-        )
+        errors = delta_errors(gradients, estimates.cov) / divisors[name]
+        table[name + "_std_error"] = errors
+        if (df := estimates.df_of(gradients)) is not None:
+            table[name + "_df"] = np.where(np.isnan(errors), np.nan, df)
     return pd.DataFrame(table, found.table.index)
 
 
@@ -150,7 +151,11 @@ def complementarities(
         raise SpecificationError(withheld)
     each, table = derivatives(fit), {}
     for name in ("complementarity", "returns_to_rd"):
-        values = each[name].to_numpy()
-        reach = special.ndtri(0.5 + level / 2) * each[name + "_std_error"].to_numpy()
-        table[name] = {"positive": mean(values > reach, w), "negative": mean(values < -reach, w)}
+        errors = each[name + "_std_error"].to_numpy()
+        df = each[name + "_df"].to_numpy() if name + "_df" in each else None
+        ends = estimate_table(each[name], errors, level, df)
+        signs = {"positive": ends["lower"] > 0, "negative": ends["upper"] < 0}
+        table[name] = {sign: mean(shown.to_numpy(), w) for sign, shown in signs.items()}
+        if np.isnan(errors[w > 0]).any():  # as after a failed jackknife
+            table[name] = dict.fromkeys(signs, math.nan)
     return pd.DataFrame.from_dict(table, orient="index")
