@@ -1,31 +1,22 @@
 """Coverage of 95% intervals and size of 5% tests, on simulated data.
 
-    python benchmarks/calibration.py run DESIGN FOLDER [--draws 200]
-    python benchmarks/calibration.py table FOLDER
-
 Each design runs alone and appends one line for each sample to FOLDER/DESIGN.jsonl, so a run can be
 stopped and resumed. Sample number s has the seed s. Bootstraps are by the warp-speed method of
 Giacomini, Politis and White (2013): one draw for each sample, pooled into one critical value.
 """
 
-import argparse
 import json
 import warnings
-from pathlib import Path
 
-import calibration_designs
-import designs_cdm
-import designs_clusters
-import designs_dynamic
-import designs_steps
 import numpy as np
 import pandas as pd
-from calibration_designs import Record
 
 import optmodels as om
+from benchmarks.calibration import cdm, clusters, dynamic, games, papers, production, steps
+from benchmarks.calibration.papers import Record
 
-DESIGNS = calibration_designs.DESIGNS | designs_cdm.DESIGNS | designs_dynamic.DESIGNS
-DESIGNS |= designs_clusters.DESIGNS | designs_steps.DESIGNS
+MODULES = papers, cdm, clusters, dynamic, games, production, steps
+DESIGNS = {name: design for module in MODULES for name, design in module.DESIGNS.items()}
 SIZE = 0.05
 
 
@@ -78,19 +69,3 @@ def table(path):
             for target, group in own.groupby("target")
         }
         print(f"| {procedure} | " + " | ".join(cells.get(name, "") for name in targets) + " |")
-
-
-if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__.splitlines()[0])
-    commands = parser.add_subparsers(dest="command", required=True)
-    runner = commands.add_parser("run")
-    runner.add_argument("design", choices=DESIGNS)
-    runner.add_argument("folder", type=Path)
-    runner.add_argument("--draws", type=int, default=200)
-    commands.add_parser("table").add_argument("folder", type=Path)
-    arguments = parser.parse_args()
-    if arguments.command == "run":
-        run(arguments.design, arguments.folder, arguments.draws)
-    else:
-        for file in sorted(arguments.folder.glob("*.jsonl")):
-            table(file)

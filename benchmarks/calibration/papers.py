@@ -3,8 +3,6 @@
 from contextlib import suppress
 from functools import partial
 
-import designs_games
-import designs_production
 from scipy import special
 
 import optmodels as om
@@ -150,12 +148,10 @@ def production(record):
 
 
 DESIGNS = {
-    **designs_production.DESIGNS,
     "iv": iv,
     "ipw": ipw,
     "cdm_patents": partial(cdm, kind="count"),
     "cdm_sales": partial(cdm, kind="interval"),
     "game": game,
-    **designs_games.DESIGNS,
     "production": production,
 }

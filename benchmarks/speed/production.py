@@ -1,21 +1,15 @@
-"""Production functions: their time, how that grows, and how often the lowest minimum is found.
+"""Production functions: their time, how that grows, and how often the lowest minimum is found."""
 
-python benchmarks/production_speed.py proxies [FOLDER with chile_firms.csv and colombia_plants.csv]
-python benchmarks/production_speed.py effects
-python benchmarks/production_speed.py speed
-python benchmarks/production_speed.py minima [FIRST_SEED [PANELS]]
-"""
-
-import sys
+import os
 import time
 import timeit
-import warnings
 from functools import partial
 
+import numpy as np
 import pandas as pd
-from timing import medians, report
 
 import optmodels as om
+from benchmarks.timing import medians, report
 
 THOROUGH_STARTS = 150
 
@@ -24,7 +18,7 @@ def fit(data, **options):
     return om.Production(data, **data.attrs["columns"]).fit(**options)
 
 
-def speed():
+def production():
     panels = {n: om.data.simulate("production", n) for n in (300, 3000)}
     seconds, fits = medians({n: lambda data=data: fit(data) for n, data in panels.items()}, 3)
     for n, result in fits.items():
@@ -35,9 +29,9 @@ def speed():
     report("Production, 3,000 firms / 300 firms", seconds[3000], seconds[300], at_most=12)
 
 
-def proxies(folder=None):
+def proxies():
     """Time each proxy estimator with its errors, in CPU seconds."""
-    warnings.simplefilter("ignore", om.OptModelsWarning)
+    folder = os.environ.get("OPTMODELS_EXTERNAL_DATA")
 
     def seconds(model, data, columns):
         def run():
@@ -52,7 +46,9 @@ def proxies(folder=None):
     for model in (om.OlleyPakes, om.LevinsohnPetrin, om.ACF, om.Wooldridge, om.GNR):
         name, gross, exit = model.__name__, model is om.GNR, model is om.OlleyPakes
         if folder:
-            real = pd.read_csv(f"{folder}/{'colombia_plants' if gross else 'chile_firms'}.csv")
+            real = pd.read_csv(
+                f"{folder}/public/{'colombia_plants' if gross else 'chile_firms'}.csv"
+            )
             own = {"proxy": "log_investment", "exit": True} if exit else {}
             taken = seconds(model, real, colombia if gross else chile | own)
             report(f"{name}, real panel / 2 seconds", taken, 2, at_most=1)
@@ -62,9 +58,8 @@ def proxies(folder=None):
         report(f"{name}, 5,000 firms / 500 firms", *times, at_most=13)
 
 
-def effects(firms=1000):
+def proxy_effects(firms=1000):
     """Time ten years and 20 industries against the same fit without effects, in CPU seconds."""
-    warnings.simplefilter("ignore", om.OptModelsWarning)
 
     def run(model, data, **options):
         return model(data, **data.attrs["columns"] | options).fit().averages
@@ -76,13 +71,12 @@ def effects(firms=1000):
         design = {"periods": 10, "gross_output": gross, "exit": exit}
         panels = {k: om.data.simulate("proxy", firms, **design, industries=k) for k in (20, 0)}
         runs = {k: partial(run, model, data, **own) for k, data in panels.items()}
-        seconds, _ = medians(runs, 3, time.process_time)
+        seconds, _ = medians(runs, 3)
         report(f"{model.__name__}, with effects / without", seconds[20], seconds[0], at_most=3)
 
 
-def minima(first_seed=1000, panels=20):
+def production_minima(first_seed=3000, panels=60):
     """Count the panels in which a larger search, with other draws, is lower in neither step."""
-    warnings.simplefilter("ignore", om.OptModelsWarning)
     reached = 0
     for seed in range(first_seed, first_seed + panels):
         data = om.data.simulate("production", seed=seed)
@@ -97,9 +91,27 @@ def minima(first_seed=1000, panels=20):
     print(f"The lowest minimum was reached in {reached} of {panels} panels (19 in 20: {verdict})")
 
 
-if __name__ == "__main__":
-    part, *arguments = sys.argv[1:] or ["speed"]
-    if part == "proxies":
-        proxies(*arguments)
-    else:
-        {"speed": speed, "effects": effects, "minima": minima}[part](*map(int, arguments))
+def survivors(data, capital):
+    closes = (data["omega"] < -0.25 - 0.25 * (capital - 3.5)) & data["firm"].duplicated()
+    return data[~closes.groupby(data["firm"]).cummax()]
+
+
+def exit_bias(firms=50_000):
+    """Print what Olley and Pakes's probit leaves of the bias from exit.
+
+    A firm closes when its productivity falls below a floor, which is lower with more capital. The
+    same firms are thinned out by the capital that last year's investment planned, and by the
+    capital that they turn out to have. The probit sees only the first.
+    """
+    data = om.data.simulate("proxy", firms)
+    columns, truth = data.attrs["columns"] | {"proxy": "i"}, data.attrs["truth"]
+    planned = np.log(0.85 * np.exp(data["k"]) + np.exp(data["i"])).groupby(data["firm"]).shift()
+    for title, capital in {"planned": planned, "actual": data["k"]}.items():
+        for exit in (False, True):
+            model = om.OlleyPakes(survivors(data, capital), **columns, exit=exit)
+            fit = model.fit(start=[truth["l"], truth["k"]])
+            bias, error = fit.params["k"] - truth["k"], fit.std_errors["k"]
+            print(f"exit by {title} capital, exit={exit}: k is off by {bias:.4f} ({error:.4f})")
+
+
+JOBS = production, proxies, proxy_effects, production_minima, exit_bias

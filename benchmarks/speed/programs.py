@@ -1,17 +1,12 @@
-"""A user's own Pyomo model: how the CPU time and the memory of `Program` grow with the units.
+"""A user's own Pyomo model: how the CPU time and the memory of `Program` grow with the units."""
 
-python benchmarks/program_speed.py
-"""
-
-import resource
 import time
-from multiprocessing import Pool
 
 import numpy as np
 import pyomo.environ as pyo
-from timing import report
 
 import optmodels as om
+from benchmarks.timing import alone, peak_gigabytes, report
 
 SIZES = (1000, 10_000)
 
@@ -66,18 +61,20 @@ def fit(m):
 def measure(state, n):
     """Return a fit's CPU seconds, and the megabytes that it adds to the peak of its process."""
     fit(least_squares(50))
-    m, before = state(n), resource.getrusage(resource.RUSAGE_SELF).ru_maxrss
+    m, before = state(n), peak_gigabytes()
     started = time.process_time()
     result = fit(m)
     seconds = time.process_time() - started
     assert ((result.params - 1).abs() < 4 * result.std_errors).all(), "far from the truth"
-    return seconds, (resource.getrusage(resource.RUSAGE_SELF).ru_maxrss - before) / 1024
+    return seconds, 1000 * (peak_gigabytes() - before)
 
 
-if __name__ == "__main__":
+def pyomo_program():
     for state in (least_squares, residuals_as_variables, gmm, empirical_likelihood):
-        with Pool(1, maxtasksperchild=1) as pool:  # a new process for each, as a peak never falls
-            small, large = (pool.apply(measure, (state, n)) for n in SIZES)
+        small, large = (alone(measure, state, n) for n in SIZES)
         work = f"{state.__name__.replace('_', ' ')}, 10,000 / 1,000 units"
         report(work, large[0], small[0], at_most=15)
         report(work, large[1], small[1], unit="MB")
+
+
+JOBS = (pyomo_program,)

@@ -1,26 +1,18 @@
-"""GEL and GMM against R's gmm, linearmodels and a row-by-row Pyomo model.
+"""GEL and GMM beside R's gmm, linearmodels, pydynpd and a row-by-row Pyomo model."""
 
-Run ``python benchmarks/moments_speed.py [part ...]``. It needs R with the package gmm, and
-``optmodels[benchmark,pounce]``. Times run from the DataFrame to the standard errors. Those
-beside gel are CPU seconds.
-"""
-
+import contextlib
 import gc
-import multiprocessing
-import resource
+import io
 import subprocess
 import sys
 import tempfile
-import time
 from functools import partial
 from pathlib import Path
 
 import numpy as np
-from timing import medians, report
 
 import optmodels as om
-
-cpu_medians = partial(medians, clock=time.process_time)
+from benchmarks.timing import alone, medians, peak_gigabytes, report, versus
 
 
 def ours(data, method, **options):
@@ -28,7 +20,7 @@ def ours(data, method, **options):
     return fit.params, fit.std_errors
 
 
-def gel(data, design="linear", repeats=3):
+def by_gel(data, design="linear", repeats=3):
     with tempfile.TemporaryDirectory() as folder:
         data.to_csv(path := Path(folder) / "data.csv", index=False)
         command = ["Rscript", Path(__file__).with_name("gel.R"), path, design, str(repeats)]
@@ -44,14 +36,14 @@ def check(answer, theirs):
         sys.exit(f"The estimates differ by {gap:.3g} standard errors.")
 
 
-def against_gel():
+def gel():
     for n, target, rounds in [(1000, 8, 7), (10_000, 20, 7), (100_000, 45, 3)]:
         data, seconds = om.data.simulate("iv", n), {"gel": [], "primal": [], "dual": []}
         for _ in range(rounds):  # R and Python take turns, and so share the machine's noise
-            peer, estimates = gel(data)
+            peer, estimates = by_gel(data)
             seconds["gel"].append(peer)
             for form in ("primal", "dual"):
-                own, answers = cpu_medians({form: partial(ours, data, "el", form=form)}, 3)
+                own, answers = medians({form: partial(ours, data, "el", form=form)}, 3)
                 check(answers[form], estimates)
                 seconds[form].append(own[form])
         for form, least in [("primal", target), ("dual", 70 if n == 100_000 else None)]:
@@ -59,7 +51,7 @@ def against_gel():
             report(f"EL, {form}, {n:,} rows: gel / ours", *pair, at_least=least)
 
 
-def against_linearmodels():
+def gmm():
     from linearmodels.iv import IVGMM, IVGMMCUE
 
     data = om.data.simulate("iv", 100_000).assign(Intercept=1.0)
@@ -70,16 +62,16 @@ def against_linearmodels():
         return fit.params, fit.std_errors
 
     for work, estimator, run, target in [
-        ("CUE, dual", IVGMMCUE, lambda: ours(data, "cue", form="dual"), 16),
-        ("two-step GMM", IVGMM, lambda: ours(data, "twostep"), 3),
+        ("CUE, dual", IVGMMCUE, lambda: ours(data, "cue", form="dual"), 0.06),
+        ("two-step GMM", IVGMM, lambda: ours(data, "twostep"), 0.33),
     ]:
         seconds, answers = medians({"peer": lambda e=estimator: peer(e), "ours": run})
         check(answers["ours"], answers["peer"][0])
-        label = f"{work}, 100,000 rows: {estimator.__name__} / ours"
-        report(label, seconds["peer"], seconds["ours"], at_least=target)
+        label = f"{work}, 100,000 rows: ours / {estimator.__name__}"
+        report(label, seconds["ours"], seconds["peer"], at_most=target)
 
 
-def alone(form, n):
+def one_fit(form, n):
     """Return the median seconds of a fit and the peak gigabytes, the data's included."""
     data = om.data.simulate("iv", n)
     # Each fit is freed before the next, so that the peak is that of one.
@@ -87,19 +79,17 @@ def alone(form, n):
     params, errors = answers[n]
     if not abs(params["d"] - data.attrs["truth"]["d"]) < 4 * errors["d"]:
         sys.exit("The estimate is far from the truth.")
-    kilobytes = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss  # on Linux
-    return seconds[n], kilobytes * 1024 / 1e9
+    return seconds[n], peak_gigabytes()
 
 
-def million():
+def large_el():
     for form, n, limit in [("primal", 1_000_000, 4), ("dual", 10_000_000, 8)]:
-        with multiprocessing.get_context("spawn").Pool(1, maxtasksperchild=1) as pool:
-            (large, peak), (small, _) = pool.starmap(alone, [(form, n), (form, n // 10)], 1)
+        (large, peak), (small, _) = (alone(one_fit, form, rows) for rows in (n, n // 10))
         report(f"EL, {form}: {n:,} rows / {n // 10:,}", large, small, at_most=13)
         report(f"EL, {form}, {n:,} rows: peak memory / limit", peak, limit, at_most=1, unit="GB")
 
 
-def clusters():
+def clustered_el():
     data = om.data.simulate("iv", 100_000)
     model = om.LinearIV(data.attrs["formula"], data.assign(firm=data.index // 5), cluster="firm")
     runs = {form: partial(model.fit, "el", form=form) for form in ("primal", "dual")}
@@ -108,7 +98,7 @@ def clusters():
     report("EL, 20,000 clusters of 5 rows: primal / dual", *seconds.values())
 
 
-def nonlinear():
+def nonlinear_el():
     data = om.data.simulate("iv", 10_000)
     index = 0.2 * (1 + data.x1 + data.x2 + data.x3 + data.d)
     error = data.y - 1 - 0.5 * (data.x1 + data.x2 + data.x3) - data.d
@@ -123,16 +113,16 @@ def nonlinear():
         fit = om.Moments(moments, data, params=dict.fromkeys(["Intercept", *regressors], 0)).fit()
         return fit.params, fit.std_errors
 
-    seconds, answers = cpu_medians({"ours": run})
-    peer, estimates = gel(data, "exponential")
+    seconds, answers = medians({"ours": run})
+    peer, estimates = by_gel(data, "exponential")
     check(answers["ours"], estimates)
     report("EL, exponential mean, 10,000 rows: gel / ours", peer, seconds["ours"])
 
 
-def wide():
+def wide_el():
     data = om.data.simulate("iv", 10_000, exogenous=28, instruments=71)
-    seconds, answers = cpu_medians({"ours": lambda: ours(data, "el")}, 3)
-    peer, estimates = gel(data, repeats=1)
+    seconds, answers = medians({"ours": lambda: ours(data, "el")}, 3)
+    peer, estimates = by_gel(data, repeats=1)
     check(answers["ours"], estimates)
     report("EL, 30 parameters, 100 moments, 10,000 rows: gel / ours", peer, seconds["ours"])
 
@@ -165,8 +155,29 @@ def row_by_row():
         report(f"EL, {n:,} rows: Pyomo row by row with POUNCE / ours", *seconds.values())
 
 
-if __name__ == "__main__":
-    parts = [against_gel, against_linearmodels, million, clusters, nonlinear, wide, row_by_row]
-    for part in parts:
-        if part.__name__ in sys.argv[1:] or not sys.argv[1:]:
-            part()
+def dynamic_panel():
+    from pydynpd import regression, specification_tests
+
+    # pydynpd 0.2.2 uses two features that NumPy 2.4 has removed.
+    np.in1d = lambda values, among: np.isin(values, among).ravel()  # noqa: NPY201
+    specification_tests.float = lambda value: np.asarray(value).item()
+    specification_tests.math = np  # whose sqrt takes an array of one number
+    data = om.data.simulate("dynamic", 5000, periods=10)
+
+    def own():
+        fit = om.DynamicPanel("y ~ L(y, 1) + x", data, unit="unit", time="year").fit()
+        tests = [fit.tests[name].statistic for name in ("J", "AR(1)", "AR(2)")]
+        return [*fit.params, *fit.std_errors, *tests]
+
+    def peer():
+        command = "y L1.y x | gmm(y, 2:.) iv(x) | nolevel"
+        with contextlib.redirect_stdout(io.StringIO()):
+            model = regression.abond(command, data.copy(), ["unit", "year"]).models[0]
+        table = model.regression_table
+        tests = [model.hansen.test_value, *(test.AR for test in model.AR_list)]
+        return [*table["coefficient"], *table["std_err"], *tests]
+
+    versus("difference GMM, 5,000 units by 10 / pydynpd", own, peer, at_most=0.5, rtol=1e-6)
+
+
+JOBS = gel, gmm, large_el, clustered_el, nonlinear_el, wide_el, row_by_row, dynamic_panel

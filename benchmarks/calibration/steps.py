@@ -2,10 +2,10 @@
 
 import numpy as np
 import pandas as pd
-from calibration_designs import attempt
 from scipy import stats
 
 import optmodels as om
+from benchmarks.calibration.papers import attempt
 
 PROBIT = {"const": 0.2, "x": 0.5, "control": -1.5}
 FIRST_SLOPE = 0.5

@@ -1,6 +1,5 @@
 """Users' models with arrays, beside the program written for each. Needs xlogit and pyblp."""
 
-import resource
 import runpy
 import time
 from functools import partial
@@ -10,19 +9,18 @@ import numpy as np
 import pandas as pd
 from scipy import sparse, special, stats
 from scipy.sparse.linalg import splu
-from timing import medians, report
 
 import optmodels as om
+from benchmarks.timing import medians, peak_gigabytes, report
 
-CEREAL = runpy.run_path(str(Path(__file__).parent.parent / "examples" / "cereal_demand.py"))
+CEREAL = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "cereal_demand.py"))
 TRAITS = ["price", "quality", "wait"]
 DISCOUNT, STEPS = 0.9999, (0.39, 0.595, 0.015)
-cpu_medians = partial(medians, repeats=3, clock=time.process_time)
 
 
 def compare(work, ours, peer, at_most):
     """Time two functions that return estimates and their errors, which must agree."""
-    seconds, found = cpu_medians({"ours": ours, "peer": peer})
+    seconds, found = medians({"ours": ours, "peer": peer}, 3)
     (params, errors), (expected, expected_errors) = found["ours"], found["peer"]
     assert (np.abs(params - expected) < 0.01 * expected_errors).all(), found
     assert np.allclose(errors, expected_errors, rtol=0.01), found
@@ -36,7 +34,7 @@ def tenfold(work, larger, seconds):
     report(work, time.process_time() - started, seconds, at_most=13)
 
 
-def mixed_logit(data, count=200):
+def fit_tastes(data, count=200):
     persons = data["person"].nunique()
     halton = stats.qmc.Halton(3, scramble=False).random(100 + persons * count)
     draws = stats.norm.ppf(halton[100:]).reshape(persons, count, 3)  # xlogit's
@@ -155,17 +153,18 @@ class Engines:
         return fit.params.to_numpy(), fit.std_errors.to_numpy()
 
 
-if __name__ == "__main__":
+def mixed_logit():
     choices = om.data.simulate("choices", 1000)
-    mixed_logit(choices)
-    peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss / 1e6
-    report("mixed logit: peak memory / 1 GB", peak, 1, at_most=1, unit="GB")
-    runs = partial(mixed_logit, choices), partial(by_xlogit, choices)
+    fit_tastes(choices)
+    report("mixed logit: peak memory / 1 GB", peak_gigabytes(), 1, at_most=1, unit="GB")
+    runs = partial(fit_tastes, choices), partial(by_xlogit, choices)
     seconds = compare("mixed logit, 1,000 persons, 200 draws / xlogit", *runs, 0.7)
-    tenfold("2,000 draws / 200", partial(mixed_logit, choices, 2000), seconds)
+    tenfold("2,000 draws / 200", partial(fit_tastes, choices, 2000), seconds)
     many = om.data.simulate("choices", 10_000)
-    tenfold("10,000 persons / 1,000", partial(mixed_logit, many), seconds)
+    tenfold("10,000 persons / 1,000", partial(fit_tastes, many), seconds)
 
+
+def cereal_demand():
     tables = om.data.load("cereal"), om.data.load("cereal_agents")
     runs = partial(demand, *tables), partial(by_pyblp, *tables)
     seconds = compare("Nevo's demand, one-step GMM / pyblp", *runs, 0.6)
@@ -175,5 +174,10 @@ if __name__ == "__main__":
     ]
     tenfold("940 markets / 94", partial(demand, *copies), seconds)
 
+
+def bus_engines():
     engines = Engines(1000)
     compare("Rust's model, 1,000 states / nested fixed point", engines.mpec, engines.nested, 2.5)
+
+
+JOBS = mixed_logit, cereal_demand, bus_engines

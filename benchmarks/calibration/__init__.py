@@ -1,0 +1,1 @@
+"""Simulated designs, and the study of how often intervals cover in them."""
