@@ -144,10 +144,10 @@ def warned(fitting: Callable[[], Fit]) -> Fit:
     """Make a fit that is to reach the user. It keeps, and raises, one warning for each cause."""
     with gathering_warnings() as on_the_way:
         fit = with_cluster_warning(cross_checked(fitting()))
-        found = by_cause([*on_the_way, *fit.inference.warnings])
+        found = [*on_the_way, *fit.inference.warnings]
         on_the_way.clear()
     warn_of(found)
-    return replace(fit, inference=replace(fit.inference, warnings=found))
+    return replace(fit, inference=replace(fit.inference, warnings=by_cause(found)))
 
 
 def parts_of(problem: Problem[R]) -> tuple[Step, Settings, Instance]:

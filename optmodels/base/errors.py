@@ -108,8 +108,22 @@ def warn_of(found: Iterable[OptModelsWarning]) -> None:
     frame, level = inspect.currentframe(), 1
     while frame is not None and frame.f_globals.get("__name__", "").startswith(_INSIDE):
         frame, level = frame.f_back, level + 1
-    for warning in by_cause(placed):
-        warnings.warn(str(warning), type(warning), stacklevel=level)
+    for alike in _by_filters(placed):
+        for warning in by_cause(alike):
+            warnings.warn(str(warning), type(warning), stacklevel=level)
+
+
+def _by_filters(found: Iterable[OptModelsWarning]) -> list[list[OptModelsWarning]]:
+    """Keep apart the warnings that a filter tells apart by their text, of which it reads the start.
+
+    Merged, all would be hidden, or shown, with the first.
+    """
+    texts = [text for _, text, *_ in warnings.filters if text is not None]
+    groups: dict[tuple[bool, ...], list[OptModelsWarning]] = {}
+    for warning in found:
+        matches = tuple(bool(re.match(text, str(warning))) for text in texts)
+        groups.setdefault(matches, []).append(warning)
+    return list(groups.values())
 
 
 @contextmanager

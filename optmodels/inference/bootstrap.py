@@ -164,8 +164,8 @@ def bootstrap(
         warn("The estimate is on a bound, where the bootstrap is not consistent.", InferenceWarning)
     sample = fit.sample
     scheme = f"{method}, by {'unit' if sample is None else sample.unit_name.removesuffix('s')}"
-    # A bootstrap keeps none of the fit's data.
+    # A bootstrap keeps none of the fit's data, and has draws of the parameters alone.
     column = fit_column(fit)
     measures = dict(column.measures()).copy
-    about = replace(column, measures=measures, tests=dict, diagnostics=dict)
+    about = replace(column, measures=measures, tests=dict, diagnostics=dict, further=None)
     return Bootstrap(about, fit.specification.tabulation.outcomes, observed, valid, draws, scheme)

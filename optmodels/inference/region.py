@@ -9,9 +9,9 @@ import pandas as pd
 from optmodels.base.arguments import require_choice, require_count
 from optmodels.base.errors import SpecificationError, listing
 from optmodels.base.types import Axes, Quantities, SolverChoice
-from optmodels.engine.estimates import critical_value
+from optmodels.engine.estimates import Estimates, critical_value
 from optmodels.engine.fit import Fit
-from optmodels.equations.restrictions import read_targets
+from optmodels.equations.restrictions import Targets, read_targets
 from optmodels.inference.profile import crossing
 from optmodels.inference.ratio import RatioPath
 from optmodels.numerics.tolerances import ROUNDING
@@ -87,25 +87,43 @@ def confidence_region(
     """Trace a region; see `Result.conf_region`."""
     require_choice("method", method, _METHODS)
     require_count("points", points, 4)
-    critical, targets = critical_value(level, 2), read_targets(fit.estimates.names, params)
+    critical = critical_value(level, 2)
+    if method == "wald":
+        return fit.read(lambda estimates: _ellipse(estimates, params, level, points))
+    targets = _two_targets(fit.estimates, params)
+    if fit.estimates.no_ratio:
+        raise SpecificationError(fit.estimates.no_ratio)
+    path = RatioPath(fit, targets, solver, 1.5 * critical)
+    directions = _rays(0 * path.cov if path.pinned else path.cov, points, targets.labels)
+    reaches: list[float] = []
+    for direction in directions:
+        reaches.append(crossing(path, direction, critical, reaches[-1] if reaches else 0.0))
+    estimate = pd.Series(path.centre, targets.labels, name="estimate")
+    return ConfidenceRegion(estimate, level, method, directions, np.array(reaches))
+
+
+def _two_targets(estimates: Estimates, params: Quantities) -> Targets:
+    targets = read_targets(estimates.names, params, estimates.further)
     if len(targets.labels) != 2:
         raise SpecificationError(f"A region is for two quantities, not {listing(targets.labels)}.")
-    if reason := fit.estimates.withheld if method == "wald" else fit.estimates.no_ratio:
-        raise SpecificationError(reason)
-    if method == "wald":
-        centre, jacobian = targets.at_estimate(fit.theta)
-        if np.isnan(cov := fit.estimates.covariance_of(jacobian)).any():
-            raise SpecificationError(f"One of {listing(targets.labels)} has no standard error.")
-        directions = _rays(cov, points, targets.labels)
-        reaches = [math.sqrt(fit.estimates.wald_limit(jacobian, level))] * points
-    else:
-        path = RatioPath(fit, targets, solver, 1.5 * critical)
-        centre, reaches = path.centre, []
-        directions = _rays(0 * path.cov if path.pinned else path.cov, points, targets.labels)
-        for direction in directions:
-            reaches.append(crossing(path, direction, critical, reaches[-1] if reaches else 0.0))
+    return targets
+
+
+def _ellipse(
+    estimates: Estimates, params: Quantities, level: float, points: int
+) -> ConfidenceRegion:
+    """Return the Wald region."""
+    targets = _two_targets(estimates, params)
+    if estimates.withheld:
+        raise SpecificationError(estimates.withheld)
+    centre, jacobian = targets.at_estimate(estimates.theta)
+    cov = estimates.covariance_of(jacobian)
+    if np.isnan(cov).any():
+        raise SpecificationError(f"One of {listing(targets.labels)} has no standard error.")
+    directions = _rays(cov, points, targets.labels)
+    reaches = np.full(points, math.sqrt(estimates.wald_limit(jacobian, level)))
     estimate = pd.Series(centre, targets.labels, name="estimate")
-    return ConfidenceRegion(estimate, level, method, directions, np.array(reaches))
+    return ConfidenceRegion(estimate, level, "wald", directions, reaches)
 
 
 def _rays(cov: Floats, count: int, labels: list[str]) -> Floats:

@@ -64,6 +64,23 @@ def test_averages_are_read_beside_the_parameters_but_not_among_them(fit):
     assert list(fit.conf_int().index) == list(fit.params.index)
 
 
+def test_a_wald_region_of_averages_lies_where_their_test_begins_to_reject(fit):
+    names = ["persistence", "returns_to_scale"]
+    a, b = fit.conf_region(names, method="wald").boundary.iloc[3]
+    assert fit.wald(f"persistence = {a}, returns_to_scale = {b}").pvalue == pytest.approx(0.05)
+    with pytest.raises(om.SpecificationError, match="wald"):
+        fit.conf_region(names)
+
+
+def test_a_bootstrap_is_never_tabulated_with_the_fits_own_errors(firms):
+    fit = proxy(firms.rename(columns={"k": "persistence"}), state="persistence", degree=2).fit()
+    boot = fit.bootstrap(3, warm=True)
+    shown = in_table(boot, ["persistence"]).iloc[0, 1]
+    assert shown == pytest.approx(boot.draws["persistence"].std())
+    with pytest.raises(om.SpecificationError, match="returns_to_scale"):
+        om.table([boot], params=["returns_to_scale"])
+
+
 def test_an_average_that_repeats_parameters_adds_no_degree_of_freedom(fit):
     joint = fit.wald("elasticity( l ) = 0.6, k = 0.4, returns_to_scale = 1")
     own = fit.wald("l = 0.6, k = 0.4")
@@ -73,6 +90,7 @@ def test_an_average_that_repeats_parameters_adds_no_degree_of_freedom(fit):
 def test_an_average_that_a_constraint_pins_has_no_error_and_nothing_to_test(firms):
     fit = proxy(firms).fit(constraints="l + k = 1")
     assert_allclose(fit.delta("returns_to_scale")[PARTS].iloc[0], [1, 0], atol=1e-8)
+    assert fit.averages.loc["returns_to_scale", "std_error"] == 0
     with pytest.raises(om.SpecificationError, match="already pins"):
         fit.wald("elasticity(l) + elasticity(k) = 1")
 

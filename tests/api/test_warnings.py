@@ -111,3 +111,16 @@ def test_a_collinear_level_comes_with_advice_that_works():
         om.LinearIV("lwage ~ two + C(kidslt6)", data)
     data["kidslt6"] = data["kidslt6"].replace(2, 0)
     assert len(om.LinearIV("lwage ~ two + C(kidslt6)", data).fit("2sls").params) == 3
+
+
+@pytest.mark.parametrize(("hidden", "shown"), [("educ", "exper"), ("exper", "educ")])
+def test_a_filter_on_the_text_of_one_case_applies_to_that_case_alone(hidden, shown):
+    model = two_weak_regressors()
+    with warnings.catch_warnings(record=True) as seen:
+        warnings.simplefilter("always")
+        warnings.filterwarnings("ignore", f"The instruments of '{hidden}' are weak")
+        fit = model.fit("2sls")
+    (text,) = (str(each.message) for each in seen)
+    assert text.startswith(f"The instruments of '{shown}'")
+    assert f"The instruments of '{hidden}'" not in text
+    assert len(fit.warnings) == 1

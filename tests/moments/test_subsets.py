@@ -97,3 +97,12 @@ def test_the_test_of_the_levels_is_withheld_where_the_differences_cannot_identif
     test = om.DynamicPanel("y ~ L(y, 1) + L(y, 2)", data, gmm={"y": (2, 2)}, **options).fit().tests
     assert np.isnan(test["levels"].statistic)
     assert "2 moments for 3" in test["levels"].note
+
+
+@pytest.mark.parametrize("term", ["C(year)", "year"])
+def test_time_effects_in_the_formula_are_not_among_the_level_moments(term):
+    data = om.data.simulate("dynamic", 200).sample(frac=0.9, random_state=0)
+    options = {"unit": "unit", "time": "year", "system": True, "collapse": True}
+    fit = om.DynamicPanel(f"y ~ L(y, 1) + x + {term}", data, **options).fit()
+    assert any(name.startswith(f"levels: {term}") for name in fit.multipliers.index)
+    assert fit.tests["levels"] == fit.subset_test(["levels: x", "levels: D(L(y, 1))"])

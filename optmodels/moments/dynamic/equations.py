@@ -86,7 +86,8 @@ class DynamicSpecification(MomentSpecification):
     Attributes
     ----------
     needing_levels : sequence of str
-        The intercept, time effects and constant regressors. Their moments in levels are not tested.
+        The regressors that are constant within units or within periods, such as time effects.
+        Their moments in levels are not tested.
     """
 
     outcome: str

@@ -170,7 +170,7 @@ class DynamicPanel(Model[DynamicResult]):
             names=list(moments),
             outcome=outcome,
             instruments=moments,
-            needing_levels=[*effects, *(k for k in x if not sample.columns[change(k)].any())],
+            needing_levels=[*effects, *(k for k in x if _varies_one_way(sample, k))],
             notes=list(_notes(lags, time, [k for k in exogenous if k != "Intercept"])),
         )
         super().__init__(specification.independent(), DynamicResult)
@@ -223,6 +223,12 @@ class _Equations:
         sample = replace(sample, dropped=given - len(sample), precision=precision)
         sample = replace(sample, origin=Origin.of(kept.data, np.arange(len(sample))))
         return sample.with_columns(both, cells)
+
+
+def _varies_one_way(sample: Sample, name: str) -> bool:
+    """Tell a regressor that is constant within units, or within periods as a time effect is."""
+    by_period = pd.Series(sample.columns[name]).groupby(sample.columns[PERIOD])
+    return not sample.columns[change(name)].any() or bool(by_period.nunique().max() == 1)
 
 
 def _variables_of(name: str, equation: Equation, lags: Lags) -> frozenset[str]:
