@@ -1,24 +1,20 @@
-"""The code in the manual, the examples and the docstrings runs."""
+"""The code in the manual and the docstrings runs. test_gallery.py runs the gallery's."""
 
 import doctest
 import importlib
 import pkgutil
 import re
-import runpy
 import shlex
 import warnings
-from pathlib import Path
 
 import pytest
 
 import optmodels
 import optmodels_solvers
+from manual import CODE, DOCS, run_page
 from optmodels.cli.main import main
 
-ROOT = Path(__file__).parent.parent
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-CODE = re.compile(r"^```python\n(.*?)^```", re.DOTALL | re.MULTILINE)
-OUTPUT = re.compile(r"^```\n\n```text\n(.*?)^```", re.DOTALL | re.MULTILINE)  # right below its code
+PAGES = [DOCS.parent / "README.md", *sorted(DOCS.glob("*.md"))]
 # Any other warning is an error. These pages show the one named.
 SHOWN = {
     "proxies.md": r"There are \d+ roots",
@@ -36,20 +32,14 @@ def in_a_scratch_folder(tmp_path, monkeypatch):
 @pytest.mark.parametrize(
     "page", [p for p in PAGES if CODE.search(p.read_text())], ids=lambda p: p.name
 )
-def test_a_page_runs(page, capsys):
+def test_a_page_runs(page):
     if page.name in SHOWN:
         warnings.filterwarnings("ignore", SHOWN[page.name], optmodels.OptModelsWarning)
-    namespace = {"__name__": "__main__"}
-    for block in CODE.findall(page.read_text()):
-        exec(compile(block, page.name, "exec"), namespace)
-    assert namespace["om"] is optmodels
-    printed = " ".join(capsys.readouterr().out.split())
-    for block in OUTPUT.findall(page.read_text()):
-        assert " ".join(block.split()) in printed
+    run_page(page)
 
 
 def test_the_command_line_examples_run(tmp_path):
-    text = (ROOT / "docs" / "command_line.md").read_text()
+    text = (DOCS / "command_line.md").read_text()
     commands = re.findall(r"^```sh\n(.*?)^```", text, re.DOTALL | re.MULTILINE)
     for at, spec in enumerate(re.findall(r"^```toml\n(.*?)^```", text, re.DOTALL | re.MULTILINE)):
         (tmp_path / f"{at}.toml").write_text(spec)
@@ -61,12 +51,6 @@ def test_the_command_line_examples_run(tmp_path):
             exec(arguments[1])
         else:
             assert (program, main(arguments)) == ("optmodels", 0)
-
-
-@pytest.mark.parametrize("script", sorted((ROOT / "examples").glob("*.py")), ids=lambda p: p.name)
-def test_an_example_runs(script, capsys):
-    runpy.run_path(str(script), run_name="__main__")
-    assert capsys.readouterr().out
 
 
 def test_docstrings():
@@ -81,6 +65,6 @@ def test_docstrings():
 
 
 def test_links_lead_somewhere():
-    for page in PAGES:
+    for page in [*PAGES, *DOCS.glob("gallery/*.md")]:
         for target in re.findall(r"\]\((?!https?:|#)([\w./-]+)[^)]*\)", page.read_text()):
             assert (page.parent / target).exists(), f"{page.name} links to {target}"

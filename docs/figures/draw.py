@@ -30,5 +30,6 @@ if __name__ == "__main__":
     pyplot.switch_backend("agg")
     pyplot.rcParams["figure.figsize"] = (7, 3.6)
     with tempfile.TemporaryDirectory() as scratch, contextlib.chdir(scratch):
-        for page in sys.argv[1:] or sorted(picture.stem for picture in FIGURES.glob("*.png")):
+        drawn = [picture.relative_to(FIGURES).with_suffix("") for picture in FIGURES.rglob("*.png")]
+        for page in sys.argv[1:] or sorted(map(str, drawn)):
             draw(page)

@@ -1,8 +1,6 @@
 """A user's own MPEC, against nested fixed points and against the same model substituted."""
 
 import pickle
-import runpy
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -10,14 +8,13 @@ import pyomo.environ as pyo
 import pytest
 from numpy.testing import assert_allclose
 
+import bus_cases
+import cereal_cases
 import optmodels as om
 from optmodels.cli.main import main
 from optmodels_solvers.program import FlatProgram
 from references import FOLDER, PROGRAMS, assert_case, external, rejected
 
-EXAMPLES = Path(__file__).parents[2] / "examples"
-BUSES = runpy.run_path(str(EXAMPLES / "bus_engines.py"))
-CEREAL = runpy.run_path(str(EXAMPLES / "cereal_demand.py"))
 EXPECTED = PROGRAMS["equilibrium"]
 
 
@@ -65,24 +62,24 @@ def test_the_solver_alone_finds_parameters_and_entries():
 
 
 @pytest.mark.external
-def test_the_example_gives_rusts_table_nine():
-    fit = BUSES["model"](external("public/rust_group4.csv")).fit()
+def test_bus_engines_give_rusts_table_nine():
+    fit = bus_cases.model(external("public/rust_group4.csv")).fit()
     assert_allclose(fit.params, [10.075, 2.293, 0.3919, 0.5953], atol=3e-4)
     assert fit.loglik == pytest.approx(-3304.155, abs=1e-3)
     assert_case(fit, EXPECTED["rust_group4"], "robust")
 
 
-def test_the_example_recovers_the_simulated_truth():
+def test_bus_engines_recover_the_simulated_truth():
     data = om.data.simulate("buses", 300)
-    fit = BUSES["model"](data).fit()
+    fit = bus_cases.model(data).fit()
     assert ((fit.params - pd.Series(data.attrs["truth"])).abs() < 3 * fit.std_errors).all()
 
 
 @rejected
 def test_cereal_demand_by_gmm_and_by_empirical_likelihood():
     products = om.data.load("cereal")
-    model = CEREAL["model"](products, om.data.load("cereal_agents"))
-    gmm = model.fit("onestep", weight=CEREAL["two_stage_weight"](products), cov="robust")
+    model = cereal_cases.model(products, om.data.load("cereal_agents"))
+    gmm = model.fit("onestep", weight=cereal_cases.two_stage_weight(products), cov="robust")
     for fit, name, errors in (
         (gmm, "cereal_onestep", "robust"),
         (model.fit("el", cov="robust"), "cereal_el", "robust"),

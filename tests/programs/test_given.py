@@ -1,8 +1,6 @@
 """Earlier steps, against all the steps' moments stated together and against whole refits."""
 
 import pickle
-import runpy
-from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -219,13 +217,3 @@ def test_what_would_leave_out_the_first_step_is_refused(data):
             call()
     with pytest.warns(om.OptModelsWarning, match="share index labels"):
         second(data.assign(z=-data.z), first)
-
-
-def test_the_game_with_an_endogenous_covariate_finds_its_payoffs_both_ways():
-    example = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "endogenous_game.py"))
-    firms, truth = example["simulate"](), pd.Series(example["TRUTH"])
-    one, two = (example[way](firms).fit().to_frame() for way in ("in_one_step", "in_two_steps"))
-    for table in (one.loc[truth.index], two.loc[truth.index]):
-        assert ((table["estimate"] - truth).abs() < 3 * table["std_error"]).all()
-    # The shock is normal, so both ways estimate the same with about the same precision.
-    assert_allclose(one["std_error"][truth.index], two["std_error"][truth.index], rtol=0.1)

@@ -36,8 +36,3 @@ def model(buses):
     values = om.Equilibrium({"EV": pd.Series(0.0, index=STATES)}, bellman)
     start = {"RC": 5.0, "c": 1.0, "p0": 0.3, "p1": 0.6}
     return om.Likelihood(density, buses, start, equilibrium=values)
-
-
-if __name__ == "__main__":
-    fit = model(om.data.simulate("buses")).fit()
-    print(fit.summary(), fit.conf_int(method="profile", params="RC"), sep="\n\n")
