@@ -20,7 +20,6 @@ SHOWN = {
     "proxies.md": r"There are \d+ roots",
     "cdm.md": ".*instruments of '.*' are weak",
     "likelihood.md": "There are several optima",
-    "distance.md": "The S set of .factor. is empty",
 }
 
 

@@ -47,7 +47,7 @@ def simulate(
     Parameters
     ----------
     name : str
-        The model, such as ``"iv"``. Each model's page in the manual describes its simulator.
+        The model, such as ``"iv"``. The manual's API reference describes each simulator.
     n : int, optional
         The number of independent units; by default that of the design.
     seed : int or numpy.random.Generator, default 0

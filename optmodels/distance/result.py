@@ -78,6 +78,10 @@ class DistanceResult(Result):
         has as many degrees of freedom as there are restrictions beyond the parameters left free.
         Its size holds however weakly the tested parameters are identified.
 
+        The minimum is a certified local one, from the best point of a grid over each free parameter
+        that Psi depends on. With several of those it is the lower of two such searches. It is the
+        same whichever method gave the fit.
+
         Parameters
         ----------
         constraints : str, callable or list of them

@@ -197,6 +197,9 @@ def external(
     At the start and at the estimate, a function is refused if two equal calls differ, or if its
     slopes miss its change by 5% over 0.05 or 0.001 sizes to either side.
 
+    A terminal or notebook counts the calls, and the summary gives their number. An exception
+    reaches the caller with its own traceback.
+
     Parameters
     ----------
     function : callable

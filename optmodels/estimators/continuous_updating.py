@@ -74,6 +74,9 @@ class ContinuousUpdating(MomentProgram):
 
     Centring takes the mean off each ``g_t`` in e. That multiplies the right side by a variable
     ``level = 1 + sum_r loading[r] sum_t C[r, t] / n``.
+
+    The bandwidth is fixed beforehand. The ``"qs"`` kernel pairs every two rows, so it is refused
+    where the squared number of rows times the number of moments exceeds 30 million.
     """
 
     def __init__(self, conditions: Conditions) -> None:

@@ -22,6 +22,10 @@ _TITLES = {
 class CressieRead:
     """A member of the Cressie-Read family of GEL estimators, for use as ``method``.
 
+    A weight is proportional to ``(1 + power lambda'g_i)^(1/power)``. Some sources swap the limits
+    of the power, among them Inkmann (2005). Outside EL, the primal's own objective and multipliers
+    differ from the dual's by the normalisation of the weights; the dual's are reported.
+
     Parameters
     ----------
     power : float

@@ -104,6 +104,9 @@ class DualGEL(GEL):
     For CUE the objective equals half of ``n gbar' S(theta)^-1 gbar`` wherever the constraints hold.
     With clusters, i is a cluster and g its rows' sum; each row bears an equal share of its rho.
     A moment that is zero in every row `near` the solution has its multiplier fixed.
+
+    For a negative power, rho continues as a parabola beyond the point where one unit would hold all
+    the weight. No solution lies there, and every solver is spared the logarithm's domain.
     """
 
     form = "dual"

@@ -1,4 +1,9 @@
-"""Starts and guards of GEL."""
+"""Starts and guards of GEL.
+
+GEL starts near the two-step estimate. From 500 rows on, and in a bootstrap, Newton's method first
+solves the dual, so that the solver often only confirms its end. If a solve fails, ET, CUE and other
+starting values are tried as starts before an error is raised.
+"""
 
 from collections.abc import Iterator, Sequence
 from contextlib import suppress

@@ -84,6 +84,10 @@ class BayesianGame(Model[R]):
     def equilibria(self, payoffs: Payoffs, *, starts: int = 30, seed: int = 0) -> pd.DataFrame:
         """Search for several equilibria from random beliefs. The search may miss some.
 
+        By the index theorem, the signs of the Jacobian's determinants at all equilibria sum to one.
+        The search goes on beyond `starts` until they do, and otherwise warns. It can still miss a
+        pair of opposite signs.
+
         Parameters
         ----------
         payoffs : mapping or Series
@@ -134,6 +138,21 @@ class Game(BayesianGame[InvestmentResult]):
                     sum_{i in market} p_i (share[t] - 1{i in t}) = 0
 
     The methods are ``"el"`` (the default) and ``"uniform"``, which holds each p at 1/n.
+
+    A fit starts from the unconstrained estimate: the beliefs that it implies, and the payoffs that
+    come closest to its intercepts. Sigma is estimated after a fit at 0. A type needs more rows than
+    equilibrium conditions, and a choice cannot be a covariate, since choices are simultaneous. A
+    covariate that predicts a choice perfectly raises ``SeparationError``; if it does so only in the
+    unconstrained model, there is no LR test. Known means that no weights can give raise
+    ``InfeasibleError``.
+
+    Departures from Aradillas-Lopez (2003): the constraint of its problem (9) lacks ``p_i``, the
+    indicators of size in its ``log f`` are swapped, its ``R(sigma)`` needs ``log p_i``, and its
+    information matrix is the variance of the score. Its ``psi_5`` and ``psi_6`` are combinations of
+    the other moments, which makes their covariance singular; here the overall rates are identities.
+    With two types in one market the multipliers and ``R(sigma)`` are zero, so its grid search on R
+    cannot choose sigma, which is estimated in the likelihood. Its Table 2 should give 0.5803 for
+    the share of large firms in 1998, as Table 1 implies.
 
     Parameters
     ----------
@@ -239,6 +258,15 @@ class EntryGame(BayesianGame[R]):
     That is ``"ml"``, the default. ``"twostep"`` takes the rivals' chances from a fit on all
     monomials of the covariates up to ``degree=2``, and ``"npl"`` repeats its second step until they
     are an equilibrium. Each player needs a covariate that is excluded from its rivals' payoffs.
+
+    With types, the refusals are those of `Game`, except that a type may have few rows if the
+    covariates are constant within every type.
+
+    With public information the fit bounds each market's expected number of entrants, which finds
+    every equilibrium but those within about 0.01 of another. It starts from the estimate without
+    rivals. Where that leads to an optimum with unique equilibria, ``start=`` and ``starts=`` never
+    replace it by one without. A counterfactual's errors come from each market's influence, also
+    under ``cov="hessian"``; with types they are of the fit's own kind of covariance.
 
     Parameters
     ----------

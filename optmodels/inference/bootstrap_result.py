@@ -53,6 +53,10 @@ class Bootstrap(Tabulated):
 
     Draws that failed are left out of everything but `failures`. The exception is a draw outside
     the convex hull, whose test statistics count as infinite.
+
+    The p-values in `tests` are ``(1 + draws at least as large) / (1 + draws)``. Draws on ACF's
+    spurious root are kept, with a warning. With a dummy for each cluster, every cluster drawn gets
+    its own; those coefficients and their equation's intercept then have no draws.
     """
 
     def __init__(

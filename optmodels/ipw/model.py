@@ -33,6 +33,14 @@ class IPW(Model[IPWResult]):
     All are solved together (Inkmann 2005), so standard errors allow for the estimated
     probabilities. The methods are those of `Moments`, and a fit is an `IPWResult`.
 
+    The moments, which label ``multipliers`` and weight matrices, are in the order
+    ``baseline.term``, the outcome's terms, the scores. An independent stage has no score, and its p
+    is a constant that is left out. The default first step of GMM is the selection model by maximum
+    likelihood, then weighted least squares on the waves pooled (two-stage, with instruments). For a
+    moment function, moments of the same name are pooled, and weighted by their inverse variances if
+    they outnumber the parameters. Under the identity weight the fit descends from that first step
+    in short steps, and returns the minimum that it reaches, which need not be the lowest.
+
     Parameters
     ----------
     outcome : str, dict of str, or callable
@@ -108,6 +116,9 @@ class IPW(Model[IPWResult]):
         The first wave is the population. Each later wave is a stage, faced by the units of the wave
         before, and has its own moments, weighted by the product of the probabilities so far. The
         fit has one row for each unit: ``nobs`` counts units, and they index the weights.
+
+        Waves are numbers, dates, an ordered categorical, or text such as ``w1``, ``w2``. The
+        summary counts the rows that are taken as absent for a missing value.
 
         Parameters
         ----------

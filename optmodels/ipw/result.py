@@ -20,6 +20,10 @@ class IPWResult(MomentResult):
     """A `Result` with the fitted probabilities of selection, and what weighting by them does.
 
     Its ``weights`` are those of GEL, over all rows. The weights 1/p are `inverse_weights`.
+
+    A probability is NaN for a row that never faced a modelled stage, and an independent stage
+    counts at the share who pass. With more moments than parameters, ``plot.selection()`` shows the
+    probabilities against the implied weights (Inkmann's Figure 2).
     """
 
     @property

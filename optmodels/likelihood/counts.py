@@ -375,6 +375,8 @@ class NegativeBinomial(Model[NonlinearResult]):
 
     The density is stated in a form that is exact down to ``alpha = 0``, where it is Poisson's.
 
+    The density keeps its digits down to ``alpha = 0``, and for counts in the trillions.
+
     Parameters
     ----------
     formula, data, offset, cluster, sample_weights

@@ -204,6 +204,11 @@ class Heckman(Model[NonlinearResult]):
     `predict` has the kinds ``"mean"`` (``x'b``, selected or not), ``"conditional"`` (the mean if
     selected), ``"probability"`` (of selection) and ``"inverse_mills"``.
 
+    The narrow peak that a limit of rho nearly always has is tried only if it may be the highest.
+    Under ``constraints=`` or ``bounds=`` the starts are the two-step rho (cut to 0.8 in size), and
+    0.5 and 0.95 with either sign. A ``start=`` that names rho gets other parameters to suit it, and
+    is solved once.
+
     Parameters
     ----------
     formula : str

@@ -182,7 +182,17 @@ class RegressionResult(Result):
 
 
 class NonlinearResult(RegressionResult):
-    """A `Result` that can predict, and has marginal effects."""
+    """A `Result` that can predict, and has marginal effects.
+
+    In `marginal_effects`, a quantity has its derivative per unit of itself, through terms such as
+    ``np.log(x)``, ``bs(x, df=4)`` or ``x:w``; at a kink, that to the right. A derivative leaves out
+    the jump of a term such as ``I(x * (x > 5))``. Text, a categorical, ``C(x)`` or only
+    ``C(np.minimum(x, 2))`` has a row for each level but the base. A variable that is only in a 0/1
+    term such as ``I(x > 0)`` has that term's change from 0 to 1. One in any other step, with an
+    infinite slope in some row, or spanned by absorbed effects is NaN, with a warning. A regressor
+    that is also the offset acts through both. In `predict`, a row with a term that is not finite is
+    NaN, with a warning.
+    """
 
     def marginal_effects(
         self, level: float = 0.95, *, at: ChosenValues = None, by: Groups = None

@@ -244,7 +244,23 @@ class LinearSpecification(MomentSpecification):
 
 
 class LinearIVResult(MomentResult):
-    """A fit of `LinearIV`."""
+    """A fit of `LinearIV`.
+
+    The endogeneity and Kleibergen-Paap tests allow for weights, clusters and ``hac=``; the first
+    takes S from the OLS residuals. In a short panel with absorbed effects they are withheld unless
+    it is clustered. They concern the model without constraints, are the same for every method, and
+    are computed when `tests` or the summary is first read. In `first_stage` the robust and
+    effective F allow for clusters and HAC, and several endogenous regressors are each conditional
+    on the others, as in Sanderson and Windmeijer. `predict` codes new rows as the sample was, so
+    ``center(x)`` keeps its mean.
+
+    For GEL, ``cov="many_weak"`` is ``inv(H) D'inv(S)D inv(H)/n``, where H is the exact Hessian of
+    the criterion and D is G under the implied weights, which sum to one. Stata's ``nwind`` does not
+    rescale CUE's weights, so its standard errors are these times ``1 - J/n``. For LIML and Fuller
+    it is Bekker's covariance with each row's own squared residual, and ``"robust"`` has the bread
+    ``inv(X'(I - kappa Mz)X)`` and the scores of 2SLS. Fuller takes ``1/(n - instruments - absorbed
+    effects)`` off LIML's kappa, which the summary shows.
+    """
 
     @property
     def first_stage(self) -> pd.DataFrame:
@@ -328,6 +344,10 @@ class LinearIV(Model[LinearIVResult]):
     The methods are ``"el"`` (the default), ``"et"``, ``"cue"``, ``"hellinger"``, `CressieRead`,
     ``"etel"``, ``"ael"``, ``"2sls"``, ``"liml"``, ``"fuller"``, ``"onestep"``, ``"twostep"`` and
     ``"iterated"``.
+
+    The degrees of freedom of absorbed effects are the rank of their dummies. It is exact for one or
+    two effects, and for more with up to 4,000 levels beside the largest effect's. Beyond that it
+    may be slightly too high, which errs toward wider intervals.
 
     Parameters
     ----------

@@ -15,13 +15,22 @@ from optmodels.moments.weak import weak_set, weak_test
 
 
 class MomentResult(Result):
-    """A `Result` with the inference that only moment models have."""
+    """A `Result` with the inference that only moment models have.
+
+    Smoothed GEL uses only whole windows. With window weights k that sum to one, its statistics are
+    multiplied by ``sum k^2`` and its covariance is divided by it. R's ``gmm`` uses the kernel's
+    integral for that factor; the two agree for a truncated kernel with the bandwidth m + 1/2.
+    """
 
     def s_test(self, constraints: Constraints, *, centred: bool = True) -> HypothesisTest:
         """Test constraints and moments together by Stock and Wright's S, a robust Anderson-Rubin.
 
         S is the least continuously updated objective under the null. Its size holds however weakly
         the tested parameters are identified, provided that those left free are well identified.
+
+        The free parameters are estimated by CUE. For a time series, or where CUE runs off far from
+        the truth, two-step GMM estimates them, their score is taken out of the statistic, and the
+        test's ``note`` says so. The moments' covariance is centred by default, as in R's ``gmm``.
 
         Parameters
         ----------
@@ -80,6 +89,8 @@ class MomentResult(Result):
     ) -> pd.DataFrame:
         """Return the values of one parameter that `s_test` or `k_test` does not reject.
 
+        The whole line is searched on 33 points, and then each dip and crossing is refined.
+
         Parameters
         ----------
         param : str
@@ -97,6 +108,11 @@ class MomentResult(Result):
 
     def bias_corrected(self, level: float = 0.95) -> pd.DataFrame:
         """Return the estimates less their bias of order 1/n, by Newey and Smith (2004).
+
+        Every method has the bias of the best GMM with G and S known, and EL, ETEL and adjusted EL
+        have no other. Cressie-Read adds that from estimating S, times ``(1 + power)/2``. Iterated
+        GMM adds those from estimating S and G, and two-step GMM also that from its first step,
+        unless ``first_step=`` gave values.
 
         Parameters
         ----------

@@ -46,6 +46,12 @@ class Moments(Model[MomentResult]):
     The methods are ``"el"`` (the default), ``"et"``, ``"cue"``, ``"hellinger"``, `CressieRead`,
     ``"etel"``, ``"ael"``, ``"onestep"``, ``"twostep"`` and ``"iterated"``.
 
+    The default first step of efficient GMM weights by the moments' inverse variances at the
+    starting values, or by their inverse mean squares if one is constant there. ``centred=True``
+    forms S from each row's moments less their mean over all rows, before any sums within clusters
+    or lags, in the weight, the covariance and J. With independent rows it leaves the iterated and
+    CUE estimates as they are, and makes J ``J/(1 - J/n)``.
+
     Parameters
     ----------
     function : callable

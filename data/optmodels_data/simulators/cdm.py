@@ -53,6 +53,14 @@ def simulate(
 ) -> pd.DataFrame:
     """Draw firms from both versions of the model: with patents, and with innovative sales.
 
+    The industry effects and the disturbances of the last two equations are not from the paper.
+    ``l``, ``s``, ``d`` and ``c`` are the logs of employment, market share, equivalent activities
+    and capital per employee. ``industry``, ``demand`` and ``technology`` are categories, the last
+    two from 0 (no influence) to 3 (strong). ``engineers`` and ``administrators`` are shares of
+    employment. ``rd`` is 1 if the firm does research, and ``k`` its log research capital per
+    employee. Innovation and log productivity are ``patents`` and ``q_patents``, or ``sales_class``
+    (cut at 10%, 30% and 70%) and ``q_sales``.
+
     Parameters
     ----------
     industries : int

@@ -24,6 +24,9 @@ def simulate(
 ) -> pd.DataFrame:
     """Draw firms, with a measure of productivity for each version of the CDM model.
 
+    ``product`` and ``process`` are 0 or 1, and ``new_sales`` is often zero. The three versions'
+    productivity is in ``q``, ``q_observed`` and ``q_sales``.
+
     Parameters
     ----------
     version : {"latent", "observed", "censored"}

@@ -46,6 +46,8 @@ def simulate(
     and beliefs solve the population's equilibrium. With public information they see all covariates,
     and each market has its own equilibrium.
 
+    ``attrs["players"]`` holds the formulas.
+
     Parameters
     ----------
     n : int

@@ -28,6 +28,9 @@ def simulate(
     The covariates ``size``, ``eps``, ``q`` and ``debt`` are independent and normal within a type
     and a market, and their means differ across both. Beliefs solve the population's equilibrium.
 
+    ``invest`` is missing after exit. ``attrs["model"]`` holds the arguments of `Game`, and
+    ``attrs["means"]`` the population's means.
+
     Parameters
     ----------
     n : int

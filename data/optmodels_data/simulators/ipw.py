@@ -22,6 +22,8 @@ def simulate(rng: np.random.Generator, n: int = 1063, *, selectivity: float = 1.
 
     ``attrs`` also holds the model's ``outcome``, ``baseline``, ``selection`` and ``attributes``.
 
+    About 42% of the firms are selected.
+
     Parameters
     ----------
     selectivity : float

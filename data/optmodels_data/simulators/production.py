@@ -38,6 +38,9 @@ def simulate(
     ``rd`` and ``investment`` in levels, and the true ``omega``. ``attrs["columns"]`` holds the
     arguments of `Production`.
 
+    The years run from 1990. Under imperfect competition each firm sets the price at which marginal
+    revenue meets marginal cost.
+
     Parameters
     ----------
     competition : {"imperfect", "perfect"}

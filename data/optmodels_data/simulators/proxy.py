@@ -26,6 +26,9 @@ def simulate(
     levels, the dummy ``export`` and the true ``omega``. ``attrs["columns"]`` holds the arguments of
     `ACF`, `LevinsohnPetrin` and `Wooldridge`, or for gross output those of `GNR`.
 
+    The years run from 2001. Productivity has a persistence of 0.7, and rises with R&D and
+    exporting. Each firm has a persistent wage of its own.
+
     Parameters
     ----------
     gross_output : bool

@@ -42,6 +42,17 @@ class CDM(Model[CDMResult]):
     The parameters are ``innovation.research`` (alpha_K), ``productivity.innovation`` (alpha_I)
     and ``innovation.term``, ``productivity.term``. The research equations are in ``reduced_form``.
 
+    The exclusion matrices J are found from the values of the columns, so the formulas may code a
+    category differently. Each further innovation adds a block like the first to g, and a term to
+    the last. The stack's sandwich includes sigma, rho and the dispersion, though g does not. An
+    outcome, or a term such as its log, is refused as a regressor. The paper's list of x2 includes
+    diversification, which its text and tables exclude, and the vector in its equation (4) should be
+    (beta2, beta3).
+
+    The program of ``"sequential"`` holds the equations of the probits and of productivity. Under
+    ``constraints=`` they are met as nearly as efficient GMM can. With too few clusters for that
+    weight they are weighted by their inverse variances, and there is no ``lr_test``.
+
     Parameters
     ----------
     data : pandas.DataFrame
@@ -146,6 +157,20 @@ class CDM(Model[CDMResult]):
         Each equation is estimated on its own by OLS, 2SLS, (pseudo) maximum likelihood and both
         steps of ALS, on all firms and on those with positive research or innovation. Productivity
         is also regressed directly on research.
+
+        ALS takes each equation's restrictions alone, so its second step differs a little from
+        `fit`'s. The other estimators put observed values for the latent ones. A count enters in
+        logs, less the offset, and a class at its center; the paper's are ``np.log([0.05, 0.2, 0.5,
+        0.85])``. Where some firms have no such value, it is centred, zero for those firms, and
+        joined by a dummy ``has_research`` or ``has_innovation``. 2SLS instruments both, by the
+        excluded regressors. Several innovations each get their own table, and enter productivity
+        together. An estimator that fails on the data gets a warning and an entry in ``failures``.
+        ``fits`` has the others by ``(equation, sample, estimator)``, and ``to_frame()`` their
+        numbers.
+
+        A count has PML and ALS on all firms, PML on those with research, and OLS, 2SLS and PML on
+        those with innovation, or both. Other kinds have OLS, 2SLS and ML on all firms and on those
+        with research. Research has ML on all firms and OLS on those with research.
 
         Parameters
         ----------

@@ -213,7 +213,20 @@ class GameResult(Result):
 
 
 class InvestmentResult(GameResult):
-    """The estimate of a `Game`."""
+    """The estimate of a `Game`.
+
+    In `effects`, ``own`` is ``type_rate + overall_rate * share`` and ``other`` is ``overall_rate *
+    (1 - share)``; ``om.games.type_effects`` gives them from plain numbers.
+
+    As in every game with types, `loglik` is the sum of ``log f`` alone, and `multipliers` is lambda
+    in ``p_i = 1/(n (1 - lambda'psi_i))``, minus the paper's nu. With clusters there is one weight
+    for each. ``cov="robust"`` is ``inv(S + A' inv(B) A)/n``, with S the scores' outer product, and
+    A and B the Jacobian and covariance of psi under the weights; with clusters or sample weights,
+    it is the sandwich of the same pieces. ``"hessian"`` is the inverse curvature of the objective
+    once the weights are profiled out, and ``"sandwich"`` has observed second derivatives. After
+    ``"uniform"`` the covariance allows for the sampling noise in the constraints. The likelihood
+    ratio does not, so that fit reports LM only, and its `lr_test` uses the weighted estimator.
+    """
 
     @property
     def effects(self) -> pd.DataFrame:

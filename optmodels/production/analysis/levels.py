@@ -33,6 +33,9 @@ def levels(
     years that follow R&D, or over all years if it has none; it needs 20 firms of each kind. All
     treat g as data.
 
+    The one-sided Kolmogorov-Smirnov statistic is ``max(G - F)``, G being the performers'
+    distribution. The paper prints the opposite sign.
+
     Parameters
     ----------
     fit : Result

@@ -129,6 +129,13 @@ class ACF(Model[ProxyResult]):
     It reports the one whose mean elasticities all lie between 0 and 0.9; if several or none do,
     the one that best meets the moments of ``k_1``. The errors allow for both stages.
 
+    If just one root has all mean elasticities between 0 and 0.9, it is reported. Otherwise it is
+    the root with the fewest outside that range, and then the lowest Sargan statistic once last
+    year's states join the instruments. The minima of ``instruments="lags"`` are ranked by the same
+    rule, and the warning says so if the data reject the chosen one and another is lower. The
+    instrument counts as weak if a standard error is a quarter larger at an end of its Wald
+    interval.
+
     Parameters
     ----------
     proxy : str

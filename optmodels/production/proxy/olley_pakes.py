@@ -175,6 +175,11 @@ class OlleyPakes(Model[ProxyResult]):
 
     The probit and p enter only with `exit`. The errors allow for every stage.
 
+    Rows with a missing value are dropped, and the summary counts them and the gaps. For exit, rows
+    without any output or input do not count; if a firm's last row is incomplete, the probit does
+    not see its exit. R's prodest takes g from regressing omega on its lag, not from this minimum,
+    so its coefficient of capital differs a little.
+
     Parameters
     ----------
     data : pandas.DataFrame

@@ -36,6 +36,22 @@ class Production(Model[ProductionResult]):
     ``cov="windmeijer"``; every other method of a moment model applies too. Each GMM step searches
     from 48 starting points, or from ``starts=``.
 
+    The search also descends from some neighbours of the first minimum, and sets aside ends at
+    infinity or where the parameters are not identified. The ``starts`` column of ``optima`` counts
+    the certified solves. With ``presolve=False`` the solver goes alone, from equal elasticities.
+
+    Departures from the paper: each year dummy that stands in for a price has a moment of its own,
+    that the transitory shock ``y - inputs - h`` has the same mean in every year. The paper leaves
+    them free, but then only the curvature of g tells them from the year effects. Under
+    ``"competitive"`` year dummies are then also instruments, in place of current prices.
+    ``trend="dummies"`` (``year_1992``, ...) gives the first two years one effect, and
+    ``trend=None`` keeps t as an instrument; the paper's degrees of freedom imply both. With exact
+    first-order conditions lagged materials repeats the other instruments, and is dropped with a
+    warning. Windmeijer's (2005) formula depends on the units of the logged columns in this
+    nonlinear model: where a variance is off by a factor of two from a form that does not, that form
+    is used, with a note. See also ``specification_tests`` and ``levels``. The paper gives no
+    formulas for what ``turnover`` and ``decomposition`` compute.
+
     Parameters
     ----------
     data : pandas.DataFrame

@@ -18,6 +18,12 @@ class ProductionResult(PanelResult):
         weight: the fit's own, or for a fit without one, that at its estimate. A test that does not
         apply to the model has no row; one that cannot be computed is NaN, with a warning.
 
+        Each refit has the same search for minima. A subset of instruments uses its block of the
+        weight's covariance; the user's own instruments have no subsets. The Rivers-Vuong statistic
+        has the first-step weight A, and is ``sqrt(N) (Q_1 - Q_2) / sd(d_1j - d_2j)`` with ``d_j = 2
+        gbar'A g_j - gbar'A Z_j'Z_j A gbar``. The paper's variance is ``N^3`` too large, and ignores
+        that A is estimated.
+
         Parameters
         ----------
         starts : int, optional
