@@ -160,7 +160,8 @@ def test_euler_equation_minimises_the_continuously_updated_criterion():
     best = optimize.minimize(criterion, [0.97, 2], method="Nelder-Mead", options={"xatol": 1e-7})
     g, slope = moments(best.x), slopes(moments, best.x).sum(axis=0)
     weighted = np.linalg.solve(g.T @ g, slope)
-    assert_table(fit.to_frame(), best.x, g @ weighted @ np.linalg.inv(slope.T @ weighted))
+    found = best.x, g @ weighted @ np.linalg.inv(slope.T @ weighted)
+    assert_table(page["tastes"], *through(lambda t: np.r_[100 / t[0] - 100, t[1]], *found))
     assert fit.tests["J"].pvalue == pytest.approx(stats.chi2.sf(best.fun, 4), rel=1e-5)
 
 

@@ -13,7 +13,7 @@ from scipy.sparse.linalg import splu
 import optmodels as om
 from benchmarks.timing import medians, peak_gigabytes, report
 
-CEREAL = runpy.run_path(str(Path(__file__).parents[2] / "examples" / "cereal_demand.py"))
+CEREAL = runpy.run_path(str(Path(__file__).parents[2] / "tests" / "cereal_cases.py"))
 TRAITS = ["price", "quality", "wait"]
 DISCOUNT, STEPS = 0.9999, (0.39, 0.595, 0.015)
 
