@@ -128,8 +128,10 @@ class LIML(MomentProgram):
         u = row[self.projection.outcome] - sum(theta[name] * row[name] for name in theta)
         fitted = sum(model.projection[j] * row[z] for j, z in columns.items())
         moments = self.conditions.weighted(row, theta)
+        # In two sums the instruments share u and `fitted`; in one, each has its own design.
         normal = {
-            j: row.sum(moments[j] - row.weighted(row[z] * fitted)) for j, z in columns.items()
+            j: row.sum(moments[j]) - row.sum(row.weighted(row[z] * fitted))
+            for j, z in columns.items()
         }
         model.objective = pyo.Objective(expr=self.objective(row, fitted, u, model.variance))
         model.moment = pyo.Constraint(model.moments, rule={j: normal[j] == 0 for j in normal})
