@@ -8,6 +8,7 @@ With sampling weights w of mean one in a group, and the regressors held fixed in
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
+from functools import cached_property
 from typing import NamedTuple, Self
 
 import numpy as np
@@ -75,6 +76,24 @@ class Mean(Value):
         slopes = {name: slope + moves.get(name, 0.0) for name, slope in self.slopes.items()}
         return replace(self, index=self.index + self._along(moves), slopes=slopes)
 
+    @cached_property
+    def at_index(self) -> tuple[Floats, Floats, Floats]:
+        """The `curve` and its derivatives in each row."""
+        return self.curve(self.index)
+
+    @cached_property
+    def _last_base(self) -> list[tuple[Columns, Self]]:
+        return []
+
+    def _at(self, base: Columns) -> Self:
+        """Return the mean at a base, which all categories share, less its slopes of zero."""
+        last = self._last_base
+        if not last or last[0][0] is not base:
+            there = self.moved(base)
+            slopes = {name: slope for name, slope in there.slopes.items() if np.any(slope)}
+            last[:] = [(base, replace(there, slopes=slopes))]
+        return last[0][1]
+
     def effect(self, by: Columns, base: Columns | None, shares: sparse.csr_array) -> Effect:
         """Return the effect of a `Change`, averaged with the (groups, rows) `shares`.
 
@@ -83,17 +102,18 @@ class Mean(Value):
         """
 
         def gradient(factor: Floats, columns: Columns) -> Floats:
-            means = [shares @ (factor * columns.get(name, 0.0)) for name in self.estimates.names]
-            return np.transpose(means)
-
-        def level(moves: Columns) -> tuple[Floats, Floats]:
-            mean, slope, _ = self.curve(self.index + self._along(moves))
-            return mean, gradient(slope, self.slopes) + gradient(slope, moves)
+            means = np.zeros((shares.shape[0], len(self.estimates.names)))
+            for j, name in enumerate(self.estimates.names):
+                if name in columns:
+                    means[:, j] = shares @ (factor * columns[name])
+            return means
 
         if base is not None:
-            (high, rise), (low, fall) = level(by), level(base)
-            return Effect(high - low, rise - fall)
-        _, slope, curvature = self.curve(self.index)
+            start = self._at(base)
+            low, fall, _ = start.at_index
+            high, rise, _ = self.curve(start.index + self._along(by))
+            return Effect(high - low, gradient(rise - fall, start.slopes) + gradient(rise, by))
+        _, slope, curvature = self.at_index
         rate = self._along(by)
         return Effect(slope * rate, gradient(curvature * rate, self.slopes) + gradient(slope, by))
 

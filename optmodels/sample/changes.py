@@ -44,9 +44,10 @@ _ABSORBED = (
 
 
 class Change(NamedTuple):
-    """The columns' derivatives `by` a variable; or their moves `by` one value, from a `base`.
+    """The columns' derivatives `by` a variable; or their moves to a `base`, and `by` how much more.
 
-    `by` is None if there is no effect to be had, and `cause` then says why.
+    Columns that stay as they are may be left out. `by` is None if there is no effect to be had,
+    and `cause` then says why.
     """
 
     label: str
@@ -98,7 +99,7 @@ class Variable(Value):
         elif set(self._factors) & set(self.index.coding.afresh):
             yield Change(self.name, None)
         elif values.dtype.kind in "if" and values.isin([0, 1]).all():
-            yield Change(self.name, self._as_in(values == 1), self._as_in(values == 0))
+            yield from self._from_base(_first(values == 0), {self.name: _first(values == 1)})
         elif self._categories:
             yield from self._against_base(*self._categories[0])
         elif (slopes := self._in_sample.slopes({})) is None:
@@ -179,28 +180,53 @@ class Variable(Value):
     def _against_base(
         self, factor: str, state: "ContrastsState", values: pd.Series
     ) -> Iterator[Change]:
-        levels = [level for level in state.levels if (values == level).any()]
+        firsts = values.reset_index(drop=True).drop_duplicates()
+        found = {level: firsts.index[firsts == level] for level in state.levels}
+        row_of = {level: int(rows[0]) for level, rows in found.items() if len(rows)}
+        levels = list(row_of)
         chosen = getattr(state.contrasts, "base", None)
         first = chosen if chosen in levels else levels[0]
         levels.remove(first)
-        base = self._as_in(values == first)
-        for level in levels:
-            yield Change(f"{factor}[T.{level}]", self._as_in(values == level), base)
+        return self._from_base(row_of[first], {f"{factor}[T.{k}]": row_of[k] for k in levels})
 
-    def _moved(self, values: Floats | ExtensionArray) -> dict[str, Floats]:
-        """Return how far the columns move if it takes these values, or this one in every row."""
-        rows = self.rows.iloc[: len(values)].assign(**{self.name: values})
-        coded = _coded(self.index, rows)
-        moves = {k: coded[k] - self.columns[k] for names in self._terms.values() for k in names}
+    @cached_property
+    def _own_columns(self) -> dict[str, Floats | float]:
+        """The columns that read it, as they are in the `rows`."""
+        columns = {k: self.columns[k] for names in self._terms.values() for k in names}
         if self.name == self.offset:
-            moves[OFFSET] = np.asarray(values, float) - self.rows[self.name].to_numpy(float)
-        return moves
+            columns[OFFSET] = self.rows[self.name].to_numpy(float)
+        return columns
 
-    def _as_in(self, marked: Flags | pd.Series) -> Columns:
-        """Return the moves if every row had the value of the first marked one."""
+    def _columns_at(self, values: Floats | ExtensionArray) -> dict[str, Floats]:
+        """Return its `_own_columns` in as many first rows as there are `values` for it."""
+        coded = _coded(self.index, self.rows.iloc[: len(values)].assign(**{self.name: values}))
+        if self.name == self.offset:
+            coded[OFFSET] = np.asarray(values, float)
+        return {name: coded[name] for name in self._own_columns}
+
+    def _moved(self, values: Floats) -> dict[str, Floats]:
+        """Return how far the columns move if it takes these values."""
+        return {k: new - self._own_columns[k] for k, new in self._columns_at(values).items()}
+
+    def _as_in(self, positions: list[int]) -> Iterator[Floats]:
+        """Yield its columns, as (columns,) or (columns, rows), if all rows had each one's value."""
+        own = self.frame[self.name].array
         alone = Terms(tuple(self._terms)).variables(self.frame) == [self.name]
-        count = 1 if alone and not self.index.coding.afresh else len(self.frame)
-        return self._moved(self.frame[self.name].array.take(np.full(count, np.argmax(marked))))
+        if alone and not self.index.coding.afresh:  # one row then stands for all
+            table = np.array(list(self._columns_at(own.take(positions)).values()))
+            yield from table.T
+            return
+        for position in positions:
+            yield np.array(list(self._columns_at(own.take(np.full(len(own), position))).values()))
+
+    def _from_base(self, base: int, others: Mapping[str, int]) -> Iterator[Change]:
+        """Yield the changes from its value in the row `base` to that in each labelled row."""
+        names, columns = list(self._own_columns), self._as_in([base, *others.values()])
+        low = next(columns)
+        to_base = {k: new - self._own_columns[k] for k, new in zip(names, low, strict=True)}
+        for label, high in zip(others, columns, strict=True):
+            moving = np.flatnonzero((high != low).reshape(len(names), -1).any(axis=1))
+            yield Change(label, {names[j]: high[j] - low[j] for j in moving}, to_base)
 
     def slopes(self, usual: Columns) -> Columns | None:
         """Differentiate to the right; at the top to the left, as a spline ends there.
@@ -236,7 +262,11 @@ class Variable(Value):
         values = self._values_of(factor)
         if values.shape != (len(self.frame),) or not np.isin(values, [0, 1]).all():
             return Change(self.name, None)
-        return Change(factor, self._as_in(values == 1), self._as_in(values == 0))
+        return next(self._from_base(_first(values == 0), {factor: _first(values == 1)}))
+
+
+def _first(marked: Flags | pd.Series) -> int:
+    return int(np.argmax(marked))
 
 
 def _coded(index: LinearIndex, rows: pd.DataFrame) -> dict[str, Floats]:
