@@ -8,7 +8,7 @@ from functools import partial
 
 import numpy as np
 import pandas as pd
-from scipy import linalg
+from scipy import linalg, sparse
 
 from optmodels.base.arguments import as_numbers
 from optmodels.base.errors import SpecificationError, listing
@@ -18,6 +18,8 @@ from optmodels.numerics.tolerances import ASYMMETRY
 from optmodels.sample.sample import Sample
 from optmodels.sample.ways import for_influence
 from optmodels_solvers.arrays import Floats
+
+Blocks = Callable[[], Sequence[Floats] | Sequence[sparse.csr_array]]
 
 
 @dataclass(frozen=True)
@@ -53,13 +55,12 @@ class Weight:
         )
 
     @classmethod
-    def of_instruments(
-        cls, sample: Sample, blocks: Callable[[], list[Floats]], root: Floats | None = None
-    ) -> Weight:
+    def of_instruments(cls, sample: Sample, blocks: Blocks, root: Floats | None = None) -> Weight:
         """Return ``inv(Z'Z/N)`` for N units, the weight of two-stage least squares.
 
         `blocks` must pickle, and returns matrices of shape (rows, moments) that Z stacks, as one
-        for each equation. A `root` of ``Z'Z``, if it is at hand, saves a pass over the rows.
+        for each equation. A `root` of ``Z'Z``, if it is at hand, saves a pass over the rows;
+        sparse blocks need one.
         """
         root = np.vstack(blocks()) if root is None else root
         parts = partial(_instrument_parts, sample, blocks)
@@ -102,9 +103,7 @@ class Weight:
         return cls.inverse_of(linalg.solve_triangular(upper, np.eye(len(upper))).T)
 
 
-def _instrument_parts(
-    sample: Sample, blocks: Callable[[], list[Floats]], a: Floats, v: Floats
-) -> Floats:
+def _instrument_parts(sample: Sample, blocks: Blocks, a: Floats, v: Floats) -> Floats:
     """Return the `unit_parts` of ``inv(Z'Z/N)``, where Z stacks blocks of the sample's rows."""
     by_row = np.sum([(z @ a) * (z @ v)[:, None] for z in blocks()], axis=0)
     return for_influence(sample).by_unit(by_row) / len(sample.units)

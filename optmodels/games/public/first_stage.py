@@ -20,6 +20,7 @@ from optmodels.sample.separation import SeparationError, separated_rows
 from optmodels_solvers.arrays import Flags, Floats
 
 _MOST_MONOMIALS = 2000  # beyond which finding the dependent ones takes minutes
+_MANY_TERMS = 200  # beyond which finding that they predict every choice takes long
 
 
 class Chances(NamedTuple):
@@ -47,6 +48,14 @@ def _independent(x: Floats) -> list[bool]:
     return [name not in dependent for name in names]
 
 
+def _most_independent(x: Floats, degree: int) -> int:
+    """Bound the monomials' rank: a column with v values has no new power beyond ``v - 1``."""
+    by_degree = np.ones(1)
+    for column in x.T:
+        by_degree = np.convolve(by_degree, np.ones(len(np.unique(column))))[: degree + 1]
+    return min(int(by_degree.sum()), len(np.unique(x, axis=0)))
+
+
 def monomials(markets: Markets, degree: int) -> Floats:
     """Return all products of up to `degree` of the players' standardised columns."""
     require_count("degree", degree)
@@ -59,6 +68,13 @@ def monomials(markets: Markets, degree: int) -> Floats:
     if count > _MOST_MONOMIALS:
         raise SpecificationError(f"The first step would have {count:,} monomials. {advice}")
     require_size(len(x), count, "monomials", advice)
+    # With more than one term for two points, nearly any choices can be separated.
+    terms = _most_independent(x[:, 1:], degree) if count > _MANY_TERMS else count
+    if terms > max(_MANY_TERMS, len(x) / 2):
+        raise IdentificationError(
+            f"The first step would have {terms:,} terms for {len(x):,} markets. So many fit the "
+            f"choices themselves, and show no beliefs. {advice}"
+        )
     factors = combinations_with_replacement(range(x.shape[1]), degree)
     return np.transpose([x[:, chosen].prod(axis=1) for chosen in factors])
 

@@ -8,7 +8,7 @@ With unit i's moments g_i, their Jacobian G_i and its part A_i, let ``V = inv(G'
 
 from collections.abc import Sequence
 
-import numpy as np
+from scipy import sparse
 
 from optmodels.equations.conditions import Conditions
 from optmodels.numerics.linalg import inverse_transpose, left_inverse
@@ -16,7 +16,7 @@ from optmodels_solvers.arrays import Floats
 
 
 def onestep_bias(
-    conditions: Conditions, theta: Floats, loadings: Sequence[Floats], root: Floats
+    conditions: Conditions, theta: Floats, loadings: Sequence[sparse.csr_array], root: Floats
 ) -> Floats:
     """Return the bias of each parameter.
 
@@ -30,6 +30,6 @@ def onestep_bias(
     own = sum(at.weighted_jacobian(column)[:, j] for j, column in enumerate(shares.T))
     from_jacobian = sum(at.weighted_jacobian(column)[j] for j, column in enumerate(leftovers.T))
     by_row = conditions.sample.by_row(leftovers)
-    from_weight = sum(np.sum(part * by_row, axis=1) @ part for part in loadings)
+    from_weight = sum((part * by_row).sum(axis=1) @ part for part in loadings)
     bias: Floats = h @ (own + from_weight) - v @ from_jacobian
     return bias

@@ -43,6 +43,7 @@ from optmodels.moments.dynamic.bias import onestep_bias
 from optmodels.moments.dynamic.lags import taken
 from optmodels.moments.subset import subset_test
 from optmodels.numerics.linalg import (
+    cholesky_root,
     dependent_columns,
     left_inverse,
     standard_errors,
@@ -134,26 +135,29 @@ class DynamicSpecification(MomentSpecification):
             data=pd.DataFrame(), units=sample.units, unit=sample.unit_of_row, period=period
         )
 
-    def _loadings(self) -> list[Floats]:
+    def _loadings(self) -> list[sparse.csr_array]:
         """Return ``M'Z``: what multiplies each row's error in levels, and any before its first.
 
-        The rows of a unit are in the order of time.
+        The rows of a unit are in the order of time. An instrument of a period is zero elsewhere.
         """
-        sample, follows = self.sample, self._panel.previous >= 0
-        own, before = np.zeros((2, len(self.names), len(sample)))
-        for j, name in enumerate(self.names):
-            column, levels, cell, _ = self.instruments[name]
-            rows = slice(None) if cell is None else sample.cells.get(cell, slice(0))
-            own[j, rows] = sample.columns[column][rows]
-            if not levels:
-                before[j] = own[j] * ~follows
-                own[j, :-1] -= own[j, 1:] * follows[1:]
-        return [own.T, before.T]
+        sample, follows = self.sample, 1.0 * (self._panel.previous >= 0)
+        instruments, every = [self.instruments[name] for name in self.names], np.arange(len(sample))
+        rows = [
+            every if z.cell is None else sample.cells.get(z.cell, every[:0]) for z in instruments
+        ]
+        values = [sample.columns[z.column][at] for z, at in zip(instruments, rows, strict=True)]
+        parts = np.concatenate(values), np.concatenate(rows), np.cumsum([0, *map(len, rows)])
+        whole = sparse.csc_array(parts, (len(sample), len(instruments))).tocsr()
+        in_differences = whole @ sparse.diags_array([float(not z.levels) for z in instruments])
+        of_next_row = sparse.diags_array(follows[1:], offsets=1) @ in_differences
+        return [whole - of_next_row, sparse.diags_array(1 - follows) @ in_differences]
 
     @cached_property
     def _root(self) -> Floats:
         own, before = self._loadings()
-        return triangular_root(np.hstack([own.T, before.T[:, self._panel.previous < 0]]).T)
+        stacked = sparse.vstack([own, before[self._panel.previous < 0]])
+        quick = cholesky_root((stacked.T @ stacked).toarray())
+        return triangular_root(stacked.toarray()) if quick is None else quick
 
     def first_weight(self, theta: Floats | None = None) -> Weight:
         """Return ``inv(Z'MM'Z)``, which is efficient if the errors in levels are white noise."""

@@ -1,6 +1,7 @@
 """The lags that ``gmm=`` asks for, as columns and as moments."""
 
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -16,6 +17,9 @@ from optmodels_solvers.arrays import Flags, Floats, Ints
 
 # Begins an instrument's column: a regressor of the same name lacks the zeros for missing values.
 LAGGED = "(instrument) "
+_MANY = 2000  # instruments, whose weight matrix has millions of terms in the program
+_HOPELESS = 10  # instruments for each unit
+_FEWER = "Use collapse=True, or fewer lags."
 
 
 class LagRange(NamedTuple):
@@ -32,7 +36,11 @@ class LagRange(NamedTuple):
     ) -> Iterator[tuple[Instrument, Floats, Precision]]:
         """Yield each instrument with its values in some `rows`, zero where they are missing."""
         periods = np.unique(panel.period)
-        lags = np.unique(periods[:, None] - periods)
+        # Periods that are more places apart than the last lag are further apart in time too.
+        places = range(int(min(self.last + 1, len(periods))))
+        lags = np.unique(
+            np.concatenate([periods[k:] - periods[: len(periods) - k] for k in places])
+        )
         found, known = False, np.nan_to_num(self.values)
         precision, variables = Precision.of(known, known), self.sources | {self.name}
         for lag in lags[(lags >= self.first) & (lags <= self.last)].tolist():
@@ -87,15 +95,41 @@ def _is_lag(value: object, least: int) -> bool:
     )
 
 
-def as_moments(
-    sample: Sample, standard: list[Instrument], lagged: list[Instrument], *, collapse: bool
-) -> dict[str, Instrument]:
-    """Name the instruments that are not all zero; the `lagged` ones by period unless collapsed."""
-    by_period = (z._replace(cell=cell) for cell in sample.cells for z in lagged)
-    moments = {}
-    for z in (*standard, *(lagged if collapse else by_period)):
-        if sample.columns[z.column][slice(None) if z.cell is None else sample.cells[z.cell]].any():
-            name = z.column.removeprefix(LAGGED) + ("" if z.cell is None else f"[{z.cell}]")
-            moments[f"levels: {name}" if z.levels else name] = z
-    require_size(len(sample), len(moments), "instruments", "Use collapse=True, or fewer lags.")
-    return moments
+def with_instruments(
+    sample: Sample,
+    standard: list[Instrument],
+    lagged: Iterable[tuple[Instrument, Floats, Precision]],
+    *,
+    collapse: bool,
+) -> tuple[Sample, dict[str, Instrument]]:
+    """Add the `lagged` columns, and name the instruments that are not all zero.
+
+    Those go by period unless collapsed. They are counted as they come, so that too many are refused
+    before the rest are made.
+    """
+    used = [z for z in standard if sample.columns[z.column].any()]
+    by_cell: dict[str, list[Instrument]] = {cell: [] for cell in sample.cells}
+    columns, precision, count = {}, dict(sample.precision), len(used)
+    for z, values, own_precision in lagged:
+        columns[z.column], precision[z.column] = values, own_precision
+        if not collapse:
+            for cell, rows in sample.cells.items():
+                if values[rows].any():
+                    by_cell[cell].append(z._replace(cell=cell))
+                    count += 1
+        elif values.any():
+            used.append(z)
+            count += 1
+        require_size(len(sample), count, "instruments or more", _FEWER)
+    if count > max(_MANY, _HOPELESS * len(sample.units)):
+        raise SpecificationError(
+            f"There would be {count:,} instruments for {len(sample.units):,} units, which would "
+            f"take very long and fit the regressors themselves. {_FEWER}"
+        )
+    used += [z for own in by_cell.values() for z in own]
+    return replace(sample.with_columns(columns), precision=precision), {_name(z): z for z in used}
+
+
+def _name(z: Instrument) -> str:
+    name = z.column.removeprefix(LAGGED) + ("" if z.cell is None else f"[{z.cell}]")
+    return f"levels: {name}" if z.levels else name

@@ -25,7 +25,7 @@ from optmodels.moments.dynamic.equations import (
     Instrument,
     change,
 )
-from optmodels.moments.dynamic.instruments import as_moments, read_ranges
+from optmodels.moments.dynamic.instruments import read_ranges, with_instruments
 from optmodels.moments.dynamic.lags import Lags, sorted_panel, taken
 from optmodels.moments.result import MomentResult
 from optmodels.numerics.linalg import Precision, require_full_rank
@@ -147,16 +147,12 @@ class DynamicPanel(Model[DynamicResult]):
             {name: frozenset([name, time]) for name in effects},
             system=system,
         )
-        lagged = [
+        lagged = (
             column
             for each in ranges
             for column in each.columns(panel, rows.positions, rows.differenced, system=system)
-        ]
-        sample = replace(
-            sample.with_columns({z.column: values for z, values, _ in lagged}),
-            precision={**sample.precision, **{z.column: each for z, _, each in lagged}},
         )
-        moments = as_moments(sample, standard, [z for z, *_ in lagged], collapse=collapse)
+        sample, moments = with_instruments(sample, standard, lagged, collapse=collapse)
         if len(moments) < len(x) + len(effects):
             raise IdentificationError(
                 f"There are {len(x) + len(effects)} parameters but only {len(moments)} "
