@@ -19,12 +19,14 @@ def require_choice(argument: str, value: object, choices: Collection[str | None]
         raise SpecificationError(f"Unknown {argument} {value!r}. {suggestion(value, choices)}")
 
 
-def require_count(argument: str, value: object, least: int = 1) -> None:
-    """Refuse what is not a whole number of at least `least`."""
+def require_count(argument: str, value: object, least: int = 1, most: int | None = None) -> None:
+    """Refuse what is not a whole number from `least` to `most`."""
     if isinstance(value, bool) or not isinstance(value, Integral) or int(value) < least:
         raise SpecificationError(
             f"{argument}= must be a whole number, at least {least}; got {value!r}."
         )
+    if most is not None and int(value) > most:
+        raise SpecificationError(f"{argument}={value:,} is too many; the limit is {most:,}.")
 
 
 def require_flag(argument: str, value: object) -> None:

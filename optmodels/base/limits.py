@@ -6,6 +6,9 @@ from optmodels.base.errors import SpecificationError
 MAX_NUMBERS = 300_000_000
 # Dense factorisations and the weight matrix grow with the square of this.
 MAX_COLUMNS = 5_000
+# Every draw or replication is kept, at a kilobyte or more, and all starts are made at once.
+MAX_REPS = 10_000_000
+MAX_STARTS = 1_000_000
 
 
 def require_size(rows: int, columns: int, what: str, advice: str) -> None:

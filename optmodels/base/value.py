@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, fields
-from typing import Any, ClassVar, Generic, TypeVar, dataclass_transform
+from typing import Any, ClassVar, Generic, Self, TypeVar, dataclass_transform
 
 import numpy as np
 
@@ -28,6 +28,16 @@ class Value:
 
     def __getstate__(self) -> dict[str, object]:
         return {each.name: getattr(self, each.name) for each in fields(self)}
+
+    def detached(self) -> Self:
+        """Return a shallow copy, whose methods a cached part may hold.
+
+        With a method of this very object the part would close a circle, and a discarded fit's
+        arrays would stay until the garbage collector came by.
+        """
+        twin = object.__new__(type(self))
+        vars(twin).update(vars(self))
+        return twin
 
 
 class Latest(Generic[T]):

@@ -66,7 +66,7 @@ class ConstrainedDensity(Value):
     @cached_property
     def at(self) -> Callable[[Floats], JointAt]:
         """Evaluates the scores and the moments."""
-        return Latest(partial(JointAt, self))
+        return Latest(partial(JointAt, self.detached()))
 
 
 def _positions(names: Sequence[str], among: Sequence[str]) -> list[int]:

@@ -3,6 +3,7 @@
 from collections import Counter
 from collections.abc import Collection, Iterable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from numbers import Real
 from typing import Any, NoReturn
 
@@ -151,26 +152,29 @@ def with_parameters(
 ) -> Expression:
     """Restate an expression in another model's parameters, and perhaps another row."""
     memo = {} if memo is None else memo
+    return templates.rebuild(expression, partial(_restated, theta, row, memo), memo)
 
-    def replace(node: Expression) -> Expression | None:
-        if templates.is_lookup(node):
-            source, key = node.args[:2]
-            if source.ctype is pyo.Var:
-                return row.entry(source.local_name, templates.rebuild(key, replace, memo))
-            return row[key]
-        if templates.is_array_node(node) and isinstance(node.operation, GroupTotal):
-            (summand, group, _), member = node.args, row.member
-            own = memo if member is row else memo.setdefault(id(member), {})
-            inner = (with_parameters(part, theta, member, own) for part in (summand, group))
-            return array_node(node.operation, *inner, row[group.args[1]])
-        if not node.is_variable_type():
-            return None
-        source = node.parent_component()
-        if isinstance(source, templates.RowVar):
-            return row.entry(source.local_name, node.index())
-        return theta[node.index()]
 
-    return templates.rebuild(expression, replace, memo)
+def _restated(
+    theta: Mapping[str, Expression], row: Any, memo: dict[int, Expression], node: Expression
+) -> Expression | None:
+    """Return what takes the place of a lookup, a total or a variable; None for anything else."""
+    if templates.is_lookup(node):
+        source, key = node.args[:2]
+        if source.ctype is pyo.Var:
+            return row.entry(source.local_name, with_parameters(key, theta, row, memo))
+        return row[key]
+    if templates.is_array_node(node) and isinstance(node.operation, GroupTotal):
+        (summand, group, _), member = node.args, row.member
+        own = memo if member is row else memo.setdefault(id(member), {})
+        inner = (with_parameters(part, theta, member, own) for part in (summand, group))
+        return array_node(node.operation, *inner, row[group.args[1]])
+    if not node.is_variable_type():
+        return None
+    source = node.parent_component()
+    if isinstance(source, templates.RowVar):
+        return row.entry(source.local_name, node.index())
+    return theta[node.index()]
 
 
 class _RecordingRow:

@@ -50,7 +50,7 @@ class LikelihoodSpecification(Specification):
         return Density(
             sample=sample,
             parameters=names,
-            of_row=self.log_density,
+            of_row=self.detached().log_density,
             limits=self.limits,
             equilibrium=self.equilibrium,
             given=self.given_values,

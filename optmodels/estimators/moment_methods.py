@@ -64,7 +64,7 @@ class MomentSpecification(MomentModel, WeightedSpecification):
             sample=self.sample,
             parameters=self.parameters,
             names=self.names,
-            of_row=self.moments,
+            of_row=self.detached().moments,
             centre=self.centre,
             mix=self.mix,
             equilibrium=self.equilibrium,

@@ -1,11 +1,12 @@
 """Drawing bootstrap samples, and repeating a fit on each."""
 
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from optmodels.base.arguments import require_choice, require_count
+from optmodels.base.arguments import require_choice
 from optmodels.base.errors import (
     ConvergenceError,
     ConvergenceWarning,
@@ -22,6 +23,7 @@ from optmodels.engine.draws import RandomDraw
 from optmodels.engine.edits import Edits
 from optmodels.engine.estimation import lost_parameters, refit, replayable_edits
 from optmodels.engine.fit import Fit, Specification
+from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.equations.recycling import Recycler
 from optmodels.equations.restrictions import Restrictions
 from optmodels.inference.bootstrap_result import Bootstrap, Replicate
@@ -106,7 +108,7 @@ def bootstrap(
 ) -> Bootstrap:
     """Run a bootstrap; see `Result.bootstrap`."""
     method, constraints, warm, solver = plan
-    require_count("reps", reps)
+    seeds = streams(seed, reps)
     replayable_edits(fit)
     if limiting := Edits(fit.instance.model).limiting_definitions:
         warn(
@@ -126,10 +128,19 @@ def bootstrap(
         observed[NULL_TEST] = ratio_test(fit, constraints)
         null = _true_in_draws(constraints, fit, method)
     experiment = _Experiment(fit, population, probabilities, null, changes)
-    draws = run_tasks(
-        experiment, streams(seed, reps), "Bootstrap", n_jobs=n_jobs, progress=progress
+    result = partial(_result, fit, method, observed)
+    return result(
+        run_tasks(
+            experiment, seeds, "Bootstrap", n_jobs=n_jobs, progress=progress, summarise=result
+        )
     )
 
+
+def _result(
+    fit: Fit, method: str, observed: dict[str, HypothesisTest], draws: list[Replicate]
+) -> Bootstrap:
+    """Gather the draws, and warn of what is wrong with them."""
+    reps = len(draws)
     failures = [draw.error for draw in draws if draw.error]
     if len(failures) == reps:
         raise ConvergenceError(f"All {reps} bootstrap draws failed. The first: {failures[0]}")

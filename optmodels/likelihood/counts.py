@@ -114,9 +114,9 @@ class PoissonSpecification(Regression, Nonlinear):
     @cached_property
     def _refuse_separation(self) -> Callable[[Floats], None]:
         """It does not depend on theta, so the check at the end repeats that at the start."""
-        return Latest(self._require_no_separation)
+        return Latest(self.detached().require_no_separation)
 
-    def _require_no_separation(self, held: Floats) -> None:
+    def require_no_separation(self, held: Floats) -> None:
         if span_everything(self.sample, self.index.names, self.y > 0):
             return
         outcome = f"a zero in {self.outcome!r}"
@@ -188,7 +188,7 @@ class AbsorbedPoisson(PoissonSpecification):
     def maximum_likelihood(self, settings: Settings) -> Step:
         return self.step(self.estimator_for(LikelihoodWithEffects(self.density), settings))
 
-    def _require_no_separation(self, held: Floats) -> None:
+    def require_no_separation(self, held: Floats) -> None:
         free = null_space(held, scale := lengths(self.x))
         rows, slopes = separated_by(self.effects, self.x @ free, self.y == 0)
         if rows.any():

@@ -78,7 +78,7 @@ class FunctionsJoint(FunctionDensity, SemiEmpiricalSpecification):
                 sample=sample,
                 parameters=parameters,
                 names=names,
-                of_row=self.moments,
+                of_row=self.detached().moments,
                 equilibrium=self.system,
                 given=self.given_values,
             ),

@@ -82,7 +82,8 @@ class LinearSpecification(MomentSpecification):
 
     @cached_property
     def conditions(self) -> Conditions:
-        return replace(super().conditions, linear=True, classical_root=self._classical_root)
+        root = self.detached().classical_root
+        return replace(super().conditions, linear=True, classical_root=root)
 
     @cached_property
     def _columns(self) -> dict[str, int]:
@@ -149,7 +150,7 @@ class LinearSpecification(MomentSpecification):
         gmm = TwoStageLeastSquares(self.conditions, self.first_weight(), title)
         return self.inefficient_step(gmm_estimator(gmm, self.initial(settings), self))
 
-    def _classical_root(self, theta: Floats, free: int) -> Floats:
+    def classical_root(self, theta: Floats, free: int) -> Floats:
         sample, residuals = (
             self.sample,
             self.residuals(dict(zip(self.parameters, theta, strict=True))),

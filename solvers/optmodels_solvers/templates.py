@@ -5,6 +5,7 @@ Every use of Pyomo's lightly documented template classes is in this module.
 
 from __future__ import annotations
 
+import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn, SupportsIndex
 
@@ -12,6 +13,7 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.errors import PyomoException, TemplateExpressionError
 from pyomo.common.numeric_types import native_types
+from pyomo.core.base.indexed_component import IndexedComponent
 from pyomo.core.base.param import IndexedParam
 from pyomo.core.base.set import FiniteSetOf
 from pyomo.core.base.var import IndexedVar
@@ -29,7 +31,27 @@ NOT_A_NUMBER_ERRORS = (PyomoException, TemplateExpressionError, TypeError, Attri
 
 
 class RowSumModel(pyo.ConcreteModel):  # type: ignore[misc]
-    """A model that may hold row sums, which Pyomo's own writers and solvers cannot read."""
+    """A model that may hold row sums, which Pyomo's own writers and solvers cannot read.
+
+    Pyomo's scalar components, and so its models, list themselves in `_data`. Such a circle waits
+    for the garbage collector, which counts objects and not their bytes. This model is freed, with
+    its columns of data, as soon as nothing holds it.
+    """
+
+    @property
+    def _data(self) -> dict[None, RowSumModel]:
+        return {None: self}
+
+    @_data.setter
+    def _data(self, _: object) -> None:
+        """Ignore the dictionary that Pyomo would keep."""
+
+    def __del__(self) -> None:
+        # An objective's circle leads to the data too. It still works for whoever holds it alone.
+        for part in vars(self).values():
+            is_scalar = isinstance(part, IndexedComponent) and not part.is_indexed()
+            if is_scalar and part._data and part._parent and part._parent() is self:
+                part._data = {None: weakref.proxy(part)}
 
     def write(self, *args: object, **kwargs: object) -> NoReturn:
         raise SpecificationError(

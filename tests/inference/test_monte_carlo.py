@@ -10,7 +10,6 @@ import pytest
 from numpy.testing import assert_allclose
 
 import optmodels as om
-from optmodels.base import parallel
 
 
 def normal(rng):
@@ -112,8 +111,7 @@ def assert_same(found, expected):
         pd.testing.assert_frame_equal(one, other, check_exact=True)
 
 
-def test_a_long_replication_is_freed_before_the_next(monkeypatch):
-    monkeypatch.setattr(parallel, "_LONG_SECONDS", -1)
+def test_a_replication_is_freed_before_the_next():
     earlier, alive = [], []
 
     def estimator(data):
@@ -128,6 +126,26 @@ def test_a_long_replication_is_freed_before_the_next(monkeypatch):
     finally:
         gc.enable()
     assert alive == [0, 0, 0]
+
+
+@pytest.mark.parametrize("done", [0, 5])
+def test_ctrl_c_keeps_the_finished_draws(monkeypatch, done):
+    fit, generator = mean(normal(np.random.default_rng(0))), np.random.default_rng
+    expected = fit.bootstrap(5).draws
+
+    def stopping(seed):
+        if getattr(seed, "spawn_key", None) == (done,):
+            raise KeyboardInterrupt
+        return generator(seed)
+
+    monkeypatch.setattr(np.random, "default_rng", stopping)
+    with pytest.raises(KeyboardInterrupt) as stop:
+        fit.bootstrap(999)
+    if done:
+        pd.testing.assert_frame_equal(stop.value.finished.draws, expected)
+        assert "Bootstrap stopped after 5 of 999" in stop.value.__notes__[0]
+    else:
+        assert stop.value.finished is None
 
 
 def test_two_processes_give_the_same_numbers(alone):

@@ -92,8 +92,8 @@ class Sequential(Chain, MomentModel):
 
     @cached_property
     def conditions(self) -> Conditions:
-        names = self.parameters
-        return Conditions(sample=self.sample, parameters=names, names=names, of_row=self.moments)
+        names, moments = self.parameters, self.detached().moments
+        return Conditions(sample=self.sample, parameters=names, names=names, of_row=moments)
 
     @cached_property
     def _also_in_b1(self) -> Conditions:

@@ -21,6 +21,7 @@ from optmodels.base.errors import (
     listing,
     warn,
 )
+from optmodels.base.limits import MAX_STARTS
 from optmodels.equations.rows import Row, RowModel, read_values, write_values
 from optmodels.games.parts import Cell, Payoffs, label_index
 from optmodels.games.private.players import Players
@@ -190,7 +191,7 @@ class Population:
         return pd.concat([self.table(group, group.first()) for group in self.groups])
 
     def equilibria(self, starts: int, seed: int) -> pd.DataFrame:
-        require_count("starts", starts)
+        require_count("starts", starts, most=MAX_STARTS)
         return pd.concat(
             self.table(group, beliefs, equilibrium=number).assign(stable=group.stable(beliefs))
             for group in self.groups

@@ -11,6 +11,7 @@ from optmodels.api.plots import Plots
 from optmodels.api.result import Result
 from optmodels.base.arguments import require_count
 from optmodels.base.errors import IdentificationWarning, SpecificationError, listing, warn
+from optmodels.base.limits import MAX_STARTS
 from optmodels.base.types import Axes, Data
 from optmodels.games.parts import Cell, Payoffs, label_index
 from optmodels.games.private.counterfactual import Counterfactual, change_errors, changed_sample
@@ -184,7 +185,7 @@ class GameResult(Result):
             the ``direct`` part of that change, which is what happens at the old beliefs, and the
             ``std_error`` of the change.
         """
-        require_count("starts", starts)
+        require_count("starts", starts, most=MAX_STARTS)
         game = self._game
         sample = game.sample if data is None else changed_sample(game, as_frame(data))
         changes = self._changes(payoffs)

@@ -8,6 +8,7 @@ from scipy.sparse.csgraph import connected_components
 
 from optmodels.base.arguments import require_count
 from optmodels.base.errors import SpecificationError
+from optmodels.base.limits import MAX_STARTS
 from optmodels.games.private.equilibrium import Population
 from optmodels_solvers.arrays import Floats
 
@@ -63,7 +64,7 @@ def examine(population: Population, points: int) -> Uniqueness:
     """Check each group at its equilibrium, and on a Halton grid to which that point is added."""
     from scipy.stats import qmc
 
-    require_count("points", points)
+    require_count("points", points, most=MAX_STARTS)
     rank, size, smallest = 0, 0, np.inf
     for group in population.groups:
         grid = qmc.Halton(len(group.names), seed=0).random(points - 1)

@@ -63,7 +63,7 @@ class Stages(ProxyMoments):
         earlier = self.earlier_estimates()
         own = {name: x for name, x in self.technology.terms.items() if name not in earlier}
         z = self.instruments.matrix(self.later) if self.instruments.terms else None
-        return LastStage(self, earlier, Polynomial(own), z)
+        return LastStage(self.detached(), earlier, Polynomial(own), z)
 
     def _point(self, elasticities: Mapping[str, float]) -> Floats:
         return np.array([elasticities.get(name, 0.0) for name in self.last_stage.names])

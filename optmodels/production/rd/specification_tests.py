@@ -22,6 +22,7 @@ from optmodels.base.errors import (
     gathering_warnings,
     warn,
 )
+from optmodels.base.limits import MAX_STARTS
 from optmodels.base.parallel import run_tasks
 from optmodels.engine.fit import Fit, Settings
 from optmodels.engine.hypothesis import HypothesisTest
@@ -125,7 +126,7 @@ class Minimum:
 def specification_tests(fit: Fit, starts: int | None, n_jobs: int | None) -> pd.DataFrame:
     """See `ProductionResult.specification_tests`."""
     if starts is not None:
-        require_count("starts", starts)
+        require_count("starts", starts, most=MAX_STARTS)
     full = efficient_minimum(fit, starts)
     tasks = dict(_tests(full))
     guarded = [partial(_guarded, task) for task in tasks.values()]
