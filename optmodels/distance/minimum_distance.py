@@ -36,7 +36,7 @@ from optmodels.equations.user_equilibrium import Equilibrium, system_of
 from optmodels.equations.user_sample import outside_totals
 from optmodels.estimators.distance_methods import DistanceSpecification
 from optmodels.sample.dependence import Dependence
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Flags, Floats
 
 # The distance programs' own, beside which the entries stand.
 _COMPONENTS = ("restrictions", "distance", "estimates", "error", "mix")
@@ -116,6 +116,23 @@ class FunctionDistance(DistanceSpecification):
         terms = [(key, term) for key, fit in fits for term in fit.specification.incomparable()]
         names = {name for key, term in terms for name in (term, f"{key}.{term}")}
         return [name for name in self.parameters if name in names]
+
+    @property
+    def no_omission(self) -> str:
+        if isinstance(self.first_stage, Estimates):
+            return "the first stage was given as numbers, so it has no rows. Pass the fit itself"
+        if self.simulations is not None:
+            return "with simulations=, the simulated sample would not shrink with the data"
+        fits = self.first_stage.fits.values()
+        return next(filter(None, (fit.specification.no_omission for fit in fits)), "")
+
+    def among(self, kept: Flags) -> Self:
+        assert isinstance(self.first_stage, JointFits)
+        return replace(self, first_stage=self.first_stage.among(kept))
+
+    @property
+    def outside_parts(self) -> int:
+        return 0 if isinstance(self.first_stage, Estimates) else self.first_stage.outside_parts
 
     def resampled(self, draw: Draw) -> Self:
         if self.simulations is not None:

@@ -43,7 +43,7 @@ from optmodels.sample.matching import count_rows, require_matching, union
 from optmodels.sample.names import require_distinct_names
 from optmodels.sample.sample import Sample
 from optmodels.sample.ways import for_influence
-from optmodels_solvers.arrays import Floats, Ints
+from optmodels_solvers.arrays import Flags, Floats, Ints
 
 _NARROWER = 1.12  # errors too small by this factor make a 95% interval cover 92%
 
@@ -196,6 +196,32 @@ class JointFits(Value):
                 places[key] = present[units_of(model)]
             results[key] = type(self.results[key])(refit_whole(fit, key, model))
         return replace(self, results=results, places=places or None)
+
+    @property
+    def outside_parts(self) -> int:
+        return len(self._outside)
+
+    def among(self, kept: Flags) -> JointFits:
+        """Fit each model again, on those of the marked units of `influence` that it has."""
+        kept = kept[: len(kept) - self.outside_parts]
+        if self.places is not None and self.shared.independent:
+            return self.resampled(lambda _: np.flatnonzero(kept))
+        results, start = {}, 0
+        for key, fit in self.fits.items():
+            if self.places is None:  # the fits' units come in turn
+                count = len(influence_of(fit))
+                own, start = kept[start : start + count], start + count
+            else:
+                own = kept[self.places[key]]
+            again = refit_whole(fit, key, fit.specification.among(own))
+            results[key] = type(self.results[key])(again)
+        if self.places is None:
+            return replace(self, results=results)
+        numbers = np.cumsum(kept) - 1
+        places = {key: numbers[at[kept[at]]] for key, at in self.places.items()}
+        samples = {key: _sample_of(fit_of(each), key) for key, each in results.items()}
+        shared = shared_dependence(samples, places)
+        return replace(self, results=results, places=places, shared=shared)
 
 
 class Stack(Estimated, Mapping[str, Result]):

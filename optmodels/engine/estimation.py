@@ -189,7 +189,7 @@ def infer(
         Remarks(["The covariance has a small-sample factor."] if settings.small_sample else []),
         Remarks(warnings=repairs),
         Remarks(specification.outside.notes()),
-        _on_bounds(binding),
+        _on_bounds(binding, cov_type),
         _on_optima(optima, step.estimator.starts),
         Remarks([_KNOWN] if binding.invalidating_edits and not withheld else []),
         Remarks(warnings=[InferenceWarning(withheld)] if withheld else []),
@@ -401,11 +401,11 @@ def _allowing_for_effects(fit: Fit) -> Fit:
     return replace(fit, inference=replace(fit.inference, tests=tests))
 
 
-def _on_bounds(binding: Binding) -> Remarks:
-    note = (
-        f"Binding: {listing(binding.inequalities)}. Standard errors and tests treat what binds as "
-        "an equality known beforehand."
-    )
+def _on_bounds(binding: Binding, cov_type: str) -> Remarks:
+    treatment = "Standard errors and tests treat what binds as an equality known beforehand."
+    if cov_type == JACKKNIFE:
+        treatment = "It limits each refit too, so what it holds has too small an error."
+    note = f"Binding: {listing(binding.inequalities)}. {treatment}"
     warning = InferenceWarning(
         f"The estimate of {listing(binding.boundary)} is on the boundary of the parameter space, "
         "so it has no Wald interval. The other standard errors take it as known."

@@ -37,9 +37,9 @@ from optmodels.equations.outside import OutsideCalls
 from optmodels.equations.restrictions import Restrictions, clipped
 from optmodels.numerics.linalg import rank_of
 from optmodels.sample.dependence import Dependence
-from optmodels.sample.sample import Sample
+from optmodels.sample.sample import Sample, require_clusters
 from optmodels.sample.ways import for_influence
-from optmodels_solvers.arrays import Floats
+from optmodels_solvers.arrays import Flags, Floats
 from optmodels_solvers.report import SolveReport
 from optmodels_solvers.route import Leg
 from optmodels_solvers.solver import Solver, as_solver
@@ -257,6 +257,21 @@ class Specification(Value, ABC):
             raise SpecificationError("A bootstrap needs the rows of data, and this model has none.")
         self.sample.dependence.require_draws()
         return self.on(self.sample.take(draw(len(self.sample.units))))
+
+    def among(self, kept: Flags) -> Self:
+        """Return the model on the marked units of its influence."""
+        assert self.sample is not None
+        if not self.sample.dependence.independent:
+            return self.on(self.sample.subset(kept[for_influence(self.sample).unit_of_row]))
+        fewer = self.resampled(lambda _: np.flatnonzero(kept))
+        assert fewer.sample is not None
+        require_clusters(fewer.sample)
+        return fewer
+
+    @property
+    def outside_parts(self) -> int:
+        """How many of the last rows of its influence are no units, but outside estimates' error."""
+        return 0
 
     def incomparable(self) -> list[str]:
         """Name the parameters that mean another thing in each draw, as a cluster's effect does."""

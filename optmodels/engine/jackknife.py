@@ -54,13 +54,13 @@ def _ways(model: Specification) -> list[Way]:
 def refusal(model: Specification) -> str:
     """Say why a model has no jackknife, or nothing."""
     sample = model.sample
-    if model.no_omission:
-        return model.no_omission
     if sample is None:
         return (
             "it leaves out rows, and this model has none of its own. A minimum distance fit "
             "inherits the jackknife of its first stage"
         )
+    if model.no_omission:
+        return model.no_omission
     if isinstance(sample.dependence, TimeSeries):
         return (
             "leaving out single rows ignores the dependence that hac= or smooth= allows for. To "
@@ -79,6 +79,58 @@ def freedom_of(fit: Fit) -> Freedom:
     assert fit.sample is not None
     errors = None if fit.inference.variance.bread is None else fit.row_errors()
     return Freedom([way.of_row for way in ways_of(fit.sample)], errors)
+
+
+def refit_without(
+    model: Specification, rows: Flags, reduce: Callable[[], Specification], refit: Refit
+) -> tuple[Fit, list[str]]:
+    """Fit what `reduce` makes of a model without some rows, and name the estimates that are lost.
+
+    If any is, the fit still has the rows, with next to no weight.
+    """
+    smaller = None
+    try:
+        smaller = reduce()
+        return refit(smaller), []
+    except SeparationError:  # an estimate that is infinite, where others are merely unknown
+        raise
+    except IdentificationError as error:
+        try:
+            again, lost = _all_but_without(model, rows, refit)
+        except OptModelsError:
+            raise error from None
+        # With nothing lost, only redundant columns are excused, such as an instrument.
+        if not lost and smaller is not None:
+            raise
+        return again, lost
+
+
+def _all_but_without(model: Specification, rows: Flags, refit: Refit) -> tuple[Fit, list[str]]:
+    """Refit with next to no weight on the rows, and name the estimates that still rest on them.
+
+    The others are, to the order of that weight, what any normalisation of the unidentified ones
+    would give without the rows. So no model needs to know how to drop a parameter.
+    """
+    sample = model.sample
+    assert sample is not None
+    # Rows that are faint already, as those that `fragility` drops, get no fainter.
+    factor = min(1.0, _FAINT / sample.row_weights[rows].mean())
+    weights = sample.row_weights * np.where(rows, factor, 1.0)
+    numbered = replace(sample, weights=weights / weights.mean(), index=pd.RangeIndex(len(rows)))
+    again = refit(model.on(numbered))
+    assert again.sample is not None
+    bread, theta = again.inference.variance.bread, again.theta
+    if bread is None or len(again.sample) < len(rows):
+        raise IdentificationError
+    # Off the estimate, a row that has a parameter to itself has a residual too.
+    nudge = (
+        _NUDGE
+        * lengths(again.row_errors())
+        * np.random.default_rng(0).uniform(0.5, 1.0, len(theta))
+    )
+    errors = again.step.contributions(theta + nudge) @ bread.T
+    shares = np.linalg.norm(errors[rows], axis=0) / lengths(errors)
+    return again, list(compress(again.estimates.names, ~(shares < _RESTS)))
 
 
 class _Outcome(NamedTuple):
@@ -111,47 +163,19 @@ class _Omission:
         assert self.model.sample is not None
         if self.model.given is not None:  # whose steps are fitted again too
             return self._read(self.refit(self.model.resampled(lambda _: np.flatnonzero(~rows))), [])
-        smaller = None
-        try:
-            smaller = self.model.on(without(self.model.sample, rows))
-            with self.recycler.draw(smaller.sample):
-                return self._read(self.refit(smaller), [])
-        except SeparationError:  # an estimate that is infinite, where others are merely unknown
-            raise
-        except IdentificationError as error:
-            try:
-                again, lost = self._all_but_without(rows)
-            except OptModelsError:
-                raise error from None
-            # With nothing lost, only redundant columns are excused, such as an instrument.
-            if not lost and smaller is not None:
-                raise
-            return self._read(again, lost)
-
-    def _all_but_without(self, rows: Flags) -> tuple[Fit, list[str]]:
-        """Refit with next to no weight on the rows, and name the estimates that still rest on them.
-
-        The others are, to the order of that weight, what any normalisation of the unidentified ones
-        would give without the rows. So no model needs to know how to drop a parameter.
-        """
         sample = self.model.sample
-        assert sample is not None
-        weights = sample.row_weights * np.where(rows, _FAINT, 1.0)
-        numbered = replace(sample, weights=weights / weights.mean(), index=pd.RangeIndex(len(rows)))
-        again = self.refit(self.model.on(numbered))
-        assert again.sample is not None
-        bread, theta = again.inference.variance.bread, again.theta
-        if bread is None or len(again.sample) < len(rows):
-            raise IdentificationError
-        # Off the estimate, a row that has a parameter to itself has a residual too.
-        nudge = (
-            _NUDGE
-            * lengths(again.row_errors())
-            * np.random.default_rng(0).uniform(0.5, 1.0, len(theta))
+        return self._read(
+            *refit_without(
+                self.model, rows, lambda: self.model.on(without(sample, rows)), self._recycled
+            )
         )
-        errors = again.step.contributions(theta + nudge) @ bread.T
-        shares = np.linalg.norm(errors[rows], axis=0) / lengths(errors)
-        return again, list(compress(again.estimates.names, ~(shares < _RESTS)))
+
+    def _recycled(self, model: Specification) -> Fit:
+        assert self.model.sample is not None
+        if model.sample is not None and len(model.sample) == len(self.model.sample):
+            return self.refit(model)  # with faint rows, and so of another shape than the rest
+        with self.recycler.draw(model.sample):
+            return self.refit(model)
 
     def _read(self, again: Fit, lost: list[str]) -> _Outcome:
         model = again.specification

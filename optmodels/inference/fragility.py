@@ -7,6 +7,7 @@ predicts how many must go. Refits then find a number m that shows the change whe
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import partial
 from numbers import Real
 from typing import NamedTuple
 
@@ -16,12 +17,13 @@ import pandas as pd
 from optmodels.base.arguments import require_choice, require_known, require_level
 from optmodels.base.errors import OptModelsError, OptModelsWarning, SpecificationError, listing
 from optmodels.base.types import Axes
-from optmodels.engine.estimation import refit, replayable_edits
-from optmodels.engine.fit import Fit, Specification
+from optmodels.engine.estimation import INFLUENCE, refit, replayable_edits
+from optmodels.engine.fit import Fit
 from optmodels.engine.influence import explained_influence
+from optmodels.engine.jackknife import JACKKNIFE, refit_without
 from optmodels.report.axes import GUIDE, axes, literal
-from optmodels.sample.dependence import TimeSeries
 from optmodels.sample.sample import require_clusters
+from optmodels.sample.ways import for_influence
 from optmodels_solvers.arrays import Flags, Floats, Ints
 from optmodels_solvers.filters import filtering
 from optmodels_solvers.route import keeping_route
@@ -136,6 +138,11 @@ def fragility(fit: Fit, name: str, change: str, level: float, max_share: float) 
         raise SpecificationError(f"max_share= must lie between 0 and 1, not {max_share!r}.")
     _require_refits(fit)
     whole, influence = _Finding.of(fit, name, level), explained_influence(fit)[name]
+    parts = len(influence)
+    if fit.sample is None:  # a first stage that cannot be repeated says so
+        with filtering("ignore", OptModelsWarning), keeping_route():
+            fit.specification.among(np.ones(parts, dtype=bool))
+    influence = influence.iloc[: parts - fit.specification.outside_parts]
     if whole.estimate == 0 or not influence.any():
         raise SpecificationError(f"{name!r} is held at {whole.estimate:g}, so no unit moves it.")
     if change == "significance" and math.isnan(whole.pvalue):
@@ -151,7 +158,7 @@ def fragility(fit: Fit, name: str, change: str, level: float, max_share: float) 
 
     def shows(count: int) -> bool | None:
         if count not in findings:
-            findings[count] = _refitted(fit, order[:count], len(order), name, level)
+            findings[count] = _refitted(fit, order[:count], parts, name, level)
         found = findings[count]
         if found.failure:
             return None
@@ -216,13 +223,7 @@ def _require_refits(fit: Fit) -> None:
     replayable_edits(fit)
     if reason := fit.specification.no_omission:
         raise SpecificationError(f"No units can be dropped: {reason}.")
-    if fit.sample is None:
-        fit.specification.resampled(np.arange)  # a first stage without rows says so
-    elif isinstance(fit.sample.dependence, TimeSeries):
-        raise SpecificationError(
-            "Dropping rows would undo the time series that hac= or smooth= allows for. To drop "
-            "blocks, give the model a cluster= that numbers them instead."
-        )
+    fit.specification.dependence.require_omission()
 
 
 def _refitted(fit: Fit, dropped: Ints, count: int, name: str, level: float) -> _Finding:
@@ -230,29 +231,21 @@ def _refitted(fit: Fit, dropped: Ints, count: int, name: str, level: float) -> _
     kept[dropped] = False
     with filtering("ignore", OptModelsWarning), keeping_route():
         try:
-            again = refit(fit, _among(fit.specification, kept), remarks=False)
+            again, lost = _refit_among(fit, kept)
         except OptModelsError as error:
             return _Finding(failure=str(error))
-        if name not in again.estimates.names:
-            return _Finding(failure=f"No rows are left for {name!r}.")
+        if name in lost or name not in again.estimates.names:
+            return _Finding(failure=f"The rows that are left do not determine {name!r}.")
         return _Finding.of(again, name, level)
 
 
-def _among(specification: Specification, kept: Flags) -> Specification:
-    """Return the model on the marked units of its influence."""
-    sample = specification.sample
-    if sample is not None and not sample.dependence.independent:
-        rows = kept if len(kept) == len(sample) else kept[sample.unit_of_row]
-        return specification.on(sample.subset(rows))
-    start = 0
-
-    def draw(count: int) -> Ints:
-        """Independent first stages each ask in turn, in the order of their units."""
-        nonlocal start
-        start += count
-        return np.flatnonzero(kept[start - count : start])
-
-    fewer = specification.resampled(draw)
-    if fewer.sample is not None:
-        require_clusters(fewer.sample)
-    return fewer
+def _refit_among(fit: Fit, kept: Flags) -> tuple[Fit, list[str]]:
+    """Also name the estimates that are lost with the other units, such as their own dummies."""
+    model, sample, again = fit.specification, fit.sample, partial(refit, fit, remarks=False)
+    # Rows of next to no weight would still count in any other kind of errors.
+    by_weight = fit.cov_type in ("robust", INFLUENCE, JACKKNIFE) and not fit.settings.small_sample
+    if sample is None or model.given is not None or not by_weight:
+        return again(model.among(kept)), []
+    rows = kept[for_influence(sample).unit_of_row]
+    require_clusters(sample.subset(rows))
+    return refit_without(model, ~rows, partial(model.among, kept), again)

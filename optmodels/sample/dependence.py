@@ -151,6 +151,9 @@ class Dependence(Value):
     def require_draws(self) -> None:
         """Refuse a bootstrap, if drawing units would undo the dependence."""
 
+    def require_omission(self) -> None:
+        """Refuse to drop units, if that would."""
+
     @property
     def no_influence(self) -> str:
         """The reason why the units have no shares of their own in an error, or nothing."""
@@ -193,6 +196,12 @@ class TimeSeries(Dependence):
         raise SpecificationError(
             "Drawing single rows would undo the dependence that hac= or smooth= allows for. "
             "To draw blocks, give the model a cluster= that numbers them instead."
+        )
+
+    def require_omission(self) -> None:
+        raise SpecificationError(
+            "Dropping rows would undo the time series that hac= or smooth= allows for. To drop "
+            "blocks, give the model a cluster= that numbers them instead."
         )
 
     def notes(self, dropped: int) -> list[str]:
@@ -292,6 +301,10 @@ class Separate(Dependence):
         blocks = np.split(contributions, np.cumsum(self.counts[:-1]))
         pairs = zip(self.parts, blocks, strict=True)
         return np.concatenate([part.kernel_sum(block) for part, block in pairs])
+
+    def require_omission(self) -> None:
+        for part in self.parts:
+            part.require_omission()
 
     def repaired(self, cov: Floats, names: Sequence[str]) -> tuple[Floats, list[InferenceWarning]]:
         for part in self.parts:

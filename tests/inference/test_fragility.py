@@ -1,5 +1,7 @@
 """The units that hold up a conclusion, against fits of the data without them."""
 
+import numpy as np
+import pandas as pd
 import pytest
 
 import optmodels as om
@@ -72,3 +74,70 @@ def test_requests_without_an_answer_are_refused(wage_model):
     problem.model.moment["motheduc"].deactivate()
     with pytest.raises(om.SpecificationError, match="replayed"):
         problem.solve().fragility("educ")
+
+
+def simulated():
+    rng = np.random.default_rng(1)
+    x, e, u = rng.normal(size=(3, 60))
+    rows = np.arange(60)
+    return pd.DataFrame({"x": x, "y": 0.1 * x + e, "w": u + e, "g": rows // 12, "h": rows % 7})
+
+
+def two_way(data, formula="y ~ x", **options):
+    return om.LinearIV(formula, data, cluster=["g", "h"]).fit("2sls", **options)
+
+
+def distance_on(first, *names):
+    model = om.MinimumDistance(lambda b, pi: [pi[k] - b["x"] for k in names], first, {"x": 0})
+    return model.fit("onestep")
+
+
+def stacked(data):
+    fits = {"y": two_way(data, "y ~ 0 + x"), "w": two_way(data.loc[9:], "w ~ 0 + x")}
+    return distance_on(om.stack(fits), "y.x", "w.x")
+
+
+@pytest.mark.parametrize(
+    "estimate",
+    [
+        two_way,
+        lambda data: two_way(data, cov="jackknife"),
+        lambda data: distance_on(two_way(data), "x"),
+        stacked,
+    ],
+)
+def test_under_two_way_clusters_it_drops_rows_and_computes_the_errors_anew(estimate):
+    data = simulated()
+    found = estimate(data).fragility("x", max_share=0.04)
+    row = estimate(data.drop(found.units)).to_frame().loc["x"]
+    assert (found.refitted, found.pvalue) == pytest.approx((row.estimate, row.pvalue))
+
+
+@pytest.mark.parametrize("cov", [None, "jackknife"])
+def test_a_cluster_takes_its_own_dummy_with_it(cov):
+    data = simulated()
+    found = om.LinearIV("y ~ x + C(g)", data, cluster="g").fit("2sls", cov=cov).fragility("x")
+    rest = om.LinearIV("y ~ x | g", data[~data.g.isin(found.units)], cluster="g")
+    row = rest.fit("2sls", cov=cov).to_frame().loc["x"]
+    assert (found.refitted, found.pvalue) == pytest.approx((row.estimate, row.pvalue), rel=1e-4)
+
+
+def test_the_error_of_published_estimates_is_no_unit_to_drop():
+    paper = pd.Series({"shift": 0.0}), pd.DataFrame([[1.0]], ["shift"], ["shift"])
+
+    def mean(row, theta):
+        return [row["y"] - theta["paper"]["shift"] - theta["m"]]
+
+    for sign in (1, -1):
+        data = simulated().assign(y=lambda data, sign=sign: sign * data.y)
+        first = om.Moments(mean, data, {"m": 0}, given={"paper": paper}).fit("onestep")
+        found = distance_on(first, "m").fragility("x", max_share=0.02)
+        assert found.share == 1 / 60
+        assert found.refitted == pytest.approx(data.y.drop(found.units).mean())
+
+
+def test_minimum_distance_says_why_its_first_stage_has_no_units_to_drop():
+    series = om.LinearIV("y ~ x", simulated()).fit("2sls", hac="bartlett")
+    for first, cause in [(series, "Dropping rows"), ((series.params, series.cov), "dropped")]:
+        with pytest.raises(om.SpecificationError, match=cause):
+            distance_on(first, "x").fragility("x")

@@ -280,3 +280,12 @@ def test_the_analyses_of_a_production_fit_follow_its_jackknife():
     share = analyses.complementarities(fit, level=0.5).loc["complementarity"].sum()
     assert share == pytest.approx((abs(t) > stats.t.ppf(0.75, each.complementarity_df)).mean())
     assert share < (abs(t) > stats.norm.ppf(0.75)).mean()
+
+
+def test_a_bound_that_binds_limits_each_refit_and_the_summary_says_so():
+    limit = ols(DATA, "x")[1] - 0.01
+    model = om.LinearIV("y ~ x", DATA, cluster="g")
+    fit = model.fit("2sls", bounds={"x": (None, limit)}, cov="jackknife")
+    held = moves(lambda data: min(ols(data, "x")[1], limit))
+    assert fit.std_errors["x"] == pytest.approx(np.linalg.norm(held), rel=1e-5)
+    assert "limits each refit" in str(fit.summary())
