@@ -164,6 +164,12 @@ class MinimumDistance(Model[DistanceResult]):
     is the chi-square test of the restrictions. A fit has ``s_test`` and ``conf_set``, which hold
     under weak identification.
 
+    By default a two-step fit warns if ``"iterated"`` would move an estimate by more than half a
+    standard error, or if ``cov="updated"`` would raise a standard error by more than half, or halve
+    one. ``cov="influence"`` follows each unit's effect on pi through every step, the weight's
+    derivatives included. After ``"onestep"``, the distance test is the distance that one linearised
+    step with the optimal weight would leave.
+
     Parameters
     ----------
     function : callable

@@ -312,6 +312,8 @@ def stack(fits: Mapping[Any, Result]) -> Stack:
     warning if that loses a correction which mattered, such as Windmeijer's. Fits that all
     have ``cov="jackknife"`` give the joint jackknife instead; a mixture is refused.
 
+    Each fit keeps its own sample weights. Fits with ``smooth=`` are refused.
+
     Parameters
     ----------
     fits : mapping of str to Result
