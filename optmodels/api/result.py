@@ -141,7 +141,7 @@ class Result(Estimated):
 
     @property
     def warnings(self) -> list[OptModelsWarning]:
-        """The warnings that the fit gave, whatever filters were in force."""
+        """The warnings that the fit gave, whatever the filters; not those of building the model."""
         return [copy.copy(warning) for warning in self._fit.inference.warnings]
 
     @cached_property
@@ -251,6 +251,7 @@ class Result(Estimated):
         ----------
         params : list of str, or callable
             Two names, or a function of ``theta`` that returns two expressions.
+            A Wald region takes whatever `wald` does, such as averages.
         level : float, default 0.95
         method : {"profile", "wald"}
         points : int, default 40
