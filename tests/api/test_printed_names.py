@@ -87,6 +87,14 @@ def test_an_average_that_repeats_parameters_adds_no_degree_of_freedom(fit):
     assert (joint.df, joint.statistic) == (2, pytest.approx(own.statistic))
 
 
+def test_the_sum_of_elasticities_that_vary_by_row_adds_no_degree_of_freedom():
+    data = om.data.simulate("proxy", 150, gross_output=True)
+    fit = om.GNR(data, **data.attrs["columns"], law_degree=1).fit()
+    each = "elasticity(l) = 0.2, elasticity(k) = 0.2, elasticity(m) = 0.5"
+    joint = fit.wald(f"{each}, returns_to_scale = 0.9")
+    assert (joint.df, joint.statistic) == (3, pytest.approx(fit.wald(each).statistic))
+
+
 def test_an_average_that_a_constraint_pins_has_no_error_and_nothing_to_test(firms):
     fit = proxy(firms).fit(constraints="l + k = 1")
     assert_allclose(fit.delta("returns_to_scale")[PARTS].iloc[0], [1, 0], atol=1e-8)
