@@ -199,4 +199,8 @@ def added_estimates(fit: Fit) -> pd.DataFrame:
         shares = explained_shares(fit).matrix[:, count:]
         variances = np.diag(fit.specification.dependence.outer_sum(shares))
         errors = errors_of(variances, np.sum(shares**2, axis=0)) * math.sqrt(fit.factor)
-    return estimate_table(values, errors)
+    table = estimate_table(values, errors)
+    # One that its bound holds has no error in this sample, but may be free in the next.
+    bounded = np.array([not v.fixed and (v.has_lb() or v.has_ub()) for v in added], dtype=bool)
+    table.loc[bounded & (errors == 0), ["lower", "upper"]] = np.nan
+    return table

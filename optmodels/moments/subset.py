@@ -14,6 +14,7 @@ from optmodels.base.errors import (
     listing,
     suggestion,
 )
+from optmodels.engine.estimation import criterion_factor
 from optmodels.engine.fit import Fit, Methods
 from optmodels.engine.formulation import Estimator
 from optmodels.engine.hypothesis import HypothesisTest
@@ -29,7 +30,6 @@ from optmodels.estimators.moment_methods import MomentSpecification
 from optmodels.estimators.moment_model import MomentModel
 from optmodels.estimators.moment_program import GEL, MomentProgram
 from optmodels.estimators.moment_starts import MomentGuard, gmm_estimator
-from optmodels.inference.ratio import criterion_factor
 from optmodels.numerics.linalg import rank_of
 from optmodels.numerics.tolerances import SAME_CRITERION
 from optmodels_solvers.arrays import Expression, Floats

@@ -253,3 +253,13 @@ def test_a_criterion_over_plain_numbers_gets_no_errors(method, spelling):
         m.simplex.deactivate()
     with pytest.warns(om.OptModelsWarning, match="data as plain numbers"):
         assert problem.solve().std_errors.isna().all()
+
+
+def test_an_added_variable_on_its_bound_has_no_interval():
+    problem = om.LinearIV("lwage ~ educ", om.data.load("mroz")).formulate("2sls")
+    m = problem.model
+    m.held, m.free = pyo.Var(bounds=(0, 1)), pyo.Var(bounds=(0, 1))
+    m.objective.expr += (m.held + m.theta["educ"]) ** 2 + (m.free - m.theta["educ"]) ** 2
+    table = problem.solve().variables
+    assert table.loc["held", ["lower", "upper"]].isna().all()
+    assert table.loc["free", "lower"] < table.loc["free", "upper"]
