@@ -83,6 +83,9 @@ class Result(Estimated):
 
         k counts the parameters and any absorbed effects, less the equalities and moments that tie
         them. After an edit that voids the usual tests it is unknown, and the criterion is NaN.
+
+        A parameter that ends on a bound still counts. `loglik` includes all constants, and the
+        scale of sample weights does not matter. `bic` has ``k log(nobs)`` in place of ``2 k``.
         """
         return None if self.loglik is None else 2 * self._fit.dimension - 2 * self.loglik
 
@@ -181,6 +184,15 @@ class Result(Estimated):
     ) -> pd.DataFrame:
         """Return confidence intervals.
 
+        A profile is traced from the estimate. Each end takes about four certified solves, each
+        started from the nearest one before it; from 500 rows on, GEL is profiled on its dual. An
+        end is infinite if nothing is rejected out to a million standard errors, or if the statistic
+        has levelled off past a thousand. It stops at a bound, a constraint or the convex hull. A
+        set of two rays, as under weak instruments, gives ``(-inf, inf)`` and a warning that says
+        where the gap begins. If another of `optima` is not rejected, a warning says that the set
+        may have more pieces. If the criterion falls below the fit's, that was a local optimum, and
+        there is a ``ConvergenceError``.
+
         Parameters
         ----------
         level : float, default 0.95
@@ -247,6 +259,8 @@ class Result(Estimated):
     ) -> ConfidenceRegion:
         """Return a joint confidence region for two quantities.
 
+        Each ray is followed to its first rejection, and ``bounded`` is False if one never ends.
+
         Parameters
         ----------
         params : list of str, or callable
@@ -278,6 +292,9 @@ class Result(Estimated):
         progress: bool | None = None,
     ) -> Bootstrap:
         """Repeat every step of the fit on samples of its rows, or of its clusters if it has any.
+
+        ``warm=True`` saves the search of a multi-start estimator, but follows one optimum only. A
+        progress bar shows after two seconds.
 
         Parameters
         ----------
