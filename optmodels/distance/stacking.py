@@ -289,6 +289,7 @@ def _columns(stack: Stack, by_equation: bool) -> list[Column]:
             heading=part.heading,
             prefix=part.prefix,
             covariance=whole.covariance,
+            further=None,  # which would have the fit's own errors
         )
         for fit, part in zip(stack.values(), parts, strict=True)
     ]

@@ -81,6 +81,11 @@ def test_a_bootstrap_is_never_tabulated_with_the_fits_own_errors(firms):
         om.table([boot], params=["returns_to_scale"])
 
 
+def test_a_stack_is_never_tabulated_with_a_fits_own_errors(fit):
+    with pytest.raises(om.SpecificationError, match="returns_to_scale"):
+        om.table([om.stack({"a": fit})], params=["returns_to_scale"], by_equation=True)
+
+
 def test_an_average_that_repeats_parameters_adds_no_degree_of_freedom(fit):
     joint = fit.wald("elasticity( l ) = 0.6, k = 0.4, returns_to_scale = 1")
     own = fit.wald("l = 0.6, k = 0.4")
