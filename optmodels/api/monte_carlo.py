@@ -28,13 +28,14 @@ Simulated = TypeVar("Simulated")  # one sample, in whatever form the user's esti
 _MEASURES = (
     "truth", "bias", "median_bias", "std_dev", "rmse", "std_error", "coverage", "median_length",
 )  # fmt: skip
+_ROW = ("truth", "estimate", "std_error", "lower", "upper")
 
 
 @dataclass(frozen=True)
 class _Outcome:
-    """One estimator on one sample: a row for each parameter and the p-values, or an error."""
+    """One estimator on one sample: a `_ROW` for each parameter and the p-values, or an error."""
 
-    table: pd.DataFrame | None
+    rows: Mapping[str, tuple[float, ...]]
     pvalues: Mapping[str, float]
     error: str = ""
 
@@ -58,25 +59,26 @@ class _Replication(Generic[Simulated]):
                 "in its data's attrs['truth']."
             )
         with filtering("ignore", OptModelsWarning):
-            return {k: self._outcome(k, data, pd.Series(truth)) for k in self.estimators}
+            return {k: self._outcome(k, data, dict(truth)) for k in self.estimators}
 
-    def _outcome(self, name: str, data: Simulated, truth: pd.Series) -> _Outcome:
+    def _outcome(self, name: str, data: Simulated, truth: dict[str, float]) -> _Outcome:
         # An estimator may change its data.
         own: Any = data.copy() if isinstance(data, pd.DataFrame) else data
         try:
             fit = self.estimators[name](own)
         except OptModelsError as error:
-            return _Outcome(None, {}, f"{type(error).__name__}: {error}")
+            return _Outcome({}, {}, f"{type(error).__name__}: {error}")
         if not hasattr(fit, "conf_int"):
             raise SpecificationError(
                 f"The estimator {name!r} returned a {type(fit).__name__}. It must return a fit or "
                 "a bootstrap, as in lambda data: om.LinearIV(formula, data).fit()."
             )
-        known = [each for each in fit.params.index if each in truth.index]
+        estimates = _by_name(fit.params)
+        known = [each for each in estimates if each in truth]
         if not known:
             raise SpecificationError(
-                f"The estimator {name!r} has none of the parameters {listing(truth.index)}, whose "
-                f"true values are given. It has {listing(fit.params.index)}."
+                f"The estimator {name!r} has none of the parameters {listing(truth)}, whose "
+                f"true values are given. It has {listing(estimates)}."
             )
         method = {} if self.interval is None else {"method": self.interval}
         try:
@@ -84,10 +86,16 @@ class _Replication(Generic[Simulated]):
         except SpecificationError:
             raise
         except OptModelsError as error:
-            return _Outcome(None, {}, f"{type(error).__name__}: {error}")
-        table = table.assign(truth=truth, estimate=fit.params, std_error=fit.std_errors)
+            return _Outcome({}, {}, f"{type(error).__name__}: {error}")
+        errors, lower, upper = map(_by_name, (fit.std_errors, table["lower"], table["upper"]))
+        parts = truth, estimates, errors, lower, upper
+        rows = {each: tuple(part.get(each, np.nan) for part in parts) for each in lower}
         tests = getattr(fit, "tests", {})
-        return _Outcome(table, {k: test.pvalue for k, test in tests.items() if test.df})
+        return _Outcome(rows, {k: test.pvalue for k, test in tests.items() if test.df})
+
+
+def _by_name(values: pd.Series) -> dict[str, float]:
+    return dict(zip(values.index.tolist(), values.tolist(), strict=True))
 
 
 def _measures(draws: pd.DataFrame) -> list[float]:
@@ -111,7 +119,9 @@ def _summary(outcomes: Sequence[_Outcome], level: float, names: Sequence[str]) -
     done = [outcome for outcome in outcomes if not outcome.error]
     rows: dict[Hashable, list[float]] = {name: [np.nan] * len(_MEASURES) for name in names}
     if done:
-        draws = pd.concat([outcome.table for outcome in done])
+        labels = [name for outcome in done for name in outcome.rows]
+        values = [row for outcome in done for row in outcome.rows.values()]
+        draws = pd.DataFrame(values, labels, list(_ROW), dtype=float)
         rows = {name: _measures(group) for name, group in draws.groupby(level=0, sort=False)}
     table = pd.DataFrame(list(rows.values()), list(rows), list(_MEASURES))
     for name, pvalues in pd.DataFrame([outcome.pvalues for outcome in done]).items():
@@ -184,7 +194,7 @@ def monte_carlo(
         raise SpecificationError("estimators must map names to functions of a sample.")
     task = _Replication(simulate, estimators, truth, level, interval)
     results = run_tasks(task, streams(seed, reps), "Monte Carlo", n_jobs=n_jobs, progress=progress)
-    seen = [o.table.index for result in results for o in result.values() if o.table is not None]
+    seen = [o.rows for result in results for o in result.values() if not o.error]
     if seen:
         names = list(seen[0])
     elif truth is not None:

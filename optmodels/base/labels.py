@@ -1,6 +1,7 @@
-"""Labels of several levels."""
+"""The labels of results."""
 
-from collections.abc import Hashable, Sequence
+from collections.abc import Hashable, Iterable, Sequence
+from functools import lru_cache
 
 import pandas as pd
 
@@ -11,3 +12,13 @@ def ordered_index(keys: Sequence[Sequence[object]], names: Sequence[Hashable]) -
     levels = [part.unique() for part in parts]
     codes = [level.get_indexer(part) for level, part in zip(levels, parts, strict=True)]
     return pd.MultiIndex([list(x) for x in levels], [x.tolist() for x in codes], names=list(names))
+
+
+@lru_cache(256)
+def _index(names: tuple[str, ...]) -> pd.Index:
+    return pd.Index(list(names))
+
+
+def index_of(names: Iterable[str]) -> pd.Index:
+    """Return an index of names, which pandas takes longer to make than a small table."""
+    return _index(tuple(names)).copy(deep=True)

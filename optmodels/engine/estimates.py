@@ -13,6 +13,7 @@ from scipy import linalg, special
 
 from optmodels.base.arguments import require_level
 from optmodels.base.errors import InferenceWarning, SpecificationError, listing, warn
+from optmodels.base.labels import index_of
 from optmodels.base.types import Constraints, Formulas, Quantities, UserFunction
 from optmodels.engine.edits import Binding
 from optmodels.engine.freedom import Freedom
@@ -83,7 +84,7 @@ def estimate_table(
     columns |= {"lower": values - reach, "upper": values + reach}
     if df is not None:
         columns["df"] = np.where(np.isnan(errors), np.nan, df)
-    return pd.DataFrame(columns, estimates.index)
+    return pd.DataFrame(np.array([*columns.values()]).T, estimates.index, index_of(columns))
 
 
 @dataclass(frozen=True, eq=False)
@@ -187,7 +188,7 @@ class Estimates:
 
     @property
     def params(self) -> pd.Series:
-        return pd.Series(self.theta.copy(), self.names, name="estimate")
+        return pd.Series(self.theta.copy(), index_of(self.names), name="estimate")
 
     @property
     def errors(self) -> Floats:
@@ -197,7 +198,7 @@ class Estimates:
 
     @property
     def std_errors(self) -> pd.Series:
-        return pd.Series(self.errors, self.names, name="std_error")
+        return pd.Series(self.errors, index_of(self.names), name="std_error")
 
     @property
     def cov_frame(self) -> pd.DataFrame:
@@ -231,13 +232,17 @@ class Estimates:
         """Return Wald intervals for what ``params=`` names."""
         if callable(params):
             return self.delta(params, level)[["lower", "upper"]]
-        return self.rows(level, params)[["lower", "upper"]]
+        return self.rows(level, params, ["lower", "upper"])
 
-    def rows(self, level: float, names: Quantities) -> pd.DataFrame:
-        """Return the rows of `table` that have some names."""
-        chosen = read_targets(self.names, names, self.further)
-        keys = [entry.index() for entry in chosen.expressions]
-        return self.table(level).loc[keys].set_axis(chosen.labels)
+    def rows(self, level: float, names: Quantities, columns: Sequence[str] = ()) -> pd.DataFrame:
+        """Return the rows of `table` that have some names, with some `columns` or else all."""
+        chosen, table = read_targets(self.names, names, self.further), self.table(level)
+        every, places = table.columns.tolist(), {name: at for at, name in enumerate(self.names)}
+        columns = columns or every
+        down = [places[entry.index()] for entry in chosen.expressions]
+        across = [every.index(name) for name in columns]
+        values = table.to_numpy()[down][:, across]
+        return pd.DataFrame(values, index_of(chosen.labels), index_of(columns))
 
     def null(
         self, constraints: Constraints | Restrictions, test: str, *, solves: bool = True

@@ -2,13 +2,14 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import field, replace
-from functools import cache, cached_property, lru_cache, partial
+from functools import cache, cached_property, partial
 
 import numpy as np
 import pandas as pd
 import pyomo.core as pyo
 
 from optmodels.base.errors import DataError, IdentificationError
+from optmodels.base.labels import index_of
 from optmodels.base.value import Latest, Value
 from optmodels.equations.equilibrium import Entries, EquilibriumSystem
 from optmodels.equations.moments_at import MomentsAt
@@ -21,9 +22,6 @@ from optmodels.sample.ways import for_influence
 from optmodels_solvers.arrays import Expression, Floats
 
 _CONSTANT = 1e-10  # a moment whose standard deviation is this small a share of its level
-
-
-_labels = lru_cache(16)(pd.Index)  # making one is a fortieth of a bootstrap's draw
 
 
 class Conditions(Value):
@@ -196,4 +194,4 @@ class Conditions(Value):
     def by_moment(self, multipliers: Floats) -> pd.Series:
         """Label the program's multipliers, as those of the moments that the user knows."""
         known = multipliers if self.mix is None else multipliers @ self.mix
-        return pd.Series(known, _labels(tuple(self.names)).view(), name="multiplier")
+        return pd.Series(known, index_of(self.names), name="multiplier")

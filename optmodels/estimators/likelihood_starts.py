@@ -10,7 +10,7 @@ from numpy.random import Generator
 from optmodels.base.errors import ConvergenceError, IdentificationError, SolveError
 from optmodels.engine.edits import Binding, Edits
 from optmodels.engine.formulation import Estimator, Guard, Preparation, Solved, Starts
-from optmodels.engine.newton import Expands, Expansion
+from optmodels.engine.newton import Expands, Expansion, is_unsteered
 from optmodels.equations.density import Density
 from optmodels.equations.restrictions import Restrictions
 from optmodels.equations.rows import read_values, write_values
@@ -82,7 +82,9 @@ class LikelihoodStarts(Starts, Expands):
         if restrictions.relations or restrictions.fixed or (restrictions and not costly):
             return Preparation()
         within = partial(density.within, bounds=restrictions.bounds)
-        if costly or len(density.sample) >= _MANY_ROWS:
+        # Newton's steps cost less than the solver's, and with one peak they end at the same place.
+        sure = self.single_peaked and is_unsteered(solver)
+        if costly or sure or len(density.sample) >= _MANY_ROWS:
             if costly:
                 theta = _bhhh(density, theta, within)
             theta = ascend(density.at, theta, np.zeros(len(theta), dtype=bool), within)

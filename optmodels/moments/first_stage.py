@@ -8,6 +8,7 @@ import pandas as pd
 from scipy import linalg
 
 from optmodels.base.errors import IdentificationWarning
+from optmodels.base.labels import index_of
 from optmodels.numerics.linalg import lengths
 from optmodels.numerics.tolerances import RANK_TOLERANCE, WEAK_F
 from optmodels.sample.sample import Sample
@@ -25,7 +26,7 @@ def first_stage_table(
     """Return a row for each endogenous regressor; see `LinearIVResult.first_stage`."""
     endogenous = [name for name in regressors if name not in instruments]
     if not endogenous:
-        return pd.DataFrame(columns=_COLUMNS, dtype=float)
+        return pd.DataFrame(np.empty((0, len(_COLUMNS))), columns=index_of(_COLUMNS))
     ordered = sorted(instruments, key=lambda name: name not in regressors)
     included, count = len(regressors) - len(endogenous), len(ordered)
     root = (root_of or sample.root)(names := [*ordered, *endogenous])
@@ -54,7 +55,7 @@ def first_stage_table(
                 spare.T @ fitted @ mix, noise, residuals, len(sample) - count - sample.absorbed
             )
         )
-    return pd.DataFrame(rows, endogenous, _COLUMNS)
+    return pd.DataFrame(np.array(rows), index_of(endogenous), index_of(_COLUMNS))
 
 
 @np.errstate(all="ignore")
@@ -81,7 +82,7 @@ def first_stage_notes(table: pd.DataFrame) -> Iterator[str]:
 
 def weak_instrument_warnings(table: pd.DataFrame) -> Iterator[IdentificationWarning]:
     """Name each regressor whose instruments are weak."""
-    for name, effective in table["effective_F"].items():
+    for name, (*_, effective) in zip(table.index, table.to_numpy(), strict=True):
         if effective < WEAK_F:
             yield IdentificationWarning(
                 f"The instruments of {name!r} are weak: the effective first-stage F is "

@@ -5,6 +5,7 @@ from __future__ import annotations
 import re
 from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
@@ -118,11 +119,11 @@ class Equation:
             Terms.of_columns(excluded if endogenous else ()),
         )
 
-    @property
+    @cached_property
     def regressors(self) -> Terms:
         return self.exogenous + self.endogenous
 
-    @property
+    @cached_property
     def instruments(self) -> Terms:
         return self.exogenous + self.excluded
 
@@ -133,7 +134,10 @@ class Equation:
 
     def response(self, frame: pd.DataFrame) -> tuple[str, Floats]:
         """Return the name and the values of the outcome."""
-        for name in self.outcome.factors("lookup"):
+        lookups = self.outcome.factors("lookup")
+        if len(lookups) == 1 and self.outcome == Terms.of_columns(lookups):  # a plain column
+            return lookups[0], numeric_column(frame, lookups[0])
+        for name in lookups:
             if frame[name].dtype != np.float64:
                 frame = frame.assign(**{name: numeric_column(frame, name)})
         columns = self.outcome.design(frame).columns
@@ -173,8 +177,9 @@ class Equation:
         instrumented = self.endogenous.terms or self.excluded.terms
         z = self.instruments.design(frame).columns if instrumented else x
         coded = self.regressors.factors("lookup")
-        outside = (name for name in self.excluded.factors("lookup") if name not in coded)
-        Terms.of_columns(outside).warn_of_numbers_in_text(frame)
+        outside = [name for name in self.excluded.factors("lookup") if name not in coded]
+        if outside:
+            Terms.of_columns(outside).warn_of_numbers_in_text(frame)
         if self.effects:
             z = {name: values for name, values in z.items() if name != "Intercept"}
         return CodedEquation(outcome, y, index, x, z)
@@ -238,11 +243,12 @@ def _split_effects(formula: str, *, allowed: bool) -> tuple[str, tuple[tuple[str
 
 def _check_roles(equation: Equation) -> None:
     exogenous = equation.instruments.terms if equation.excluded.terms else ()
+    reads = {term: _read_by(term) for term in exogenous}
     for term in (equation.outcome + equation.endogenous).terms:
         if term in exogenous:
             raise SpecificationError(f"{str(term)!r} is both endogenous and exogenous.")
         read = _read_by(term)
-        within = [other for other in exogenous if read and read <= _read_by(other)]
+        within = [other for other in exogenous if read and read <= reads[other]]
         if within:
             warn(
                 f"{str(term)!r} is endogenous, but {listing(map(str, within))} is taken as "

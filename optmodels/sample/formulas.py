@@ -6,6 +6,7 @@ import math
 import re
 from collections.abc import Callable, Iterable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import cached_property
 from typing import Any
 
 import formulaic
@@ -18,7 +19,7 @@ from optmodels.base.errors import DataError, DataWarning, SpecificationError, li
 from optmodels.base.limits import require_size
 from optmodels.base.spelling import is_number
 from optmodels.sample.code import Code, Materialiser, has_learnt, warn_afresh
-from optmodels.sample.frames import check_finite, numeric_column
+from optmodels.sample.frames import check_finite, dtypes_of, numeric_column
 from optmodels.sample.syntax import QUOTED, read_terms
 from optmodels_solvers.arrays import Flags, Floats
 
@@ -93,8 +94,15 @@ class Terms:
 
     def factors(self, kind: str) -> list[str]:
         """Return the factors of one kind: ``"lookup"`` for a column, ``"python"`` for code."""
-        factors = (factor for term in self.terms for factor in term.factors)
-        return list(dict.fromkeys(f.expr for f in factors if f.eval_method.value == kind))
+        return list(self._factors.get(kind, ()))
+
+    @cached_property
+    def _factors(self) -> dict[str, dict[str, None]]:
+        by_kind: dict[str, dict[str, None]] = {}
+        for term in self.terms:
+            for factor in term.factors:
+                by_kind.setdefault(factor.eval_method.value, {})[factor.expr] = None
+        return by_kind
 
     def variables(self, data: pd.DataFrame) -> list[str]:
         """Return the columns that the terms read.
@@ -107,10 +115,11 @@ class Terms:
 
     def warn_of_numbers_in_text(self, frame: pd.DataFrame) -> None:
         """Warn of a column with cells like ``1,500``, ``15%`` or ``(3)`` that becomes dummies."""
+        kinds = dtypes_of(frame)
         for name in self.factors("lookup"):
-            column = frame[name]
-            if column.dtype.kind != "O" or isinstance(column.dtype, pd.CategoricalDtype):
+            if kinds[name].kind != "O" or isinstance(kinds[name], pd.CategoricalDtype):
                 continue
+            column = frame[name]
             codes, cells = pd.factorize(column)
             numbers = [cell for cell in cells if _looks_like_a_number(cell)]
             if len(numbers) > 1 and _mostly_numbers(column, ~cells.isin(numbers)[codes]):
@@ -124,8 +133,7 @@ class Terms:
 
     def design(self, frame: pd.DataFrame, like: Design | None = None) -> Design:
         """Evaluate the terms on selected rows; with `like`, coded as they were there."""
-        plain = self.factors("lookup")
-        kinds = dict(zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True))
+        plain, kinds = self.factors("lookup"), dtypes_of(frame)
         text = [name for name in plain if not pd.api.types.is_numeric_dtype(kinds[name])]
         for name in text:
             _check_categories(frame[name])

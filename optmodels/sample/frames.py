@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from pandas.api.extensions import ExtensionDtype
 
 from optmodels.base.errors import DataError, listing, suggestion
 from optmodels_solvers.arrays import Floats
@@ -76,6 +77,11 @@ def require_columns(data: pd.DataFrame, names: Iterable[str]) -> None:
             raise DataError(f"The data have more than one column named {name!r}.")
 
 
+def dtypes_of(frame: pd.DataFrame) -> dict[str, np.dtype | ExtensionDtype]:
+    """Return the type of every column, for about what it costs to take one column."""
+    return dict(zip(frame.columns.tolist(), frame.dtypes.tolist(), strict=True))
+
+
 def plain_values(column: pd.Series) -> Any:
     """Turn nullable, Arrow and object columns into the NumPy or categorical array they mean."""
     if column.dtype == np.float64:  # the common case, which needs none of the questions below
@@ -121,7 +127,7 @@ def check_finite(values: Floats, index: pd.Index, what: str, advice: str = "") -
 def numeric_column(frame: pd.DataFrame, name: str, *, allow_missing: bool = False) -> Floats:
     """Return a column of a selected frame as finite numbers."""
     column = frame[name]
-    if not pd.api.types.is_numeric_dtype(column):
+    if column.dtype != np.float64 and not pd.api.types.is_numeric_dtype(column):
         text = pd.to_numeric(column.astype(object), errors="coerce").isna() & column.notna()
         if text.any():
             raise DataError(

@@ -68,7 +68,9 @@ def select_rows(
     columns = {name: data[name] for name, _ in demands}
     lacking = np.zeros(len(data), dtype=bool)
     for name, mask in demands:
-        lacking |= np.asarray(columns[name].array.isna()) & mask
+        missing = np.asarray(columns[name].array.isna())
+        if missing.any():
+            lacking |= missing & mask
     lacking = lacking if widen is None else widen(lacking)
     if lacking.all():
         gaps = [name for name, column in columns.items() if column.isna().any()]

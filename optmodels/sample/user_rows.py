@@ -1,6 +1,7 @@
 """The user's own columns in the sample's rows, which marginal effects read after a fit."""
 
 from collections.abc import Iterable
+from functools import cached_property
 from typing import Self
 
 import pandas as pd
@@ -8,6 +9,7 @@ from scipy import sparse
 
 from optmodels.base.value import Value
 from optmodels.sample.effects import Effects
+from optmodels.sample.frames import dtypes_of
 from optmodels.sample.origin import Origin
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Floats
@@ -18,13 +20,14 @@ class UserRows(Value):
 
     Attributes
     ----------
-    frame : pandas.DataFrame
-        The variables that the regressors are coded from.
+    selected : pandas.DataFrame
+        With the `variables` that the regressors are coded from.
     origin : Origin
         For any other column.
     """
 
-    frame: pd.DataFrame
+    selected: pd.DataFrame
+    variables: list[str]
     origin: Origin
     weights: Floats | None
     effects: Effects | None
@@ -33,12 +36,23 @@ class UserRows(Value):
     def of(cls, frame: pd.DataFrame, sample: Sample, variables: Iterable[str]) -> Self:
         """Keep some variables of a selected `frame`, in which only numbers are copies already."""
         assert sample.origin is not None
-        columns = {
-            k: frame[k].array if frame[k].dtype.kind in "if" else frame[k].array.copy()
-            for k in variables
-        }
-        kept = pd.DataFrame(columns, pd.RangeIndex(len(frame)), copy=False)
-        return cls(frame=kept, origin=sample.origin, weights=sample.weights, effects=sample.effects)
+        names, kinds = list(dict.fromkeys(variables)), dtypes_of(frame)
+        selected = frame.copy(deep=False)
+        for name in names:
+            if kinds[name].kind not in "if":
+                selected[name] = frame[name].array.copy()
+        return cls(
+            selected=selected,
+            variables=names,
+            origin=sample.origin,
+            weights=sample.weights,
+            effects=sample.effects,
+        )
+
+    @cached_property
+    def frame(self) -> pd.DataFrame:
+        """The variables alone, in rows that are labelled by position."""
+        return self.selected[self.variables].reset_index(drop=True)
 
     def groups(self, names: list[str]) -> tuple[list[tuple[object, ...]], sparse.csr_array]:
         """See `Origin.groups`."""
