@@ -20,6 +20,7 @@ from optmodels_solvers.arrays import Expression, Flags, Floats
 
 _ONE = np.ones(1)
 _EPSILON = 1e-15  # the relative error of a few operations
+_MANY_ELEMENTS = 200_000  # as of rows times draws
 _HUGE = 1e140  # leaves room for the products of scores and sums of those
 
 
@@ -76,10 +77,22 @@ class Density(Value):
         """Move `theta` inside the parameter space and the given bounds."""
         return clipped(clipped(theta, self.parameters, self.limits), self.parameters, bounds or {})
 
+    @property
+    def costly(self) -> bool:
+        """Whether each pass over the rows' arrays costs far more than the solver does."""
+        return self.functions.array_work >= _MANY_ELEMENTS
+
+    def can_start(self, theta: Floats) -> bool:
+        """Tell whether the density is finite, with the derivatives that a first step needs."""
+        at = self.at(theta)
+        if not self.costly:
+            return at.finite
+        return bool(np.abs(at.scores).max() < _HUGE and abs(at.value) < _HUGE)
+
     def require_finite(self, theta: Floats) -> Floats:
         """Return a start, or name the rows in which the density is not finite there."""
         at = self.at(theta)
-        if at.finite:
+        if self.can_start(theta):
             return theta
         if self.equilibrium is not None:
             self.equilibrium.require_solved(theta, "At the starting values")

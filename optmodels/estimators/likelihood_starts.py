@@ -26,9 +26,8 @@ from optmodels_solvers.solver import Solver
 
 _ARRIVED = 5e-9  # in log likelihood: 1e-4 standard errors
 _MANY_ROWS = 20_000  # from here on a pass over the rows costs more than the solver does
-_MANY_ELEMENTS = 200_000  # the same for rows times draws, and so much more that bounds are kept too
 _BHHH_STEPS, _HALVINGS = 20, 4
-_WITHIN_REACH = 25.0  # of Newton's method: the square of a distance in standard errors
+_WITHIN_REACH = 1.0  # of Newton's method: the square of a distance in standard errors
 
 # Raises if a model's structure shows, from theta, that it has no maximum in the directions d with
 # ``held @ d = 0``.
@@ -76,9 +75,9 @@ class LikelihoodStarts(Starts, Expands):
 
     def improve(self, model: PyomoModel, restrictions: Restrictions, solver: Solver) -> Preparation:
         density, theta = self.density, read_values(model.theta)
-        if not density.at(theta).finite:
+        if not density.can_start(theta):
             raise ConvergenceError("The log likelihood is not finite at this starting point.")
-        costly = density.functions.array_work >= _MANY_ELEMENTS
+        costly = density.costly
         if restrictions.relations or restrictions.fixed or (restrictions and not costly):
             return Preparation()
         within = partial(density.within, bounds=restrictions.bounds)
@@ -98,7 +97,7 @@ class LikelihoodStarts(Starts, Expands):
 
 @np.errstate(all="ignore")
 def _bhhh(density: Density, theta: Floats, within: Callable[[Floats], Floats]) -> Floats:
-    """Climb by regressing ones on the scores, until the top is a few standard errors away.
+    """Climb by regressing ones on the scores, until the top is a standard error away.
 
     Far from its top a simulated likelihood is seldom concave, and Newton's steps then overshoot.
     These need no second derivatives either.

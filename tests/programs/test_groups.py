@@ -8,7 +8,6 @@ from scipy import optimize
 
 import optmodels as om
 from array_cases import COSTS, assert_expected, assert_same, mode_choice, random_tastes, table
-from optmodels.estimators import likelihood_starts
 
 TRIPS = table("trips")
 
@@ -50,7 +49,7 @@ def test_a_missing_value_takes_its_group_with_it():
 def test_a_panel_mixed_logit_matches_numpy_with_and_without_first_steps(monkeypatch):
     model, bounds = random_tastes(table("purchases")), {"sd": (0, None)}
     assert_expected(model.fit(bounds=bounds), "mixed_logit")
-    monkeypatch.setattr(likelihood_starts, "_MANY_ELEMENTS", 1)
+    monkeypatch.setattr("optmodels.equations.density._MANY_ELEMENTS", 1)
     fit = model.fit(bounds=bounds)
     assert_expected(fit, "mixed_logit")
     assert "BHHH" in str(fit.solve_report.route)

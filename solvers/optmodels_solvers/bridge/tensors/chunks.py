@@ -12,7 +12,7 @@ from scipy.sparse.csgraph import connected_components
 from optmodels_solvers.arrays import Expression, Ints, as_slice
 from optmodels_solvers.bridge.tensors.maps import Selection
 
-_ELEMENTS = 2**18  # of an array in a chunk, so that its temporaries stay in the cache
+_ELEMENTS = 2**19  # of an array in a chunk, so that its temporaries stay in the cache
 
 
 @dataclass(frozen=True, eq=False)
