@@ -115,8 +115,10 @@ def test_a_first_step_with_a_term_for_each_market_is_refused():
         game.fit("twostep", degree=12)
 
 
-def test_a_billion_draws_or_replications_are_refused():
+def test_a_billion_draws_replications_or_starts_are_refused():
     model = om.Logit("high ~ z1", simulated(50))
+    with pytest.raises(om.SpecificationError, match="starts=1,000,000,000 is too many"):
+        model.fit(starts=10**9)
     with pytest.raises(om.SpecificationError, match="reps=1,000,000,000 is too many"):
         model.fit().bootstrap(10**9)
     with pytest.raises(om.SpecificationError, match="reps=1,000,000,000 is too many"):

@@ -324,6 +324,8 @@ class Result(Estimated):
         ------
         ConvergenceError
             If every draw fails. If some do, there is a warning.
+        KeyboardInterrupt
+            On Ctrl-C. Its ``finished`` is the bootstrap of the draws that were done, or None.
         """
         plan = Plan(method, constraints, warm, solver)
         return bootstrap(self._fit, plan, reps, seed, n_jobs, progress)

@@ -11,8 +11,9 @@ from typing import Any, ClassVar, NamedTuple, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from optmodels.base.arguments import finite_values, require_known
+from optmodels.base.arguments import finite_values, require_count, require_known
 from optmodels.base.errors import OptModelsWarning, SpecificationError, gathering_warnings, listing
+from optmodels.base.limits import MAX_STARTS
 from optmodels.base.types import (
     MethodChoice,
     Options,
@@ -318,6 +319,7 @@ def read_starts(specification: Specification, starts: StartingPoints) -> int | l
     if starts is None:
         return None
     if isinstance(starts, int | np.integer) and starts >= 1:
+        require_count("starts", int(starts), most=MAX_STARTS)
         return int(starts)
     if isinstance(starts, list | tuple) and starts:
         return [specification.read_values(start, "starts") for start in starts]
