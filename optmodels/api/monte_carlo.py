@@ -2,12 +2,13 @@
 
 from collections.abc import Callable, Hashable, Mapping, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any, Generic, TypeVar
 
 import numpy as np
 import pandas as pd
 
-from optmodels.base.arguments import require_count, require_level
+from optmodels.base.arguments import require_level
 from optmodels.base.errors import (
     ConvergenceWarning,
     OptModelsError,
@@ -173,6 +174,11 @@ def monte_carlo(
         ``median_length``, ``reject_<name>`` for each test, ``failures`` and ``reps``. The measures
         leave failures out. An interval that is missing does not cover.
 
+    Raises
+    ------
+    KeyboardInterrupt
+        On Ctrl-C. Its ``finished`` is the table of the samples that were done, or None.
+
     Examples
     --------
     >>> import optmodels as om
@@ -184,7 +190,6 @@ def monte_carlo(
     >>> int(table.loc[("2sls", "d"), "failures"])
     0
     """
-    require_count("reps", reps)
     require_level(level)
     if not callable(simulate):
         raise SpecificationError("simulate must be a function of a NumPy Generator.")
@@ -193,18 +198,26 @@ def monte_carlo(
     ):
         raise SpecificationError("estimators must map names to functions of a sample.")
     task = _Replication(simulate, estimators, truth, level, interval)
-    results = run_tasks(task, streams(seed, reps), "Monte Carlo", n_jobs=n_jobs, progress=progress)
+    table = partial(_table, task)
+    seeds = streams(seed, reps)
+    return table(
+        run_tasks(task, seeds, "Monte Carlo", n_jobs=n_jobs, progress=progress, summarise=table)
+    )
+
+
+def _table(task: _Replication[Simulated], results: list[dict[str, _Outcome]]) -> pd.DataFrame:
+    """Return the table of `monte_carlo`."""
     seen = [o.rows for result in results for o in result.values() if not o.error]
     if seen:
         names = list(seen[0])
-    elif truth is not None:
-        names = list(dict(truth))
+    elif task.truth is not None:
+        names = list(dict(task.truth))
     else:
         names = [""]
     tables = {}
-    for name in estimators:
+    for name in task.estimators:
         outcomes = [result[name] for result in results]
-        tables[name] = _summary(outcomes, level, names)
+        tables[name] = _summary(outcomes, task.level, names)
         if all(outcome.error for outcome in outcomes):
             warn(
                 f"The estimator {name!r} failed on every sample. The first: {outcomes[0].error}",

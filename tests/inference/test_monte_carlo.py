@@ -128,6 +128,22 @@ def test_a_replication_is_freed_before_the_next():
     assert alive == [0, 0, 0]
 
 
+@pytest.mark.parametrize("n_jobs", [1, 2])
+def test_ctrl_c_keeps_the_finished_replications(n_jobs):
+    def stopping(rng):
+        if rng.bit_generator.seed_seq.spawn_key == (12,):
+            raise KeyboardInterrupt
+        return normal(rng)
+
+    study = {"estimators": {"mean": mean}, "truth": {"Intercept": 2}}
+    with pytest.raises(KeyboardInterrupt) as stop, joblib.parallel_config(backend="threading"):
+        om.monte_carlo(stopping, reps=10**6, n_jobs=n_jobs, **study)
+    assert type(stop.value) is KeyboardInterrupt
+    done = stop.value.finished["reps"].item()
+    assert done == 12 if n_jobs == 1 else 0 < done <= 12
+    pd.testing.assert_frame_equal(stop.value.finished, om.monte_carlo(normal, reps=done, **study))
+
+
 @pytest.mark.parametrize("done", [0, 5])
 def test_ctrl_c_keeps_the_finished_draws(monkeypatch, done):
     fit, generator = mean(normal(np.random.default_rng(0))), np.random.default_rng
