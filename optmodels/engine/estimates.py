@@ -22,7 +22,7 @@ from optmodels.equations.further import NO_FURTHER, Further
 from optmodels.equations.restrictions import Restrictions, read_functions, read_targets
 from optmodels.numerics.linalg import lengths, null_space, rank_of, standard_errors
 from optmodels.numerics.tolerances import ZERO_EIGENVALUE
-from optmodels_solvers.arrays import Floats, largest
+from optmodels_solvers.arrays import Flags, Floats, largest
 
 _CONTRADICTION = 1e-6  # the share of the gaps that constraints which agree leave unexplained
 # Shares of what a variance, or an error, would be if none of its terms cancelled.
@@ -213,7 +213,8 @@ class Estimates:
     ) -> pd.DataFrame:
         """Return the same for functions of the parameters, given their `slopes` in those.
 
-        One that an inequality pins has no error in this sample, but may be free in the next.
+        One that an inequality pins has no error in this sample, but may be free in the next. A
+        jackknife gives it an error, which the inequality cuts short, and so no test or interval.
         """
         binding, df = self.binding, self.df_of(slopes)
         if not (binding.inequalities or binding.invalidating_edits):
@@ -221,11 +222,13 @@ class Estimates:
         noise = _CANCELLED * np.abs(slopes) @ np.nan_to_num(standard_errors(self.cov))
         if len(binding.gaps):
             noise += _GAPS * np.abs(slopes @ np.linalg.pinv(binding.jacobian)) @ binding.gaps
-        free = null_space(binding.equalities, lengths(binding.equalities))
-        room = np.abs(slopes @ free) > _CANCELLED * np.abs(slopes) @ np.abs(free)
-        pinned = (errors <= noise) & room.any(axis=1)
+        room = _can_move(slopes, binding.equalities)
+        pinned = (errors <= noise) & room
         table = estimate_table(values, np.where(pinned, 0.0, errors), level, df)
         table.loc[pinned, ["lower", "upper"]] = np.nan
+        if df is not None:
+            held = room & ~_can_move(slopes, binding.jacobian)
+            table.loc[held, ["t", "pvalue", "lower", "upper"]] = np.nan
         return table
 
     def intervals(self, level: float, params: Quantities) -> pd.DataFrame:
@@ -301,6 +304,13 @@ class Estimates:
         errors = delta_errors(jacobian, self.cov)
         errors[jacobian[:, np.isin(self.names, self.binding.boundary)].any(axis=1)] = np.nan
         return self.table_of(pd.Series(values, targets.labels), errors, jacobian, level)
+
+
+def _can_move(slopes: Floats, restrictions: Floats) -> Flags:
+    """Mark the functions that restrictions with this Jacobian leave free."""
+    free = null_space(restrictions, lengths(restrictions))
+    moves: Flags = np.abs(slopes @ free) > _CANCELLED * np.abs(slopes) @ np.abs(free)
+    return np.asarray(moves.any(axis=1))
 
 
 class Null(NamedTuple):

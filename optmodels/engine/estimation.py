@@ -404,7 +404,7 @@ def _allowing_for_effects(fit: Fit) -> Fit:
 def _on_bounds(binding: Binding, cov_type: str) -> Remarks:
     treatment = "Standard errors and tests treat what binds as an equality known beforehand."
     if cov_type == JACKKNIFE:
-        treatment = "It limits each refit too, so what it holds has too small an error."
+        treatment = "It limits each refit too, so what it holds has no test or interval."
     note = f"Binding: {listing(binding.inequalities)}. {treatment}"
     warning = InferenceWarning(
         f"The estimate of {listing(binding.boundary)} is on the boundary of the parameter space, "

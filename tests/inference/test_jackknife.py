@@ -288,4 +288,7 @@ def test_a_bound_that_binds_limits_each_refit_and_the_summary_says_so():
     fit = model.fit("2sls", bounds={"x": (None, limit)}, cov="jackknife")
     held = moves(lambda data: min(ols(data, "x")[1], limit))
     assert fit.std_errors["x"] == pytest.approx(np.linalg.norm(held), rel=1e-5)
+    table = fit.to_frame()[["pvalue", "lower", "upper"]]
+    assert table.loc["x"].isna().all()
+    assert table.loc["Intercept"].notna().all()
     assert "limits each refit" in str(fit.summary())
