@@ -155,7 +155,9 @@ def complementarities(
         df = each[name + "_df"].to_numpy() if name + "_df" in each else None
         ends = estimate_table(each[name], errors, level, df)
         signs = {"positive": ends["lower"] > 0, "negative": ends["upper"] < 0}
-        table[name] = {sign: mean(shown.to_numpy(float), w) for sign, shown in signs.items()}
+        table[name] = {
+            sign: mean(np.asarray(shown, dtype=float), w) for sign, shown in signs.items()
+        }
         if np.isnan(errors[w > 0]).any():  # as after a failed jackknife
             table[name] = dict.fromkeys(signs, math.nan)
     return pd.DataFrame.from_dict(table, orient="index")
