@@ -115,6 +115,14 @@ def test_a_first_step_with_a_term_for_each_market_is_refused():
         game.fit("twostep", degree=12)
 
 
+@pytest.mark.filterwarnings("ignore::optmodels.OptModelsWarning")
+def test_products_of_dummies_do_not_count_among_the_terms_of_a_first_step():
+    data = om.data.simulate("entry", 440, information="public").assign(region=np.arange(440) % 22)
+    players = {name: f"{payoff} + C(region)" for name, payoff in data.attrs["players"].items()}
+    fit = om.EntryGame(players, data, information="public").fit("twostep", degree=2)
+    assert np.isfinite(fit.std_errors).all()  # of 325 monomials, 94 are independent
+
+
 def test_a_billion_draws_replications_or_starts_are_refused():
     model = om.Logit("high ~ z1", simulated(50))
     with pytest.raises(om.SpecificationError, match="starts=1,000,000,000 is too many"):

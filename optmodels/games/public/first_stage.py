@@ -15,7 +15,8 @@ from optmodels.engine.instance import optimise
 from optmodels.games.public.choices import Choices
 from optmodels.games.public.markets import Markets
 from optmodels.games.public.responses import density_of
-from optmodels.numerics.linalg import dependent_columns, inverse_transpose, triangular_root
+from optmodels.numerics.linalg import dependent_columns, inverse_transpose, lengths, triangular_root
+from optmodels.numerics.tolerances import RANK_TOLERANCE
 from optmodels.sample.separation import SeparationError, separated_rows
 from optmodels_solvers.arrays import Flags, Floats
 
@@ -48,12 +49,10 @@ def _independent(x: Floats) -> list[bool]:
     return [name not in dependent for name in names]
 
 
-def _most_independent(x: Floats, degree: int) -> int:
-    """Bound the monomials' rank: a column with v values has no new power beyond ``v - 1``."""
-    by_degree = np.ones(1)
-    for column in x.T:
-        by_degree = np.convolve(by_degree, np.ones(len(np.unique(column))))[: degree + 1]
-    return min(int(by_degree.sum()), len(np.unique(x, axis=0)))
+def _least_rank(x: Floats) -> int:
+    """Count the columns that clearly add to the earlier ones, as products of dummies do not."""
+    root = np.linalg.qr(x / lengths(x), mode="r")
+    return int((np.abs(root.diagonal()) > RANK_TOLERANCE).sum())
 
 
 def monomials(markets: Markets, degree: int) -> Floats:
@@ -68,15 +67,17 @@ def monomials(markets: Markets, degree: int) -> Floats:
     if count > _MOST_MONOMIALS:
         raise SpecificationError(f"The first step would have {count:,} monomials. {advice}")
     require_size(len(x), count, "monomials", advice)
+    factors = combinations_with_replacement(range(x.shape[1]), degree)
+    products = np.transpose([x[:, chosen].prod(axis=1) for chosen in factors])
     # With more than one term for two points, nearly any choices can be separated.
-    terms = _most_independent(x[:, 1:], degree) if count > _MANY_TERMS else count
-    if terms > max(_MANY_TERMS, len(x) / 2):
+    most = max(_MANY_TERMS, len(x) / 2)
+    terms = _least_rank(products) if count > most else count
+    if terms > most:
         raise IdentificationError(
             f"The first step would have {terms:,} terms for {len(x):,} markets. So many fit the "
             f"choices themselves, and show no beliefs. {advice}"
         )
-    factors = combinations_with_replacement(range(x.shape[1]), degree)
-    return np.transpose([x[:, chosen].prod(axis=1) for chosen in factors])
+    return products
 
 
 def estimate_chances(markets: Markets, player: str, x: Floats, settings: Settings) -> Chances:
