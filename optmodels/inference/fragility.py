@@ -191,9 +191,9 @@ def fragility(fit: Fit, name: str, change: str, level: float, max_share: float) 
 
 
 def _noun(fit: Fit, count: int) -> str:
-    if fit.sample is None or (fit.sample.of_units and not fit.sample.clustered):
+    if fit.sample is None:
         return "units"
-    return "rows" if count == fit.nobs else fit.sample.unit_name
+    return fit.sample.row_name if count == fit.nobs else fit.sample.unit_name
 
 
 def _first(shows: Callable[[int], bool | None], guess: int, most: int) -> int:

@@ -75,11 +75,13 @@ def _heading(fit: Fit) -> Iterator[Field]:
             rows += f" in {' and '.join(ways)}"
         if sample.weights is not None:
             rows += ", with sample weights"
+        if sample.members is not None:  # the counts that follow are of these
+            rows += f"; {len(sample.members):,} rows"
         if sample.dropped:
             rows += f"; {sample.dropped:,} dropped for missing values"
         if sample.weightless:
             rows += f"; {sample.weightless:,} left out for a weight of zero"
-        yield ("Rows", rows)
+        yield (sample.row_name.capitalize(), rows)
         if sample.effects is not None:
             yield ("Absorbed", _absorbed(sample.effects))
     yield ("Covariance", f"{fit.cov_type}: {kind.description}")

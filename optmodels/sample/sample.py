@@ -122,7 +122,12 @@ class Sample:
 
     @property
     def unit_name(self) -> str:
-        return "clusters" if self.clustered else "rows"
+        return "clusters" if self.clustered else self.row_name
+
+    @property
+    def row_name(self) -> str:
+        """What the user knows these rows as."""
+        return "units" if self.of_units else "rows"
 
     @property
     def unit_of_row(self) -> Ints:

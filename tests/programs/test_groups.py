@@ -35,6 +35,11 @@ def test_fragility_says_that_it_drops_units():
     assert "of 40 units" in repr(mode_choice(trips).fit().fragility("b[time]"))
 
 
+def test_the_summary_counts_units_and_rows_apart():
+    trips = TRIPS[TRIPS["trip"].isin(TRIPS["trip"].unique()[:40])]
+    assert f"Units        40; {len(trips)} rows\n" in str(mode_choice(trips).fit().summary())
+
+
 def test_weights_and_clusters_act_on_whole_units():
     fit = mode_choice(TRIPS, sample_weights="weight", cluster="town").fit()
     assert_expected(fit, "weighted_logit")
