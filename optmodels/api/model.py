@@ -40,7 +40,7 @@ class Model(Generic[R]):
         self,
         method: MethodChoice = None,
         *,
-        solver: SolverChoice = "ipopt",
+        solver: SolverChoice | None = None,
         constraints: Constraints = None,
         bounds: Bounds | None = None,
         start: ParameterValues | None = None,
@@ -67,7 +67,8 @@ class Model(Generic[R]):
                 constraints, specification.parameters, bounds, specification.further
             ),
             start=None if start is None else specification.read_values(start, "start"),
-            solver=as_solver(solver),
+            solver=Solver() if solver is None else as_solver(solver),
+            solver_chosen=solver is not None,
             cov=cov,
             small_sample=small_sample,
             starts=read_starts(specification, starts),
@@ -82,7 +83,7 @@ class Model(Generic[R]):
         self,
         method: MethodChoice = None,
         *,
-        solver: SolverChoice = "ipopt",
+        solver: SolverChoice | None = None,
         constraints: Constraints = None,
         bounds: Bounds | None = None,
         start: ParameterValues | None = None,
@@ -100,7 +101,8 @@ class Model(Generic[R]):
         ----------
         method : str or CressieRead, optional
             The estimator; by default the model's usual one.
-        solver : str or Solver, default "ipopt"
+        solver : str or Solver, optional
+            By default IPOPT. One that is named also solves every draw, refit and profile point.
         constraints : str, callable or list of them, optional
             Text such as ``"a + b = 1"`` or ``"0 <= a <= 1"``, with backticks round odd names; or a
             function of ``theta`` that returns relations, or expressions that are to be zero.

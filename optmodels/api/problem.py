@@ -67,6 +67,7 @@ class Problem(Generic[R]):
         """
         given = {
             "solver": None if solver is None else as_solver(solver),
+            "solver_chosen": self._settings.solver_chosen or solver is not None,
             "cov": cov,
             "starts": read_starts(self._step.specification, starts),
             "seed": seed,

@@ -134,7 +134,7 @@ def _solve(
     step: Step, settings: Settings, instance: Instance | None
 ) -> tuple[Instance, Solved, pd.DataFrame | None]:
     outside = step.specification.outside
-    if instance is None and not outside and (descended := inner_solve(step.estimator, settings)):
+    if instance is None and (descended := inner_solve(step, settings)):
         return descended.instance, descended, None
     instance = instance or instance_for(step, settings)
     if outside:  # an edit may have changed the bounds

@@ -60,6 +60,8 @@ class Settings:
         The user's starting values, completed by the model's own; None if the user gave none.
     starts : int, sequence of ndarray, or None
         How many starting points to try, or which; None leaves it to the estimator.
+    solver_chosen : bool
+        Whether the user named the `solver`, even as the default one.
     presolve : bool
         False leaves all the work to the solver, from the model's plain start.
     remarks : bool
@@ -71,6 +73,7 @@ class Settings:
     restrictions: Restrictions = field(default_factory=Restrictions)
     start: Floats | None = None
     solver: Solver = field(default_factory=Solver)
+    solver_chosen: bool = False
     cov: str | None = None
     small_sample: bool = False
     starts: int | Sequence[Floats] | None = None

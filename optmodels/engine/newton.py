@@ -17,7 +17,7 @@ import numpy as np
 
 from optmodels.base.errors import OptModelsError
 from optmodels.engine.edits import Binding
-from optmodels.engine.fit import Settings
+from optmodels.engine.fit import Settings, Step
 from optmodels.engine.formulation import Estimator, Solved
 from optmodels.engine.instance import Instance
 from optmodels.numerics.linalg import lengths, null_space
@@ -31,6 +31,8 @@ from optmodels_solvers.solver import Solver
 _STEPS = 10
 _ARRIVED = 1e-8  # in standard errors, as the solver's tolerance is
 _LEVEL = 1e-13  # a relative rise that is only the rounding of a sum
+_FORETOLD = 0.25  # how far a step's fall may be from the expansion's, as a share of that
+_SHORT = 0.01  # in standard errors: a step whose fall may be lost in rounding
 _REGULAR = 0.01  # a curvature from which the solver's certificate would look for no inflection
 _DISTINCT = 1e-4  # a singular value of the units' root, with columns of length one
 
@@ -107,11 +109,17 @@ class Descended(Solved):
         return self.instance.resume().solution
 
 
-def inner_solve(estimator: Estimator, settings: Settings) -> Descended | None:
+def allows_newton(step: Step, settings: Settings) -> bool:
+    """Tell whether a step's inner solves may go without the solver. Outside code's never do."""
+    unchosen = is_unsteered(settings.solver) and not settings.solver_chosen
+    return unchosen and settings.presolve and not step.specification.outside
+
+
+def inner_solve(step: Step, settings: Settings) -> Descended | None:
     """Solve one of many fits, if its settings leave that to Newton's method and it succeeds."""
-    starts = estimator.starts
-    plain = settings.presolve and not settings.restrictions and settings.starts is None
-    if not (settings.inner and plain and is_unsteered(settings.solver)):
+    estimator, starts = step.estimator, step.estimator.starts
+    plain = not settings.restrictions and settings.starts is None
+    if not (settings.inner and plain and allows_newton(step, settings)):
         return None
     if not (isinstance(starts, Expands) and (settings.start is not None or starts.single_peaked)):
         return None
@@ -122,8 +130,9 @@ def inner_solve(estimator: Estimator, settings: Settings) -> Descended | None:
 def by_newton(estimator: Estimator, theta: Floats, held: Floats) -> Descended | None:
     """Minimise from `theta`, in the directions d with ``held @ d = 0``; None if that is in doubt.
 
-    Every step must be a full one, downhill, and from a convex point, so that the path stays in the
-    start's basin.
+    Every step must be a full one, downhill, and from a convex point. Near an inflection such a step
+    is long, and can end in another basin than the solver's. So where there may be several, the
+    criterion must also fall by about what the expansion foretold, ``-slope'step / 2``.
     """
     starts, started = estimator.starts, time.perf_counter()
     if not isinstance(starts, Expands) or estimator.formulation.equilibrium is not None:
@@ -146,6 +155,9 @@ def by_newton(estimator: Estimator, theta: Floats, held: Floats) -> Descended | 
         theta = theta + free @ step
         trial = starts.expansion(theta)
         if trial is None or trial.value > at.value + _LEVEL * abs(at.value):
+            return None
+        share = (at.value - trial.value) / (-slope @ step / 2)
+        if not starts.single_peaked and left > _SHORT and abs(share - 1) > _FORETOLD:
             return None
         at = trial
     certificate = _certified(at, free)

@@ -119,7 +119,7 @@ def bootstrap(
     fit.specification.resampled(np.arange)  # a model that cannot be resampled says so once, here
     population, probabilities = _population(fit, method)
     changes: dict[str, Any] = {"solver": fit.solver(solver), "n_jobs": None, "remarks": False}
-    changes["inner"] = solver is None
+    changes |= {"inner": True, "solver_chosen": fit.settings.solver_chosen or solver is not None}
     if warm:
         changes |= {"start": fit.theta, "starts": None}
     observed = {name: test for name, test in fit.inference.tests.items() if test.df}

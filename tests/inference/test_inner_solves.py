@@ -66,6 +66,14 @@ def test_a_profile_is_that_of_the_solver(name, runs):
     assert unasked < (len(runs) - unasked) / 2
 
 
+@pytest.mark.parametrize("start", [0.43, 0.44, 0.45])
+def test_draws_that_start_near_an_inflection_stay_with_the_root_of_the_estimate(start):
+    data = pd.DataFrame({"u": np.linspace(-0.2, 0.8, 60)})
+    cubic = om.Moments(lambda row, t: [row["u"] - t["a"] ** 3 + 3 * t["a"]], data, {"a": 0})
+    fit = cubic.fit("onestep", start={"a": start})  # the roots are near -1.68, -0.1 and 1.78
+    assert_allclose(fit.bootstrap(6, seed=0).draws, -0.1, atol=0.05)
+
+
 def test_draws_that_separate_fail_as_they_do_in_the_solver():
     data = pd.DataFrame({"x": np.linspace(-1, 1, 14), "y": [0] * 5 + [1, 0, 1, 0] + [1] * 5})
     fit = om.Logit("y ~ x", data).fit()
@@ -75,10 +83,21 @@ def test_draws_that_separate_fail_as_they_do_in_the_solver():
     assert_allclose(quick.draws, slow.draws, rtol=1e-5, atol=1e-6)
 
 
-@pytest.mark.parametrize("options", [{"presolve": False}, {"solver": "scipy"}])
+@pytest.mark.parametrize("options", [{"presolve": False}, {"solver": "scipy"}, {"solver": "ipopt"}])
 def test_a_fit_that_steers_its_solver_keeps_it_in_the_jackknife(options, runs):
     model = om.Logit("city ~ educ", WORKING.assign(part=np.arange(428) % 4), cluster="part")
     quick = model.fit(cov="jackknife")
     assert len(runs) == 1
     assert_allclose(model.fit(cov="jackknife", **options).cov, quick.cov, rtol=1e-4)
     assert len(runs) >= 1 + 5
+
+
+def test_a_solver_that_is_named_once_solves_the_draws_and_their_jackknives(runs):
+    model = om.Logit("city ~ educ", WORKING.assign(part=np.arange(428) % 4), cluster="part")
+    named, unnamed = model.formulate().solve("ipopt"), model.fit(cov="jackknife")
+    runs.clear()
+    named.bootstrap(2)
+    assert len(runs) == 2
+    runs.clear()
+    unnamed.bootstrap(2, solver="ipopt")
+    assert len(runs) >= 2 * (1 + 4)
