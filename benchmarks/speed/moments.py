@@ -1,7 +1,6 @@
 """GEL and GMM beside R's gmm, linearmodels, pydynpd and a row-by-row Pyomo model."""
 
 import contextlib
-import gc
 import io
 import subprocess
 import sys
@@ -74,8 +73,7 @@ def gmm():
 def one_fit(form, n):
     """Return the median seconds of a fit and the peak gigabytes, the data's included."""
     data = om.data.simulate("iv", n)
-    # Each fit is freed before the next, so that the peak is that of one.
-    seconds, answers = medians({n: lambda: ours(data, "el", form=form), "free": gc.collect}, 3)
+    seconds, answers = medians({n: lambda: ours(data, "el", form=form)}, 3)
     params, errors = answers[n]
     if not abs(params["d"] - data.attrs["truth"]["d"]) < 4 * errors["d"]:
         sys.exit("The estimate is far from the truth.")
