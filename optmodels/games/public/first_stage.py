@@ -52,7 +52,7 @@ def _independent(x: Floats) -> list[bool]:
 def _least_rank(x: Floats) -> int:
     """Count the columns that clearly add to the earlier ones, as products of dummies do not."""
     root = np.linalg.qr(x / lengths(x), mode="r")
-    return int((np.abs(root.diagonal()) > RANK_TOLERANCE).sum())
+    return int((np.abs(np.diagonal(root)) > RANK_TOLERANCE).sum())
 
 
 def monomials(markets: Markets, degree: int) -> Floats:
