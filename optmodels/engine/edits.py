@@ -16,6 +16,7 @@ from scipy.sparse.csgraph import connected_components, maximum_bipartite_matchin
 from optmodels.base.errors import SpecificationError
 from optmodels.equations.restrictions import Restrictions
 from optmodels_solvers import templates
+from optmodels_solvers.array_nodes import known_degree
 from optmodels_solvers.arrays import Component, Expression, Floats, PyomoModel
 from optmodels_solvers.bridge.compiler import curvature_of, linearise
 from optmodels_solvers.solve import Multipliers, Solution
@@ -403,7 +404,7 @@ class Edits:
         ]
 
     def _curvature(self, solution: Solution) -> Floats | float:
-        curved = [c for c in self._on_theta if c.body.polynomial_degree() not in (0, 1)]
+        curved = [c for c in self._on_theta if known_degree(c.body) not in (0, 1)]
         if not (multipliers := solution.multipliers(curved)).any():
             return 0.0
         return curvature_of(

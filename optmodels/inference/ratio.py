@@ -30,6 +30,7 @@ from optmodels.equations.restrictions import Restrictions, Targets
 from optmodels.equations.rows import parameter_model, read_values, write_values
 from optmodels.numerics.linalg import rank_of, standard_errors
 from optmodels.numerics.tolerances import SAME_CRITERION
+from optmodels_solvers.array_nodes import known_degree
 from optmodels_solvers.arrays import Expression, Floats, PyomoModel
 from optmodels_solvers.scaling import Scaling
 from optmodels_solvers.solve import solve
@@ -167,7 +168,7 @@ class RatioPath:
         self._held = pyo.Constraint(pyo.Any)
         model.add_component("(profile)", self._held)
         limited = self._restrictions or any(v.bounds != (None, None) for v in model.theta.values())
-        linear = all(body.polynomial_degree() == 1 for body in self._bodies)
+        linear = all(known_degree(body) == 1 for body in self._bodies)
         self._near_edges = limited and linear
         unedited = edits.replayable and not (self._restrictions or edits.added_variables)
         usual = solver is None and is_unsteered(self._solver) and fit.settings.presolve

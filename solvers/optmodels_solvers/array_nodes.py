@@ -359,3 +359,12 @@ def all_entries(variable: templates.RowVar, shape: Shape) -> Expression:
     """Return the node for a variable's entries, row by row."""
     positions = np.arange(len(variable), dtype=float).reshape(shape)
     return templates.lookup(variable, array_node(Positions((), shape, positions)))
+
+
+def known_degree(expression: Expression) -> int | None:
+    """Return the degree as a polynomial; None if there is none, or if Pyomo cannot tell it."""
+    try:
+        degree: int | None = pyo.polynomial_degree(expression)
+    except (TypeError, ValueError):  # it takes a constant factor or exponent for a single number
+        return None
+    return degree

@@ -68,6 +68,15 @@ def test_a_block_is_constrained_as_text_as_a_function_and_by_an_edit(ratings):
     assert_same(problem.solve(), by_text)
 
 
+def test_a_product_with_a_long_constant_array_can_be_profiled_and_tested():
+    fit = om.Likelihood(lambda row, t: -((row["lwage"] - t["m"]) ** 2) / 2, WOMEN, {"m": 0}).fit()
+    shares = np.linspace(0, 2, 30)
+    whole = fit.conf_int(method="profile", params=lambda t: (shares * t["m"]).mean())
+    assert_allclose(whole, fit.conf_int(method="profile"), rtol=1e-6)
+    test = fit.lr_test(lambda t: (shares * t["m"]).mean() == 1)
+    assert test.statistic == pytest.approx(fit.lr_test("m = 1").statistic)
+
+
 def test_array_moments_match_a_separate_empirical_likelihood():
     fit = wages().fit("el")
     case = assert_expected(fit, "wages")
