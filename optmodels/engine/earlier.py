@@ -10,11 +10,17 @@ from typing import NoReturn, Self, TypeVar
 import numpy as np
 import pandas as pd
 
-from optmodels.base.errors import DataError, SpecificationError, errors_within, listing
+from optmodels.base.errors import (
+    DataError,
+    InferenceWarning,
+    SpecificationError,
+    errors_within,
+    listing,
+)
 from optmodels.engine.draws import Draw, RandomDraw
 from optmodels.engine.estimates import Estimates
 from optmodels.engine.estimation import refit
-from optmodels.engine.fit import Fit, Specification
+from optmodels.engine.fit import Fit, Remarks, Specification
 from optmodels.engine.given import Given, Shares
 from optmodels.engine.influence import explained_shares
 from optmodels.equations.equilibrium import EquilibriumSystem
@@ -79,6 +85,16 @@ class AfterSteps(Specification):
         return (
             f"Specification and ratio tests are withheld: they do not hold with {self.given.cause}."
         )
+
+    def remarks(self, theta: Floats) -> Remarks:
+        own = super().remarks(theta)
+        if self.given is None or not (held := self.given.estimates.binding.boundary):
+            return own
+        warning = InferenceWarning(
+            f"The given estimate of {listing(held)} is on the boundary of its parameter space. "
+            "Standard errors and tests take it as known."
+        )
+        return Remarks(own.notes, [*own.warnings, warning])
 
     @property
     def no_omission(self) -> str:

@@ -24,7 +24,7 @@ from optmodels_solvers.arrays import Floats
 _INTERVALS = ("percentile", "basic", "studentized", "symmetric")
 _NOT_CALIBRATED = (
     "Plain resampling does not impose the null, so it cannot calibrate this test. Use "
-    "method='implied' or 'recentred'."
+    "method='implied' or 'recentred'. After given=, first state all the moments in one model."
 )
 
 

@@ -197,6 +197,17 @@ def test_the_jackknife_leaves_a_cluster_out_of_every_step(data):
     assert mean.cov.loc["m", "m"] == pytest.approx(9 + np.sum(np.square(moves)))
 
 
+def test_a_step_on_its_boundary_counts_as_known_with_a_warning(data):
+    with pytest.warns(om.OptModelsWarning, match="boundary"):  # there is too little dispersion
+        first = om.NegativeBinomial("count ~ 1", data.assign(count=2 + data.town % 2)).fit()
+
+    def moments(row, theta):
+        return row["z"] - theta["a"] - theta["first"]["alpha"]
+
+    with pytest.warns(om.OptModelsWarning, match=r"'first\.alpha' is on the boundary"):
+        om.Moments(moments, data, {"a": 0}, given={"first": first}).fit("onestep")
+
+
 def test_what_would_leave_out_the_first_step_is_refused(data):
     first = first_fit(data)
     model = second(data, first)
