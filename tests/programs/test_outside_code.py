@@ -1,11 +1,15 @@
 """NumPy functions inside programs, against the same functions stated in symbols."""
 
+import io
 import pickle
+import re
+import sys
 import traceback
 from collections import Counter
 
 import numpy as np
 import pandas as pd
+import pyomo.environ as pyo
 import pytest
 from numpy.testing import assert_allclose
 
@@ -179,6 +183,8 @@ def test_a_density_may_read_outside_code(women):
 
 
 def test_columns_and_writing_out_are_refused(women, tmp_path):
+    import pyomo_pounce  # noqa: F401
+
     with pytest.raises(om.SpecificationError, match=r"'exp' may depend.*not on a column"):
         om.Moments(
             lambda row, theta: om.external(np.exp)(theta["a"] * row["educ"]), women, {"a": 0}
@@ -187,3 +193,16 @@ def test_columns_and_writing_out_are_refused(women, tmp_path):
     for write_out in (problem.expand, lambda: problem.write(tmp_path / "program.nl")):
         with pytest.raises(om.SpecificationError, match="'lognormal' is outside code"):
             write_out()
+    with pytest.raises(om.SpecificationError, match="'lognormal' is outside code"):
+        problem.solve(solver=pyo.SolverFactory("pounce"))
+
+
+def test_a_terminal_counts_the_calls(monkeypatch):
+    class Terminal(io.StringIO):
+        def isatty(self):
+            return True
+
+    monkeypatch.setattr(sys, "stderr", Terminal())
+    monkeypatch.setattr("optmodels.base.parallel._QUIET_SECONDS", 0)
+    matching(om.external(lognormal)).fit("onestep")
+    assert re.search(r"lognormal: \d+ calls", sys.stderr.getvalue())
