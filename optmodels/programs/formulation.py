@@ -5,7 +5,6 @@ from functools import cached_property
 from itertools import compress
 
 import numpy as np
-import pyomo.core as pyo
 
 from optmodels.engine.formulation import (
     Adjoint,
@@ -103,9 +102,10 @@ class WeightedProgram(Formulation):
 
 
 class FlatGuard(Guard):
-    """Refuses an optimum along which the parameters are free."""
+    """Refuses an optimum that misses an edit, or along which the parameters are free."""
 
     def verify(self, solved: Solved) -> None:
+        Parts.of(solved.model).require_unchanged()
         require_curved(self.program, solved)
 
 
@@ -113,6 +113,4 @@ class TotalStarts(Starts):
     """Starts each weighted sum's variable at its value."""
 
     def initialise(self, model: PyomoModel) -> None:
-        for variable, total in Parts.of(model).totals:
-            value = pyo.value(total, exception=False)
-            variable.set_value(value if isinstance(value, float | int) else 0.0)
+        Parts.of(model).start_totals()

@@ -20,13 +20,13 @@ from optmodels.engine.formulation import Estimator
 from optmodels.engine.influence import influence_at
 from optmodels.equations.restrictions import Bounds, Restrictions
 from optmodels.equations.rows import read_values
+from optmodels.programs.copying import flat_clone
 from optmodels.programs.formulation import FlatGuard, Template, TotalStarts, WeightedProgram
 from optmodels.programs.reading import read_params, read_units, require_model, require_weights
 from optmodels.programs.restating import Parts, Restatement
 from optmodels.sample.sample import Sample
 from optmodels_solvers.arrays import Component, Floats, PyomoModel
 from optmodels_solvers.recursion import room
-from optmodels_solvers.templates import forget_rules
 
 _AT_ONCE = 100
 
@@ -148,9 +148,7 @@ class Program(Model[ProgramResult]):
         entries = read_params(model, params)
         require_weights(model, weights)
         with PauseGC(), room():
-            copies: dict[int, Component] = {}
-            copy = model.clone(copies)
-            forget_rules(copy)
+            copy, copies = flat_clone(model)
             own, held = [copies[id(entry)] for entry in entries], copies[id(weights)]
             sample = read_units(held, cluster)
             self._stated = Restatement(copy, own, held, list(sample.index)).run()

@@ -38,8 +38,9 @@ def read_params(model: PyomoModel, params: object) -> list[Component]:
             raise SpecificationError(
                 f"params= takes a Var of the model or a list of them, not {type(each).__name__}."
             )
-        require_own(model, each)
         entries += each.values() if each.is_indexed() else [each]
+    for entry in entries:  # a Reference to them may belong to no model
+        require_own(model, entry)
     names = pd.Index([entry.name for entry in entries])
     if names.empty:
         raise SpecificationError("params= has no variable in it.")

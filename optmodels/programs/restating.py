@@ -13,6 +13,7 @@ import numpy as np
 import pyomo.core as pyo
 from pyomo.common.modeling import unique_component_name
 from pyomo.core import expr as ex
+from pyomo.core.expr.numvalue import NumericConstant
 
 from optmodels.base.errors import SpecificationError, listing
 from optmodels.equations.constraint_text import Relation
@@ -37,11 +38,18 @@ class Parts:
         The user's variables that are used and no parameters, by the user's names.
     totals : list of (variable, expression)
         The weighted sums, inner ones first.
+    replaced : list of components
+        The user's weights and parameters. Rules and idle bounds may still hold their entries, and
+        Pyomo cannot clone an entry whose component is gone.
+    inlined : list of (Expression or mutable Param, content)
+        The objective and the constraints hold these contents, and no longer the components.
     """
 
     weights: list[Component]
     others: dict[str, Component]
     totals: list[tuple[Component, Expression]]
+    replaced: list[Component]
+    inlined: list[tuple[Component, object]]
 
     ATTRIBUTE = "_parts"
 
@@ -49,6 +57,33 @@ class Parts:
     def of(cls, model: PyomoModel) -> "Parts":
         parts: Parts = getattr(model, cls.ATTRIBUTE)
         return parts
+
+    def start_totals(self) -> None:
+        """Start each weighted sum's variable at its value."""
+        for variable, total in self.totals:
+            value = pyo.value(total, exception=False)
+            variable.set_value(value if isinstance(value, float | int) else 0.0)
+
+    def require_unchanged(self) -> None:
+        """Refuse an edit that would have no effect."""
+        if changed := [part.name for part, held in self.inlined if not _holds(part, held)]:
+            raise SpecificationError(
+                f"{listing(changed)} cannot be changed in a problem, whose objective and "
+                "constraints have it written out. Change your own model, and make a new Program."
+            )
+
+
+def _content(part: Component) -> object:
+    """Return an Expression's or a Param's; a number where it is one."""
+    content = part.expr if part.is_expression_type() else part(exception=False)
+    return pyo.value(content) if isinstance(content, NumericConstant) else content
+
+
+def _holds(part: Component, held: object) -> bool:
+    content = _content(part)
+    if isinstance(content, float | int) and isinstance(held, float | int):
+        return bool(np.array_equal(content, held, equal_nan=True))
+    return content is held
 
 
 class Restatement:
@@ -87,11 +122,8 @@ class Restatement:
         (objective,) = model.component_data_objects(pyo.Objective, active=True)
         objective.set_value(self._function(objective.expr))
         relations = {c.name: r for c in constraints if (r := self._restate(c)) is not None}
-        limits = {
-            id(v): self._limits(v)
-            for v in (*self._params, *self._used.values())
-            if id(v) in self._names
-        }
+        variables = {id(v): v for v in self._params} | self._used
+        limits = {key: self._limits(v) for key, v in variables.items() if key in self._names}
         self._require_used()
         others = {
             name: self._used[key]
@@ -114,8 +146,16 @@ class Restatement:
         fixed = {name: old.value for name, old in pairs if old.fixed}
         for name, old in pairs:
             self._theta[name].set_value(old.value)
-        self._swap_components()
-        setattr(model, Parts.ATTRIBUTE, Parts(list(self._held.values()), others, self._totals))
+        replaced = self._swap_components()
+        mutable = [each for each in model.component_objects(pyo.Param) if each.mutable]
+        named = [
+            *model.component_data_objects(pyo.Expression),
+            *(entry for each in mutable for entry in each.sparse_values()),
+        ]
+        inlined = [(part, _content(part)) for part in named]
+        parts = Parts(list(self._held.values()), others, self._totals, replaced, inlined)
+        parts.start_totals()  # natural units are read there, and a total may be a divisor
+        setattr(model, Parts.ATTRIBUTE, parts)
         return Restrictions(model, relations, bounds, fixed)
 
     def _restate(self, constraint: Component) -> Relation | None:
@@ -222,8 +262,8 @@ class Restatement:
             return self._totals[-1][0]
         return None
 
-    def _swap_components(self) -> None:
-        """Put in theta and the new weights, and let the user's names lead to them."""
+    def _swap_components(self) -> list[Component]:
+        """Put in theta and the weights, under the user's names too. Return what they replace."""
         model = self._model
         for constraint in self._moved:
             component = constraint.parent_component()
@@ -232,7 +272,8 @@ class Restatement:
             else:
                 component.parent_block().del_component(component)
         aliases = []
-        for old in {id(v.parent_component()): v.parent_component() for v in self._params}.values():
+        declared = {id(v.parent_component()): v.parent_component() for v in self._params}
+        for old in declared.values():
             block, name = old.parent_block(), old.local_name
             entries = {key: self._new.get(id(entry), entry) for key, entry in old.items()}
             aliases.append(
@@ -254,3 +295,4 @@ class Restatement:
         for component in (self._total, self._derived):
             if not len(component):
                 model.del_component(component)
+        return [self._weights, *declared.values()]

@@ -148,7 +148,8 @@ class KKT:
         Whether the active constraints repeat each other.
     pins : (ndarray, ndarray)
         The program's functions that bind on one separable variable each, and those variables. They
-        are held as bounds are, so `adjoint` has zeros for both.
+        are held as bounds are, so `adjoint` has zeros for both, except that a function takes up
+        the unit force on its own variable.
     """
 
     def __init__(self, nlp: ScaledProgram, y: Floats) -> None:
@@ -221,11 +222,13 @@ class KKT:
         # A constraint on one separable variable is a bound.
         single = active & (counts(free) == 1)
         self.pins: tuple[Ints, Ints] = np.empty(0, np.intp), np.empty(0, np.intp)
+        self._pin_entries: Ints = np.empty(0, np.intp)  # in the Jacobian
         if single.any():
             rows, columns = jacobian.layout.rows, jacobian.layout.columns
             entries = single[rows] & separable[columns]
             pinned, first = np.unique(columns[entries], return_index=True)
-            functions = self.nlp.constraint_axis.raw[rows[entries][first]]
+            self._pin_entries = np.flatnonzero(entries)[first]
+            functions = self.nlp.constraint_axis.raw[rows[self._pin_entries]]
             self.pins = functions, self.nlp.variable_axis.raw[pinned]
             free[pinned] = separable[pinned] = False
         apart = separable & (diagonal > _LEAST_PIVOT)
@@ -316,6 +319,9 @@ class KKT:
         units = (np.arange(size) == number for number in numbers)
         forces = np.transpose([nlp.variable_axis.forward(1.0 * unit) for unit in units])
         s, y = self._response(forces)
+        if len(at := self._pin_entries):
+            layout, slopes = nlp.jacobian_layout, nlp.jacobian(nlp.start)[at]
+            y[layout.rows[at]] = forces[layout.columns[at]] / slopes[:, None]
         x = (
             np.transpose([nlp.variable_axis.transposed(each) for each in s.T])
             * nlp.objective_factor

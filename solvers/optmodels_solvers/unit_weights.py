@@ -39,10 +39,10 @@ def fixed_parts(solution: Solution, fixed: Component, dx: Floats, dy: Floats) ->
     jacobian = sparse.csr_array(slopes, (functions.size, len(x)))
     parts: Floats = half @ dx + half.T @ dx + jacobian.T @ dy
     if solution.kkt is not None and len(solution.kkt.pins[0]):
-        # A limit that moves with a fixed variable takes its own variable along. Its part of dy is
-        # what leaves no force on that one.
+        # A limit that moves with a fixed variable takes its own variable along. Its part of dy
+        # takes up the force that the rest puts on that one.
         rows, pinned = solution.kkt.pins
-        parts -= jacobian[rows].T @ (parts[pinned] / jacobian[rows, pinned][:, None])
+        parts -= jacobian[rows].T @ (parts[pinned] / jacobian[rows, pinned][:, None] - dy[rows])
     return parts[solution.program.variables.numbers(fixed)]
 
 

@@ -111,9 +111,65 @@ def test_influence_is_the_derivative_in_a_weight_that_stands_in_a_bound(data):
     influence = fit.influence["mean"]
     assert influence[top] - influence[low] == pytest.approx(slope(top) - slope(low), rel=1e-4)
     # A variable that is eliminated from the optimality conditions has the error of a parameter.
-    reported = om.Program(m, [m.mean, m.p[low]], m.w).fit()
-    name = m.p[low].name
-    assert_allclose(fit.variables.loc[name], reported.to_frame().loc[name], rtol=1e-5)
+    reported = om.Program(m, [m.mean, m.p[low], m.p[top]], m.w).fit()
+    names = [m.p[low].name, m.p[top].name]
+    assert_allclose(fit.variables.loc[names], reported.to_frame().loc[names], rtol=1e-5)
+
+
+@pytest.mark.parametrize("reported", [True, False])
+def test_a_variable_moves_with_a_weighted_bound(data, reported):
+    m = pyo.ConcreteModel()
+    m.w = pyo.Param(list(data.index), initialize=1.0, mutable=True)
+    m.a = pyo.Var()
+    m.b = pyo.Var(bounds=(None, sum(m.w[i] * z for i, z in data.z.items()) / 60))
+    misses = {i: data.y[i] - m.a - m.b * data.x[i] for i in data.index}
+    m.squares = pyo.Objective(expr=sum(m.w[i] * miss**2 for i, miss in misses.items()))
+    fit = om.Program(m, [m.a, m.b] if reported else m.a, m.w).fit()
+    b = (fit.to_frame() if reported else fit.variables).loc["b"]
+    assert_allclose(b.iloc[:2], [data.z.mean(), data.z.sem(ddof=0)], rtol=1e-6)
+
+
+def test_a_mean_criterion_has_the_errors_of_its_sum(data):
+    m = squares(data)
+    m.squares.set_value(m.squares.expr / sum(m.w[i] for i in data.index))
+    wanted = om.LinearIV("y ~ x", data).fit("2sls")
+    assert_allclose(program(m).fit().cov, wanted.cov, rtol=1e-5)
+
+
+def test_sums_without_variables_may_be_long():
+    y = pd.Series(np.random.default_rng(0).exponential(size=1500))
+    m = pyo.ConcreteModel()
+    m.w = pyo.Param(list(y.index), initialize=1.0, mutable=True)
+    m.mean = pyo.Var()
+    ratio = sum(m.w[i] * each for i, each in y.items()) / sum(m.w.values())
+    m.gap = pyo.Objective(expr=(m.mean - ratio) ** 2)
+    fit = om.Program(m, m.mean, m.w).fit()
+    assert_allclose(fit.to_frame().iloc[0, :2], [y.mean(), y.sem(ddof=0)], rtol=1e-6)
+
+
+def test_parameters_may_be_gathered_from_blocks(data):
+    m = begin(data)
+    m.part = pyo.Block(["y", "z"])
+    for name in m.part:
+        m.part[name].mean = pyo.Var()
+    misses = [m.w[i] * (data[c][i] - m.part[c].mean) ** 2 for c in m.part for i in data.index]
+    m.squares = pyo.Objective(expr=sum(misses))
+    fit = om.Program(m, pyo.Reference(m.part[:].mean), m.w).fit()
+    assert list(fit.params.index) == ["part[y].mean", "part[z].mean"]
+    assert_allclose(fit.std_errors, data[["y", "z"]].sem(ddof=0), rtol=1e-6)
+
+
+@pytest.mark.parametrize("name", ["price", "penalty"])
+def test_an_edit_that_would_have_no_effect_is_refused(data, name):
+    m = squares(data)
+    m.price = pyo.Param(initialize=1.0, mutable=True)
+    m.penalty = pyo.Expression(expr=m.price * m.theta["x"] ** 2)
+    m.squares.set_value(m.squares.expr + m.penalty)
+    problem = program(m).formulate()
+    problem.solve()
+    problem.model.component(name).set_value(0)
+    with pytest.raises(om.SpecificationError, match=f"'{name}' cannot be changed"):
+        problem.solve()
 
 
 def test_limits_on_the_parameters_act_as_those_of_fit(data):
