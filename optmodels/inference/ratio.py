@@ -24,7 +24,7 @@ from optmodels.engine.fit import Fit
 from optmodels.engine.formulation import Solved
 from optmodels.engine.hypothesis import HypothesisTest
 from optmodels.engine.instance import Instance
-from optmodels.engine.newton import by_newton, is_unsteered
+from optmodels.engine.newton import allows_newton, by_newton
 from optmodels.equations.recording import with_parameters
 from optmodels.equations.restrictions import Restrictions, Targets
 from optmodels.equations.rows import parameter_model, read_values, write_values
@@ -171,7 +171,7 @@ class RatioPath:
         linear = all(known_degree(body) == 1 for body in self._bodies)
         self._near_edges = limited and linear
         unedited = edits.replayable and not (self._restrictions or edits.added_variables)
-        usual = solver is None and is_unsteered(self._solver) and fit.settings.presolve
+        usual = solver is None and allows_newton(fit.step, fit.settings)
         self._by_newton = linear and unedited and usual and not self.pinned
         self._jacobian, self._shifts = jacobian, rough @ jacobian.T
 

@@ -92,6 +92,13 @@ def test_a_fit_that_steers_its_solver_keeps_it_in_the_jackknife(options, runs):
     assert len(runs) >= 1 + 5
 
 
+def test_a_solver_that_the_fit_named_solves_its_profile(runs):
+    fit = om.Logit("city ~ educ", WORKING).fit(solver="ipopt")
+    runs.clear()
+    fit.conf_int(method="profile", params="educ")
+    assert len(runs) >= 2
+
+
 def test_a_solver_that_is_named_once_solves_the_draws_and_their_jackknives(runs):
     model = om.Logit("city ~ educ", WORKING.assign(part=np.arange(428) % 4), cluster="part")
     named, unnamed = model.formulate().solve("ipopt"), model.fit(cov="jackknife")
