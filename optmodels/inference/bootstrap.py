@@ -103,6 +103,15 @@ def _population(fit: Fit, method: str) -> tuple[Specification, Floats | None]:
     return fit.specification, implied
 
 
+def _not_calibrated(fit: Fit) -> HypothesisTest:
+    advice = "Use method='implied' or 'recentred'."
+    if fit.specification.given is not None:
+        advice = "The methods that do need all the steps' moments in one model."
+    return HypothesisTest.withheld(
+        f"Plain resampling does not impose the null, so it cannot calibrate this test. {advice}"
+    )
+
+
 def bootstrap(
     fit: Fit, plan: Plan, reps: int, seed: Seed, n_jobs: int | None, progress: bool | None
 ) -> Bootstrap:
@@ -170,6 +179,7 @@ def _result(
         )
     # Plain draws come from a population in which the overidentifying restrictions are false.
     valid = [name for name in observed if name == NULL_TEST or method != "pairs"]
+    observed |= {name: _not_calibrated(fit) for name in observed if name not in valid}
     on_bound = fit.estimates.binding.boundary or fit.estimates.binding.inequalities
     if on_bound and not fit.specification.expects_binding_limits:
         warn("The estimate is on a bound, where the bootstrap is not consistent.", InferenceWarning)

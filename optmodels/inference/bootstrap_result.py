@@ -22,10 +22,6 @@ from optmodels.report.summary import Summary, number
 from optmodels_solvers.arrays import Floats
 
 _INTERVALS = ("percentile", "basic", "studentized", "symmetric")
-_NOT_CALIBRATED = (
-    "Plain resampling does not impose the null, so it cannot calibrate this test. Use "
-    "method='implied' or 'recentred'. After given=, first state all the moments in one model."
-)
 
 
 @dataclass(frozen=True)
@@ -133,7 +129,7 @@ class Bootstrap(Tabulated):
     @property
     def tests(self) -> dict[str, HypothesisTest]:
         """The fit's tests, with the p-values ``(1 + draws at least as large) / (1 + draws)``."""
-        tests = dict.fromkeys(self._observed, HypothesisTest.withheld(_NOT_CALIBRATED))
+        tests = dict(self._observed)  # those that are not calibrated say why
         for name, column in self.test_draws.items():
             test, draws = self._observed[str(name)], column.dropna()
             pvalue = (1 + int((draws >= test.statistic).sum())) / (1 + len(draws))

@@ -106,6 +106,7 @@ def test_j_is_that_of_the_two_samples_moments(data):
     slope = z.to_numpy().T @ np.column_stack([one, c + d * rows.z])
     (wanted,) = np.linalg.lstsq(whitener @ slope, whitener @ g.sum().to_numpy())[1]
     assert (fit.tests["J"].statistic, fit.tests["J"].df) == (pytest.approx(wanted), 1)
+    assert "in one model" in fit.bootstrap(2, seed=0).tests["J"].note
 
     for test in (fit.tests["LR"], fit.lr_test("b = 0"), fit.s_test("b = 0"), fit.k_test("b = 0")):
         assert np.isnan(test.statistic)
