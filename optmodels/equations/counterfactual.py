@@ -15,7 +15,13 @@ from typing import NamedTuple
 
 import numpy as np
 
-from optmodels.base.errors import SpecificationError, listing
+from optmodels.base.errors import (
+    SpecificationError,
+    SpecificationWarning,
+    listing,
+    suggestion,
+    warn,
+)
 from optmodels.base.types import Returned, UserFunction
 from optmodels.equations import array_algebra as algebra
 from optmodels.equations.branch import follow_branch
@@ -152,6 +158,8 @@ def solve_entries(
     outside = OutsideCalls(list(inputs.scalars), target)
     with outside.recording():
         system = outside.equilibrium = state(declared if start is None else start, inputs)
+    if estimate is not None:
+        _warn_of_unread(inputs.unread(system.parameters_read()), estimate.values)
     if estimate is not None and own is not None:
         pairs = zip(inputs.scalars, target.tolist(), strict=True)
         fitted = np.array([estimate.values.get(name, value) for name, value in pairs])
@@ -168,6 +176,18 @@ def solve_entries(
     ):
         return system.labelled(found.x)
     return estimate.tangent(declared, found.x, found.moved(slopes))
+
+
+def _warn_of_unread(unread: list[str], parameters: Collection[str]) -> None:
+    """A misspelt key would give a policy no effect, with a standard error of zero."""
+    added = [key for key in unread if key not in parameters]
+    if added:
+        known = dict.fromkeys(name.partition("[")[0] for name in parameters)
+        warn(
+            f"solve was given {listing(added)}, which is no parameter of the fit and in no term of "
+            f"the equations. {suggestion(added[0], known)}",
+            SpecificationWarning,
+        )
 
 
 def _fitted_point(system: EquilibriumSystem, theta: Floats, x: Floats) -> SolvedEquilibrium:

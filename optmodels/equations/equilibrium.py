@@ -231,6 +231,11 @@ class EquilibriumSystem(Entries):
                 "them hold it. Each entry needs an equation of its own."
             )
 
+    def parameters_read(self) -> set[int]:
+        """Return the positions of the parameters in which some equation has a derivative."""
+        _, variables = self._shared.function.jacobian_entries
+        return set(variables[variables < self._k].tolist())
+
     def state(self, model: PyomoModel) -> None:
         """Add the entries to a program, and the constraints ``equilibrium[name]``."""
         theta, *entries = self.declare(model)

@@ -1,6 +1,6 @@
 """What ``Equilibrium.solve`` is given as theta, read as named scalars."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from numbers import Real
 
 import numpy as np
@@ -62,6 +62,13 @@ class Inputs:
         self.scalars |= zip(names, map(bare, elements.ravel()), strict=True)
         counted = tuple(map(pd.RangeIndex, elements.shape))
         self._arrays[name] = names, elements.shape, labels or counted
+
+    def unread(self, read: Collection[int]) -> list[str]:
+        """Return the scalars and arrays of which no element is at one of the positions `read`."""
+        array_of = {each: name for name, (names, _, _) in self._arrays.items() for each in names}
+        keys = [array_of.get(name, name) for name in self.scalars]
+        used = {keys[at] for at in read}
+        return [key for key in dict.fromkeys(keys) if key not in used]
 
     def view(self, theta: Symbols) -> Symbols:
         """Return theta as the user gave it, in the symbols of a model that has `scalars`."""

@@ -121,7 +121,8 @@ class Equilibrium:
         theta : mapping or pandas.Series
             What the equations read; other keys do no harm. Within ``delta`` or ``average`` these
             may be expressions, such as ``theta | {"cost": 2 * theta["cost"]}`` or another
-            solution's entries, but may not depend on a row.
+            solution's entries, but may not depend on a row. There, a key that is neither the fit's
+            nor in the equations gets a warning, as it may be misspelt.
         start : mapping of str to pandas.Series, optional
             Where Newton's method begins, for some or all blocks; by default as declared.
 

@@ -169,6 +169,17 @@ def test_what_cannot_be_solved_is_refused(fit, markets):
         om.Moments(lambda row, theta: MARKET.solve(theta)["price"], markets, fit.params)
 
 
+@pytest.mark.parametrize("value", [9.0, np.array([9.0, 8.0])], ids=["scalar", "array"])
+def test_a_misspelt_policy_gets_one_warning(fit, value):
+    def effect(theta, x):
+        return MARKET.solve(theta | {"Size": value})["price"] - x["price"]
+
+    for call in (fit.delta, lambda f: fit.average(lambda row, theta, x: f(theta, x))):
+        with pytest.warns(om.SpecificationWarning, match="'Size'.*Did you mean 'size'") as caught:
+            call(effect)
+        assert len(caught) == 1
+
+
 def test_the_json_result_has_the_equilibrium(fit):
     stored = json.loads(json.dumps(fit.to_dict(), allow_nan=False))["equilibrium"]
     assert stored == {"price": {str(k): v for k, v in fit.equilibrium["price"].items()}}
