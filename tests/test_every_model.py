@@ -224,6 +224,7 @@ def assert_same(name, data, arguments=None):
 
 def test_every_model_has_a_case():
     classes = {name for name in om.__all__ if hasattr(getattr(om, name), "formulate")}
+    classes.remove("Program")  # which takes no table
     assert classes <= set(MODELS) == {name.split()[0] for name in CASES}
 
 

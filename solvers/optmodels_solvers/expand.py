@@ -192,8 +192,7 @@ def expand(model: PyomoModel) -> PyomoModel:
             f"Written out row by row, this model has {size:,} terms; the limit is {MAX_NODES:,}. "
             "Use fewer rows, or a built-in solver, which needs no expansion."
         )
-    ordinary = model.clone()
-    ordinary.__class__ = pyo.ConcreteModel
+    ordinary = templates.ordinary_clone(model)
     memos: _Memos = {}
     replaced = []  # kept alive, as the memos know their parts by id
     for constraint in ordinary.component_data_objects(pyo.Constraint):

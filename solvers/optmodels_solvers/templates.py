@@ -71,6 +71,14 @@ class RowSumModel(pyo.ConcreteModel):  # type: ignore[misc]
         return make, arguments, (nodes, state), None, None, _restore
 
 
+def ordinary_clone(model: Component) -> Component:
+    """Return a copy that is a plain ``ConcreteModel``, which lists itself as Pyomo's do."""
+    ordinary = model.clone()
+    ordinary.__class__ = pyo.ConcreteModel
+    ordinary._data = {None: ordinary}
+    return ordinary
+
+
 def _restore(model: RowSumModel, pickled: tuple[list[Expression], object]) -> None:
     model.__setstate__(pickled[1])
 

@@ -38,6 +38,7 @@ _RESPONSES = 20
 _FURTHER = 600  # starts, after those asked for, while there are signs of more equilibria
 # Newton's method converges in a few steps, or it is lost and another start is cheaper.
 _ITERATIONS = 25
+_TOLERANCE = 1e-10  # one more step at most, after which builds of IPOPT agree to eight digits
 
 
 def _same_beliefs(beliefs: Floats, others: Floats) -> bool:
@@ -87,11 +88,11 @@ class FixedPoint:
         return bool(np.abs(np.linalg.eigvals(response)).max() < 1)
 
     def _solutions(self, starts: Iterable[Floats]) -> Iterator[Floats]:
-        model = self._rows.model
+        model, solver = self._rows.model, Solver("ipopt", max_iter=_ITERATIONS, tol=_TOLERANCE)
         for start in starts:
             write_values(model.theta, start)
             try:
-                solve(model, Solver("ipopt", max_iter=_ITERATIONS), compiler=self._compiler)
+                solve(model, solver, compiler=self._compiler)
             except SolveError:
                 continue
             yield np.clip(read_values(model.theta), 0.0, 1.0)
