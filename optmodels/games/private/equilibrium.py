@@ -38,7 +38,7 @@ _RESPONSES = 20
 _FURTHER = 600  # starts, after those asked for, while there are signs of more equilibria
 # Newton's method converges in a few steps, or it is lost and another start is cheaper.
 _ITERATIONS = 25
-_TOLERANCE = 1e-10  # one more step at most, after which builds of IPOPT agree to eight digits
+_ACCEPTABLE = 1e-9  # casadi's IPOPT leaves a square system as soon as that level is met
 
 
 def _same_beliefs(beliefs: Floats, others: Floats) -> bool:
@@ -88,7 +88,8 @@ class FixedPoint:
         return bool(np.abs(np.linalg.eigvals(response)).max() < 1)
 
     def _solutions(self, starts: Iterable[Floats]) -> Iterator[Floats]:
-        model, solver = self._rows.model, Solver("ipopt", max_iter=_ITERATIONS, tol=_TOLERANCE)
+        model = self._rows.model
+        solver = Solver("ipopt", max_iter=_ITERATIONS, acceptable_tol=_ACCEPTABLE)
         for start in starts:
             write_values(model.theta, start)
             try:
