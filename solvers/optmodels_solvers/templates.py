@@ -5,6 +5,7 @@ Every use of Pyomo's lightly documented template classes is in this module.
 
 from __future__ import annotations
 
+import sys
 import weakref
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from typing import Any, NoReturn, SupportsIndex
@@ -46,7 +47,9 @@ class RowSumModel(pyo.ConcreteModel):  # type: ignore[misc]
     def _data(self, _: object) -> None:
         """Ignore the dictionary that Pyomo would keep."""
 
-    def __del__(self) -> None:
+    def __del__(self, exiting: Callable[[], bool] = sys.is_finalizing) -> None:
+        if exiting():  # this module's names may be gone by now
+            return
         # An objective's circle leads to the data too. It still works for whoever holds it alone.
         for part in vars(self).values():
             is_scalar = isinstance(part, IndexedComponent) and not part.is_indexed()
